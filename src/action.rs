@@ -1,0 +1,73 @@
+//! What the protocol core asks of its host.
+
+use std::fmt;
+
+use crate::identity::{MemberId, Name};
+use crate::metric::LinkMetric;
+use crate::time::Time;
+use crate::wire::{Mac, Pair};
+
+/// The host's number for one of its interfaces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Port(pub usize);
+
+/// Where a neighbour is reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hop {
+    pub port: Port,
+    pub mac: Mac,
+}
+
+/// Whom a lookup is for. Its certificate need not have arrived yet.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Id(MemberId),
+    Name(Name),
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Id(id) => id.fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LookupError {
+    UnknownMember,
+    NoRoute,
+    /// Too many lookups are under way.
+    Busy,
+}
+
+/// The host carries these out in order: a route is in the kernel before the confirm that vouches
+/// for it leaves.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Send a frame. The address may be the broadcast address.
+    Transmit(Hop, Vec<u8>),
+    /// A neighbour has appeared, or is now reached another way.
+    NeighborUp(MemberId, Hop),
+    NeighborDown(MemberId),
+    /// Forward the pair's packets to this neighbour, in place of any earlier one.
+    Install(Pair, MemberId),
+    Remove(Pair),
+    /// A lookup has ended.
+    Resolved(Target, Result<MemberId, LookupError>),
+    /// The roster has a new certificate for this member.
+    Learned(MemberId),
+    /// SRP has accepted a reply. For logs and judges: it calls for nothing.
+    Discovered(Finding),
+    /// Every node on a route has vouched for it, and it is in use. Likewise.
+    Confirmed(Finding),
+}
+
+/// A route, with the claim that each of its links was up at some moment from `since` until now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub path: Vec<MemberId>,
+    pub metrics: Vec<LinkMetric>,
+    pub since: Time,
+}

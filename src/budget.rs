@@ -1,0 +1,46 @@
+//! Rate limits.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// A token bucket that starts full.
+#[derive(Clone, Debug)]
+pub struct Budget {
+    burst: u32,
+    refill: Duration,
+    /// When the bucket will be full again if nothing more is spent.
+    full_at: Time,
+}
+
+impl Budget {
+    /// Holds `burst` tokens and regains one every `refill`.
+    pub const fn new(burst: u32, refill: Duration) -> Self {
+        Self { burst, refill, full_at: Time::ZERO }
+    }
+
+    /// Takes a token if there is one.
+    pub fn spend(&mut self, now: Time) -> bool {
+        let full_at = self.full_at.max(now) + self.refill;
+        let affordable = full_at - now <= self.refill * self.burst;
+        if affordable {
+            self.full_at = full_at;
+        }
+        affordable
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn allows_a_burst_then_the_rate_and_never_saves_up_more() {
+        let mut budget = Budget::new(3, Duration::from_secs(1));
+        let mut spent_at = |seconds| {
+            let now = Time::ZERO + Duration::from_secs(seconds);
+            (0..10).filter(|_| budget.spend(now)).count()
+        };
+        assert_eq!([0, 0, 1, 3, 100].map(&mut spent_at), [3, 0, 1, 2, 3]);
+    }
+}

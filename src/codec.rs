@@ -1,0 +1,143 @@
+//! Big-endian fields and counted lists: the primitives of every binary format here.
+
+/// The bytes end early, run on, or hold a value that the format forbids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Malformed;
+
+/// A value with one binary form.
+pub trait Codec: Sized {
+    fn put(&self, out: &mut Vec<u8>);
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed>;
+
+    fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.put(&mut out);
+        out
+    }
+
+    /// Refuses bytes left over.
+    fn from_bytes(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut input = Reader::new(bytes);
+        let value = input.get()?;
+        input.rest().is_empty().then_some(value).ok_or(Malformed)
+    }
+}
+
+/// A cursor that cannot read past its end.
+pub struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    pub fn get<T: Codec>(&mut self) -> Result<T, Malformed> {
+        T::get(self)
+    }
+
+    pub fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..count).ok_or(Malformed)
+    }
+
+    pub fn rest(&mut self) -> &'a [u8] {
+        std::mem::take(&mut self.0)
+    }
+
+    /// A list of at most `limit` items.
+    pub fn list<T: Codec>(&mut self, limit: usize) -> Result<Vec<T>, Malformed> {
+        let count = usize::from(self.get::<u8>()?);
+        if count > limit {
+            return Err(Malformed);
+        }
+        (0..count).map(|_| self.get()).collect()
+    }
+}
+
+macro_rules! integers {
+    ($($integer:ty),*) => {$(
+        impl Codec for $integer {
+            fn put(&self, out: &mut Vec<u8>) {
+                out.extend_from_slice(&self.to_be_bytes());
+            }
+
+            fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+                input.get().map(Self::from_be_bytes)
+            }
+        }
+    )*};
+}
+integers!(u8, u16, u32, u64);
+
+impl<const N: usize> Codec for [u8; N] {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        input.take(N)?.try_into().map_err(|_| Malformed)
+    }
+}
+
+impl Codec for bool {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(u8::from(*self));
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        match input.get::<u8>()? {
+            0 => Ok(false),
+            1 => Ok(true),
+            _ => Err(Malformed),
+        }
+    }
+}
+
+impl<A: Codec, B: Codec> Codec for (A, B) {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.put(out);
+        self.1.put(out);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        Ok((input.get()?, input.get()?))
+    }
+}
+
+/// A count byte, then the items. Every list in the formats is capped below 256 where it is built.
+impl<T: Codec> Codec for Vec<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        put_list(self, out);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        input.list(usize::from(u8::MAX))
+    }
+}
+
+pub fn put_list<T: Codec>(items: &[T], out: &mut Vec<u8>) {
+    debug_assert!(items.len() <= usize::from(u8::MAX));
+    out.push(items.len() as u8);
+    for item in items {
+        item.put(out);
+    }
+}
+
+/// Gives a struct the binary form of its fields in the order listed. `field <= N` caps a list.
+macro_rules! fields {
+    ($name:ty { $($field:tt $(<= $limit:expr)?),* $(,)? }) => {
+        impl $crate::codec::Codec for $name {
+            fn put(&self, out: &mut Vec<u8>) {
+                $($crate::codec::Codec::put(&self.$field, out);)*
+            }
+
+            fn get(
+                input: &mut $crate::codec::Reader<'_>,
+            ) -> Result<Self, $crate::codec::Malformed> {
+                Ok(Self { $($field: $crate::codec::fields!(@get input $($limit)?)?),* })
+            }
+        }
+    };
+    (@get $input:ident) => { $input.get() };
+    (@get $input:ident $limit:expr) => { $input.list($limit) };
+}
+pub(crate) use fields;

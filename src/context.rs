@@ -1,0 +1,140 @@
+//! The state that all layers of one node share.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+
+use crate::action::{Action, Hop};
+use crate::identity::{Keyring, MacKey, MemberId, SignedCertificate};
+use crate::metric::{LinkMetric, Rules};
+use crate::refusal::Refusal;
+use crate::ticket::TicketOffice;
+use crate::time::Time;
+use crate::wire::{Message, Ticket};
+
+/// A member with which the link is up in both directions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Neighbor {
+    pub hop: Hop,
+    pub metric: LinkMetric,
+}
+
+/// A message on its way down to the link layer.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    /// `None` for Bcast_L.
+    pub to: Option<MemberId>,
+    pub message: Message,
+    /// The member whose share of the send queue it takes: this node, or the neighbour it serves.
+    pub payer: MemberId,
+}
+
+/// What one layer must tell the others.
+#[derive(Debug)]
+pub enum Notice {
+    NeighborUp,
+    NeighborDown(MemberId),
+    /// Send_L gave up.
+    Undelivered(MemberId, Message),
+    /// The roster has a new certificate for this member.
+    Learned(MemberId),
+    /// The member was revoked or has a new key: whatever rests on the old key must go.
+    KeyRetired(MemberId),
+}
+
+pub struct Context {
+    pub now: Time,
+    pub me: MemberId,
+    pub rules: Rules,
+    pub keyring: Keyring,
+    /// Kept by the link layer and read by the rest.
+    pub neighbors: BTreeMap<MemberId, Neighbor>,
+    pub outbox: VecDeque<Outgoing>,
+    pub notices: VecDeque<Notice>,
+    pub actions: VecDeque<Action>,
+    pub refused: BTreeMap<Refusal, u64>,
+    pub tickets: TicketOffice,
+    rng: ChaCha20Rng,
+}
+
+impl Context {
+    pub fn new(keyring: Keyring, rules: Rules, seed: [u8; 32]) -> Self {
+        let mut rng = ChaCha20Rng::from_seed(seed);
+        let mut ticket_seed = [0; 32];
+        rng.fill_bytes(&mut ticket_seed);
+        Self {
+            now: Time::ZERO,
+            me: keyring.me(),
+            rules,
+            keyring,
+            neighbors: BTreeMap::new(),
+            outbox: VecDeque::new(),
+            notices: VecDeque::new(),
+            actions: VecDeque::new(),
+            refused: BTreeMap::new(),
+            tickets: TicketOffice::new(MacKey::from_seed(ticket_seed)),
+            rng,
+        }
+    }
+
+    /// Send_L on this node's own behalf.
+    pub fn send(&mut self, to: MemberId, message: Message) {
+        self.send_for(self.me, to, message);
+    }
+
+    /// Send_L in answer to, or on behalf of, the neighbour `payer`.
+    pub fn send_for(&mut self, payer: MemberId, to: MemberId, message: Message) {
+        self.outbox.push_back(Outgoing { to: Some(to), message, payer });
+    }
+
+    /// Bcast_L.
+    pub fn broadcast(&mut self, message: Message) {
+        self.outbox.push_back(Outgoing { to: None, message, payer: self.me });
+    }
+
+    /// Verifies a certificate, and keeps it if it is news. True if that retires the member's key.
+    pub fn learn(&mut self, signed: SignedCertificate) -> Result<bool, Refusal> {
+        let Some(learned) = self.keyring.learn(signed)? else { return Ok(false) };
+        self.notices.push_back(Notice::Learned(learned.member));
+        if learned.key_retired {
+            self.notices.push_back(Notice::KeyRetired(learned.member));
+        }
+        Ok(learned.key_retired)
+    }
+
+    pub fn act(&mut self, action: Action) {
+        self.actions.push_back(action);
+    }
+
+    pub fn count(&mut self, refusal: Refusal) {
+        *self.refused.entry(refusal).or_default() += 1;
+    }
+
+    pub fn count_failure(&mut self, outcome: Result<(), Refusal>) {
+        if let Err(refusal) = outcome {
+            self.count(refusal);
+        }
+    }
+
+    /// This node's value for its link to `neighbor`.
+    pub fn metric_to(&self, neighbor: MemberId) -> Result<LinkMetric, Refusal> {
+        self.neighbors.get(&neighbor).map(|neighbor| neighbor.metric).ok_or(Refusal::NoSession)
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        self.tickets.issue(self.now)
+    }
+
+    pub fn random<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.rng.fill_bytes(&mut bytes);
+        bytes
+    }
+
+    /// A uniformly random span of at most `limit`.
+    pub fn jitter(&mut self, limit: Duration) -> Duration {
+        limit.mul_f64(f64::from(self.rng.next_u32()) / f64::from(u32::MAX))
+    }
+}

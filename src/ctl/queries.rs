@@ -1,0 +1,99 @@
+//! The commands that ask the daemon, and their answers as text.
+
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+
+use super::client;
+use super::output::{Report, list, table};
+use crate::control::{MemberEntry, NeighborEntry, Request, RouteEntry, RouteMetric, Status};
+use crate::failure::{Failure, Kind};
+use crate::metric::Metric;
+
+/// The JSON is passed on as it came, with any fields that a newer daemon has added.
+pub fn ask<T: DeserializeOwned>(
+    socket: &Path,
+    request: Request,
+    render: fn(T) -> String,
+) -> Result<Report, Failure> {
+    let json = client::call(socket, request)?;
+    let answer = T::deserialize(&json).map_err(|error| {
+        let cause = format!("cannot read srpd's answer ({error}): use the srpctl of its release");
+        Failure::new(Kind::Unavailable, cause)
+    })?;
+    Ok(Report { text: render(answer), json })
+}
+
+fn value(metric: Metric, value: f64) -> String {
+    match metric {
+        Metric::Bandwidth => format!("{value:.1} Mbit/s"),
+        _ => format!("{value:.2}"),
+    }
+}
+
+fn total(metric: &RouteMetric) -> String {
+    format!("{} {}", metric.name.name(), value(metric.name, metric.total))
+}
+
+pub fn route(route: RouteEntry) -> String {
+    let mut rows = vec![
+        [
+            "destination".to_owned(),
+            format!("{} ({}, {})", route.destination, route.address, route.address6),
+        ],
+        ["path".to_owned(), route.path.join(" -> ")],
+        ["hops".to_owned(), route.hops.to_string()],
+    ];
+    let Some(metric) = route.metric.filter(|_| route.hops > 0) else { return table(rows) };
+    let accuracy = value(metric.name, metric.accuracy);
+    rows.push(["metric".to_owned(), format!("{}, accurate to within {accuracy}", total(&metric))]);
+    let links = route.path.windows(2).zip(&metric.links);
+    let links = links.map(|(ends, link)| [ends.join(" -> "), value(metric.name, *link)]).collect();
+    format!("{}\n{}", table(rows), list(["LINK", &metric.name.name().to_uppercase()], links, ""))
+}
+
+pub fn routes(routes: Vec<RouteEntry>) -> String {
+    let rows = routes.into_iter().map(|route| {
+        let metric = route.metric.as_ref().map_or("-".to_owned(), total);
+        let path = route.path.join(" -> ");
+        [route.destination, route.address.to_string(), route.hops.to_string(), metric, path]
+    });
+    let none = "No routes. They are found when a program sends a packet, or by `srpctl route`.";
+    list(["DESTINATION", "ADDRESS", "HOPS", "METRIC", "PATH"], rows.collect(), none)
+}
+
+pub fn status(status: Status) -> String {
+    let summary = [
+        ("name", status.name.to_string()),
+        ("addresses", format!("{}, {}", status.address, status.address6)),
+        ("network", format!("{} (metric {})", status.network, status.metric.name())),
+        ("members", status.members.to_string()),
+        ("routes", format!("{} own, {} relayed for others", status.routes, status.transit_routes)),
+    ];
+    let interfaces = (status.interfaces.into_iter())
+        .map(|it| [it.name, it.state, it.neighbors.to_string(), it.detail.unwrap_or_default()]);
+    let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
+    [
+        table(summary.map(|(label, value)| [label.to_owned(), value])),
+        list(["INTERFACE", "STATE", "NEIGHBOURS", "DETAIL"], interfaces.collect(), ""),
+        list(["DROPPED", "COUNT"], dropped.collect(), "Nothing dropped."),
+    ]
+    .join("\n")
+}
+
+pub fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
+    let rows = neighbors.into_iter().map(|it| {
+        let metric = it.metric.map_or("-".to_owned(), |metric| format!("{metric:.2}"));
+        [it.name, it.address.to_string(), it.interface, it.mac.to_string(), metric]
+    });
+    let none = "No neighbours. `srpctl status` shows the interfaces.";
+    list(["NAME", "ADDRESS", "INTERFACE", "MAC", "METRIC"], rows.collect(), none)
+}
+
+pub fn members(members: Vec<MemberEntry>) -> String {
+    let rows = members.into_iter().map(|it| {
+        let standing = if it.revoked { "revoked" } else { "enrolled" };
+        [it.name.to_string(), it.address.to_string(), it.address6.to_string(), standing.to_owned()]
+    });
+    list(["NAME", "ADDRESS", "ADDRESS6", "STATE"], rows.collect(), "No members.")
+}

@@ -1,0 +1,195 @@
+//! `init` and `enroll`, which run where the authority is kept.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+
+use clap::Args;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use nix::fcntl::{Flock, FlockArg};
+use serde_json::json;
+
+use super::{create_folder, random};
+use crate::ctl::output::Report;
+use crate::failure::{Failure, Kind};
+use crate::identity::{
+    Authority, Bundle, Channel, Document, Enclosed, EnrollError, Name, PublicKeyFile, SecretKey,
+    Ssid,
+};
+use crate::linux::files::{self, Access, FileError, Mode};
+use crate::metric::Metric;
+
+const AUTHORITY_FILE: &str = "authority.toml";
+const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 77, 0, 0), 16);
+
+#[derive(Args)]
+pub struct Init {
+    /// The network's name
+    pub network: Name,
+    /// The folder for the authority. Keep it off the mesh, and back it up
+    #[arg(long, value_name = "DIR")]
+    pub authority: PathBuf,
+    /// The members' IPv4 or IPv6 range; give it twice for both [default: 10.77.0.0/16 and a random ULA]
+    #[arg(long, value_name = "CIDR")]
+    pub prefix: Vec<IpNet>,
+    /// The ad hoc cell's name [default: the network's name]
+    #[arg(long)]
+    pub ssid: Option<Ssid>,
+    /// The Wi-Fi channel
+    #[arg(long, value_name = "N", default_value = "1")]
+    pub channel: Channel,
+    /// What routes are compared by
+    #[arg(long, value_name = "NAME", default_value = "etx")]
+    pub metric: Metric,
+}
+
+impl Init {
+    pub fn run(self) -> Result<Report, Failure> {
+        let usage = |cause| Failure::new(Kind::Usage, cause);
+        let prefixes = self.prefixes()?;
+        let ssid = self.ssid.map_or_else(|| self.network.as_str().parse(), Ok).map_err(usage)?;
+        let authority =
+            Authority::new(random()?, self.network, prefixes, self.metric, (ssid, self.channel))
+                .map_err(usage)?;
+        let path = self.authority.join(AUTHORITY_FILE);
+        create_folder(&self.authority, 0o700)?;
+        files::write(&path, &authority.to_text(), Access::Owner, Mode::Create).map_err(
+            |error| {
+                if error.kind() != ErrorKind::AlreadyExists {
+                    return error.into();
+                }
+                let cause =
+                    format!("{path:?} already holds an authority: choose another --authority");
+                Failure::new(Kind::Failed, cause)
+            },
+        )?;
+
+        let network = &authority.network;
+        let text = format!(
+            "Made the network {} ({}, {}), SSID {:?} on channel {}.\n\
+             Its authority is in {path:?}: keep it secret, and back it up.\n\
+             Next, for each machine: srpctl enroll NAME --authority {:?} --out NAME.srp",
+            network.name,
+            network.prefix,
+            network.prefix6,
+            authority.ssid.as_str(),
+            authority.channel,
+            self.authority,
+        );
+        let json = json!({
+            "network": network.name, "prefix": network.prefix, "prefix6": network.prefix6,
+            "ssid": authority.ssid, "channel": authority.channel, "metric": network.metric,
+        });
+        Ok(Report { text, json })
+    }
+
+    fn prefixes(&self) -> Result<(Ipv4Net, Ipv6Net), Failure> {
+        let (mut v4, mut v6) = (None, None);
+        for prefix in &self.prefix {
+            let repeated = match prefix {
+                IpNet::V4(prefix) => v4.replace(*prefix).is_some(),
+                IpNet::V6(prefix) => v6.replace(*prefix).is_some(),
+            };
+            if repeated {
+                return Err(Failure::new(
+                    Kind::Usage,
+                    "give at most one IPv4 and one IPv6 --prefix",
+                ));
+            }
+        }
+        // RFC 4193: fd, then 40 random bits.
+        let mut ula = [0; 16];
+        ula[..6].copy_from_slice(&random::<6>()?);
+        ula[0] = 0xfd;
+        Ok((
+            v4.unwrap_or(DEFAULT_PREFIX),
+            v6.unwrap_or(Ipv6Net::new_assert(Ipv6Addr::from(ula), 64)),
+        ))
+    }
+}
+
+#[derive(Args)]
+pub struct Enroll {
+    /// The member's name
+    pub name: Name,
+    /// The folder that `srpctl init` made
+    #[arg(long, value_name = "DIR")]
+    pub authority: PathBuf,
+    /// Where to write the bundle
+    #[arg(long, value_name = "FILE")]
+    pub out: PathBuf,
+    /// The member's address [default: the next free one]
+    #[arg(long, value_name = "IPV4")]
+    pub address: Option<Ipv4Addr>,
+    /// The file that `srpctl keygen` wrote on the member; the bundle then holds no secret
+    #[arg(long, value_name = "FILE")]
+    pub public_key: Option<PathBuf>,
+}
+
+impl Enroll {
+    pub fn run(self) -> Result<Report, Failure> {
+        let path = self.authority.join(AUTHORITY_FILE);
+        let explain = |error: FileError| match error.kind() {
+            ErrorKind::NotFound => Failure::from(error).advise("`srpctl init` makes the authority"),
+            _ => error.into(),
+        };
+        // Two enrolments at once would be given the same address.
+        let lock = File::open(&self.authority).and_then(|folder| {
+            Ok(Flock::lock(folder, FlockArg::LockExclusive).map_err(|(_, errno)| errno)?)
+        });
+        let _lock = lock.map_err(|error| explain(FileError::Read(path.clone(), error)))?;
+        let before: Authority = files::load(&path).map_err(explain)?;
+
+        let (key, secret_key) = match &self.public_key {
+            Some(file) => (files::load::<PublicKeyFile>(file)?.public_key, None),
+            None => {
+                let secret = SecretKey::from_seed(random()?);
+                (secret.public(), Some(Enclosed(secret)))
+            }
+        };
+        let mut authority = before.clone();
+        let certificate =
+            authority.enroll(self.name.clone(), self.address, key).map_err(|error| {
+                Failure::new(
+                    if error == EnrollError::Damaged { Kind::Configuration } else { Kind::Failed },
+                    error,
+                )
+            })?;
+        let id =
+            certificate.claims().map_err(|_| Failure::new(Kind::Failed, EnrollError::Damaged))?.id;
+        if fs::metadata(&self.out).is_ok_and(|file| file.len() > 0 || !file.is_file()) {
+            let cause = format!("{:?} exists and may hold a key: choose another --out", self.out);
+            return Err(Failure::new(Kind::Failed, cause));
+        }
+
+        let secret = secret_key.is_some();
+        let (channel, ssid, network) =
+            (before.channel, before.ssid.clone(), before.network.clone());
+        let bundle = Bundle { secret_key, certificate, channel, ssid, network };
+        // The record comes first: a bundle that the authority did not know of could share its
+        // address with a later one.
+        files::write(&path, &authority.to_text(), Access::Owner, Mode::Replace)?;
+        let access = if secret { Access::Owner } else { Access::Everyone };
+        if let Err(error) = files::write(&self.out, &bundle.to_text(), access, Mode::Replace) {
+            if !self.out.metadata().is_ok_and(|file| file.len() > 0) {
+                files::write(&path, &before.to_text(), Access::Owner, Mode::Replace)?;
+            }
+            return Err(error.into());
+        }
+
+        let (name, address6) = (self.name, bundle.network.address6(id));
+        let care =
+            if secret { "holds its secret key: copy it privately" } else { "holds no secret" };
+        let text = format!(
+            "Enrolled {name} as {id} and {address6}.\n{:?} {care}.\n\
+             Next, on {name}: sudo srpctl join {:?} --interface wlan0",
+            self.out,
+            self.out.file_name().unwrap_or_default(),
+        );
+        Ok(Report {
+            text,
+            json: json!({"name": name, "address": id.address(), "address6": address6}),
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! `keygen` and `join`, which run on the member.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde_json::json;
+
+use super::{create_folder, random};
+use crate::ctl::output::Report;
+use crate::daemon::config::{
+    CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName, KEY_FILE, MEMBER_FILE,
+};
+use crate::failure::{Failure, Kind};
+use crate::identity::{
+    Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
+};
+use crate::linux::files::{self, Access, FileError, Mode};
+
+#[derive(Args)]
+pub struct Keygen {
+    /// Where the secret key is kept
+    #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
+    config_dir: PathBuf,
+    /// Where to write the public key [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+}
+
+impl Keygen {
+    /// A key that is already there is kept, and its public half given again.
+    pub fn run(self) -> Result<Report, Failure> {
+        let path = self.config_dir.join(KEY_FILE);
+        let secret = match files::load_if_present::<SecretKeyFile>(&path)? {
+            Some(existing) => existing,
+            None => {
+                let new = SecretKeyFile { secret_key: SecretKey::from_seed(random()?) };
+                create_folder(&self.config_dir, 0o755)?;
+                files::write(&path, &new.to_text(), Access::Owner, Mode::Create)?;
+                new
+            }
+        };
+        let public = PublicKeyFile { public_key: secret.secret_key.public() };
+        let mut text = public.to_text();
+        if let Some(out) = &self.out {
+            let occupied = fs::metadata(out).is_ok_and(|file| file.len() > 0);
+            if occupied && files::load::<PublicKeyFile>(out).is_err() {
+                let cause = format!("{out:?} exists and is not a public key: choose another --out");
+                return Err(Failure::new(Kind::Failed, cause));
+            }
+            files::write(out, &text, Access::Everyone, Mode::Replace)?;
+            text = format!(
+                "The secret key is in {path:?}, and stays there.\n\
+                 Next, at the authority: srpctl enroll NAME --public-key {out:?} --authority DIR --out NAME.srp"
+            );
+        }
+        Ok(Report { text, json: json!(public) })
+    }
+}
+
+#[derive(Args)]
+pub struct Join {
+    /// The bundle that `srpctl enroll` wrote
+    #[arg(value_name = "FILE")]
+    pub bundle: PathBuf,
+    /// An interface for the mesh; it need not exist yet
+    #[arg(long, value_name = "IF", required = true)]
+    pub interface: Vec<InterfaceName>,
+    /// Where to put the configuration
+    #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
+    pub config_dir: PathBuf,
+}
+
+impl Join {
+    pub fn run(self) -> Result<Report, Failure> {
+        let Bundle { secret_key, certificate, channel, ssid, network } = files::load(&self.bundle)?;
+        let invalid = |cause: String| {
+            Failure::new(Kind::Configuration, format!("{:?}: {cause}", self.bundle))
+        };
+        let key_path = self.config_dir.join(KEY_FILE);
+        let secret_key = match secret_key {
+            Some(enclosed) => enclosed.0,
+            None => files::load_if_present::<SecretKeyFile>(&key_path)?.map(|file| file.secret_key).ok_or_else(|| {
+                invalid(format!(
+                    "it holds no secret and there is no {key_path:?}: join on the machine, and with \
+                     the --config-dir, that `srpctl keygen` was run with"
+                ))
+            })?,
+        };
+        let credentials =
+            Credentials::new(network.clone(), certificate.clone(), secret_key.clone())
+                .map_err(|error| invalid(error.to_string()))?;
+        let config = Config::template(&self.interface, &ssid, channel);
+        Config::parse(&config).map_err(|error| Failure::new(Kind::Usage, error.cause))?;
+
+        create_folder(&self.config_dir, 0o755)?;
+        let mut text = String::new();
+        for (name, content, access) in [
+            (KEY_FILE, SecretKeyFile { secret_key }.to_text(), Access::Owner),
+            (MEMBER_FILE, MemberFile { certificate, network }.to_text(), Access::Everyone),
+            (CONFIG_FILE, config, Access::Everyone),
+        ] {
+            if let Some(kept) = replace_keeping_old(&self.config_dir.join(name), &content, access)?
+            {
+                text += &format!("The earlier {name} is kept as {kept:?}.\n");
+            }
+        }
+
+        let Credentials { network, certificate, .. } = credentials;
+        let (name, address, address6) =
+            (certificate.name, certificate.id.address(), network.address6(certificate.id));
+        let config = self.config_dir.join(CONFIG_FILE);
+        let flag = if self.config_dir == Path::new(DEFAULT_FOLDER) {
+            String::new()
+        } else {
+            format!(" --config {config:?}")
+        };
+        text += &format!(
+            "This machine is {name} in {}, as {address} and {address6}.\nNext: sudo srpd{flag}",
+            network.name
+        );
+        let json = json!({"name": name, "network": network.name, "address": address, "address6": address6});
+        Ok(Report { text, json })
+    }
+}
+
+/// Writes `path`. If it held something else, that is kept under a new name, which is returned.
+fn replace_keeping_old(
+    path: &Path,
+    content: &str,
+    access: Access,
+) -> Result<Option<PathBuf>, FileError> {
+    let mut kept = None;
+    if path.exists() && !files::read_text(path).is_ok_and(|old| old == content) {
+        let numbered = |number: u32| {
+            let mut name = path.as_os_str().to_owned();
+            name.push(format!(".old{number}"));
+            PathBuf::from(name)
+        };
+        let free = (1..u32::MAX).map(numbered).find(|name| !name.exists()).unwrap_or_default();
+        fs::copy(path, &free).map_err(|error| FileError::Write(free.clone(), error))?;
+        kept = Some(free);
+    }
+    files::write(path, content, access, Mode::Replace)?;
+    Ok(kept)
+}

@@ -1,0 +1,24 @@
+//! The commands that make a network and its members. None needs a daemon.
+
+mod authority;
+mod member;
+
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+pub use authority::{Enroll, Init};
+pub use member::{Join, Keygen};
+
+use crate::failure::Failure;
+use crate::linux::files::FileError;
+use crate::linux::process;
+
+fn random<const N: usize>() -> Result<[u8; N], Failure> {
+    process::random().map_err(|error| Failure::system("draw random numbers", error))
+}
+
+fn create_folder(path: &Path, mode: u32) -> Result<(), FileError> {
+    let made = DirBuilder::new().recursive(true).mode(mode).create(path);
+    made.map_err(|error| FileError::Write(path.to_owned(), error))
+}

@@ -1,0 +1,225 @@
+//! `srpd.toml`, and the credentials that lie beside it.
+
+use std::fmt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use crate::failure::{Failure, Kind};
+use crate::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
+use crate::linux::files::{self, FileError};
+use crate::metric::ONE;
+use crate::wire::Mac;
+
+pub const DEFAULT_FOLDER: &str = "/etc/srp";
+pub const CONFIG_FILE: &str = "srpd.toml";
+pub const MEMBER_FILE: &str = "member.toml";
+pub const KEY_FILE: &str = "member.key";
+const VERSION: u32 = 1;
+const MAX_INTERFACES: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    version: u32,
+    #[serde(rename = "interface")]
+    pub interfaces: Vec<InterfaceConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct InterfaceConfig {
+    pub name: InterfaceName,
+    pub ssid: Option<Ssid>,
+    pub channel: Option<Channel>,
+    pub bssid: Option<Mac>,
+    pub cost: Option<Quantity>,
+    /// Mbit/s.
+    pub bandwidth: Option<Quantity>,
+}
+
+/// A name that the kernel could give an interface, and that is safe in a sysctl's path.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct InterfaceName(String);
+
+impl InterfaceName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for InterfaceName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let name = text.trim();
+        let well_formed = (1..libc::IFNAMSIZ).contains(&name.len())
+            && name.chars().all(|c| c.is_ascii_graphic() && !"/:\"\\".contains(c));
+        if !well_formed
+            || [".", "..", "all", "default", "lo", super::kernel::TUN_NAME].contains(&name)
+        {
+            return Err(format!("{text:?} cannot be a mesh interface: give a name such as wlan0"));
+        }
+        Ok(Self(name.to_owned()))
+    }
+}
+
+impl FromStr for InterfaceName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.to_owned().try_into()
+    }
+}
+
+impl fmt::Display for InterfaceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A positive number, in thousandths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Quantity(pub u32);
+
+impl TryFrom<f64> for Quantity {
+    type Error = String;
+
+    fn try_from(value: f64) -> Result<Self, String> {
+        if (0.001..=1e6).contains(&value) {
+            Ok(Self((value * f64::from(ONE)).round() as u32))
+        } else {
+            Err(format!("{value} is out of range: use 0.001 to 1000000"))
+        }
+    }
+}
+
+impl Config {
+    pub fn parse(text: &str) -> Result<Self, DocumentError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let Versioned { version } = DocumentError::parse(text)?;
+        if version != VERSION {
+            return Err(DocumentError::new(format!(
+                "it has version {version}, and this release reads version {VERSION}: upgrade srp"
+            )));
+        }
+        let config: Self = DocumentError::parse(text)?;
+        let names: Vec<_> = config.interfaces.iter().map(|interface| &interface.name).collect();
+        if !(1..=MAX_INTERFACES).contains(&names.len()) {
+            return Err(DocumentError::new(format!("list 1 to {MAX_INTERFACES} interfaces")));
+        }
+        match names.iter().enumerate().find(|(index, name)| names[..*index].contains(name)) {
+            Some((_, name)) => Err(DocumentError::new(format!("interface {name} is listed twice"))),
+            None => Ok(config),
+        }
+    }
+
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        Self::parse(&files::read_text(path)?)
+            .map_err(|error| FileError::Content(path.into(), error))
+    }
+
+    /// The file that `srpctl join` writes.
+    pub fn template(interfaces: &[InterfaceName], ssid: &Ssid, channel: Channel) -> String {
+        let ssid = toml::Value::from(ssid.as_str());
+        let mut text = format!(
+            "# Check this file with `srpd --check`. {MEMBER_FILE} and {KEY_FILE} belong beside it.\n\
+             version = {VERSION}\n"
+        );
+        for name in interfaces {
+            text += &format!(
+                "\n[[interface]]\n\
+                 name = \"{name}\"\n\
+                 # The ad hoc cell to join. An interface that is not a radio ignores these.\n\
+                 ssid = {ssid}\n\
+                 channel = {channel}\n\
+                 # Pins the cell. Leave it out if any member is a Raspberry Pi, which ignores it.\n\
+                 # bssid = \"02:12:34:56:78:9a\"\n"
+            );
+        }
+        text
+    }
+}
+
+/// Everything that the daemon reads before it starts.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub config: Config,
+    pub credentials: Credentials,
+}
+
+impl Settings {
+    pub fn load(path: &Path) -> Result<Self, Failure> {
+        let explain = |error: FileError| match error.kind() {
+            std::io::ErrorKind::NotFound => Failure::from(error).advise("`srpctl join` makes it"),
+            _ => error.into(),
+        };
+        let config = Config::load(path).map_err(explain)?;
+        let (member_path, key_path) =
+            (path.with_file_name(MEMBER_FILE), path.with_file_name(KEY_FILE));
+        let MemberFile { certificate, network } = files::load(&member_path).map_err(explain)?;
+        let SecretKeyFile { secret_key } = files::load(&key_path).map_err(explain)?;
+        if key_path.metadata().is_ok_and(|file| file.permissions().mode() & 0o007 != 0) {
+            tracing::warn!(path = ?key_path, "any user can read the secret key: chmod 600 it");
+        }
+        let credentials = Credentials::new(network, certificate, secret_key).map_err(|error| {
+            Failure::new(Kind::Configuration, format!("{member_path:?}: {error}"))
+        })?;
+        Ok(Self { config, credentials })
+    }
+
+    pub fn same_as(&self, other: &Self) -> bool {
+        self.config == other.config && self.credentials.signed == other.credentials.signed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn template() -> String {
+        let ssid = "a \"b\" \\ é".parse().unwrap();
+        Config::template(&["wlan0".parse().unwrap()], &ssid, "6".parse().unwrap())
+    }
+
+    #[test]
+    fn the_template_reads_back_and_so_does_its_commented_line() {
+        let config = Config::parse(&template().replace("# bssid", "bssid")).unwrap();
+        let interface = &config.interfaces[0];
+        assert_eq!(interface.ssid.as_ref().unwrap().as_str(), "a \"b\" \\ é");
+        assert_eq!(interface.channel.unwrap().megahertz(), 2437);
+        assert_eq!(interface.bssid.unwrap().to_string(), "02:12:34:56:78:9a");
+    }
+
+    #[test]
+    fn mistakes_are_named_with_their_line() {
+        for (from, to, expected) in [
+            ("channel = 6", "chanel = 6", "line 8: unknown field `chanel`"),
+            ("channel = 6", "channel = 15", "line 8: 15 is not a Wi-Fi channel"),
+            ("channel = 6", "cost = -1", "line 8: -1 is out of range"),
+            (
+                "channel = 6",
+                "bssid = \"01:00:00:00:00:01\"",
+                "line 8: \"01:00:00:00:00:01\" is not",
+            ),
+            ("wlan0", "../x", "line 5: \"../x\" cannot be a mesh interface"),
+            ("version = 1", "version = 2\nnew = 1", "upgrade srp"),
+            ("version = 1", "", "missing field `version`"),
+            (
+                "version = 1",
+                "version = 1\n[[interface]]\nname = \"wlan0\"",
+                "wlan0 is listed twice",
+            ),
+        ] {
+            let message = Config::parse(&template().replace(from, to)).unwrap_err().to_string();
+            assert!(message.contains(expected), "{message}");
+        }
+    }
+}

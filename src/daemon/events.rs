@@ -1,0 +1,117 @@
+//! The event loop: one task that waits on every source and never blocks.
+
+use std::future::poll_fn;
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll};
+
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::router::Router;
+use super::server::Server;
+use crate::action::{Hop, Port};
+use crate::linux::nl80211::Nl80211;
+
+/// Frames taken from one interface before the other sources get a turn.
+const FRAME_BATCH: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    Stop,
+    Reload,
+}
+
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
+
+impl Signals {
+    pub fn listen() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
+    }
+}
+
+/// Routes until a signal comes.
+pub async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals) -> Order {
+    loop {
+        router.act();
+        router.handle_timeout();
+        router.act();
+        let deadline = router.deadline();
+        let timer = async {
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            _ = signals.terminate.recv() => return Order::Stop,
+            _ = signals.interrupt.recv() => return Order::Stop,
+            _ = signals.hangup.recv() => return Order::Reload,
+            Some(call) = server.calls.recv() => router.handle_call(call),
+            () = poll_fn(|cx| poll_sockets(router, cx)) => {
+                // A flood of frames must not keep control clients and timers from running.
+                tokio::task::coop::consume_budget().await;
+            }
+            () = timer => {}
+        }
+    }
+}
+
+/// Whether the descriptor has become readable. The caller must then read it to the end.
+fn became_readable<T: AsRawFd>(source: &AsyncFd<T>, cx: &mut Context<'_>) -> bool {
+    let Poll::Ready(Ok(mut guard)) = source.poll_read_ready(cx) else { return false };
+    guard.clear_ready();
+    true
+}
+
+/// Serves every socket that has something to read. Ready if any had.
+fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
+    let mut served = false;
+    for port in 0..router.interfaces.len() {
+        served |= read_frames(router, Port(port), cx);
+    }
+    if router.tun_backlog || became_readable(&router.host.tun, cx) {
+        router.read_tun();
+        served = true;
+    }
+    if let Some(events) =
+        router.host.join_events.as_mut().filter(|events| became_readable(events, cx))
+    {
+        // A join that is lost in an overrun times out and is tried again.
+        for join in Nl80211::joins(events.get_mut()).unwrap_or_default() {
+            let now = router.now();
+            for interface in &mut router.interfaces {
+                interface.joined(now, &mut router.host, &mut router.node, join);
+            }
+        }
+        served = true;
+    }
+    if became_readable(&router.host.link_events, cx) {
+        router.host.link_events.get_mut().discard_events();
+        router.check_interfaces();
+        served = true;
+    }
+    if served { Poll::Ready(()) } else { Poll::Pending }
+}
+
+fn read_frames(router: &mut Router, port: Port, cx: &mut Context<'_>) -> bool {
+    for count in 0..FRAME_BATCH {
+        let now = router.now();
+        let Some(socket) = router.interfaces[port.0].socket() else { return count > 0 };
+        let Poll::Ready(Ok(mut guard)) = socket.poll_read_ready_mut(cx) else { return count > 0 };
+        match guard.get_inner_mut().receive() {
+            Ok(Some((mac, frame))) => router.node.handle_frame(now, Hop { port, mac }, frame),
+            Ok(None) => {}
+            Err(_) => guard.clear_ready(),
+        }
+        router.act();
+    }
+    true
+}

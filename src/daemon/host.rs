@@ -1,0 +1,124 @@
+//! The daemon's hold on this machine's network stack, taken at start and given up when dropped.
+
+use std::fs::File;
+use std::path::Path;
+
+use nix::errno::Errno;
+use tokio::io::unix::AsyncFd;
+
+use super::config::Settings;
+use super::forwarding;
+use super::journal::{Journal, LinkState};
+use super::kernel::{Kernel, TUN_NAME};
+use super::usage::Usage;
+use crate::failure::{Failure, Kind};
+use crate::linux::links::LinkInfo;
+use crate::linux::nl80211::Nl80211;
+use crate::linux::tun::{self, Layer};
+use crate::linux::{Error, Netlink, watch};
+
+/// Fields are dropped in order: forwarding is off again before the rules that fence it go, and the
+/// TUN device keeps other daemons out until all is undone.
+pub struct Host {
+    pub journal: Journal,
+    pub kernel: Kernel,
+    pub usage: Usage,
+    pub tun: AsyncFd<File>,
+    tun_link: LinkInfo,
+    pub netlink: Netlink,
+    /// Opened when the first interface is seen, since Wi-Fi support can be loaded late.
+    pub wifi: Option<Nl80211>,
+    pub join_events: Option<AsyncFd<Netlink>>,
+    pub link_events: AsyncFd<Netlink>,
+}
+
+pub fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
+    move |error| Failure::system(doing, error)
+}
+
+fn create_tun() -> Result<File, Failure> {
+    tun::create(TUN_NAME, Layer::Ip).map_err(|error| match error.raw_os_error().map(Errno::from_raw) {
+        Some(Errno::EBUSY) => Failure::new(
+            Kind::Failed,
+            format!("{TUN_NAME} exists, so another srpd runs in this network namespace: stop it first"),
+        ),
+        Some(Errno::ENOENT | Errno::ENODEV) => {
+            Failure::system(format!("open {}", tun::DEVICE), error).advise("run `modprobe tun`")
+        }
+        _ => Failure::system(format!("create the device {TUN_NAME}"), error),
+    })
+}
+
+impl Host {
+    pub fn take(settings: &Settings, state_folder: &Path) -> Result<Self, Failure> {
+        let tun = watch(create_tun()?).map_err(failed("watch the TUN device"))?;
+        let mut netlink = Netlink::route().map_err(failed("open rtnetlink"))?;
+        let tun_link = netlink.link(TUN_NAME).and_then(|link| link.ok_or(Errno::ENODEV.into()));
+        let (network, me) = (&settings.credentials.network, settings.credentials.certificate.id);
+        let interfaces = settings.config.interfaces.iter().map(|it| it.name.to_string()).collect();
+        let mut host = Self {
+            journal: Journal::open(state_folder),
+            kernel: Kernel::open(network.clone(), me, interfaces)
+                .map_err(failed("read the routing tables"))?,
+            usage: Usage::open(network.clone()).map_err(|error| {
+                Failure::system("create the nftables table `inet srp`", error)
+                    .advise("srpd needs Linux 5.13 or later with nf_tables")
+            })?,
+            tun,
+            tun_link: tun_link.map_err(failed("find the TUN device"))?,
+            netlink,
+            wifi: None,
+            join_events: None,
+            link_events: (Netlink::link_events().and_then(|events| Ok(watch(events)?)))
+                .map_err(failed("watch the interfaces"))?,
+        };
+        if forwarding::opens_all_ipv6(&host.journal)? {
+            host.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
+        }
+        forwarding::prepare_host(&mut host.journal)?;
+        forwarding::prepare_tun(TUN_NAME)?;
+        if let Some(loopback) = host.netlink.link("lo").map_err(failed("find lo"))? {
+            host.raise("lo", loopback)?;
+        }
+        let index = host.tun_link.index;
+        host.netlink.set_up(index, true).map_err(failed("bring the TUN device up"))?;
+        host.kernel.catch_local_packets(index).map_err(failed("route the mesh's prefixes"))?;
+        Ok(host)
+    }
+
+    /// Brings up an interface that is not a radio.
+    pub fn raise(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
+        if !link.up {
+            self.journal.remember_link(LinkState { name: name.to_owned(), up: false, radio: None });
+            self.netlink.set_up(link.index, true).map_err(failed("bring it up"))?;
+        }
+        Ok(())
+    }
+
+    /// The interface's nl80211 type, if it is a radio.
+    pub fn radio_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
+        if self.wifi.is_none()
+            && let Some(wifi) = Nl80211::open()?
+        {
+            self.join_events = Some(watch(wifi.join_events()?)?);
+            self.wifi = Some(wifi);
+        }
+        self.wifi.as_mut().map_or(Ok(None), |wifi| wifi.interface_type(index))
+    }
+
+    /// Lets an interface relay for the mesh, and for nothing else that it did not before.
+    pub fn enlist(&mut self, name: &str, link: LinkInfo, radio: bool) -> Result<(), Failure> {
+        for family in forwarding::families() {
+            let shared = !radio && forwarding::was_forwarding(&self.journal, family, name)?;
+            self.kernel
+                .refuse_transit(family, name, shared)
+                .map_err(failed("add a routing rule"))?;
+        }
+        // A held packet must fit whichever interface it leaves by.
+        if link.mtu < self.tun_link.mtu {
+            self.netlink.set_mtu(self.tun_link.index, link.mtu).map_err(failed("set the MTU"))?;
+            self.tun_link.mtu = link.mtu;
+        }
+        forwarding::prepare_interface(&mut self.journal, name, radio)
+    }
+}

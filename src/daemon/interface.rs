@@ -1,0 +1,284 @@
+//! One configured interface: gets it ready, notices when it stops being so, and tries again.
+
+use std::time::Duration;
+
+use tokio::io::unix::AsyncFd;
+use tracing::{info, warn};
+
+use super::cell::{Cell, explain};
+use super::config::InterfaceConfig;
+use super::host::{Host, failed};
+use super::journal::{LinkState, RadioState};
+use crate::action::{Hop, Port};
+use crate::control::InterfaceStatus;
+use crate::failure::{Failure, Kind};
+use crate::linux::frames::FrameSocket;
+use crate::linux::links::LinkInfo;
+use crate::linux::watch;
+use crate::metric::{Measure, Metric, ONE};
+use crate::node::Node;
+use crate::time::Time;
+use crate::wire::{MAX_FRAME, Mac};
+
+const RETRY: Duration = Duration::from_secs(1);
+/// A driver that is left to find a cell scans for about eight seconds before it founds one.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(20);
+/// How often a joined radio's list of cells and stations is read.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+/// Anyone can send beacons, so a radio stays in a cell that it has moved to for at least this long.
+const MOVE_SPACING: Duration = Duration::from_secs(10);
+/// Mbit/s assumed where neither the driver nor the configuration gives a rate.
+const RADIO_BANDWIDTH: u32 = 6;
+const WIRED_BANDWIDTH: u32 = 100;
+
+enum State {
+    /// With the reason, which is logged once.
+    Waiting(String),
+    Joining,
+    Up {
+        socket: AsyncFd<FrameSocket>,
+        link: LinkInfo,
+        bssid: Option<Mac>,
+    },
+}
+
+pub struct Interface {
+    config: InterfaceConfig,
+    port: Port,
+    state: State,
+    /// The device that has this name, once it has been set up. One plugged in again is another.
+    device: Option<u32>,
+    cell: Option<Cell>,
+    /// Why the last join failed, kept while the next is tried.
+    complaint: Option<String>,
+    due: Option<Time>,
+    next_move: Time,
+}
+
+impl Interface {
+    pub fn new(config: InterfaceConfig, port: Port) -> Self {
+        let state = State::Waiting(String::new());
+        let (device, cell, complaint, due) = (None, None, None, None);
+        Self { config, port, state, device, cell, complaint, due, next_move: Time::ZERO }
+    }
+
+    pub fn name(&self) -> &str {
+        self.config.name.as_str()
+    }
+
+    pub fn device(&self) -> Option<u32> {
+        self.device
+    }
+
+    pub fn socket(&mut self) -> Option<&mut AsyncFd<FrameSocket>> {
+        match &mut self.state {
+            State::Up { socket, .. } => Some(socket),
+            _ => None,
+        }
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        self.due
+    }
+
+    pub fn status(&self, neighbors: usize) -> InterfaceStatus {
+        let (state, detail) = match (&self.state, &self.cell) {
+            (State::Waiting(reason), _) => ("waiting", Some(reason.clone())),
+            (State::Joining, _) => ("joining", self.complaint.clone()),
+            (State::Up { bssid: Some(bssid), .. }, Some(Cell { ssid, channel, .. })) => (
+                "up",
+                Some(format!("joined {:?} on channel {channel}, cell {bssid}", ssid.as_str())),
+            ),
+            (State::Up { .. }, _) => ("up", None),
+        };
+        InterfaceStatus { name: self.name().to_owned(), state: state.to_owned(), detail, neighbors }
+    }
+
+    /// Looks at the interface afresh. A failure that waiting will not cure is also returned.
+    pub fn check(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
+        let outcome = self.advance(now, host, node);
+        self.conclude(now, node, outcome)
+    }
+
+    /// The driver reports that the radio with this index has joined a cell.
+    pub fn joined(
+        &mut self,
+        now: Time,
+        host: &mut Host,
+        node: &mut Node,
+        (index, bssid): (u32, Mac),
+    ) {
+        if self.device != Some(index) || matches!(self.state, State::Waiting(_)) {
+            return;
+        }
+        let outcome = self.look(host).and_then(|link| {
+            // A Raspberry Pi's driver turns power saving on again as it pleases.
+            if let Some(Err(error)) = host.wifi.as_mut().map(|wifi| wifi.set_power_save(index, false)) {
+                warn!(interface = self.name(), %error, "cannot turn power saving off: expect delays");
+            }
+            self.open(now, node, link, Some(bssid))
+        });
+        let _ = self.conclude(now, node, outcome);
+    }
+
+    fn conclude(
+        &mut self,
+        now: Time,
+        node: &mut Node,
+        outcome: Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let Err(Failure { kind, message }) = outcome else { return Ok(()) };
+        self.close(now, node, message.clone());
+        self.due = Some(now + RETRY);
+        let lasting = matches!(kind, Kind::Configuration | Kind::Permission);
+        if self.complaint.replace(message.clone()).as_ref() != Some(&message) && !lasting {
+            warn!(interface = self.name(), "{message}");
+        }
+        if lasting {
+            Err(Failure::new(kind, format!("{}: {message}", self.name())))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn look(&self, host: &mut Host) -> Result<LinkInfo, Failure> {
+        let link = host.netlink.link(self.name()).map_err(failed("look at it"))?;
+        link.ok_or_else(|| {
+            Failure::new(
+                Kind::Failed,
+                "there is no such interface: plug it in, or correct srpd.toml",
+            )
+        })
+    }
+
+    fn advance(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
+        let mut link = self.look(host)?;
+        let is_due = self.due.is_none_or(|due| due <= now);
+        let same_device = self.device == Some(link.index);
+        match &self.state {
+            State::Up { link: before, .. } if link == *before => {
+                return if is_due { self.survey(now, host, node, link) } else { Ok(()) };
+            }
+            State::Joining if same_device && link.up && is_due => {
+                let cause = "the driver did not join the cell: check that nothing else uses the \
+                             radio, and see `dmesg`";
+                return Err(Failure::new(Kind::Failed, cause));
+            }
+            State::Joining if same_device && link.up => return Ok(()),
+            // Each try causes link events, which must not cause the next try.
+            State::Waiting(_) if same_device && self.cell.is_some() && !is_due => return Ok(()),
+            _ => self.close(now, node, String::new()),
+        }
+        if !same_device {
+            self.adopt(host, link)?;
+            link = self.look(host)?;
+        }
+        if link.mtu < MAX_FRAME as u32 {
+            let cause = format!("its MTU is {}: raise it to {MAX_FRAME} or more", link.mtu);
+            return Err(Failure::new(Kind::Configuration, cause));
+        }
+        host.enlist(self.name(), link, self.cell.is_some())?;
+        match (link.up, link.carrier) {
+            _ if self.cell.is_some() => self.join(now, host, link),
+            (true, true) => self.open(now, node, link, None),
+            (true, false) => Err(Failure::new(Kind::Failed, "it has no carrier: check the cable")),
+            (false, _) => Err(Failure::new(Kind::Failed, "it was taken down: bring it up again")),
+        }
+    }
+
+    /// Takes on a device that we have not seen before.
+    fn adopt(&mut self, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
+        let radio_type = host.radio_type(link.index).map_err(failed("ask nl80211 about it"))?;
+        self.cell = None;
+        match (radio_type, &mut host.wifi) {
+            (Some(interface_type), Some(wifi)) => {
+                let radio = wifi.capabilities(link.index).map_err(explain("read its abilities"))?;
+                self.cell = Some(Cell::plan(&self.config, &radio)?);
+                let power_save = wifi.power_save(link.index).ok();
+                let radio = Some(RadioState { interface_type, power_save });
+                host.journal.remember_link(LinkState {
+                    name: self.name().into(),
+                    up: link.up,
+                    radio,
+                });
+            }
+            _ if link.mac.is_none() => return Err(not_ethernet()),
+            _ => host.raise(self.name(), link)?,
+        }
+        self.device = Some(link.index);
+        Ok(())
+    }
+
+    fn join(&mut self, now: Time, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
+        if let (Some(cell), Some(wifi)) = (&self.cell, &mut host.wifi) {
+            cell.join(&mut host.netlink, wifi, link)?;
+            (self.state, self.due) = (State::Joining, Some(now + JOIN_TIMEOUT));
+        }
+        Ok(())
+    }
+
+    fn open(
+        &mut self,
+        now: Time,
+        node: &mut Node,
+        link: LinkInfo,
+        bssid: Option<Mac>,
+    ) -> Result<(), Failure> {
+        let mac = link.mac.ok_or_else(not_ethernet)?;
+        let socket = FrameSocket::open(link.index, mac).and_then(watch);
+        self.state =
+            State::Up { socket: socket.map_err(failed("open a packet socket"))?, link, bssid };
+        self.complaint = None;
+        self.due = self.cell.as_ref().filter(|cell| cell.soft_mac).map(|_| now + SURVEY_INTERVAL);
+        let reading = match node.rules().measure {
+            Measure::Reported(Metric::Bandwidth) => {
+                let assumed = if self.cell.is_some() { RADIO_BANDWIDTH } else { WIRED_BANDWIDTH };
+                self.config.bandwidth.map_or(assumed * ONE, |rate| rate.0)
+            }
+            _ => self.config.cost.map_or(ONE, |cost| cost.0),
+        };
+        node.handle_port_up(now, self.port, mac, reading);
+        info!(interface = self.name(), %mac, detail = self.status(0).detail, "interface up");
+        Ok(())
+    }
+
+    fn close(&mut self, now: Time, node: &mut Node, reason: String) {
+        if let State::Up { .. } = std::mem::replace(&mut self.state, State::Waiting(reason)) {
+            node.handle_port_down(now, self.port);
+        }
+    }
+
+    /// Reads a mac80211 radio's station rates, and moves it if it has heard a better cell.
+    fn survey(
+        &mut self,
+        now: Time,
+        host: &mut Host,
+        node: &mut Node,
+        link: LinkInfo,
+    ) -> Result<(), Failure> {
+        let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) else { return Ok(()) };
+        if !cell.soft_mac {
+            return Ok(());
+        }
+        self.due = Some(now + SURVEY_INTERVAL);
+        if node.rules().measure == Measure::Reported(Metric::Bandwidth)
+            && self.config.bandwidth.is_none()
+        {
+            for (mac, rate) in wifi.station_rates(link.index).unwrap_or_default() {
+                node.handle_reading(now, Hop { port: self.port, mac }, rate);
+            }
+        }
+        let may_move = cell.movable && self.next_move <= now;
+        let heard =
+            if may_move { wifi.heard_cells(link.index).unwrap_or_default() } else { Vec::new() };
+        let Some(better) = cell.better(&heard) else { return Ok(()) };
+        (cell.bssid, self.next_move) = (Some(better), now + MOVE_SPACING);
+        info!(interface = self.name(), cell = %better, "moving to another cell of our SSID");
+        self.close(now, node, String::new());
+        self.join(now, host, link)
+    }
+}
+
+fn not_ethernet() -> Failure {
+    Failure::new(Kind::Configuration, "it does not carry Ethernet frames: use a radio or Ethernet")
+}

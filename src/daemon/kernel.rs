@@ -1,0 +1,248 @@
+//! The kernel's copy of what the node has decided: rules, routes and pinned neighbours.
+//!
+//! ```text
+//! 770: iif lo to PREFIX   lookup 7700   this node's routes, then the TUN device
+//! 771: iif MESH from S    lookup S      the routes that source S committed
+//! 772: iif MESH           unreachable
+//! ```
+//!
+//! A source's table is numbered by its IPv4 address. IPv6 cannot keep `T from S` and plain `T` in
+//! one table.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::IpNet;
+use tracing::{info, warn};
+
+use super::forwarding;
+use crate::identity::{MemberId, Network};
+use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
+use crate::linux::{Error, Netlink};
+use crate::wire::{Mac, Pair};
+
+pub const TUN_NAME: &str = "srp0";
+const OWN_TABLE: u32 = 7700;
+const OWN_PRIORITY: u32 = 770;
+const TRANSIT_PRIORITY: u32 = 771;
+const REFUSAL_PRIORITY: u32 = 772;
+const FENCE_PRIORITY: u32 = 773;
+
+/// A neighbour, as the kernel is told of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    pub device: u32,
+    pub mac: Mac,
+}
+
+/// Removes all that it added when dropped.
+pub struct Kernel {
+    netlink: Netlink,
+    network: Network,
+    me: MemberId,
+    families: Vec<Family>,
+    interfaces: Vec<String>,
+    neighbors: BTreeMap<MemberId, NextHop>,
+    routes: BTreeMap<Pair, MemberId>,
+    /// The sources that have transit rules.
+    sources: BTreeSet<MemberId>,
+}
+
+fn rule(family: Family, priority: u32, incoming: &str, verdict: Verdict) -> Rule {
+    Rule {
+        family,
+        priority,
+        invert: false,
+        incoming: incoming.to_owned(),
+        from: None,
+        to: None,
+        verdict,
+    }
+}
+
+/// The address under which a neighbour is pinned. For IPv6 it is a link-local one made from the
+/// member's identity, which no other route of the host can shadow.
+fn gateway(family: Family, neighbor: MemberId) -> IpAddr {
+    match family {
+        Family::V4 => neighbor.address().into(),
+        Family::V6 => Ipv6Addr::from(0xfe80 << 112 | u128::from(neighbor.0)).into(),
+    }
+}
+
+impl Kernel {
+    /// Clears what a crashed run left. The caller must hold the TUN device, which shows that no
+    /// other daemon is running here.
+    pub fn open(network: Network, me: MemberId, interfaces: Vec<String>) -> Result<Self, Error> {
+        let mut kernel = Self {
+            netlink: Netlink::route()?,
+            network,
+            me,
+            families: forwarding::families(),
+            interfaces,
+            neighbors: BTreeMap::new(),
+            routes: BTreeMap::new(),
+            sources: BTreeSet::new(),
+        };
+        let entries = kernel.purge()?;
+        if entries > 0 {
+            info!(entries, "cleared what an earlier run left in the kernel");
+        }
+        Ok(kernel)
+    }
+
+    fn purge(&mut self) -> Result<usize, Error> {
+        self.families.iter().map(|family| self.netlink.purge(*family)).sum()
+    }
+
+    fn address(&self, family: Family, member: MemberId) -> IpAddr {
+        self.network.addresses(member)[family as usize]
+    }
+
+    fn prefix(&self, family: Family) -> IpNet {
+        match family {
+            Family::V4 => self.network.prefix.into(),
+            Family::V6 => self.network.prefix6.into(),
+        }
+    }
+
+    /// Gives the TUN device our addresses, and sends it the local packets that have no route yet.
+    pub fn catch_local_packets(&mut self, tun: u32) -> Result<(), Error> {
+        for family in self.families.clone() {
+            let (own, to) = (self.address(family, self.me), self.prefix(family));
+            self.netlink.add_address(tun, own)?;
+            let route = KernelRoute {
+                table: OWN_TABLE,
+                to,
+                device: tun,
+                gateway: None,
+                preferred_source: Some(own),
+            };
+            self.netlink.replace_route(&route)?;
+            let rule = rule(family, OWN_PRIORITY, "lo", Verdict::Lookup(OWN_TABLE));
+            self.netlink.add_rule(&Rule { to: Some(to), ..rule })?;
+        }
+        Ok(())
+    }
+
+    /// Ends transit in a refusal, so that no packet falls through to the host's own routes. On a
+    /// `shared` interface, which the host forwarded from already, only the mesh's packets do.
+    pub fn refuse_transit(
+        &mut self,
+        family: Family,
+        interface: &str,
+        shared: bool,
+    ) -> Result<(), Error> {
+        let all = rule(family, REFUSAL_PRIORITY, interface, Verdict::Unreachable);
+        if !shared {
+            return self.netlink.add_rule(&all);
+        }
+        let prefix = Some(self.prefix(family));
+        self.netlink.add_rule(&Rule { to: prefix, ..all.clone() })?;
+        self.netlink.add_rule(&Rule { from: prefix, ..all })
+    }
+
+    /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.
+    pub fn fence_ipv6(&mut self) -> Result<(), Error> {
+        let local = rule(Family::V6, FENCE_PRIORITY, "lo", Verdict::Blackhole);
+        self.netlink.add_rule(&Rule { invert: true, ..local })
+    }
+
+    /// Pins a neighbour, and moves its routes if it was on another interface.
+    pub fn neighbor_up(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
+        let before = self.neighbors.insert(neighbor, hop);
+        for family in self.families.clone() {
+            self.netlink.pin_neighbor(hop.device, gateway(family, neighbor), hop.mac)?;
+        }
+        let Some(before) = before.filter(|before| before.device != hop.device) else {
+            return Ok(());
+        };
+        self.routes_via(neighbor).into_iter().try_for_each(|pair| self.install(pair, neighbor))?;
+        self.unpin(neighbor, before)
+    }
+
+    /// Its routes go first, or the kernel would ask for it by ARP and believe any answer.
+    pub fn neighbor_down(&mut self, neighbor: MemberId) -> Result<(), Error> {
+        self.routes_via(neighbor).into_iter().try_for_each(|pair| self.remove(pair))?;
+        self.neighbors.remove(&neighbor).map_or(Ok(()), |hop| self.unpin(neighbor, hop))
+    }
+
+    fn unpin(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
+        let mut addresses = self.families.iter().map(|family| gateway(*family, neighbor));
+        addresses.try_for_each(|address| self.netlink.unpin_neighbor(hop.device, address))
+    }
+
+    fn routes_via(&self, neighbor: MemberId) -> Vec<Pair> {
+        self.routes.iter().filter(|(_, via)| **via == neighbor).map(|(pair, _)| *pair).collect()
+    }
+
+    pub fn next_hop(&self, neighbor: MemberId) -> Option<NextHop> {
+        self.neighbors.get(&neighbor).copied()
+    }
+
+    /// The neighbour through which this node's own packets to `destination` go.
+    pub fn own_route(&self, destination: MemberId) -> Option<MemberId> {
+        self.routes.get(&Pair { source: self.me, destination }).copied()
+    }
+
+    fn table(&self, pair: Pair) -> u32 {
+        if pair.source == self.me { OWN_TABLE } else { pair.source.0 }
+    }
+
+    fn transit_rules(&self, source: MemberId) -> Vec<Rule> {
+        let each = |family: &Family| {
+            let (family, from) = (*family, Some(self.address(*family, source).into()));
+            let lookup = move |name: &String| {
+                rule(family, TRANSIT_PRIORITY, name, Verdict::Lookup(source.0))
+            };
+            self.interfaces.iter().map(move |name| Rule { from, ..lookup(name) })
+        };
+        self.families.iter().flat_map(each).collect()
+    }
+
+    pub fn install(&mut self, pair: Pair, via: MemberId) -> Result<(), Error> {
+        let hop = self.next_hop(via).ok_or(nix::errno::Errno::EHOSTUNREACH)?;
+        let own = pair.source == self.me;
+        self.routes.insert(pair, via);
+        for family in self.families.clone() {
+            self.netlink.replace_route(&KernelRoute {
+                table: self.table(pair),
+                to: self.address(family, pair.destination).into(),
+                device: hop.device,
+                gateway: Some(gateway(family, via)),
+                preferred_source: own.then(|| self.address(family, self.me)),
+            })?;
+        }
+        if !own && self.sources.insert(pair.source) {
+            self.transit_rules(pair.source)
+                .iter()
+                .try_for_each(|rule| self.netlink.add_rule(rule))?;
+        }
+        Ok(())
+    }
+
+    pub fn remove(&mut self, pair: Pair) -> Result<(), Error> {
+        if self.routes.remove(&pair).is_none() {
+            return Ok(());
+        }
+        for family in self.families.clone() {
+            self.netlink
+                .delete_route(self.table(pair), self.address(family, pair.destination).into())?;
+        }
+        let source = pair.source;
+        let next = self.routes.range(Pair { source, destination: MemberId::MIN }..).next();
+        if next.is_none_or(|(pair, _)| pair.source != source) && self.sources.remove(&source) {
+            self.transit_rules(source)
+                .iter()
+                .try_for_each(|rule| self.netlink.delete_rule(rule))?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Kernel {
+    fn drop(&mut self) {
+        if let Err(error) = self.purge() {
+            warn!(%error, "cannot remove our routes and rules");
+        }
+    }
+}

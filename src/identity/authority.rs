@@ -1,0 +1,192 @@
+//! The offline key that admits members, and its record of whom it admitted.
+
+use std::net::Ipv4Addr;
+
+use ipnet::{Ipv4Net, Ipv6Net};
+use ring::signature::{Ed25519KeyPair, KeyPair};
+use serde::{Deserialize, Serialize};
+
+use super::document::base64;
+use super::{
+    Certificate, Channel, Document, Listed, MAX_MEMBERS, MemberId, Name, Network, PublicKey,
+    SignedCertificate, Ssid,
+};
+use crate::metric::Metric;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Authority {
+    #[serde(with = "base64")]
+    secret_key: [u8; 32],
+    pub channel: Channel,
+    pub ssid: Ssid,
+    /// Every certificate issued, oldest first.
+    issued: Vec<Listed>,
+    pub network: Network,
+}
+
+impl Document for Authority {
+    const FORMAT: &str = "srp-authority";
+    const PREAMBLE: &str = "SECRET. Whoever reads this file can enrol members. Keep it offline.";
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum EnrollError {
+    #[error("{0} is already enrolled, as {1}: choose another name")]
+    NameTaken(Name, MemberId),
+    #[error("{0} already belongs to {1}: choose another address, or leave --address out")]
+    AddressTaken(MemberId, Name),
+    #[error("{0} is not a host address in the network's prefix {1}")]
+    AddressOutside(Ipv4Addr, Ipv4Net),
+    #[error("that public key was already issued to {0}: run `srpctl keygen` on the new member")]
+    KeyTaken(Name),
+    #[error("that public key is not a usable X25519 key: make it with `srpctl keygen`")]
+    WeakKey,
+    #[error("the network is full: it has {0} members")]
+    Full(usize),
+    #[error("the authority file is damaged: restore it from a backup")]
+    Damaged,
+}
+
+fn key_pair(seed: &[u8; 32]) -> Ed25519KeyPair {
+    Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are an Ed25519 seed")
+}
+
+impl Authority {
+    pub fn new(
+        seed: [u8; 32],
+        name: Name,
+        (prefix, prefix6): (Ipv4Net, Ipv6Net),
+        metric: Metric,
+        (ssid, channel): (Ssid, Channel),
+    ) -> Result<Self, String> {
+        let mut authority = [0; 32];
+        authority.copy_from_slice(key_pair(&seed).public_key().as_ref());
+        let network = Network { name, authority, prefix, prefix6, metric };
+        network.check()?;
+        Ok(Self { secret_key: seed, channel, ssid, issued: Vec::new(), network })
+    }
+
+    /// An authority with a known key, for simulations.
+    pub fn example(seed: u8, metric: Metric) -> Self {
+        let make = || {
+            let prefixes = ("10.77.0.0/16".parse().ok()?, "fd77::/64".parse().ok()?);
+            let radio = ("example".parse().ok()?, 1.try_into().ok()?);
+            Self::new([seed; 32], "example".parse().ok()?, prefixes, metric, radio).ok()
+        };
+        make().expect("the example's settings are valid")
+    }
+
+    /// Certifies a new member, at `address` or else at the lowest address never used.
+    pub fn enroll(
+        &mut self,
+        name: Name,
+        address: Option<Ipv4Addr>,
+        key: PublicKey,
+    ) -> Result<SignedCertificate, EnrollError> {
+        let issued = self.certificates()?;
+        let newest: std::collections::BTreeMap<MemberId, &Certificate> =
+            issued.iter().map(|certificate| (certificate.id, certificate)).collect();
+        let members = || newest.values().filter(|certificate| !certificate.revoked);
+        if let Some(holder) = members().find(|member| member.name == name) {
+            return Err(EnrollError::NameTaken(name, holder.id));
+        }
+        if let Some(holder) = issued.iter().find(|certificate| certificate.key == key) {
+            return Err(EnrollError::KeyTaken(holder.name.clone()));
+        }
+        if !key.is_usable() {
+            return Err(EnrollError::WeakKey);
+        }
+        let prefix = self.network.prefix;
+        let id = match address {
+            Some(address) => (self.network.owner(address.into()))
+                .ok_or(EnrollError::AddressOutside(address, prefix))?,
+            None => (prefix.hosts().map(MemberId::from))
+                .find(|id| !newest.contains_key(id))
+                .ok_or(EnrollError::Full(newest.len()))?,
+        };
+        if let Some(holder) = members().find(|member| member.id == id) {
+            return Err(EnrollError::AddressTaken(id, holder.name.clone()));
+        }
+        if newest.len() >= MAX_MEMBERS && !newest.contains_key(&id) {
+            return Err(EnrollError::Full(newest.len()));
+        }
+        self.issue(Certificate { id, serial: 0, revoked: false, key, name })
+    }
+
+    /// Signs `certificate` with the next serial, which supersedes any other for its address.
+    pub fn issue(&mut self, certificate: Certificate) -> Result<SignedCertificate, EnrollError> {
+        let key = key_pair(&self.secret_key);
+        let newest = self.issued.last().map(|last| last.0.verify(&self.network));
+        let last_serial = match newest {
+            Some(newest) => newest.map_err(|_| EnrollError::Damaged)?.serial,
+            None => 0,
+        };
+        if key.public_key().as_ref() != self.network.authority || self.network.check().is_err() {
+            return Err(EnrollError::Damaged);
+        }
+        let serial = last_serial.checked_add(1).ok_or(EnrollError::Damaged)?;
+        let signed = Certificate { serial, ..certificate }.sign(&self.network, &key);
+        self.issued.push(Listed(signed.clone()));
+        Ok(signed)
+    }
+
+    fn certificates(&self) -> Result<Vec<Certificate>, EnrollError> {
+        self.issued.iter().map(|item| item.0.claims().map_err(|_| EnrollError::Damaged)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::SecretKey;
+
+    fn enroll(
+        authority: &mut Authority,
+        name: &str,
+        address: Option<&str>,
+        key: u8,
+    ) -> Result<String, EnrollError> {
+        let key = SecretKey::from_seed([key; 32]).public();
+        let address = address.map(|text| text.parse().unwrap());
+        let signed = authority.enroll(name.parse().unwrap(), address, key)?;
+        Ok(signed.verify(&authority.network).unwrap().id.to_string())
+    }
+
+    #[test]
+    fn addresses_are_handed_out_in_order_around_chosen_ones() {
+        let authority = &mut Authority::example(1, Metric::Etx);
+        assert_eq!(enroll(authority, "a", Some("10.77.0.2"), 1).unwrap(), "10.77.0.2");
+        assert_eq!(enroll(authority, "b", None, 2).unwrap(), "10.77.0.1");
+        let authority = &mut Authority::from_text(&authority.to_text()).unwrap();
+        assert_eq!(enroll(authority, "c", None, 3).unwrap(), "10.77.0.3");
+    }
+
+    #[test]
+    fn nothing_is_issued_twice() {
+        let authority = &mut Authority::example(1, Metric::Etx);
+        enroll(authority, "a", None, 1).unwrap();
+        let mut refusal = |name, address, key| enroll(authority, name, address, key).unwrap_err();
+        assert!(matches!(refusal("A", None, 2), EnrollError::NameTaken(..)));
+        assert!(matches!(refusal("b", Some("10.77.0.1"), 2), EnrollError::AddressTaken(..)));
+        assert!(matches!(refusal("b", Some("10.78.0.1"), 2), EnrollError::AddressOutside(..)));
+        assert!(matches!(refusal("b", None, 1), EnrollError::KeyTaken(..)));
+        assert_eq!(authority.issued.len(), 1);
+    }
+
+    #[test]
+    fn a_full_prefix_is_reported() {
+        let authority = &mut Authority::example(1, Metric::Etx);
+        authority.network.prefix = "10.77.0.0/30".parse().unwrap();
+        enroll(authority, "a", None, 1).unwrap();
+        enroll(authority, "b", None, 2).unwrap();
+        assert_eq!(enroll(authority, "c", None, 3), Err(EnrollError::Full(2)));
+    }
+
+    #[test]
+    fn edited_settings_issue_nothing() {
+        let authority = &mut Authority::example(1, Metric::Etx);
+        enroll(authority, "a", None, 1).unwrap();
+        authority.network.metric = Metric::Hops;
+        assert_eq!(enroll(authority, "b", None, 2), Err(EnrollError::Damaged));
+    }
+}

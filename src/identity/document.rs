@@ -1,0 +1,168 @@
+//! Versioned TOML: the form of every file that srp writes.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Network, PublicKey, SecretKey, SignedCertificate};
+
+/// A file's text does not hold the document that was asked for.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}{cause}", line.map(|line| format!("line {line}: ")).unwrap_or_default())]
+pub struct DocumentError {
+    pub line: Option<usize>,
+    pub cause: String,
+}
+
+impl DocumentError {
+    pub fn new(cause: impl Into<String>) -> Self {
+        Self { line: None, cause: cause.into() }
+    }
+
+    /// Parses TOML. An error gives the line's number and never its text, which may be a secret.
+    pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Self> {
+        toml::from_str(text).map_err(|error| Self {
+            line: (error.span().filter(|span| span.end > 0))
+                .map(|span| text.bytes().take(span.start).filter(|b| *b == b'\n').count() + 1),
+            cause: error.message().replace(char::is_control, " "),
+        })
+    }
+}
+
+/// A TOML file that starts with its `format` and `version`.
+pub trait Document: Serialize + DeserializeOwned {
+    const FORMAT: &str;
+    const VERSION: u32 = 1;
+    /// The comment at the top of the file.
+    const PREAMBLE: &str;
+
+    fn to_text(&self) -> String {
+        let body = toml::to_string(self).expect("documents are tables of strings and integers");
+        let Header { format, version } = Header::of::<Self>();
+        format!("# {}\nformat = \"{format}\"\nversion = {version}\n{body}", Self::PREAMBLE)
+    }
+
+    fn from_text(text: &str) -> Result<Self, DocumentError> {
+        let table: toml::Table = DocumentError::parse(text)?;
+        let expected = Header::of::<Self>();
+        let found = Header::deserialize(table).map_err(|_| {
+            DocumentError::new(format!("not an {} file: no format and version", expected.format))
+        })?;
+        if found.format != expected.format {
+            let (found, expected) = (found.format, expected.format);
+            return Err(DocumentError::new(format!("its format is {found:?}, not {expected:?}")));
+        }
+        if found.version != expected.version {
+            return Err(DocumentError::new(format!(
+                "it has version {}, and this release reads version {}: upgrade srp",
+                found.version, expected.version
+            )));
+        }
+        DocumentError::parse(text)
+    }
+}
+
+#[derive(Deserialize)]
+struct Header {
+    format: String,
+    version: u32,
+}
+
+impl Header {
+    fn of<D: Document>() -> Self {
+        Self { format: D::FORMAT.to_owned(), version: D::VERSION }
+    }
+}
+
+/// A member's secret, alone in its file.
+#[derive(Serialize, Deserialize)]
+pub struct SecretKeyFile {
+    #[serde(with = "base64")]
+    pub secret_key: SecretKey,
+}
+
+impl Document for SecretKeyFile {
+    const FORMAT: &str = "srp-secret-key";
+    const PREAMBLE: &str = "SECRET. Whoever reads this file can act as this member.";
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PublicKeyFile {
+    #[serde(with = "base64")]
+    pub public_key: PublicKey,
+}
+
+impl Document for PublicKeyFile {
+    const FORMAT: &str = "srp-public-key";
+    const PREAMBLE: &str = "Not secret. Give this file to `srpctl enroll --public-key`.";
+}
+
+/// The public half of a member's credentials.
+#[derive(Serialize, Deserialize)]
+pub struct MemberFile {
+    #[serde(with = "base64")]
+    pub certificate: SignedCertificate,
+    pub network: Network,
+}
+
+impl Document for MemberFile {
+    const FORMAT: &str = "srp-member";
+    const PREAMBLE: &str = "This member's certificate. Signed by the authority: do not edit.";
+}
+
+/// A certificate as an item of a TOML list.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed(#[serde(with = "base64")] pub SignedCertificate);
+
+/// Serde adapter that writes a binary value as base64.
+pub mod base64 {
+    use data_encoding::BASE64;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use crate::codec::Codec;
+
+    pub fn serialize<T: Codec, S: Serializer>(value: &T, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&BASE64.encode(&value.to_bytes()))
+    }
+
+    pub fn deserialize<'de, T: Codec, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
+        let text: String = String::deserialize(input)?.split_whitespace().collect();
+        let bytes = BASE64.decode(text.as_bytes()).ok();
+        bytes
+            .and_then(|bytes| T::from_bytes(&bytes).ok())
+            .ok_or_else(|| D::Error::custom("this value is damaged or cut off"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn secret_text() -> String {
+        SecretKeyFile { secret_key: SecretKey::from_seed([9; 32]) }.to_text()
+    }
+
+    fn refusal<D: Document>(text: &str) -> String {
+        D::from_text(text).err().expect("must be refused").to_string()
+    }
+
+    #[test]
+    fn another_format_or_version_is_named() {
+        assert_eq!(
+            refusal::<PublicKeyFile>(&secret_text()),
+            r#"its format is "srp-secret-key", not "srp-public-key""#
+        );
+        let later = secret_text().replace("version = 1", "version = 2");
+        assert!(refusal::<SecretKeyFile>(&later).contains("upgrade srp"));
+        assert!(refusal::<SecretKeyFile>("").contains("not an srp-secret-key file"));
+    }
+
+    #[test]
+    fn a_damaged_secret_is_located_but_not_shown() {
+        let text = secret_text();
+        for damaged in [text.replacen("CQkJ", "", 1), text[..text.len() - 9].to_owned()] {
+            let message = refusal::<SecretKeyFile>(&damaged);
+            assert!(message.starts_with("line 4: ") && !message.contains("CQkJ"), "{message}");
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Member keys, the keys that two members share, and the tags made with them.
+
+use std::fmt;
+
+use ring::{digest, hkdf, hmac};
+use subtle::ConstantTimeEq;
+
+use super::MemberId;
+use crate::codec::{Codec, Malformed, Reader, fields};
+
+/// A member's static X25519 secret.
+#[derive(Clone)]
+pub struct SecretKey(x25519_dalek::StaticSecret);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PublicKey(pub [u8; 32]);
+fields!(PublicKey { 0 });
+
+impl SecretKey {
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(seed.into())
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(x25519_dalek::PublicKey::from(&self.0).to_bytes())
+    }
+}
+
+impl PublicKey {
+    /// False for the few points whose shared secret anyone can compute.
+    pub fn is_usable(self) -> bool {
+        SecretKey::from_seed([1; 32]).0.diffie_hellman(&self.0.into()).was_contributory()
+    }
+}
+
+impl Codec for SecretKey {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.as_bytes().put(out);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        input.get().map(Self::from_seed)
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("SecretKey(hidden)")
+    }
+}
+
+/// What a derived key may be used for. The numbers are part of the wire format.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Handshake = 1,
+    Session = 2,
+    Query = 3,
+    Reply = 4,
+    Commit = 5,
+    Confirm = 6,
+    RouteError = 7,
+}
+
+/// The paper's K: the secret that exactly two members share.
+#[derive(Clone)]
+pub struct PairKey(hkdf::Prk);
+
+impl PairKey {
+    /// Both members get the same key. `None` if the peer's public key is unusable.
+    pub fn agree(
+        network_digest: &[u8; 32],
+        secret: &SecretKey,
+        ours: (MemberId, PublicKey),
+        theirs: (MemberId, PublicKey),
+    ) -> Option<Self> {
+        let shared = secret.0.diffie_hellman(&theirs.1.0.into());
+        let members = (ours.min(theirs), ours.max(theirs)).to_bytes();
+        let salt = hkdf::Salt::new(hkdf::HKDF_SHA256, &sha256::<32>(&[network_digest, &members]));
+        shared.was_contributory().then(|| Self(salt.extract(shared.as_bytes())))
+    }
+
+    /// The key with which `sender` tags for the other member, for one purpose.
+    pub fn derive(&self, purpose: Purpose, sender: MemberId, context: &[u8]) -> MacKey {
+        let info = [b"srp 1".as_slice(), &[purpose as u8], &sender.0.to_be_bytes(), context];
+        let key = self.0.expand(&info, hmac::HMAC_SHA256);
+        MacKey(key.expect("one HMAC key is within HKDF's output limit").into())
+    }
+}
+
+#[derive(Clone)]
+pub struct MacKey(hmac::Key);
+
+impl MacKey {
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(hmac::Key::new(hmac::HMAC_SHA256, &seed))
+    }
+
+    /// Tags the concatenation of `parts`. The caller makes that concatenation unambiguous.
+    pub fn tag(&self, parts: &[&[u8]]) -> Tag {
+        let mut context = hmac::Context::with_key(&self.0);
+        for part in parts {
+            context.update(part);
+        }
+        Tag(leading(context.sign().as_ref()))
+    }
+}
+
+/// HMAC-SHA-256 cut to 128 bits. Comparison takes constant time.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+pub struct Tag(pub [u8; 16]);
+fields!(Tag { 0 });
+
+impl PartialEq for Tag {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
+    }
+}
+
+/// The first `N` bytes of the SHA-256 of the concatenated parts.
+pub fn sha256<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
+    let mut context = digest::Context::new(&digest::SHA256);
+    for part in parts {
+        context.update(part);
+    }
+    leading(context.finish().as_ref())
+}
+
+fn leading<const N: usize>(hash: &[u8]) -> [u8; N] {
+    const { assert!(N <= digest::SHA256_OUTPUT_LEN) };
+    std::array::from_fn(|index| hash[index])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pair(ours: u8, theirs: u8, network: u8) -> PairKey {
+        let secret = |n| SecretKey::from_seed([n; 32]);
+        let member = |n| (MemberId(u32::from(n)), secret(n).public());
+        PairKey::agree(&[network; 32], &secret(ours), member(ours), member(theirs)).unwrap()
+    }
+
+    #[test]
+    fn a_key_belongs_to_one_pair_network_purpose_direction_and_context() {
+        let tag = |pair: PairKey, purpose, sender, context: &[u8]| {
+            pair.derive(purpose, MemberId(sender), context).tag(&[b"text"])
+        };
+        let reference = tag(pair(1, 2, 0), Purpose::Query, 1, b"");
+        assert_eq!(reference, tag(pair(2, 1, 0), Purpose::Query, 1, b""));
+        assert_ne!(reference, tag(pair(1, 3, 0), Purpose::Query, 1, b""));
+        assert_ne!(reference, tag(pair(1, 2, 9), Purpose::Query, 1, b""));
+        assert_ne!(reference, tag(pair(1, 2, 0), Purpose::Reply, 1, b""));
+        assert_ne!(reference, tag(pair(1, 2, 0), Purpose::Query, 2, b""));
+        assert_ne!(reference, tag(pair(1, 2, 0), Purpose::Query, 1, b"x"));
+    }
+
+    #[test]
+    fn a_low_order_public_key_yields_no_key() {
+        let secret = SecretKey::from_seed([1; 32]);
+        let (ours, weak) = ((MemberId(1), secret.public()), (MemberId(2), PublicKey([0; 32])));
+        assert!(PairKey::agree(&[0; 32], &secret, ours, weak).is_none());
+        assert!(ours.1.is_usable() && !weak.1.is_usable());
+    }
+
+    #[test]
+    fn a_secret_does_not_print() {
+        assert_eq!(format!("{:?}", SecretKey::from_seed([7; 32])), "SecretKey(hidden)");
+    }
+}

@@ -1,0 +1,23 @@
+//! Who is who: the authority, certificates, keys and the roster.
+
+mod authority;
+mod bundle;
+mod certificate;
+mod document;
+mod keyring;
+mod keys;
+mod member;
+mod network;
+mod radio;
+mod roster;
+
+pub use authority::{Authority, EnrollError};
+pub use bundle::{Bundle, Enclosed};
+pub use certificate::{Certificate, SignedCertificate};
+pub use document::{Document, DocumentError, Listed, MemberFile, PublicKeyFile, SecretKeyFile};
+pub use keyring::{Credentials, Keyring};
+pub use keys::{MacKey, PairKey, PublicKey, Purpose, SecretKey, Tag, sha256};
+pub use member::{MemberId, Name};
+pub use network::{Network, NetworkId};
+pub use radio::{Channel, Ssid};
+pub use roster::{MAX_MEMBERS, Roster, RosterDigest};

@@ -1,0 +1,32 @@
+//! Secure on-demand mesh routing for Linux.
+//!
+//! The library is the body of the `srpd`, `srpctl` and `srpsim` programs. Their command lines,
+//! files, control socket and wire format are the stable interfaces. `docs/architecture.md` maps
+//! the modules.
+
+mod action;
+mod budget;
+mod codec;
+mod context;
+mod control;
+mod ctl;
+mod daemon;
+mod failure;
+mod gossip;
+mod identity;
+mod link;
+mod linux;
+mod lookup;
+mod metric;
+mod node;
+mod path;
+mod refusal;
+#[cfg(test)]
+mod sim;
+mod srp;
+mod ticket;
+mod time;
+mod wire;
+
+pub use ctl::main as srpctl;
+pub use daemon::main as srpd;

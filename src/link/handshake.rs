@@ -1,0 +1,205 @@
+//! Challenge, response, finish: proves that a member is here now, hears us, and uses this MAC.
+//!
+//! We keep one nonce per peer and port, whichever side began. So when both begin at once they reach
+//! the same keys, and a forged challenge cannot displace a handshake under way.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{encode, transmit};
+use crate::action::{Hop, Port};
+use crate::budget::Budget;
+use crate::codec::Codec;
+use crate::context::Context;
+use crate::identity::{MacKey, MemberId, PairKey, Purpose, SignedCertificate, Tag};
+use crate::refusal::{Refusal, require};
+use crate::time::Time;
+use crate::wire::{Body, Handshake, Mac, Nonce, Step, VERSION};
+
+const NONCE_LIFETIME: Duration = Duration::from_secs(2);
+const CHALLENGE_INTERVAL: Duration = Duration::from_millis(15);
+/// Open challenges to senders that have shown no certificate. Anyone in range can cause those.
+const MAX_STRANGERS: usize = 64;
+
+/// A finished handshake.
+pub struct Agreement {
+    pub peer: MemberId,
+    pub hop: Hop,
+    pub send_key: MacKey,
+    pub receive_key: MacKey,
+    /// The frame that finishes it for the peer, if that falls to us.
+    pub finish: Option<Vec<u8>>,
+}
+
+struct Open {
+    nonce: Nonce,
+    expires: Time,
+    /// When we last challenged. We accept a response only if we did.
+    challenged: Option<Time>,
+    stranger: bool,
+}
+
+pub struct Handshakes {
+    open: BTreeMap<(MemberId, Port), Open>,
+    next_sweep: Time,
+    strangers: usize,
+    /// Frames that we send before the other side has proved anything.
+    challenges: Budget,
+    responses: Budget,
+    /// Certificates that we verify, with the X25519 operation that follows.
+    public_key_work: Budget,
+}
+
+/// One end of a handshake, as the proofs and session keys cover it.
+#[derive(Clone, Copy)]
+struct End {
+    id: MemberId,
+    mac: Mac,
+    nonce: Nonce,
+}
+
+fn transcript(from: End, to: End) -> Vec<u8> {
+    [from, to].map(|end| ((end.id, end.mac.0), end.nonce).to_bytes()).concat()
+}
+
+fn proof(pair: &PairKey, step: Step, from: End, to: End) -> Tag {
+    let key = pair.derive(Purpose::Handshake, from.id, &[]);
+    key.tag(&[&[VERSION, step as u8], &transcript(from, to)])
+}
+
+fn frame(
+    cx: &Context,
+    step: Step,
+    receiver: MemberId,
+    nonces: [Nonce; 2],
+    proof: Tag,
+) -> Body<'static> {
+    let certificate = cx.keyring.credentials().signed.clone();
+    let [nonce, echo] = nonces;
+    Body::Handshake(Handshake { step, receiver, nonce, echo, proof, certificate })
+}
+
+impl Handshakes {
+    pub fn new() -> Self {
+        let budget = Budget::new(256, Duration::from_millis(5));
+        Self {
+            open: BTreeMap::new(),
+            next_sweep: Time::ZERO,
+            strangers: 0,
+            challenges: budget.clone(),
+            responses: budget.clone(),
+            public_key_work: budget,
+        }
+    }
+
+    /// Challenges a sender with which we have no session, within the rate limits.
+    pub fn begin(&mut self, cx: &mut Context, peer: MemberId, hop: Hop) {
+        self.sweep(cx.now);
+        let stranger = cx.keyring.roster().entry(peer).is_none();
+        let revoked = !stranger && cx.keyring.roster().member(peer).is_none();
+        let allowed = match self.open.get(&(peer, hop.port)) {
+            Some(open) => open.challenged.is_none_or(|at| cx.now - at >= CHALLENGE_INTERVAL),
+            None => !stranger || self.strangers < MAX_STRANGERS,
+        };
+        if allowed && !revoked && self.challenges.spend(cx.now) {
+            let open = self.open(cx, peer, hop.port, stranger);
+            open.challenged = Some(cx.now);
+            let body = frame(cx, Step::Challenge, peer, [open.nonce, [0; 16]], Tag::default());
+            transmit(cx, hop, body);
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        (peer, hop): (MemberId, Hop),
+        own_mac: Mac,
+        handshake: Handshake,
+    ) -> Result<Option<Agreement>, Refusal> {
+        require(handshake.receiver == cx.me, Refusal::StaleHandshake)?;
+        self.sweep(cx.now);
+        let theirs = End { id: peer, mac: hop.mac, nonce: handshake.nonce };
+        if handshake.step == Step::Challenge {
+            require(self.responses.spend(cx.now), Refusal::RateLimited)?;
+            let pair = self.pair_key(cx, peer, &handshake.certificate)?;
+            let nonce = self.open(cx, peer, hop.port, false).nonce;
+            let proof =
+                proof(&pair, Step::Response, End { id: cx.me, mac: own_mac, nonce }, theirs);
+            let body = frame(cx, Step::Response, peer, [nonce, theirs.nonce], proof);
+            transmit(cx, hop, body);
+            return Ok(None);
+        }
+
+        let open = self.open.get(&(peer, hop.port)).ok_or(Refusal::StaleHandshake)?;
+        let expected = handshake.step == Step::Finish || open.challenged.is_some();
+        require(expected && open.nonce == handshake.echo, Refusal::StaleHandshake)?;
+        require(cx.now < open.expires, Refusal::StaleHandshake)?;
+        let ours = End { id: cx.me, mac: own_mac, nonce: open.nonce };
+        let pair = self.pair_key(cx, peer, &handshake.certificate)?;
+        let proven = proof(&pair, handshake.step, theirs, ours) == handshake.proof;
+        require(proven, Refusal::BadHandshakeProof)?;
+        // The nonce is spent, so no two sessions share keys.
+        self.open.remove(&(peer, hop.port));
+        let news = cx.keyring.roster().is_news(&handshake.certificate.claims()?);
+        if news && cx.learn(handshake.certificate)? {
+            // All sessions with this member are about to end. The next handshake will stand.
+            return Ok(None);
+        }
+
+        let finish = (handshake.step == Step::Response).then(|| {
+            let proof = proof(&pair, Step::Finish, ours, theirs);
+            encode(cx, frame(cx, Step::Finish, peer, [ours.nonce, theirs.nonce], proof))
+        });
+        let key = |from: End, to| pair.derive(Purpose::Session, from.id, &transcript(from, to));
+        let (send_key, receive_key) = (key(ours, theirs), key(theirs, ours));
+        Ok(Some(Agreement { peer, hop, send_key, receive_key, finish }))
+    }
+
+    /// The key shared with the holder of `signed`. Public-key work is done only for a certificate
+    /// that is newer than the roster's. An older one will do if its key is still the member's.
+    fn pair_key(
+        &mut self,
+        cx: &mut Context,
+        peer: MemberId,
+        signed: &SignedCertificate,
+    ) -> Result<PairKey, Refusal> {
+        let claimed = signed.claims()?;
+        require(claimed.id == peer && !claimed.revoked, Refusal::BadCertificate)?;
+        if cx.keyring.roster().is_news(&claimed) {
+            require(self.public_key_work.spend(cx.now), Refusal::RateLimited)?;
+            return cx.keyring.agree(&signed.verify(cx.keyring.network())?);
+        }
+        let current = cx.keyring.roster().member(peer).map(|member| member.key);
+        require(current == Some(claimed.key), Refusal::BadCertificate)?;
+        cx.keyring.pair(peer).cloned()
+    }
+
+    fn open(&mut self, cx: &mut Context, peer: MemberId, port: Port, stranger: bool) -> &mut Open {
+        let fresh = Open {
+            nonce: cx.random(),
+            expires: cx.now + NONCE_LIFETIME,
+            challenged: None,
+            stranger,
+        };
+        if self.open.get(&(peer, port)).is_some_and(|open| open.expires <= cx.now) {
+            self.open.remove(&(peer, port));
+        }
+        self.open.entry((peer, port)).or_insert_with(|| {
+            self.strangers += usize::from(stranger);
+            fresh
+        })
+    }
+
+    fn sweep(&mut self, now: Time) {
+        if now >= self.next_sweep {
+            self.open.retain(|_, open| now < open.expires);
+            self.strangers = self.open.values().filter(|open| open.stranger).count();
+            self.next_sweep = now + NONCE_LIFETIME / 8;
+        }
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.open.len()
+    }
+}

@@ -1,0 +1,259 @@
+//! One live link to one neighbour: its keys, its replay windows and Send_L's retransmissions.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::handshake::Agreement;
+use super::hello::IDLE_INTERVAL;
+use super::quality::Quality;
+use super::transmit;
+use super::window::{Arrival, WIDTH, Window};
+use crate::action::{Action, Hop};
+use crate::budget::Budget;
+use crate::context::Context;
+use crate::identity::{MacKey, MemberId, Tag};
+use crate::refusal::{Refusal, require};
+use crate::time::Time;
+use crate::wire::{Ack, Body, Broadcast, Message, Report, Unicast, VERSION};
+
+/// How long each try of Send_L waits for its acknowledgement.
+const WAITS_MS: [u64; 10] = [20, 20, 20, 40, 40, 60, 80, 100, 100, 120];
+/// τ: Send_L delivers or reports failure within this time.
+pub const SEND_TIMEOUT: Duration = Duration::from_millis(600);
+/// A neighbour not heard for this long is probed.
+const SILENCE: Duration = IDLE_INTERVAL.saturating_mul(3);
+/// Unacknowledged messages to one neighbour, in all and on behalf of any one other neighbour.
+const MAX_UNACKED: usize = WIDTH as usize;
+const MAX_UNACKED_PER_PAYER: usize = MAX_UNACKED / 4;
+
+struct Unacked {
+    counter: u64,
+    message: Message,
+    payer: MemberId,
+    tries: usize,
+    due: Time,
+}
+
+/// What a frame's tag is over. The kind keeps one from being taken for another.
+fn tag(key: &MacKey, kind: u8, counter: u64, content: &[u8]) -> Tag {
+    key.tag(&[&[VERSION, kind], &counter.to_be_bytes(), content])
+}
+
+pub struct Session {
+    pub peer: MemberId,
+    pub hop: Hop,
+    pub quality: Quality,
+    send_key: MacKey,
+    receive_key: MacKey,
+    /// Our last handshake frame, repeated until the peer shows that it has the keys.
+    finish: Option<Vec<u8>>,
+    counter: u64,
+    unacked: VecDeque<Unacked>,
+    unicasts: Window,
+    broadcasts: Window,
+    heard: Time,
+    /// Messages that we will process from this neighbour.
+    allowance: Budget,
+    /// Reports that anything other than a changed reading may cause.
+    probes: Budget,
+}
+
+impl Session {
+    pub fn new(cx: &mut Context, agreement: Agreement, quality: Quality) -> Self {
+        let Agreement { peer, hop, send_key, receive_key, finish } = agreement;
+        let mut session = Self {
+            peer,
+            hop,
+            quality,
+            send_key,
+            receive_key,
+            finish,
+            counter: 0,
+            unacked: VecDeque::new(),
+            unicasts: Window::default(),
+            broadcasts: Window::default(),
+            heard: cx.now,
+            allowance: Budget::new(1024, Duration::from_micros(500)),
+            probes: Budget::new(2, Duration::from_secs(1)),
+        };
+        session.report(cx, false);
+        session
+    }
+
+    /// Send_L.
+    pub fn send(
+        &mut self,
+        cx: &mut Context,
+        message: Message,
+        payer: MemberId,
+    ) -> Result<(), Refusal> {
+        let share = self.unacked.iter().filter(|unacked| unacked.payer == payer).count();
+        let room =
+            self.unacked.len() < MAX_UNACKED && (share < MAX_UNACKED_PER_PAYER || payer == cx.me);
+        require(room, Refusal::SendQueueFull)?;
+        self.enqueue(cx, message, payer);
+        Ok(())
+    }
+
+    /// Sends our reading, in place of any earlier one still unacknowledged. A neighbour that does
+    /// not acknowledge a report is gone.
+    pub fn report(&mut self, cx: &mut Context, remeasure: bool) {
+        let earlier = self.unacked.iter().position(Unacked::is_report);
+        let earlier = earlier.and_then(|index| self.unacked.remove(index));
+        let report = Message::Report(Report { reading: self.quality.reading(), remeasure });
+        self.enqueue(cx, report, cx.me);
+        // Were the tries to start over, a stream of reports would keep a dead link up.
+        if let (Some(earlier), Some(newest)) = (earlier, self.unacked.back_mut()) {
+            (newest.tries, newest.due) = (earlier.tries, earlier.due);
+        }
+    }
+
+    /// Checks that the neighbour still hears us. False if that is being done or was done just now.
+    pub fn probe(&mut self, cx: &mut Context, remeasure: bool) -> bool {
+        let wanted = !self.is_probing() && self.probes.spend(cx.now);
+        if wanted {
+            self.report(cx, remeasure);
+        }
+        wanted
+    }
+
+    fn is_probing(&self) -> bool {
+        self.unacked.iter().any(Unacked::is_report)
+    }
+
+    fn enqueue(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
+        self.counter += 1;
+        let counter = self.counter;
+        self.unacked.push_back(Unacked { counter, message, payer, tries: 0, due: cx.now });
+        self.try_again(cx, self.unacked.len() - 1);
+    }
+
+    fn try_again(&mut self, cx: &mut Context, index: usize) {
+        let unacked = &mut self.unacked[index];
+        unacked.due = cx.now + Duration::from_millis(WAITS_MS[unacked.tries]);
+        unacked.tries += 1;
+        if let Some(finish) = &self.finish {
+            cx.act(Action::Transmit(self.hop, finish.clone()));
+        }
+        let (counter, message) = (unacked.counter, &unacked.message.encode());
+        let tag = tag(&self.send_key, Unicast::KIND, counter, message);
+        transmit(cx, self.hop, Body::Unicast(Unicast { counter, tag, message }));
+    }
+
+    /// `digest` is the hash of the message, so that it is read once for all neighbours.
+    pub fn tag_broadcast(&self, counter: u64, digest: &[u8; 32]) -> Tag {
+        tag(&self.send_key, Broadcast::KIND, counter, digest)
+    }
+
+    pub fn open_broadcast(
+        &mut self,
+        now: Time,
+        counter: u64,
+        digest: &[u8; 32],
+        claimed: Tag,
+    ) -> Result<(), Refusal> {
+        self.authenticate(Broadcast::KIND, counter, digest, claimed)?;
+        require(self.broadcasts.record(counter) == Arrival::New, Refusal::ReplayedFrame)?;
+        self.admit(now)
+    }
+
+    /// Acknowledges a repeat too, since the first acknowledgement may be the frame that was lost.
+    pub fn open_unicast(&mut self, cx: &mut Context, frame: &Unicast<'_>) -> Result<(), Refusal> {
+        let counter = frame.counter;
+        self.authenticate(Unicast::KIND, counter, frame.message, frame.tag)?;
+        // Before the first report only a report is of use. The rest will be sent again.
+        let is_report = || matches!(Message::decode(frame.message), Ok(Message::Report(_)));
+        require(self.quality.metric().is_some() || is_report(), Refusal::NoSession)?;
+        let arrival = self.unicasts.record(counter);
+        if arrival != Arrival::Ancient {
+            let tag = tag(&self.send_key, Ack::KIND, counter, &[]);
+            transmit(cx, self.hop, Body::Ack(Ack { counter, tag }));
+        }
+        require(arrival == Arrival::New, Refusal::ReplayedFrame)?;
+        self.admit(cx.now)
+    }
+
+    /// Returns how many tries the acknowledged message took.
+    pub fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<usize, Refusal> {
+        self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
+        let index = self.unacked.iter().position(|unacked| unacked.counter == ack.counter);
+        let unacked = index.and_then(|index| self.unacked.remove(index));
+        let tries = unacked.ok_or(Refusal::ReplayedFrame)?.tries;
+        self.heard = now;
+        Ok(tries)
+    }
+
+    fn authenticate(
+        &mut self,
+        kind: u8,
+        counter: u64,
+        content: &[u8],
+        claimed: Tag,
+    ) -> Result<(), Refusal> {
+        require(tag(&self.receive_key, kind, counter, content) == claimed, Refusal::BadLinkTag)?;
+        self.finish = None;
+        Ok(())
+    }
+
+    fn admit(&mut self, now: Time) -> Result<(), Refusal> {
+        self.heard = now;
+        require(self.allowance.spend(now), Refusal::RateLimited)
+    }
+
+    /// Updates our reading after a broadcast. True if the link should be measured again.
+    pub fn measure(&mut self, cx: &mut Context) -> bool {
+        let surprised = self.quality.is_surprised_by(&self.broadcasts);
+        if self.quality.take_broadcasts(&self.broadcasts) {
+            self.report(cx, surprised);
+            return surprised;
+        }
+        surprised && self.probe(cx, true)
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        let retry = self.unacked.iter().map(|unacked| unacked.due).min();
+        retry.unwrap_or(self.heard + SILENCE)
+    }
+
+    /// Retransmits what is due, and returns what Send_L has given up on.
+    pub fn handle_timeout(&mut self, cx: &mut Context) -> Vec<Message> {
+        let mut failed = Vec::new();
+        let mut index = 0;
+        while let Some(unacked) = self.unacked.get(index) {
+            if unacked.due > cx.now {
+                index += 1;
+            } else if unacked.tries < WAITS_MS.len() {
+                self.try_again(cx, index);
+            } else {
+                failed.extend(self.unacked.remove(index).map(|unacked| unacked.message));
+            }
+        }
+        let in_doubt = !failed.is_empty() || self.heard + SILENCE <= cx.now;
+        let gone = failed.iter().any(|message| matches!(message, Message::Report(_)));
+        if in_doubt && !gone && !self.is_probing() {
+            self.report(cx, false);
+        }
+        failed
+    }
+
+    /// Ends the session, and returns what was still unacknowledged.
+    pub fn close(self) -> impl Iterator<Item = Message> {
+        self.unacked.into_iter().map(|unacked| unacked.message)
+    }
+}
+
+impl Unacked {
+    fn is_report(&self) -> bool {
+        matches!(self.message, Message::Report(_))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tries_add_up_to_the_promised_timeout() {
+        assert_eq!(Duration::from_millis(WAITS_MS.iter().sum()), SEND_TIMEOUT);
+    }
+}

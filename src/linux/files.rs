@@ -1,0 +1,150 @@
+//! Reading text as people save it, and writing files that are never seen half done.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::identity::{Document, DocumentError};
+
+/// Well above an authority or a roster at the limit of members.
+const MAX_SIZE: u64 = 16 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error("cannot read {0:?}: {1}")]
+    Read(PathBuf, io::Error),
+    #[error("cannot write {0:?}: {1}")]
+    Write(PathBuf, io::Error),
+    #[error("{0:?}: {1}")]
+    Content(PathBuf, DocumentError),
+}
+
+impl FileError {
+    pub fn kind(&self) -> io::ErrorKind {
+        match self {
+            Self::Read(_, error) | Self::Write(_, error) => error.kind(),
+            Self::Content(..) => io::ErrorKind::InvalidData,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Access {
+    Owner = 0o600,
+    Everyone = 0o644,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// Fails if the file exists.
+    Create,
+    Replace,
+    /// Replaces without waiting for the disk, for a file that means nothing after a reboot.
+    ReplaceUnsynced,
+}
+
+pub fn read_text(path: &Path) -> Result<String, FileError> {
+    let mut bytes = Vec::new();
+    (File::open(path).and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes)))
+        .map_err(|error| FileError::Read(path.into(), error))?;
+    let text = if bytes.len() as u64 > MAX_SIZE {
+        Err(DocumentError::new("it is far too large to be an srp file"))
+    } else {
+        decode(&bytes)
+    };
+    text.map_err(|error| FileError::Content(path.into(), error))
+}
+
+/// Takes UTF-8 or UTF-16, with or without a byte-order mark, and any line ends. Chat programs put
+/// no-break and zero-width spaces into pasted text.
+fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (units, odd) = bytes.as_chunks::<2>();
+        let units: Vec<u16> = units.iter().copied().map(unit).collect();
+        (String::from_utf16(&units).ok().filter(|_| odd.is_empty()))
+            .ok_or_else(|| DocumentError::new("this UTF-16 text is damaged or cut off"))
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let valid = &bytes[..error.utf8_error().valid_up_to()];
+            let line = Some(valid.split(|byte| *byte == b'\n').count());
+            DocumentError { line, cause: "this is not UTF-8 text: save the file as UTF-8".into() }
+        })?,
+    };
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    Ok(text.replace(['\u{feff}', '\u{200b}'], "").replace('\u{a0}', " "))
+}
+
+pub fn load<D: Document>(path: &Path) -> Result<D, FileError> {
+    D::from_text(&read_text(path)?).map_err(|error| FileError::Content(path.into(), error))
+}
+
+/// `None` if there is no such file.
+pub fn load_if_present<D: Document>(path: &Path) -> Result<Option<D>, FileError> {
+    match load(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Writes beside `path` and renames, so a crash leaves the old file or the new one.
+pub fn write(path: &Path, text: &str, access: Access, mode: Mode) -> Result<(), FileError> {
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let attempt = || {
+        // A rename would put a file in place of a device such as /dev/stdout.
+        if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        // Tried first so that a missing folder is reported under its own name.
+        let directory = File::open(folder)?;
+        let mut file = tempfile::Builder::new().prefix(".srp").tempfile_in(folder)?;
+        file.write_all(text.as_bytes())?;
+        // A FAT partition has no modes to set. The file was made for its owner alone.
+        let _ = file.as_file().set_permissions(Permissions::from_mode(access as u32));
+        let sync =
+            |file: &File| if mode == Mode::ReplaceUnsynced { Ok(()) } else { file.sync_all() };
+        sync(file.as_file())?;
+        if mode == Mode::Create { file.persist_noclobber(path) } else { file.persist(path) }?;
+        sync(&directory)
+    };
+    attempt().map_err(|error| FileError::Write(path.into(), error))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_reads_alike_however_it_was_saved() {
+        let clean = "# é\na = 1\n";
+        let windows = "\u{feff}# é\r\na\u{a0}= 1\u{200b}\r\n";
+        let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(bytes).collect()
+        };
+        for bytes in [
+            windows.as_bytes().to_vec(),
+            utf16(windows, u16::to_le_bytes),
+            utf16(windows, u16::to_be_bytes),
+            utf16(clean, u16::to_le_bytes),
+            clean.replace('\n', "\r").into_bytes(),
+        ] {
+            assert_eq!(decode(&bytes).unwrap(), clean);
+        }
+        assert_eq!(decode(b"a = 1\n# \xe9\n").unwrap_err().line, Some(2));
+    }
+
+    #[test]
+    fn creating_never_overwrites_and_secrets_are_private() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("key");
+        write(&path, "first", Access::Owner, Mode::Create).unwrap();
+        let error = write(&path, "second", Access::Owner, Mode::Create).unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::AlreadyExists);
+        assert_eq!(read_text(&path).unwrap(), "first");
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
+}

@@ -1,0 +1,98 @@
+//! Interfaces and their addresses, through rtnetlink.
+
+use std::net::IpAddr;
+
+use neli::FromBytesWithInput;
+use neli::consts::nl::NlmF;
+use neli::consts::rtnl::{Arphrd, Ifa, IfaF, Iff, Ifla, RtAddrFamily, RtScope, Rtm};
+use neli::consts::socket::NlFamily;
+use neli::rtnl::{IfaddrmsgBuilder, Ifinfomsg, IfinfomsgBuilder};
+use nix::errno::Errno;
+
+use super::netlink::{Attributes, Error, Netlink, Request};
+use super::routes::{Family, octets};
+use crate::wire::Mac;
+
+const IFINFOMSG_LENGTH: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkInfo {
+    pub index: u32,
+    /// `None` unless it carries Ethernet frames.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    pub up: bool,
+    pub carrier: bool,
+}
+
+fn link(index: u32) -> IfinfomsgBuilder {
+    IfinfomsgBuilder::default().ifi_family(RtAddrFamily::Unspecified).ifi_index(index as i32)
+}
+
+impl Netlink {
+    /// A socket that becomes readable when an interface changes.
+    pub fn link_events() -> Result<Self, Error> {
+        Self::open(NlFamily::Route, &[libc::RTNLGRP_LINK])
+    }
+
+    /// Discards waiting events. The caller looks at the interfaces afresh, so none can be missed.
+    pub fn discard_events(&mut self) {
+        let _ = self.events();
+    }
+
+    pub fn link(&mut self, name: &str) -> Result<Option<LinkInfo>, Error> {
+        let attributes = Attributes::default().text(Ifla::Ifname, name);
+        let request = Request::new(Rtm::Getlink, NlmF::empty(), link(0).build(), attributes)?;
+        let responses = match self.request(request) {
+            Err(error) if error.errno == Errno::ENODEV => return Ok(None),
+            other => other?,
+        };
+        let (header, attributes) =
+            (responses.first().and_then(|it| it.split::<IFINFOMSG_LENGTH>()))
+                .ok_or_else(|| Error::protocol("no link in the answer"))?;
+        let header =
+            Ifinfomsg::from_bytes_with_input(&mut std::io::Cursor::new(header), header.len())
+                .map_err(Error::protocol)?;
+        let ethernet = *header.ifi_type() == Arphrd::Ether;
+        Ok(Some(LinkInfo {
+            index: *header.ifi_index() as u32,
+            mac: attributes.array(Ifla::Address).filter(|_| ethernet).map(Mac),
+            mtu: attributes.get_u32(Ifla::Mtu).unwrap_or(0),
+            up: header.ifi_flags().contains(Iff::UP),
+            carrier: header.ifi_flags().contains(Iff::LOWERUP),
+        }))
+    }
+
+    pub fn set_up(&mut self, index: u32, up: bool) -> Result<(), Error> {
+        let header = if up { link(index).up() } else { link(index).down() };
+        let request =
+            Request::new(Rtm::Setlink, NlmF::empty(), header.build(), Attributes::default());
+        self.request(request?).map(drop)
+    }
+
+    pub fn set_mtu(&mut self, index: u32, mtu: u32) -> Result<(), Error> {
+        let attributes = Attributes::default().u32(Ifla::Mtu, mtu);
+        let request = Request::new(Rtm::Setlink, NlmF::empty(), link(index).build(), attributes);
+        self.request(request?).map(drop)
+    }
+
+    /// Adds a host address that is usable at once and brings no route with it.
+    pub fn add_address(&mut self, index: u32, address: IpAddr) -> Result<(), Error> {
+        let family = Family::of(address);
+        let header = IfaddrmsgBuilder::default()
+            .ifa_family(family.into())
+            .ifa_prefixlen(family.bits())
+            .ifa_flags(IfaF::empty())
+            .ifa_scope(RtScope::Universe)
+            .ifa_index(index);
+        let flags = match family {
+            Family::V4 => 0,
+            Family::V6 => libc::IFA_F_NODAD | libc::IFA_F_NOPREFIXROUTE,
+        };
+        let attributes =
+            Attributes::default().bytes(Ifa::Local, octets(address)).u32(Ifa::Flags, flags);
+        let request =
+            Request::new(Rtm::Newaddr, NlmF::CREATE | NlmF::EXCL, header.build(), attributes);
+        self.request(request?).map(drop).or_else(|error| error.unless(&[Errno::EEXIST]))
+    }
+}

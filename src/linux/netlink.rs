@@ -1,0 +1,287 @@
+//! Netlink requests, dumps and events, on neli's socket and message types.
+//!
+//! The kernel answers a request before `send` returns and fills a dump during `recv`, so the
+//! sockets never block.
+
+use std::io::{self, Cursor};
+use std::os::fd::{AsRawFd, RawFd};
+
+use neli::consts::nl::{NlmF, Nlmsg, NlmsgerrAttr};
+use neli::consts::socket::{Msg, NlFamily};
+use neli::genl::{AttrTypeBuilder, NlattrBuilder};
+use neli::nl::{NlPayload, Nlmsghdr, NlmsghdrBuilder};
+use neli::socket::NlSocket;
+use neli::types::{Buffer, GenlBuffer};
+use neli::utils::Groups;
+use neli::{FromBytes, FromBytesWithInput, ToBytes};
+use nix::errno::Errno;
+
+/// The kernel puts no more than this in one datagram of a dump.
+const BUFFER_SIZE: usize = 32 * 1024;
+
+/// A refusal by the kernel, with its own explanation if it gave one.
+#[derive(Debug, thiserror::Error)]
+#[error("{}{}", errno.desc(), detail.as_ref().map(|text| format!(" ({text})")).unwrap_or_default())]
+pub struct Error {
+    pub errno: Errno,
+    detail: Option<String>,
+}
+
+impl Error {
+    /// A message that could not be built or read.
+    pub(super) fn protocol(cause: impl ToString) -> Self {
+        Self { errno: Errno::EPROTO, detail: Some(cause.to_string()) }
+    }
+
+    /// Passes over the errors that mean the wanted state already holds.
+    pub(super) fn unless(self, harmless: &[Errno]) -> Result<(), Self> {
+        if harmless.contains(&self.errno) { Ok(()) } else { Err(self) }
+    }
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        Self { errno, detail: None }
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(code) => Errno::from_raw(code).into(),
+            None => Self { errno: Errno::EIO, detail: Some(error.to_string()) },
+        }
+    }
+}
+
+/// A list of attributes, being built or read.
+#[derive(Clone, Default)]
+pub(super) struct Attributes(Vec<(u16, Value)>);
+
+#[derive(Clone)]
+enum Value {
+    Bytes(Vec<u8>),
+    Nested(Attributes),
+}
+
+impl Attributes {
+    pub fn bytes(mut self, kind: impl Into<u16>, value: impl AsRef<[u8]>) -> Self {
+        self.0.push((kind.into(), Value::Bytes(value.as_ref().to_vec())));
+        self
+    }
+
+    pub fn u32(self, kind: impl Into<u16>, value: u32) -> Self {
+        self.bytes(kind, value.to_ne_bytes())
+    }
+
+    pub fn be32(self, kind: u16, value: u32) -> Self {
+        self.bytes(kind, value.to_be_bytes())
+    }
+
+    pub fn text(self, kind: impl Into<u16>, value: &str) -> Self {
+        self.bytes(kind, [value.as_bytes(), &[0]].concat())
+    }
+
+    pub fn nest(mut self, kind: u16, inner: Self) -> Self {
+        self.0.push((kind, Value::Nested(inner)));
+        self
+    }
+
+    fn encode(&self) -> Result<Vec<u8>, Error> {
+        let mut out = Cursor::new(Vec::new());
+        for (kind, value) in &self.0 {
+            let (nested, payload) = match value {
+                Value::Bytes(bytes) => (false, bytes.clone()),
+                Value::Nested(inner) => (true, inner.encode()?),
+            };
+            let kind = AttrTypeBuilder::default().nla_type(*kind).nla_nested(nested).build();
+            let attribute = NlattrBuilder::default()
+                .nla_type(kind.map_err(Error::protocol)?)
+                .nla_payload(Buffer::from(payload))
+                .build();
+            attribute.map_err(Error::protocol)?.to_bytes(&mut out).map_err(Error::protocol)?;
+        }
+        Ok(out.into_inner())
+    }
+
+    /// Bytes that are not attributes give an empty list, in which nothing is found.
+    pub fn parse(bytes: &[u8]) -> Self {
+        let input = &mut Cursor::new(bytes);
+        let list = GenlBuffer::<u16, Buffer>::from_bytes_with_input(input, bytes.len());
+        let items = list.iter().flat_map(GenlBuffer::iter).map(|attribute| {
+            let payload = attribute.nla_payload().as_ref().to_vec();
+            (*attribute.nla_type().nla_type(), Value::Bytes(payload))
+        });
+        Self(items.collect())
+    }
+
+    fn items(&self) -> impl Iterator<Item = (u16, &[u8])> {
+        self.0.iter().filter_map(|(kind, value)| match value {
+            Value::Bytes(bytes) => Some((*kind, bytes.as_slice())),
+            Value::Nested(_) => None,
+        })
+    }
+
+    pub fn get(&self, kind: impl Into<u16>) -> Option<&[u8]> {
+        let kind = kind.into();
+        self.items().find(|(found, _)| *found == kind).map(|(_, bytes)| bytes)
+    }
+
+    pub fn array<const N: usize>(&self, kind: impl Into<u16>) -> Option<[u8; N]> {
+        self.get(kind)?.try_into().ok()
+    }
+
+    pub fn get_u32(&self, kind: impl Into<u16>) -> Option<u32> {
+        self.array(kind).map(u32::from_ne_bytes)
+    }
+
+    pub fn get_text(&self, kind: impl Into<u16>) -> Option<String> {
+        self.get(kind).map(text)
+    }
+
+    pub fn nested(&self, kind: u16) -> Self {
+        Self::parse(self.get(kind).unwrap_or_default())
+    }
+
+    /// The items of a list of nests.
+    pub fn each(&self) -> Vec<Self> {
+        self.items().map(|(_, bytes)| Self::parse(bytes)).collect()
+    }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned()
+}
+
+pub(super) struct Request {
+    pub kind: u16,
+    pub flags: NlmF,
+    /// The family's fixed header.
+    pub header: Vec<u8>,
+    pub attributes: Attributes,
+}
+
+impl Request {
+    pub fn new(
+        kind: impl Into<u16>,
+        flags: NlmF,
+        header: Result<impl ToBytes, impl ToString>,
+        attributes: Attributes,
+    ) -> Result<Self, Error> {
+        let mut bytes = Cursor::new(Vec::new());
+        header.map_err(Error::protocol)?.to_bytes(&mut bytes).map_err(Error::protocol)?;
+        Ok(Self { kind: kind.into(), flags, header: bytes.into_inner(), attributes })
+    }
+}
+
+/// A message from the kernel.
+pub(super) struct Response {
+    pub payload: Vec<u8>,
+}
+
+impl Response {
+    /// The family's fixed header of `N` bytes, and the attributes after it.
+    pub fn split<const N: usize>(&self) -> Option<([u8; N], Attributes)> {
+        let (header, rest) = self.payload.split_first_chunk()?;
+        Some((*header, Attributes::parse(rest)))
+    }
+}
+
+pub struct Netlink {
+    socket: NlSocket,
+    sequence: u32,
+}
+
+impl AsRawFd for Netlink {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+impl Netlink {
+    pub fn route() -> Result<Self, Error> {
+        Self::open(NlFamily::Route, &[])
+    }
+
+    /// A socket that joins groups is for events only: they would mix with answers.
+    pub(super) fn open(family: NlFamily, groups: &[u32]) -> Result<Self, Error> {
+        let socket = NlSocket::connect(family, None, Groups::empty())?;
+        socket.add_mcast_membership(Groups::new_groups(groups))?;
+        socket.nonblock()?;
+        socket.enable_ext_ack(true)?;
+        Ok(Self { socket, sequence: 0 })
+    }
+
+    /// Sends one request and returns its answers, if it has any beyond the acknowledgement.
+    pub(super) fn request(&mut self, mut request: Request) -> Result<Vec<Response>, Error> {
+        request.flags |= NlmF::ACK;
+        self.batch(vec![request])
+    }
+
+    /// Sends requests in one datagram, and returns their answers or the first error.
+    pub(super) fn batch(&mut self, requests: Vec<Request>) -> Result<Vec<Response>, Error> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut out = Cursor::new(Vec::new());
+        for Request { kind, flags, header, attributes } in requests {
+            let payload = Buffer::from([header, attributes.encode()?].concat());
+            let message = NlmsghdrBuilder::default()
+                .nl_type(kind)
+                .nl_flags(flags | NlmF::REQUEST)
+                .nl_seq(self.sequence)
+                .nl_payload(NlPayload::Payload(payload))
+                .build();
+            message.map_err(Error::protocol)?.to_bytes(&mut out).map_err(Error::protocol)?;
+        }
+        self.socket.send(out.get_ref(), Msg::empty())?;
+        self.drain(Some(self.sequence))
+    }
+
+    /// The events that are waiting. `ENOBUFS` means that some were lost.
+    pub(super) fn events(&mut self) -> Result<Vec<Response>, Error> {
+        self.drain(None)
+    }
+
+    /// Reads to the end even after an error, so that nothing is left for the next request.
+    fn drain(&mut self, sequence: Option<u32>) -> Result<Vec<Response>, Error> {
+        let mut buffer = vec![0; BUFFER_SIZE];
+        let (mut responses, mut failure) = (Vec::new(), None);
+        loop {
+            let length = match self.socket.recv(&mut buffer, Msg::empty()) {
+                Ok((length, _)) => length,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                    failure.get_or_insert(error.into());
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
+            };
+            let mut input = Cursor::new(&buffer[..length]);
+            while input.position() < length as u64 {
+                let message = Nlmsghdr::from_bytes(&mut input).map_err(Error::protocol)?;
+                if sequence.is_none_or(|sequence| sequence == *message.nl_seq()) {
+                    match interpret(&message) {
+                        Ok(response) => responses.extend(response),
+                        Err(error) => drop(failure.get_or_insert(error)),
+                    }
+                }
+            }
+        }
+        failure.map_or(Ok(responses), Err)
+    }
+}
+
+fn interpret(message: &Nlmsghdr<u16, Buffer>) -> Result<Option<Response>, Error> {
+    let kind = *message.nl_type();
+    let (code, explanation) = match message.nl_payload() {
+        NlPayload::Payload(payload) if kind != u16::from(Nlmsg::Done) => {
+            return Ok(Some(Response { payload: payload.as_ref().to_vec() }));
+        }
+        NlPayload::Err(error) => (*error.error(), error.ext_ack()),
+        NlPayload::DumpExtAck(end) if *end.error() != 0 => (*end.error(), end.ext_ack()),
+        _ => return Ok(None),
+    };
+    let detail = (explanation.iter())
+        .find(|attribute| *attribute.nla_type().nla_type() == NlmsgerrAttr::Msg)
+        .map(|attribute| text(attribute.nla_payload().as_ref()));
+    Err(Error { errno: Errno::from_raw(-code), detail })
+}

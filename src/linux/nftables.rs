@@ -1,0 +1,229 @@
+//! Packet counts from the kernel, so that the daemon knows which routes are in use without seeing
+//! a packet. In `nft` syntax:
+//!
+//! ```text
+//! table inet srp {
+//!     flags owner
+//!     set sent4 { type ipv4_addr; counter; }
+//!     set sent6 { type ipv6_addr; counter; }
+//!     chain output {
+//!         type filter hook output priority 0
+//!         ip6 daddr PREFIX icmpv6 type nd-redirect drop
+//!         ip daddr @sent4
+//!         ip6 daddr @sent6
+//!     }
+//! }
+//! ```
+//!
+//! The owner flag keeps the table through a firewall reload, and deletes it when the socket closes.
+
+use std::net::IpAddr;
+
+use ipnet::Ipv6Net;
+use neli::consts::nl::NlmF;
+use neli::consts::socket::NlFamily;
+use nix::errno::Errno;
+
+use super::netlink::{Attributes, Error, Netlink, Request};
+use super::routes::{Family, octets};
+
+const TABLE: &str = "srp";
+const CHAIN: &str = "output";
+
+// Attribute numbers from linux/netfilter/nf_tables.h. In every message, 1 names the table.
+const OBJECT_TABLE: u16 = 1;
+const LIST_ITEM: u16 = 1;
+const TABLE_FLAGS: u16 = 2;
+const TABLE_F_OWNER: u32 = 2;
+const CHAIN_NAME: u16 = 3;
+const CHAIN_HOOK: u16 = 4;
+const CHAIN_TYPE: u16 = 7;
+const HOOK_NUMBER: u16 = 1;
+const HOOK_PRIORITY: u16 = 2;
+const RULE_CHAIN: u16 = 2;
+const RULE_EXPRESSIONS: u16 = 4;
+const SET_NAME: u16 = 2;
+const SET_KEY_TYPE: u16 = 4;
+const SET_KEY_LENGTH: u16 = 5;
+const SET_ID: u16 = 10;
+const SET_EXPRESSION: u16 = 17;
+const SET_ELEMENTS: u16 = 3;
+const ELEMENT_KEY: u16 = 1;
+const ELEMENT_EXPRESSION: u16 = 7;
+const EXPRESSION_NAME: u16 = 1;
+const EXPRESSION_DATA: u16 = 2;
+const DATA_VALUE: u16 = 1;
+const DATA_VERDICT: u16 = 2;
+const COUNTER_PACKETS: u16 = 2;
+const REGISTER: u32 = libc::NFT_REG_1 as u32;
+const ND_REDIRECT: u8 = 137;
+
+/// One family's set, and where its packets keep their destination.
+struct Set {
+    name: &'static str,
+    protocol: u8,
+    /// The number by which `nft` knows how to print a key.
+    key_type: u32,
+    offset: u32,
+    length: u32,
+}
+
+fn set(family: Family) -> Set {
+    let [ipv4, ipv6] = [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6].map(|protocol| protocol as u8);
+    match family {
+        Family::V4 => Set { name: "sent4", protocol: ipv4, key_type: 7, offset: 16, length: 4 },
+        Family::V6 => Set { name: "sent6", protocol: ipv6, key_type: 8, offset: 24, length: 16 },
+    }
+}
+
+fn nest() -> Attributes {
+    Attributes::default()
+}
+
+fn value(bytes: impl AsRef<[u8]>) -> Attributes {
+    nest().bytes(DATA_VALUE, bytes)
+}
+
+// Each expression's attributes are numbered from 1, in the order of its enum in the header.
+fn expression(name: &str, data: Attributes) -> Attributes {
+    nest().text(EXPRESSION_NAME, name).nest(EXPRESSION_DATA, data)
+}
+
+fn load_meta(key: i32) -> Attributes {
+    expression("meta", nest().be32(1, REGISTER).be32(2, key as u32))
+}
+
+fn load(base: i32, offset: u32, length: u32) -> Attributes {
+    expression(
+        "payload",
+        nest().be32(1, REGISTER).be32(2, base as u32).be32(3, offset).be32(4, length),
+    )
+}
+
+fn compare(operator: i32, bytes: impl AsRef<[u8]>) -> Attributes {
+    expression("cmp", nest().be32(1, REGISTER).be32(2, operator as u32).nest(3, value(bytes)))
+}
+
+fn load_destination(set: &Set) -> Vec<Attributes> {
+    vec![
+        load_meta(libc::NFT_META_NFPROTO),
+        compare(libc::NFT_CMP_EQ, [set.protocol]),
+        load(libc::NFT_PAYLOAD_NETWORK_HEADER, set.offset, set.length),
+    ]
+}
+
+/// IPv6 has no sysctl for this. A relay forwards out of the interface that a packet came in on, so
+/// the kernel would keep telling sources to skip it.
+fn drop_redirects(prefix: Ipv6Net) -> Vec<Attributes> {
+    let drop = nest().nest(DATA_VERDICT, nest().be32(1, libc::NF_DROP as u32));
+    let mut expressions = load_destination(&set(Family::V6));
+    expressions.extend([
+        compare(libc::NFT_CMP_GTE, prefix.network().octets()),
+        compare(libc::NFT_CMP_LTE, prefix.broadcast().octets()),
+        load_meta(libc::NFT_META_L4PROTO),
+        compare(libc::NFT_CMP_EQ, [libc::IPPROTO_ICMPV6 as u8]),
+        load(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 1),
+        compare(libc::NFT_CMP_EQ, [ND_REDIRECT]),
+        expression("immediate", nest().be32(1, libc::NFT_REG_VERDICT as u32).nest(2, drop)),
+    ]);
+    expressions
+}
+
+fn in_table() -> Attributes {
+    nest().text(OBJECT_TABLE, TABLE)
+}
+
+fn message(kind: i32, flags: NlmF, attributes: Attributes) -> Request {
+    let kind = (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16;
+    let header = vec![libc::NFPROTO_INET as u8, 0, 0, 0];
+    Request { kind, flags: flags | NlmF::ACK, header, attributes }
+}
+
+fn rule(expressions: Vec<Attributes>) -> Request {
+    let list = expressions.into_iter().fold(nest(), |list, item| list.nest(LIST_ITEM, item));
+    let attributes = in_table().text(RULE_CHAIN, CHAIN).nest(RULE_EXPRESSIONS, list);
+    message(libc::NFT_MSG_NEWRULE, NlmF::CREATE | NlmF::APPEND, attributes)
+}
+
+fn element(kind: i32, flags: NlmF, address: IpAddr) -> Request {
+    let list = nest().nest(LIST_ITEM, nest().nest(ELEMENT_KEY, value(octets(address))));
+    let set = set(Family::of(address));
+    message(kind, flags, in_table().text(SET_NAME, set.name).nest(SET_ELEMENTS, list))
+}
+
+pub struct Counters(Netlink);
+
+impl Counters {
+    pub fn create(prefix6: Ipv6Net) -> Result<Self, Error> {
+        let hook = nest().be32(HOOK_NUMBER, libc::NF_INET_LOCAL_OUT as u32).be32(HOOK_PRIORITY, 0);
+        let chain =
+            in_table().text(CHAIN_NAME, CHAIN).nest(CHAIN_HOOK, hook).text(CHAIN_TYPE, "filter");
+        let table = in_table().be32(TABLE_FLAGS, TABLE_F_OWNER);
+        let mut requests = vec![
+            message(libc::NFT_MSG_NEWTABLE, NlmF::CREATE | NlmF::EXCL, table),
+            message(libc::NFT_MSG_NEWCHAIN, NlmF::CREATE, chain),
+            rule(drop_redirects(prefix6)),
+        ];
+        for set in [Family::V4, Family::V6].map(set) {
+            let definition = in_table()
+                .text(SET_NAME, set.name)
+                .be32(SET_KEY_TYPE, set.key_type)
+                .be32(SET_KEY_LENGTH, set.length)
+                .be32(SET_ID, set.key_type)
+                .nest(SET_EXPRESSION, expression("counter", nest()));
+            let mut count = load_destination(&set);
+            count.push(expression("lookup", nest().text(1u16, set.name).be32(2, REGISTER)));
+            requests.extend([message(libc::NFT_MSG_NEWSET, NlmF::CREATE, definition), rule(count)]);
+        }
+        let mut counters = Self(Netlink::open(NlFamily::Netfilter, &[])?);
+        counters.transact(requests)?;
+        Ok(counters)
+    }
+
+    /// Starts to count the packets that this host sends to `addresses`.
+    pub fn watch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
+        self.transact(
+            addresses.map(|to| element(libc::NFT_MSG_NEWSETELEM, NlmF::CREATE, to)).into(),
+        )
+    }
+
+    pub fn unwatch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
+        self.transact(
+            addresses.map(|to| element(libc::NFT_MSG_DELSETELEM, NlmF::empty(), to)).into(),
+        )
+        .or_else(|error| error.unless(&[Errno::ENOENT]))
+    }
+
+    /// Packets sent to each watched address.
+    pub fn read(&mut self) -> Result<Vec<(IpAddr, u64)>, Error> {
+        let mut counts = Vec::new();
+        for set in [Family::V4, Family::V6].map(set) {
+            let which = in_table().text(SET_NAME, set.name);
+            for response in self.0.request(message(libc::NFT_MSG_GETSETELEM, NlmF::DUMP, which))? {
+                let Some((_, attributes)) = response.split::<4>() else { continue };
+                counts.extend(attributes.nested(SET_ELEMENTS).each().iter().filter_map(count_of));
+            }
+        }
+        Ok(counts)
+    }
+
+    fn transact(&mut self, mut requests: Vec<Request>) -> Result<(), Error> {
+        let marker = |kind: i32| Request {
+            kind: kind as u16,
+            flags: NlmF::empty(),
+            header: vec![0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8],
+            attributes: nest(),
+        };
+        requests.insert(0, marker(libc::NFNL_MSG_BATCH_BEGIN));
+        requests.push(marker(libc::NFNL_MSG_BATCH_END));
+        self.0.batch(requests).map(drop)
+    }
+}
+
+fn count_of(element: &Attributes) -> Option<(IpAddr, u64)> {
+    let key = element.nested(ELEMENT_KEY);
+    let address = (key.array::<4>(DATA_VALUE).map(IpAddr::from))
+        .or_else(|| key.array::<16>(DATA_VALUE).map(IpAddr::from))?;
+    let counter = element.nested(ELEMENT_EXPRESSION).nested(EXPRESSION_DATA);
+    Some((address, u64::from_be_bytes(counter.array(COUNTER_PACKETS)?)))
+}

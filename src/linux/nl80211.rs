@@ -1,0 +1,251 @@
+//! The few nl80211 commands that an ad hoc radio needs. Numbers are from linux/nl80211.h.
+
+use neli::consts::genl::{CtrlAttr, CtrlAttrMcastGrp, CtrlCmd};
+use neli::consts::nl::{GenlId, NlmF};
+use neli::consts::socket::NlFamily;
+use nix::errno::Errno;
+
+use super::netlink::{Attributes, Error, Netlink, Request, Response};
+use crate::wire::Mac;
+
+const CMD_GET_WIPHY: u8 = 1;
+const CMD_GET_INTERFACE: u8 = 5;
+const CMD_SET_INTERFACE: u8 = 6;
+const CMD_GET_STATION: u8 = 17;
+const CMD_GET_SCAN: u8 = 32;
+const CMD_JOIN_IBSS: u8 = 43;
+const CMD_LEAVE_IBSS: u8 = 44;
+const CMD_SET_POWER_SAVE: u8 = 61;
+const CMD_GET_POWER_SAVE: u8 = 62;
+
+const ATTR_IFINDEX: u16 = 3;
+const ATTR_IFTYPE: u16 = 5;
+const ATTR_MAC: u16 = 6;
+const ATTR_STA_INFO: u16 = 21;
+const ATTR_WIPHY_BANDS: u16 = 22;
+const ATTR_SUPPORTED_IFTYPES: u16 = 32;
+const ATTR_WIPHY_FREQ: u16 = 38;
+const ATTR_BSS: u16 = 47;
+const ATTR_SSID: u16 = 52;
+const ATTR_FREQ_FIXED: u16 = 60;
+const ATTR_PS_STATE: u16 = 93;
+const ATTR_FEATURE_FLAGS: u16 = 143;
+const ATTR_SPLIT_WIPHY_DUMP: u16 = 174;
+
+const BAND_FREQS: u16 = 1;
+const FREQUENCY_FREQ: u16 = 1;
+const FREQUENCY_DISABLED: u16 = 2;
+const FREQUENCY_NO_IR: u16 = 3;
+const FREQUENCY_RADAR: u16 = 5;
+const STA_INFO_TX_BITRATE: u16 = 8;
+const RATE_BITRATE32: u16 = 5;
+const BSS_BSSID: u16 = 1;
+const BSS_FREQUENCY: u16 = 2;
+const BSS_CAPABILITY: u16 = 5;
+const BSS_INFORMATION_ELEMENTS: u16 = 6;
+const BSS_SEEN_MS_AGO: u16 = 10;
+const FEATURE_SK_TX_STATUS: u32 = 1;
+const CAPABILITY_IBSS: u16 = 1 << 1;
+const CAPABILITY_PRIVACY: u16 = 1 << 4;
+
+pub const IFTYPE_ADHOC: u32 = 1;
+
+/// What the regulatory rules allow on one channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Permission {
+    Allowed,
+    Disabled,
+    /// The radio may not transmit first, so it cannot start a cell.
+    ListenOnly,
+    Radar,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Capabilities {
+    pub ibss: bool,
+    /// The kernel's mac80211 runs the cell, not the adapter's firmware. Only such drivers report
+    /// transmit status, honour a BSSID and keep statistics for each station.
+    pub soft_mac: bool,
+    /// By frequency in MHz.
+    pub channels: Vec<(u32, Permission)>,
+}
+
+/// An open ad hoc cell whose beacons the radio has heard.
+#[derive(Clone, Debug)]
+pub struct HeardCell {
+    pub bssid: Mac,
+    pub ssid: Vec<u8>,
+    pub megahertz: u32,
+    pub age_ms: u32,
+}
+
+pub struct Nl80211 {
+    socket: Netlink,
+    family: u16,
+    mlme_group: u32,
+}
+
+fn generic(family: u16, command: u8, flags: NlmF, attributes: Attributes) -> Request {
+    Request { kind: family, flags, header: vec![command, 1, 0, 0], attributes }
+}
+
+fn bodies(responses: &[Response]) -> Vec<Attributes> {
+    responses.iter().filter_map(|response| Some(response.split::<4>()?.1)).collect()
+}
+
+fn on(index: u32) -> Attributes {
+    Attributes::default().u32(ATTR_IFINDEX, index)
+}
+
+impl Nl80211 {
+    /// `None` if the kernel has no Wi-Fi support.
+    pub fn open() -> Result<Option<Self>, Error> {
+        let mut socket = Netlink::open(NlFamily::Generic, &[])?;
+        let name = Attributes::default().text(CtrlAttr::FamilyName, "nl80211");
+        let request = generic(GenlId::Ctrl.into(), CtrlCmd::Getfamily.into(), NlmF::empty(), name);
+        let responses = match socket.request(request) {
+            Err(error) if error.errno == Errno::ENOENT => return Ok(None),
+            other => other?,
+        };
+        let found = bodies(&responses).first().and_then(|body| {
+            let family = u16::from_ne_bytes(body.array(CtrlAttr::FamilyId)?);
+            let groups = body.nested(CtrlAttr::McastGroups.into()).each();
+            let is_mlme = |group: &&Attributes| {
+                group.get_text(CtrlAttrMcastGrp::Name).is_some_and(|name| name == "mlme")
+            };
+            Some((family, groups.iter().find(is_mlme)?.get_u32(CtrlAttrMcastGrp::Id)?))
+        });
+        let (family, mlme_group) = found.ok_or_else(|| Error::protocol("no nl80211 mlme group"))?;
+        Ok(Some(Self { socket, family, mlme_group }))
+    }
+
+    /// A socket for `joins`.
+    pub fn join_events(&self) -> Result<Netlink, Error> {
+        Netlink::open(NlFamily::Generic, &[self.mlme_group])
+    }
+
+    /// The interfaces that have joined a cell since the last call, with the cell's BSSID.
+    pub fn joins(events: &mut Netlink) -> Result<Vec<(u32, Mac)>, Error> {
+        let events = events.events()?;
+        let joins = events.iter().filter_map(|event| {
+            let (_, body) = event.split::<4>().filter(|(header, _)| header[0] == CMD_JOIN_IBSS)?;
+            Some((body.get_u32(ATTR_IFINDEX)?, Mac(body.array(ATTR_MAC)?)))
+        });
+        Ok(joins.collect())
+    }
+
+    fn ask(
+        &mut self,
+        command: u8,
+        flags: NlmF,
+        body: Attributes,
+    ) -> Result<Vec<Attributes>, Error> {
+        Ok(bodies(&self.socket.request(generic(self.family, command, flags, body))?))
+    }
+
+    fn order(&mut self, command: u8, body: Attributes) -> Result<(), Error> {
+        self.ask(command, NlmF::empty(), body).map(drop)
+    }
+
+    /// `None` for an interface that is not wireless.
+    pub fn interface_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
+        match self.ask(CMD_GET_INTERFACE, NlmF::empty(), on(index)) {
+            Err(error) if error.errno == Errno::ENODEV => Ok(None),
+            other => Ok(other?.first().and_then(|body| body.get_u32(ATTR_IFTYPE))),
+        }
+    }
+
+    pub fn set_interface_type(&mut self, index: u32, kind: u32) -> Result<(), Error> {
+        self.order(CMD_SET_INTERFACE, on(index).u32(ATTR_IFTYPE, kind))
+    }
+
+    pub fn capabilities(&mut self, index: u32) -> Result<Capabilities, Error> {
+        let mut found = Capabilities::default();
+        for part in
+            self.ask(CMD_GET_WIPHY, NlmF::DUMP, on(index).bytes(ATTR_SPLIT_WIPHY_DUMP, []))?
+        {
+            found.ibss |= part.nested(ATTR_SUPPORTED_IFTYPES).get(IFTYPE_ADHOC as u16).is_some();
+            found.soft_mac |=
+                part.get_u32(ATTR_FEATURE_FLAGS).unwrap_or(0) & FEATURE_SK_TX_STATUS != 0;
+            for band in part.nested(ATTR_WIPHY_BANDS).each() {
+                found.channels.extend(band.nested(BAND_FREQS).each().iter().filter_map(channel));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Success means only that the driver will try: `joins` gives the result. The cell is 20 MHz
+    /// wide without HT, which is all that a Raspberry Pi's radio accepts.
+    pub fn join(
+        &mut self,
+        index: u32,
+        ssid: &str,
+        megahertz: u32,
+        bssid: Option<Mac>,
+    ) -> Result<(), Error> {
+        let mut body = on(index)
+            .bytes(ATTR_SSID, ssid)
+            .u32(ATTR_WIPHY_FREQ, megahertz)
+            .bytes(ATTR_FREQ_FIXED, []);
+        if let Some(bssid) = bssid {
+            body = body.bytes(ATTR_MAC, bssid.0);
+        }
+        self.order(CMD_JOIN_IBSS, body)
+    }
+
+    pub fn leave(&mut self, index: u32) -> Result<(), Error> {
+        self.order(CMD_LEAVE_IBSS, on(index)).or_else(|error| error.unless(&[Errno::ENOLINK]))
+    }
+
+    pub fn power_save(&mut self, index: u32) -> Result<bool, Error> {
+        let answer = self.ask(CMD_GET_POWER_SAVE, NlmF::empty(), on(index))?;
+        Ok(answer.first().and_then(|body| body.get_u32(ATTR_PS_STATE)) == Some(1))
+    }
+
+    /// Passes over a driver or mode that has no power saving.
+    pub fn set_power_save(&mut self, index: u32, enabled: bool) -> Result<(), Error> {
+        self.order(CMD_SET_POWER_SAVE, on(index).u32(ATTR_PS_STATE, enabled.into()))
+            .or_else(|error| error.unless(&[Errno::EOPNOTSUPP]))
+    }
+
+    /// Reads the kernel's list. Nothing is sent on the air.
+    pub fn heard_cells(&mut self, index: u32) -> Result<Vec<HeardCell>, Error> {
+        let list = self.ask(CMD_GET_SCAN, NlmF::DUMP, on(index))?;
+        Ok(list.iter().filter_map(|entry| heard_cell(&entry.nested(ATTR_BSS))).collect())
+    }
+
+    /// The rate at which we send to each station, in kbit/s.
+    pub fn station_rates(&mut self, index: u32) -> Result<Vec<(Mac, u32)>, Error> {
+        let stations = self.ask(CMD_GET_STATION, NlmF::DUMP, on(index))?;
+        let rates = stations.iter().filter_map(|station| {
+            let rate = station.nested(ATTR_STA_INFO).nested(STA_INFO_TX_BITRATE);
+            Some((Mac(station.array(ATTR_MAC)?), rate.get_u32(RATE_BITRATE32)?.saturating_mul(100)))
+        });
+        Ok(rates.collect())
+    }
+}
+
+fn channel(attributes: &Attributes) -> Option<(u32, Permission)> {
+    let limits = [
+        (FREQUENCY_DISABLED, Permission::Disabled),
+        (FREQUENCY_RADAR, Permission::Radar),
+        (FREQUENCY_NO_IR, Permission::ListenOnly),
+    ];
+    let limit = limits.into_iter().find(|(flag, _)| attributes.get(*flag).is_some());
+    Some((
+        attributes.get_u32(FREQUENCY_FREQ)?,
+        limit.map_or(Permission::Allowed, |(_, limit)| limit),
+    ))
+}
+
+fn heard_cell(bss: &Attributes) -> Option<HeardCell> {
+    let capability = u16::from_ne_bytes(bss.array(BSS_CAPABILITY)?);
+    // The SSID is element 0, and comes first.
+    let [0, length, rest @ ..] = bss.get(BSS_INFORMATION_ELEMENTS)? else { return None };
+    (capability & (CAPABILITY_IBSS | CAPABILITY_PRIVACY) == CAPABILITY_IBSS).then_some(HeardCell {
+        bssid: Mac(bss.array(BSS_BSSID)?),
+        ssid: rest.get(..usize::from(*length))?.to_vec(),
+        megahertz: bss.get_u32(BSS_FREQUENCY)?,
+        age_ms: bss.get_u32(BSS_SEEN_MS_AGO)?,
+    })
+}

@@ -1,0 +1,244 @@
+//! Routes, policy rules and neighbour entries, through rtnetlink. All carry our protocol number.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use neli::consts::nl::NlmF;
+use neli::consts::rtnl::{
+    FrAct, Frattr, Frf, Nda, Nud, RtAddrFamily, RtScope, RtTable, Rta, Rtm, RtmF, Rtn, Rtprot,
+};
+use neli::rtnl::{FibmsgBuilder, NdmsgBuilder, RtmsgBuilder};
+use nix::errno::Errno;
+
+use super::netlink::{Attributes, Error, Netlink, Request};
+use crate::wire::Mac;
+
+/// Our `rtm_protocol`: an unassigned number, the letter S.
+pub const PROTOCOL: u8 = 83;
+
+const NDA_PROTOCOL: u16 = 12;
+const FRA_PROTOCOL: u16 = 21;
+const RTNH_F_ONLINK: u32 = 4;
+/// `rtmsg`, `fib_rule_hdr` and `ndmsg` are all this long.
+const HEADER_LENGTH: usize = 12;
+const RTMSG_PROTOCOL_OFFSET: usize = 5;
+/// The thing to delete is gone, perhaps with its interface.
+const GONE: &[Errno] = &[Errno::ENOENT, Errno::ESRCH, Errno::ENODEV];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+impl Family {
+    pub fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    pub(super) fn bits(self) -> u8 {
+        match self {
+            Self::V4 => 32,
+            Self::V6 => 128,
+        }
+    }
+}
+
+impl From<Family> for RtAddrFamily {
+    fn from(family: Family) -> Self {
+        match family {
+            Family::V4 => Self::Inet,
+            Family::V6 => Self::Inet6,
+        }
+    }
+}
+
+pub(super) fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct KernelRoute {
+    pub table: u32,
+    pub to: IpNet,
+    pub device: u32,
+    /// Taken to be on the link, whatever its address.
+    pub gateway: Option<IpAddr>,
+    pub preferred_source: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Lookup(u32),
+    /// Drop, and tell the sender.
+    Unreachable,
+    /// Drop in silence.
+    Blackhole,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    pub family: Family,
+    pub priority: u32,
+    /// Matches the packets that the selectors do not.
+    pub invert: bool,
+    pub incoming: String,
+    pub from: Option<IpNet>,
+    pub to: Option<IpNet>,
+    pub verdict: Verdict,
+}
+
+fn route_header(to: IpNet) -> RtmsgBuilder {
+    RtmsgBuilder::default()
+        .rtm_family(Family::of(to.addr()).into())
+        .rtm_dst_len(to.prefix_len())
+        .rtm_src_len(0)
+        .rtm_tos(0)
+        .rtm_table(RtTable::Unspec)
+        .rtm_protocol(Rtprot::from(PROTOCOL))
+        .rtm_scope(RtScope::Universe)
+        .rtm_type(Rtn::Unicast)
+}
+
+fn route_key(table: u32, to: IpNet) -> Attributes {
+    Attributes::default().u32(Rta::Table, table).bytes(Rta::Dst, octets(to.addr()))
+}
+
+fn with_address(
+    attributes: Attributes,
+    kind: impl Into<u16>,
+    address: Option<IpAddr>,
+) -> Attributes {
+    match address {
+        Some(address) => attributes.bytes(kind, octets(address)),
+        None => attributes,
+    }
+}
+
+fn rule_request(kind: Rtm, flags: NlmF, rule: &Rule) -> Result<Request, Error> {
+    let length = |prefix: Option<IpNet>| prefix.map_or(0, |prefix| prefix.prefix_len());
+    let mut attributes = Attributes::default()
+        .u32(Frattr::Priority, rule.priority)
+        .text(Frattr::Iifname, &rule.incoming)
+        .bytes(FRA_PROTOCOL, [PROTOCOL]);
+    attributes = with_address(attributes, Frattr::Src, rule.from.map(|prefix| prefix.addr()));
+    attributes = with_address(attributes, Frattr::Dst, rule.to.map(|prefix| prefix.addr()));
+    let action = match rule.verdict {
+        Verdict::Lookup(table) => {
+            attributes = attributes.u32(Frattr::Table, table);
+            FrAct::FrActToTbl
+        }
+        Verdict::Unreachable => FrAct::FrActUnreachable,
+        Verdict::Blackhole => FrAct::FrActBlackhole,
+    };
+    let header = FibmsgBuilder::default()
+        .fib_family(rule.family.into())
+        .fib_dst_len(length(rule.to))
+        .fib_src_len(length(rule.from))
+        .fib_tos(0)
+        .fib_table(RtTable::Unspec)
+        .fib_action(action)
+        .fib_flags(if rule.invert { Frf::INVERT } else { Frf::empty() });
+    Request::new(kind, flags, header.build(), attributes)
+}
+
+fn neighbor_header(device: u32, address: IpAddr) -> NdmsgBuilder {
+    NdmsgBuilder::default()
+        .ndm_family(Family::of(address).into())
+        .ndm_index(device as i32)
+        .ndm_state(Nud::PERMANENT)
+        .ndm_type(Rtn::Unicast)
+}
+
+impl Netlink {
+    /// Replaces in one step, so no packet finds the route missing.
+    pub fn replace_route(&mut self, route: &KernelRoute) -> Result<(), Error> {
+        let on_link = route.gateway.is_some_and(|gateway| gateway.is_ipv4());
+        let flags = RtmF::from_bits_retain(if on_link { RTNH_F_ONLINK } else { 0 });
+        let header = route_header(route.to).rtm_flags(flags).build();
+        let mut attributes = route_key(route.table, route.to).u32(Rta::Oif, route.device);
+        attributes = with_address(attributes, Rta::Gateway, route.gateway);
+        attributes = with_address(attributes, Rta::Prefsrc, route.preferred_source);
+        self.change(
+            Request::new(Rtm::Newroute, NlmF::CREATE | NlmF::REPLACE, header, attributes)?,
+            &[],
+        )
+    }
+
+    pub fn delete_route(&mut self, table: u32, to: IpNet) -> Result<(), Error> {
+        let header = route_header(to).build();
+        self.change(Request::new(Rtm::Delroute, NlmF::empty(), header, route_key(table, to))?, GONE)
+    }
+
+    pub fn add_rule(&mut self, rule: &Rule) -> Result<(), Error> {
+        self.change(rule_request(Rtm::Newrule, NlmF::CREATE | NlmF::EXCL, rule)?, &[Errno::EEXIST])
+    }
+
+    pub fn delete_rule(&mut self, rule: &Rule) -> Result<(), Error> {
+        self.change(rule_request(Rtm::Delrule, NlmF::empty(), rule)?, GONE)
+    }
+
+    /// A permanent entry, which no ARP or NDP packet can change.
+    pub fn pin_neighbor(&mut self, device: u32, address: IpAddr, mac: Mac) -> Result<(), Error> {
+        let attributes = Attributes::default()
+            .bytes(Nda::Dst, octets(address))
+            .bytes(Nda::Lladdr, mac.0)
+            .bytes(NDA_PROTOCOL, [PROTOCOL]);
+        let header = neighbor_header(device, address).build();
+        self.change(
+            Request::new(Rtm::Newneigh, NlmF::CREATE | NlmF::REPLACE, header, attributes)?,
+            &[],
+        )
+    }
+
+    pub fn unpin_neighbor(&mut self, device: u32, address: IpAddr) -> Result<(), Error> {
+        let attributes = Attributes::default().bytes(Nda::Dst, octets(address));
+        let header = neighbor_header(device, address).build();
+        self.change(Request::new(Rtm::Delneigh, NlmF::empty(), header, attributes)?, GONE)
+    }
+
+    /// Deletes every route, neighbour entry and rule of ours, whichever run made it, and counts
+    /// them.
+    pub fn purge(&mut self, family: Family) -> Result<usize, Error> {
+        let mut purged = 0;
+        for (dump, delete) in [
+            (Rtm::Getroute, Rtm::Delroute),
+            (Rtm::Getneigh, Rtm::Delneigh),
+            (Rtm::Getrule, Rtm::Delrule),
+        ] {
+            for payload in self.ours(family, dump)? {
+                // The kernel takes its own description of an entry as the key to delete it by.
+                let (kind, attributes) = (delete.into(), Attributes::default());
+                self.change(
+                    Request { kind, flags: NlmF::empty(), header: payload, attributes },
+                    GONE,
+                )?;
+                purged += 1;
+            }
+        }
+        Ok(purged)
+    }
+
+    fn ours(&mut self, family: Family, dump: Rtm) -> Result<Vec<Vec<u8>>, Error> {
+        let mut header = vec![0; HEADER_LENGTH];
+        header[0] = RtAddrFamily::from(family).into();
+        let attributes = Attributes::default();
+        let entries =
+            self.request(Request { kind: dump.into(), flags: NlmF::DUMP, header, attributes })?;
+        let ours = entries.into_iter().filter(|entry| {
+            entry.split::<HEADER_LENGTH>().is_some_and(|(header, attributes)| match dump {
+                Rtm::Getroute => header[RTMSG_PROTOCOL_OFFSET] == PROTOCOL,
+                Rtm::Getneigh => attributes.array(NDA_PROTOCOL) == Some([PROTOCOL]),
+                _ => attributes.array(FRA_PROTOCOL) == Some([PROTOCOL]),
+            })
+        });
+        Ok(ours.map(|entry| entry.payload).collect())
+    }
+
+    fn change(&mut self, request: Request, harmless: &[Errno]) -> Result<(), Error> {
+        self.request(request).map(drop).or_else(|error| error.unless(harmless))
+    }
+}

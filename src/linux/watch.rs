@@ -1,0 +1,28 @@
+//! Descriptors that tokio waits on.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::Netlink;
+use super::frames::FrameSocket;
+
+/// # Safety
+///
+/// The value owns one open descriptor, and `as_raw_fd` gives that one until the value is dropped.
+pub unsafe trait OwnsDescriptor: AsRawFd {}
+
+// SAFETY: a `File` is its descriptor.
+unsafe impl OwnsDescriptor for File {}
+// SAFETY: its socket is opened by its constructors and never replaced.
+unsafe impl OwnsDescriptor for Netlink {}
+// SAFETY: its handle is opened by `open` and never replaced.
+unsafe impl OwnsDescriptor for FrameSocket {}
+
+pub fn watch<T: OwnsDescriptor>(source: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: `OwnsDescriptor` promises what tokio asks, and no caller swaps the inner value.
+    Ok(unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) }?)
+}

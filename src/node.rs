@@ -1,0 +1,273 @@
+//! The whole protocol as one state machine: events and time in, actions out.
+//!
+//! It does no I/O, reads no clock and draws all its randomness from its seed, so the daemon and the
+//! simulator run it alike. After any `handle_*` call the host drains `poll_action` and asks
+//! `poll_timeout` when to call `handle_timeout`.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::action::{Action, Hop, Port, Target};
+use crate::context::{Context, Neighbor, Notice, Outgoing};
+use crate::gossip::Gossip;
+use crate::identity::{Keyring, MemberId};
+use crate::link::Link;
+use crate::lookup::Lookups;
+use crate::metric::Rules;
+use crate::path::{Origin, Route, Transit};
+use crate::refusal::Refusal;
+use crate::srp::{Outcome, Srp};
+use crate::time::{Time, earliest};
+use crate::wire::{Mac, Message, Pair};
+
+pub struct Node {
+    cx: Context,
+    link: Link,
+    gossip: Gossip,
+    srp: Srp,
+    origin: Origin,
+    transit: Transit,
+    lookups: Lookups,
+}
+
+impl Node {
+    /// `seed` must be secret and new at each start: nonces, query identifiers and tickets follow
+    /// from it.
+    pub fn new(keyring: Keyring, rules: Rules, seed: [u8; 32]) -> Self {
+        let mut cx = Context::new(keyring, rules, seed);
+        Self {
+            link: Link::new(),
+            gossip: Gossip::default(),
+            srp: Srp::new(),
+            origin: Origin::new(&mut cx),
+            transit: Transit::default(),
+            lookups: Lookups::default(),
+            cx,
+        }
+    }
+
+    /// An interface can send and receive. `reading` is its links' cost or bandwidth, for the
+    /// metrics that take one from the host.
+    pub fn handle_port_up(&mut self, now: Time, port: Port, mac: Mac, reading: u32) {
+        self.step(now, |node| {
+            node.link.port_up(&mut node.cx, port, mac, reading);
+            node.lookups.note_port_up(now);
+        });
+    }
+
+    pub fn handle_port_down(&mut self, now: Time, port: Port) {
+        self.step(now, |node| node.link.port_down(&mut node.cx, port));
+    }
+
+    /// The host has a reading for the link to one station.
+    pub fn handle_reading(&mut self, now: Time, hop: Hop, reading: u32) {
+        self.step(now, |node| node.link.set_reading(&mut node.cx, hop, reading));
+    }
+
+    /// A frame has arrived from `hop`. Any bytes will do.
+    pub fn handle_frame(&mut self, now: Time, hop: Hop, frame: &[u8]) {
+        if let Some((sender, message)) = self.open_frame(now, hop, frame) {
+            self.handle_message(now, sender, message);
+        }
+    }
+
+    /// The first half of `handle_frame`: Receive_L.
+    pub fn open_frame(&mut self, now: Time, hop: Hop, frame: &[u8]) -> Option<(MemberId, Message)> {
+        self.step(now, |node| {
+            let received = node.link.receive(&mut node.cx, hop, frame);
+            received.inspect_err(|refusal| node.cx.count(*refusal)).ok().flatten()
+        })
+    }
+
+    /// The second half of `handle_frame`, for a message whose sender has been proved.
+    pub fn handle_message(&mut self, now: Time, sender: MemberId, message: Message) {
+        self.step(now, |node| {
+            let outcome = node.dispatch(sender, message);
+            node.cx.count_failure(outcome);
+        });
+    }
+
+    /// Finds a route, and ends in `Action::Resolved`. With `fresh`, a known route will not do.
+    pub fn handle_lookup(&mut self, now: Time, target: Target, fresh: bool) {
+        self.step(now, |node| node.lookups.begin(&mut node.cx, &node.origin, target, fresh));
+    }
+
+    /// The host has sent packets to `destination` since it last said so.
+    pub fn handle_traffic(&mut self, now: Time, destination: MemberId) {
+        self.step(now, |node| node.origin.mark_used(&node.cx, destination));
+    }
+
+    /// The host could not carry out `Action::Install`.
+    pub fn handle_install_failure(&mut self, now: Time, pair: Pair) {
+        self.step(now, |node| {
+            if pair.source == node.cx.me {
+                node.origin.drop_paths(&mut node.cx, Some(pair.destination), |_| true);
+            }
+            let ends = (Some(&pair.source), Some(&pair.destination));
+            node.transit.withdraw(&mut node.cx, |path, _| (path.first(), path.last()) == ends);
+        });
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.step(now, |node| {
+            node.link.handle_timeout(&mut node.cx);
+            node.gossip.handle_timeout(&mut node.cx);
+            node.srp.handle_timeout(&mut node.cx);
+            node.origin.handle_timeout(&mut node.cx);
+            node.transit.handle_timeout(&mut node.cx);
+        });
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([
+            self.link.poll_timeout(),
+            self.gossip.poll_timeout(&self.cx),
+            self.srp.poll_timeout(),
+            self.origin.poll_timeout(self.cx.now),
+            self.transit.poll_timeout(),
+            self.lookups.poll_timeout(),
+        ])
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        while self.cx.actions.is_empty() {
+            let outgoing = self.cx.outbox.pop_front()?;
+            self.transmit(outgoing);
+        }
+        self.cx.actions.pop_front()
+    }
+
+    /// Hands a message to the link layer.
+    pub fn transmit(&mut self, outgoing: Outgoing) {
+        self.link.send(&mut self.cx, outgoing);
+        if !self.cx.notices.is_empty() {
+            self.settle();
+        }
+    }
+
+    /// The messages that `poll_action` has yet to hand to the link layer.
+    pub fn outbox(&mut self) -> &mut VecDeque<Outgoing> {
+        &mut self.cx.outbox
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.cx.keyring
+    }
+
+    pub fn rules(&self) -> Rules {
+        self.cx.rules
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
+        self.link.links()
+    }
+
+    pub fn route(&self, destination: MemberId) -> Option<&Route> {
+        self.origin.route(destination)
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = &Route> {
+        self.origin.routes()
+    }
+
+    /// How many other pairs' packets this node forwards.
+    pub fn transit_routes(&self) -> usize {
+        self.transit.installed()
+    }
+
+    pub fn refused(&self) -> &BTreeMap<Refusal, u64> {
+        &self.cx.refused
+    }
+
+    /// Adds a drop of the host's to the counters.
+    pub fn count(&mut self, refusal: Refusal) {
+        self.cx.count(refusal);
+    }
+
+    #[cfg(test)]
+    pub fn open_handshakes(&self) -> usize {
+        self.link.open_handshakes()
+    }
+
+    fn step<T>(&mut self, now: Time, event: impl FnOnce(&mut Self) -> T) -> T {
+        self.cx.now = self.cx.now.max(now);
+        let result = event(self);
+        self.settle();
+        result
+    }
+
+    fn dispatch(&mut self, sender: MemberId, message: Message) -> Result<(), Refusal> {
+        let Self { cx, gossip, srp, origin, transit, .. } = self;
+        match message {
+            Message::Hello(digest) => gossip.hear_hello(sender, digest),
+            Message::Report(_) => {}
+            Message::Inventory(inventory) => gossip.answer(cx, sender, inventory)?,
+            Message::Certificates(batch) => gossip.accept(cx, sender, batch),
+            Message::Query(query) => srp.handle_query(cx, sender, query)?,
+            Message::Reply(reply) => srp.handle_reply(cx, sender, reply)?,
+            Message::Recall(query) => srp.handle_recall(cx, sender, query)?,
+            Message::Commit(commit) => {
+                if let Some(mirror) = transit.handle_commit(cx, sender, commit)? {
+                    origin.offer_mirror(cx, mirror);
+                }
+            }
+            Message::Confirm(confirm) if confirm.pair.source == cx.me => {
+                origin.handle_confirm(cx, sender, &confirm)?;
+            }
+            Message::Confirm(confirm) => transit.handle_confirm(cx, sender, confirm)?,
+            Message::RouteError(error) if error.pair.source == cx.me => {
+                origin.handle_error(cx, sender, &error)?;
+            }
+            Message::RouteError(error) => transit.handle_error(cx, sender, error)?,
+        }
+        Ok(())
+    }
+
+    /// Lets each layer react to what the others have done.
+    fn settle(&mut self) {
+        while let Some(notice) = self.cx.notices.pop_front() {
+            self.spread(notice);
+        }
+        let Self { cx, srp, origin, lookups, .. } = self;
+        for outcome in srp.take_outcomes() {
+            match outcome {
+                Outcome::Found(discovered) => origin.offer_discovered(cx, discovered),
+                Outcome::Ended(destination) => origin.reconsider(Some(destination)),
+            }
+        }
+        lookups.press(cx, origin);
+        origin.advance(cx, srp);
+        lookups.conclude(cx, origin, srp);
+    }
+
+    fn spread(&mut self, notice: Notice) {
+        let Self { cx, link, gossip, origin, transit, lookups, .. } = self;
+        match notice {
+            Notice::NeighborUp => {
+                lookups.note_new_neighbor(cx.now);
+                origin.reconsider(None);
+            }
+            Notice::NeighborDown(neighbor) => {
+                gossip.forget(neighbor);
+                origin.drop_paths(cx, None, |path| path[1] == neighbor);
+                transit.withdraw(cx, |_, successor| successor == neighbor);
+            }
+            Notice::Undelivered(neighbor, Message::Commit(commit)) if commit.path[0] == cx.me => {
+                origin.drop_paths(cx, commit.path.last().copied(), |path| path[1] == neighbor);
+            }
+            Notice::Undelivered(_, Message::Commit(commit)) => {
+                transit.handle_undelivered(cx, &commit)
+            }
+            Notice::Undelivered(..) => {}
+            Notice::KeyRetired(member) => {
+                origin.drop_paths(cx, None, |path| path.contains(&member));
+                transit.withdraw(cx, |path, _| path.contains(&member));
+                link.forget(cx, member);
+            }
+            Notice::Learned(member) => {
+                cx.act(Action::Learned(member));
+                link.announce(cx);
+                lookups.note_roster_change(cx);
+            }
+        }
+    }
+}

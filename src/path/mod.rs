@@ -1,0 +1,33 @@
+//! From a discovered route to kernel routes: commit, confirm, renewal and route errors.
+//!
+//! `origin` and `plan` keep this node's own routes. `transit` serves other members' commits.
+
+mod origin;
+mod plan;
+pub mod proof;
+mod route;
+mod transit;
+
+use std::time::Duration;
+
+pub use origin::Origin;
+pub use route::Route;
+#[cfg(test)]
+pub use transit::MAX_PAIRS_PER_SOURCE;
+pub use transit::{Mirror, Transit};
+
+use crate::ticket::TICKET_LIFETIME;
+
+/// How long a source uses a route after sending its commit.
+pub const ROUTE_LIFETIME: Duration = Duration::from_secs(20);
+/// Relays outlast the source, so that its last packets arrive.
+pub const TRANSIT_LIFETIME: Duration = Duration::from_secs(22);
+/// A route that carried packets is committed again after this long.
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
+/// How long a commit may wait for its confirm. Send_L reports a broken link sooner.
+const COMMIT_WAIT: Duration = Duration::from_secs(1);
+/// How long a route is looked for before it is given up, as long as ARP would try.
+pub const SEARCH_TIME: Duration = Duration::from_secs(3);
+
+// A renewal shows the tickets of the last confirm.
+const _: () = assert!(ROUTE_LIFETIME.as_secs() < TICKET_LIFETIME.as_secs());

@@ -1,0 +1,187 @@
+//! This node as the source of routes: passes events to each destination's plan, and carries out
+//! what the plan then calls for.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Mirror;
+use super::plan::Plan;
+use super::proof::error_tag;
+use super::route::{Candidate, Provenance, Route};
+use crate::context::Context;
+use crate::identity::{MemberId, Purpose};
+use crate::refusal::{Refusal, require};
+use crate::srp::{Discovered, Srp};
+use crate::time::Time;
+use crate::wire::{Confirm, Fault, Pair, RouteError};
+
+pub struct Origin {
+    epoch: u64,
+    sequence: u64,
+    /// At most one for each member of the roster.
+    plans: BTreeMap<MemberId, Plan>,
+    /// Plans that have changed since `advance`.
+    changed: BTreeSet<MemberId>,
+}
+
+impl Origin {
+    pub fn new(cx: &mut Context) -> Self {
+        let epoch = u64::from_be_bytes(cx.random());
+        Self { epoch, sequence: 0, plans: BTreeMap::new(), changed: BTreeSet::new() }
+    }
+
+    pub fn route(&self, destination: MemberId) -> Option<&Route> {
+        self.plans.get(&destination)?.route()
+    }
+
+    /// The route, unless its last commit failed.
+    pub fn sound_route(&self, destination: MemberId) -> Option<&Route> {
+        self.plans.get(&destination)?.sound_route()
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = &Route> {
+        self.plans.values().filter_map(Plan::route)
+    }
+
+    /// Whether a commit or a review is still to finish.
+    pub fn is_choosing(&self, destination: MemberId) -> bool {
+        self.plans.get(&destination).is_some_and(|plan| plan.attempt.is_some() || plan.review_due)
+    }
+
+    fn plan(&mut self, cx: &Context, destination: MemberId) -> &mut Plan {
+        self.changed.insert(destination);
+        let pair = Pair { source: cx.me, destination };
+        self.plans.entry(destination).or_insert_with(|| Plan::new(pair))
+    }
+
+    pub fn want(&mut self, cx: &Context, destination: MemberId, until: Time) {
+        self.plan(cx, destination).want(until);
+    }
+
+    pub fn review(&mut self, cx: &Context, destination: MemberId) {
+        self.plan(cx, destination).review();
+    }
+
+    pub fn mark_used(&mut self, cx: &Context, destination: MemberId) {
+        if self.plans.contains_key(&destination) {
+            self.plan(cx, destination).mark_used(cx);
+        }
+    }
+
+    /// Has `advance` look at a plan again, or at all of them.
+    pub fn reconsider(&mut self, destination: Option<MemberId>) {
+        match destination {
+            Some(destination) => self.changed.extend([destination]),
+            None => self.changed.extend(self.plans.keys()),
+        }
+    }
+
+    pub fn offer_discovered(&mut self, cx: &Context, discovered: Discovered) {
+        let Discovered { path, metrics, tickets } = discovered;
+        let cost = Some(cx.rules.cost(path.len() - 1, &metrics));
+        let provenance = Provenance::Reply;
+        self.offer(cx, Candidate { path, tickets, cost, provenance, learned: cx.now });
+    }
+
+    pub fn offer_mirror(&mut self, cx: &Context, Mirror { path, tickets, follow }: Mirror) {
+        let provenance = if follow { Provenance::Follow } else { Provenance::Mirror };
+        self.offer(cx, Candidate { path, tickets, cost: None, provenance, learned: cx.now });
+    }
+
+    fn offer(&mut self, cx: &Context, candidate: Candidate) {
+        self.plan(cx, candidate.path[candidate.path.len() - 1]).offer(cx.now, candidate);
+    }
+
+    /// A confirm that fails changes nothing: the real one may follow.
+    pub fn handle_confirm(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        confirm: &Confirm,
+    ) -> Result<(), Refusal> {
+        let destination = confirm.pair.destination;
+        let attempt = (self.plans.get(&destination).and_then(|plan| plan.attempt.as_ref()))
+            .filter(|attempt| attempt.commit == confirm.commit)
+            .ok_or(Refusal::UnknownCommit)?;
+        let route = attempt.confirm(cx, sender, confirm)?;
+        self.plan(cx, destination).install(cx, route);
+        Ok(())
+    }
+
+    /// A node can report only on a route that it is on, and only about its own onward link.
+    pub fn handle_error(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        error: &RouteError,
+    ) -> Result<(), Refusal> {
+        let destination = error.pair.destination;
+        let plan = self.plans.get(&destination).ok_or(Refusal::UnknownCommit)?;
+        let attempt = plan.attempt.as_ref().filter(|attempt| attempt.commit == error.commit);
+        let route = plan.route().filter(|route| route.commit == error.commit);
+        let path = (attempt.map(|attempt| &attempt.candidate.path))
+            .or(route.map(|route| &route.path))
+            .ok_or(Refusal::UnknownCommit)?;
+        require(sender == path[1], Refusal::WrongSuccessor)?;
+        let position = path.iter().position(|node| *node == error.reporter);
+        let onward = path.get(position.ok_or(Refusal::NotOnRoute)? + 1).copied();
+        let key = cx.keyring.key_from(error.reporter, Purpose::RouteError)?;
+        let authentic = error_tag(&key, &error.commit, error.reporter, error.fault) == error.tag;
+        require(authentic, Refusal::BadErrorTag)?;
+
+        match (error.fault, onward) {
+            (Fault::LinkBroken, Some(onward)) => {
+                self.plan(cx, destination).drop_link(cx, (error.reporter, onward));
+            }
+            _ if attempt.is_some() => self.plan(cx, destination).abandon_attempt(cx.now),
+            _ => return Err(Refusal::UnknownCommit),
+        }
+        Ok(())
+    }
+
+    /// Gives up every path to `destination`, or to anyone, that is `unusable`.
+    pub fn drop_paths(
+        &mut self,
+        cx: &mut Context,
+        destination: Option<MemberId>,
+        unusable: impl Fn(&[MemberId]) -> bool,
+    ) {
+        for (id, plan) in &mut self.plans {
+            if destination.is_none_or(|destination| destination == *id) {
+                plan.drop_paths(cx, &unusable);
+            }
+        }
+        self.reconsider(destination);
+    }
+
+    /// Sends the commits and starts the discoveries that the changed plans call for.
+    pub fn advance(&mut self, cx: &mut Context, srp: &mut Srp) {
+        while let Some(destination) = self.changed.pop_first() {
+            let Some(plan) = self.plans.get_mut(&destination) else { continue };
+            while let Some(candidate) = plan.choose(cx) {
+                self.sequence += 1;
+                let attempt = candidate.commit(cx, self.epoch, self.sequence);
+                plan.attempt = attempt.inspect_err(|refusal| cx.count(*refusal)).ok();
+            }
+            // With no neighbour a query would only lengthen ReplyWait.
+            let can_flood = !cx.neighbors.is_empty() && !srp.is_discovering(destination);
+            if can_flood && plan.needs_discovery(cx.now) {
+                plan.review_due = false;
+                srp.discover(cx, destination);
+            }
+            if plan.poll_timeout(cx.now).is_none() {
+                self.plans.remove(&destination);
+            }
+        }
+    }
+
+    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
+        self.plans.values().filter_map(|plan| plan.poll_timeout(now)).min()
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        for plan in self.plans.values_mut() {
+            plan.handle_timeout(cx);
+        }
+        self.reconsider(None);
+    }
+}

@@ -1,0 +1,132 @@
+//! A route of this node's own, before and after it is confirmed.
+
+use super::proof::{commit_id, commit_tag, voucher_tag};
+use crate::context::Context;
+use crate::identity::{MemberId, Purpose};
+use crate::metric::{Cost, LinkMetric, Rules};
+use crate::refusal::{Refusal, require};
+use crate::time::Time;
+use crate::wire::{Commit, CommitId, Confirm, Message, Ticket};
+
+/// How a candidate became known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Provenance {
+    /// From a reply to our query.
+    Reply,
+    /// The way back along the destination's own route.
+    Mirror,
+    /// The same, when the destination has just chosen that route and asks us to follow.
+    Follow,
+    /// The route in use.
+    Renewal,
+}
+
+/// A path that could be committed.
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    /// This node first.
+    pub path: Vec<MemberId>,
+    /// One from each node after this one.
+    pub tickets: Vec<Ticket>,
+    /// Unknown for a mirror.
+    pub cost: Option<Cost>,
+    pub provenance: Provenance,
+    pub learned: Time,
+}
+
+/// A candidate whose commit is on its way.
+#[derive(Debug)]
+pub struct Attempt {
+    pub candidate: Candidate,
+    pub commit: CommitId,
+    pub sent: Time,
+}
+
+/// A path that every node on it has vouched for.
+#[derive(Clone, Debug)]
+pub struct Route {
+    /// This node first.
+    pub path: Vec<MemberId>,
+    /// One for each link, as of the last confirm.
+    pub metrics: Vec<LinkMetric>,
+    /// When the commit left. Every link was up at some moment since.
+    pub committed: Time,
+    pub(super) commit: CommitId,
+    tickets: Vec<Ticket>,
+}
+
+pub fn uses_link(path: &[MemberId], (a, b): (MemberId, MemberId)) -> bool {
+    path.windows(2).any(|link| link == [a, b] || link == [b, a])
+}
+
+impl Candidate {
+    pub fn commit(self, cx: &mut Context, epoch: u64, sequence: u64) -> Result<Attempt, Refusal> {
+        let mut commit = Commit {
+            epoch,
+            sequence,
+            nonce: cx.random(),
+            discovered: self.provenance == Provenance::Reply,
+            path: self.path.clone(),
+            tickets: [&[cx.ticket()], self.tickets.as_slice()].concat(),
+            tags: Vec::new(),
+        };
+        let id = commit_id(cx.rules, &commit);
+        for (node, ticket) in self.path[1..].iter().zip(&self.tickets) {
+            commit.tags.push(commit_tag(&cx.keyring.key_to(*node, Purpose::Commit)?, &id, *ticket));
+        }
+        cx.send(self.path[1], Message::Commit(commit));
+        Ok(Attempt { candidate: self, commit: id, sent: cx.now })
+    }
+}
+
+impl Attempt {
+    /// Checks the word of every node on the path. A link with a correct node at either end is
+    /// therefore real, and its metric one that this node accepted.
+    pub fn confirm(
+        &self,
+        cx: &mut Context,
+        sender: MemberId,
+        confirm: &Confirm,
+    ) -> Result<Route, Refusal> {
+        let path = &self.candidate.path;
+        require(sender == path[1], Refusal::WrongSuccessor)?;
+        require(confirm.vouchers.len() == path.len() - 1, Refusal::BadVoucher)?;
+        let mut onward = 0;
+        for (node, voucher) in path.iter().rev().zip(&confirm.vouchers) {
+            let key = cx.keyring.key_from(*node, Purpose::Confirm)?;
+            let authentic = voucher_tag(&key, &self.commit, voucher, onward) == voucher.tag;
+            require(authentic, Refusal::BadVoucher)?;
+            onward = voucher.metric;
+        }
+        require(cx.rules.agree(cx.metric_to(sender)?, onward), Refusal::MetricDisagreement)?;
+        let (metrics, tickets) =
+            confirm.vouchers.iter().rev().map(|v| (v.metric, v.ticket)).unzip();
+        Ok(Route {
+            path: path.clone(),
+            metrics,
+            committed: self.sent,
+            commit: self.commit,
+            tickets,
+        })
+    }
+}
+
+impl Route {
+    pub fn destination(&self) -> MemberId {
+        self.path[self.path.len() - 1]
+    }
+
+    pub(super) fn cost(&self, rules: Rules) -> Cost {
+        rules.cost(self.metrics.len(), &self.metrics)
+    }
+
+    pub(super) fn as_candidate(&self, rules: Rules, provenance: Provenance) -> Candidate {
+        Candidate {
+            path: self.path.clone(),
+            tickets: self.tickets.clone(),
+            cost: Some(self.cost(rules)),
+            provenance,
+            learned: self.committed,
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! This node on other members' routes, as a relay or as the destination.
+//!
+//! A pair's route is installed only for the last commit accepted for that pair, and only after the
+//! successor has confirmed it. So along installed next hops the times of acceptance strictly
+//! increase, and correct relays cannot form a loop.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::proof::{commit_id, commit_tag, error_tag, voucher_tag};
+use super::{COMMIT_WAIT, TRANSIT_LIFETIME};
+use crate::action::Action;
+use crate::context::Context;
+use crate::identity::{MemberId, Purpose, Tag};
+use crate::metric::LinkMetric;
+use crate::refusal::{Refusal, require};
+use crate::srp::checks::{check_loop_free, check_members};
+use crate::ticket::TICKET_LIFETIME;
+use crate::time::{Time, earliest};
+use crate::wire::{Commit, CommitId, Confirm, Fault, Message, Pair, RouteError, Ticket, Voucher};
+
+pub const MAX_PAIRS_PER_SOURCE: usize = 512;
+const MAX_PAIRS_PER_NEIGHBOR: usize = 2048;
+const MAX_PAIRS: usize = 16_384;
+/// What a neighbour may still add when the table is full, so that a few cannot shut out the rest.
+const RESERVED_PER_NEIGHBOR: usize = 16;
+const SWEEP_SPACING: Duration = Duration::from_millis(250);
+
+/// The way back from the destination, offered by a commit that it accepted.
+pub struct Mirror {
+    pub path: Vec<MemberId>,
+    pub tickets: Vec<Ticket>,
+    pub follow: bool,
+}
+
+/// This node's place in one commit.
+struct Duty {
+    pair: Pair,
+    commit: CommitId,
+    path: Vec<MemberId>,
+    position: usize,
+    expires: Time,
+}
+
+impl Duty {
+    /// Checks that the source gave the order, and that it came the way it describes.
+    fn from_commit(cx: &mut Context, sender: MemberId, commit: &Commit) -> Result<Self, Refusal> {
+        let path = &commit.path;
+        let &[source, .., destination] = path.as_slice() else { return Err(Refusal::Malformed) };
+        require(commit.tickets.len() == path.len(), Refusal::Malformed)?;
+        require(commit.tags.len() == path.len() - 1, Refusal::Malformed)?;
+        check_loop_free(path)?;
+        let position = path.iter().position(|node| *node == cx.me).ok_or(Refusal::NotOnRoute)?;
+        require(path[..position].last() == Some(&sender), Refusal::WrongPredecessor)?;
+        let id = commit_id(cx.rules, commit);
+        let key = cx.keyring.key_from(source, Purpose::Commit)?;
+        let authentic =
+            commit_tag(&key, &id, commit.tickets[position]) == commit.tags[position - 1];
+        require(authentic, Refusal::BadCommitTag)?;
+        let (pair, expires) = (Pair { source, destination }, cx.now + COMMIT_WAIT);
+        Ok(Self { pair, commit: id, path: path.clone(), position, expires })
+    }
+
+    fn predecessor(&self) -> MemberId {
+        self.path[self.position - 1]
+    }
+
+    fn onward(&self) -> &[MemberId] {
+        &self.path[self.position + 1..]
+    }
+
+    fn successor(&self) -> Option<MemberId> {
+        self.onward().first().copied()
+    }
+
+    fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
+        let metric = cx.metric_to(self.predecessor())?;
+        let mut voucher = Voucher { metric, ticket: cx.ticket(), tag: Tag::default() };
+        let key = cx.keyring.key_to(self.pair.source, Purpose::Confirm)?;
+        voucher.tag = voucher_tag(&key, &self.commit, &voucher, onward);
+        Ok(voucher)
+    }
+
+    fn send_back(&self, cx: &mut Context, message: Message) {
+        cx.send_for(self.successor().unwrap_or(self.predecessor()), self.predecessor(), message);
+    }
+
+    fn report(&self, cx: &mut Context, fault: Fault) {
+        if let Ok(key) = cx.keyring.key_to(self.pair.source, Purpose::RouteError) {
+            let (pair, commit, reporter) = (self.pair, self.commit, cx.me);
+            let tag = error_tag(&key, &commit, reporter, fault);
+            let error = RouteError { pair, commit, reporter, fault, tag };
+            cx.send(self.predecessor(), Message::RouteError(error));
+        }
+    }
+}
+
+/// What is held for one pair.
+struct Entry {
+    /// The newest commit accepted, and when the first of its epoch was.
+    epoch: u64,
+    sequence: u64,
+    epoch_began: Time,
+    /// By then every ticket in an accepted commit has expired, so none can be replayed.
+    forget: Time,
+    /// The neighbour whose share of the table this takes.
+    payer: MemberId,
+    pending: Option<Duty>,
+    installed: Option<Duty>,
+}
+
+impl Entry {
+    /// Within an epoch the sequence number decides. Another epoch is the later one only if its
+    /// ticket was issued after ours began, which no commit from before the source restarted shows.
+    fn is_superseded_by(&self, commit: &Commit, ticket_issued: Time) -> bool {
+        if commit.epoch == self.epoch {
+            commit.sequence > self.sequence
+        } else {
+            ticket_issued > self.epoch_began
+        }
+    }
+
+    fn deadline(&self) -> Time {
+        self.installed.as_ref().map_or(self.forget, |duty| duty.expires)
+    }
+}
+
+#[derive(Default)]
+pub struct Transit {
+    entries: BTreeMap<Pair, Entry>,
+    next_sweep: Option<Time>,
+}
+
+impl Transit {
+    /// Passes the commit on. At its destination, confirms it and returns the way back.
+    pub fn handle_commit(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        mut commit: Commit,
+    ) -> Result<Option<Mirror>, Refusal> {
+        let duty = Duty::from_commit(cx, sender, &commit)?;
+        let entry = self.accept(cx, &duty, &commit).inspect_err(|refusal| {
+            if *refusal != Refusal::ReplayedCommit {
+                duty.report(cx, Fault::Refused);
+            }
+        })?;
+        if let Some(successor) = duty.successor() {
+            // The destination will need a ticket of ours for the way back.
+            commit.tickets[duty.position] = cx.ticket();
+            cx.send_for(sender, successor, Message::Commit(commit));
+            entry.pending = Some(duty);
+            return Ok(None);
+        }
+        let vouchers = vec![duty.voucher(cx, 0)?];
+        let confirm = Confirm { pair: duty.pair, commit: duty.commit, vouchers };
+        duty.send_back(cx, Message::Confirm(confirm));
+        Ok(Some(Mirror {
+            path: commit.path.into_iter().rev().collect(),
+            tickets: commit.tickets.into_iter().rev().skip(1).collect(),
+            follow: commit.discovered,
+        }))
+    }
+
+    /// Checks that the commit is recent and the newest for its pair, and records it as such.
+    fn accept(
+        &mut self,
+        cx: &Context,
+        duty: &Duty,
+        commit: &Commit,
+    ) -> Result<&mut Entry, Refusal> {
+        let issued = cx.tickets.check(cx.now, commit.tickets[duty.position])?;
+        check_members(cx, &duty.path)?;
+        match self.entries.get(&duty.pair) {
+            Some(held) => require(held.is_superseded_by(commit, issued), Refusal::ReplayedCommit)?,
+            None => self.check_room(duty.pair.source, duty.predecessor())?,
+        }
+        let forget = cx.now + TICKET_LIFETIME;
+        self.next_sweep = earliest([self.next_sweep, Some(forget)]);
+        let entry = self.entries.entry(duty.pair).or_insert(Entry {
+            epoch: commit.epoch,
+            sequence: commit.sequence,
+            epoch_began: cx.now,
+            forget,
+            payer: duty.predecessor(),
+            pending: None,
+            installed: None,
+        });
+        if entry.epoch != commit.epoch {
+            (entry.epoch, entry.epoch_began) = (commit.epoch, cx.now);
+        }
+        (entry.sequence, entry.forget) = (commit.sequence, forget);
+        Ok(entry)
+    }
+
+    fn check_room(&self, source: MemberId, payer: MemberId) -> Result<(), Refusal> {
+        let [first, last] =
+            [MemberId::MIN, MemberId::MAX].map(|destination| Pair { source, destination });
+        let crowded = self.entries.len() >= MAX_PAIRS;
+        let share = if crowded { RESERVED_PER_NEIGHBOR } else { MAX_PAIRS_PER_NEIGHBOR };
+        let room = self.entries.range(first..=last).count() < MAX_PAIRS_PER_SOURCE
+            && self.entries.values().filter(|entry| entry.payer == payer).count() < share;
+        require(room, Refusal::RouteTableFull)
+    }
+
+    pub fn handle_confirm(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        mut confirm: Confirm,
+    ) -> Result<(), Refusal> {
+        let entry = self.entries.get_mut(&confirm.pair).ok_or(Refusal::UnknownCommit)?;
+        let duty = (entry.pending.as_ref())
+            .filter(|duty| duty.commit == confirm.commit && cx.now < duty.expires)
+            .ok_or(Refusal::UnknownCommit)?;
+        require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
+        require(confirm.vouchers.len() == duty.onward().len(), Refusal::BadVoucher)?;
+        let onward = confirm.vouchers.last().ok_or(Refusal::BadVoucher)?.metric;
+        if !cx.rules.agree(cx.metric_to(sender)?, onward) {
+            duty.report(cx, Fault::Refused);
+            entry.pending = None;
+            return Err(Refusal::MetricDisagreement);
+        }
+        confirm.vouchers.push(duty.voucher(cx, onward)?);
+        if entry.installed.as_ref().and_then(Duty::successor) != Some(sender) {
+            cx.act(Action::Install(duty.pair, sender));
+        }
+        duty.send_back(cx, Message::Confirm(confirm));
+        let expires = cx.now + TRANSIT_LIFETIME;
+        entry.installed = entry.pending.take().map(|duty| Duty { expires, ..duty });
+        self.next_sweep = earliest([self.next_sweep, Some(expires)]);
+        Ok(())
+    }
+
+    /// Passes an error towards the source, which alone can check it. Our route stays.
+    pub fn handle_error(
+        &self,
+        cx: &mut Context,
+        sender: MemberId,
+        error: RouteError,
+    ) -> Result<(), Refusal> {
+        let entry = self.entries.get(&error.pair).ok_or(Refusal::UnknownCommit)?;
+        let mut duties = entry.pending.iter().chain(&entry.installed);
+        let duty = duties.find(|duty| duty.commit == error.commit).ok_or(Refusal::UnknownCommit)?;
+        require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
+        require(duty.onward().contains(&error.reporter), Refusal::NotOnRoute)?;
+        duty.send_back(cx, Message::RouteError(error));
+        Ok(())
+    }
+
+    /// Send_L could not pass this commit on.
+    pub fn handle_undelivered(&mut self, cx: &mut Context, commit: &Commit) {
+        let &[source, .., destination] = commit.path.as_slice() else { return };
+        let id = commit_id(cx.rules, commit);
+        let entry = self.entries.get_mut(&Pair { source, destination });
+        if let Some(duty) = entry.and_then(|entry| entry.pending.take_if(|duty| duty.commit == id))
+        {
+            duty.report(cx, Fault::LinkBroken);
+        }
+    }
+
+    /// Stops relaying wherever `broken` holds of the pair's path and our successor on it, and tells
+    /// the sources.
+    pub fn withdraw(&mut self, cx: &mut Context, broken: impl Fn(&[MemberId], MemberId) -> bool) {
+        let broken =
+            |duty: &mut Duty| duty.successor().is_some_and(|next| broken(&duty.path, next));
+        for entry in self.entries.values_mut() {
+            if let Some(duty) = entry.pending.take_if(broken) {
+                duty.report(cx, Fault::LinkBroken);
+            }
+            if let Some(duty) = entry.installed.take_if(broken) {
+                cx.act(Action::Remove(duty.pair));
+                duty.report(cx, Fault::LinkBroken);
+            }
+        }
+    }
+
+    /// How many pairs' packets this node forwards.
+    pub fn installed(&self) -> usize {
+        self.entries.values().filter(|entry| entry.installed.is_some()).count()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.next_sweep
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        if self.next_sweep.is_none_or(|due| cx.now < due) {
+            return;
+        }
+        self.entries.retain(|pair, entry| {
+            if entry.installed.take_if(|duty| duty.expires <= cx.now).is_some() {
+                cx.act(Action::Remove(*pair));
+            }
+            cx.now < entry.deadline()
+        });
+        let next = self.entries.values().map(Entry::deadline).min();
+        self.next_sweep = next.map(|due| due.max(cx.now + SWEEP_SPACING));
+    }
+}

@@ -1,0 +1,114 @@
+//! Invariant 8: every table has a cap, and a neighbour can fill only its own share.
+
+use super::rig::*;
+use crate::srp::{MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
+
+#[test]
+fn a_neighbour_that_floods_queries_fills_only_its_own_share() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[3, 1], &[4]]);
+    for round in 1..=2 {
+        for q in 0..1000 {
+            let query = world.query(3, 4, round * 1000 + q, &[]);
+            world.say(3, None, Message::Query(query));
+        }
+        assert_eq!(world.rediscover(0, 2), Ok(vec![0, 1, 2]));
+        let refused = world.refusals(1, Refusal::QueryTableFull) as usize;
+        assert_eq!(refused, round as usize * (1000 - MAX_QUERIES_PER_NEIGHBOR));
+        world.run(QUERY_LIFETIME);
+    }
+}
+
+#[test]
+fn a_neighbours_messages_are_rate_limited_without_touching_anothers() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[3, 1]]);
+    (0..3000).for_each(|_| world.say(3, None, Message::Hello(0)));
+    assert_eq!(world.lookup(0, 2), Ok(vec![0, 1, 2]));
+    assert!(world.refusals(1, Refusal::RateLimited) > 1900);
+}
+
+#[test]
+fn a_neighbour_fills_only_its_share_of_a_send_queue() {
+    let mut world = line(basic(), 3);
+    let reply = world.intercept((0, 2), 2, pick!(Reply));
+    for _ in 0..100 {
+        world.with_node(1, |node, now| {
+            node.handle_message(now, id(2), Message::Reply(reply.clone()))
+        });
+    }
+    assert_eq!(world.refusals(1, Refusal::SendQueueFull), 100 - 32);
+    (0..100).for_each(|_| world.say(1, Some(0), Message::Hello(0)));
+    assert_eq!(world.refusals(1, Refusal::SendQueueFull), 200 - 128);
+}
+
+#[test]
+fn a_neighbour_can_have_only_so_many_early_replies_held() {
+    let mut world = line(basic(), 4);
+    let Query { pair, id: q, .. } = world.intercept((0, 3), 2, pick!(Query));
+    let tickets = vec![Ticket::default(); 2];
+    let reply = Reply {
+        pair,
+        id: q,
+        authenticator: Tag::default(),
+        route: ids(&[2, 1]),
+        metric_list: vec![],
+        tickets,
+    };
+    for _ in 0..20 {
+        world.with_node(1, |node, now| {
+            node.handle_message(now, id(2), Message::Reply(reply.clone()))
+        });
+    }
+    assert_eq!(world.refusals(1, Refusal::NotInForwardList), 4);
+}
+
+#[test]
+fn forged_hellos_open_few_handshakes_and_disturb_no_session() {
+    let mut world = line(basic(), 3);
+    let network = world.stations[1].keyring.network_id();
+    for sender in 0..20_000 {
+        let body =
+            Body::Broadcast(Broadcast { counter: 1, split: false, tags: vec![], message: &[] });
+        world.receive(1, mac(sender), &Frame { network, sender: id(sender), body }.encode());
+        world.run(Duration::from_micros(200));
+        assert!(world.stations[1].node.open_handshakes() <= 64 + 2);
+    }
+    assert_eq!(world.neighbors(1), [0, 2]);
+    assert_eq!(world.lookup(0, 2), Ok(vec![0, 1, 2]));
+}
+
+#[test]
+fn signature_checks_are_rate_limited() {
+    let mut world = line(basic(), 2);
+    let certificate = Cast::strangers(3, Metric::Hops, 2).keyrings[2].credentials().signed.clone();
+    for _ in 0..600 {
+        let batch = Message::Certificates(vec![certificate.clone()]);
+        world.with_node(0, |node, now| node.handle_message(now, id(1), batch));
+    }
+    assert_eq!(world.refusals(0, Refusal::BadCertificate), 512);
+
+    let (nonce, proof) = ([0; 16], Tag::default());
+    let body = Handshake {
+        step: Step::Challenge,
+        receiver: id(1),
+        nonce,
+        echo: nonce,
+        proof,
+        certificate,
+    };
+    let frame = Frame {
+        network: world.stations[1].keyring.network_id(),
+        sender: id(2),
+        body: Body::Handshake(body),
+    };
+    (0..600).for_each(|_| world.receive(1, mac(2), &frame.encode()));
+    assert_eq!(world.refusals(1, Refusal::BadCertificate), 256);
+}
+
+#[test]
+fn a_scan_of_the_prefix_does_not_starve_real_lookups() {
+    let mut world = line(basic(), 3);
+    (100..5000).for_each(|stranger| world.ask(0, stranger, false));
+    let refused_at_once = world.log.iter().filter(|it| matches!(it.what, Observed::Resolved(..)));
+    assert_eq!(refused_at_once.count(), 4900 - 64);
+    assert_eq!(world.lookup(0, 2), Ok(vec![0, 1, 2]));
+}

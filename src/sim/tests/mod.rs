@@ -1,0 +1,10 @@
+//! The protocol core under test. A test names the step or invariant that it is about.
+
+mod appendix_a;
+mod appendix_b;
+mod bounds;
+mod commit;
+mod gossip;
+mod link;
+mod rig;
+mod routing;

@@ -1,0 +1,323 @@
+//! Real nodes on a simulated medium, in virtual time.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::adversary::{Adversary, Agent, Event};
+use super::cast::{self, id, mac};
+use super::dice::Dice;
+use super::medium::{Conditions, Medium};
+use crate::action::{Action, Finding, Hop, LookupError, Port, Target};
+use crate::identity::{Keyring, MemberId};
+use crate::metric::{Measure, Metric, ONE, Rules};
+use crate::node::Node;
+use crate::time::Time;
+use crate::wire::{Mac, Message, Pair};
+
+const PORT: Port = Port(0);
+
+/// A node and the machine around it.
+pub struct Station {
+    pub node: Node,
+    /// What it would find on disk after a restart.
+    pub keyring: Keyring,
+    /// Its own clock counts from here.
+    pub booted: Time,
+    /// The kernel's tables.
+    pub routes: BTreeMap<Pair, MemberId>,
+    pub adversary: Option<Box<dyn Adversary>>,
+    timer: Option<Time>,
+}
+
+/// One frame on its way to one station.
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub from: usize,
+    pub to: usize,
+    pub frame: Rc<[u8]>,
+}
+
+enum Scheduled {
+    Frame(Delivery),
+    Timer(usize),
+    Tunnel { from: usize, to: usize, message: Message },
+}
+
+/// Something that a node did, and when by the world's clock.
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub at: Time,
+    pub node: usize,
+    pub what: Observed,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Observed {
+    Discovered(Finding),
+    Confirmed(Finding),
+    Installed(Pair, MemberId),
+    Removed(Pair),
+    Resolved(Target, Result<MemberId, LookupError>),
+    /// After this node installed the pair's route, correct nodes would pass its packets round.
+    Looped(Pair),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Airtime {
+    pub frames: u64,
+    /// Ethernet headers included.
+    pub bytes: u64,
+}
+
+/// Sees every frame that is about to arrive, and says whether it does.
+pub type Filter = Box<dyn FnMut(&Delivery) -> bool>;
+
+pub struct World {
+    pub now: Time,
+    pub rules: Rules,
+    pub stations: Vec<Station>,
+    pub medium: Medium,
+    pub dice: Dice,
+    pub log: Vec<Record>,
+    pub airtime: Airtime,
+    pub filter: Option<Filter>,
+    /// The number keeps events at one instant in the order they were made.
+    agenda: BTreeMap<(Time, u64), Scheduled>,
+    scheduled: u64,
+}
+
+impl World {
+    /// No two nodes are in range yet.
+    pub fn new(keyrings: &[Keyring], rules: Rules, seed: u64) -> Self {
+        let mut dice = Dice::new(seed);
+        let station = |keyring: &Keyring| Station {
+            node: Node::new(keyring.clone(), rules, dice.bytes()),
+            keyring: keyring.clone(),
+            booted: Time::ZERO,
+            routes: BTreeMap::new(),
+            adversary: None,
+            timer: None,
+        };
+        let mut world = Self {
+            now: Time::ZERO,
+            rules,
+            stations: keyrings.iter().map(station).collect(),
+            medium: Medium::new(keyrings.len()),
+            dice,
+            log: Vec::new(),
+            airtime: Airtime::default(),
+            filter: None,
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+        };
+        (0..keyrings.len()).for_each(|node| world.power_on(node));
+        world
+    }
+
+    fn power_on(&mut self, node: usize) {
+        self.with_node(node, |core, now| core.handle_port_up(now, PORT, mac(node), ONE));
+    }
+
+    /// As after a power cut: no routes, no memory, and a clock at zero.
+    pub fn restart(&mut self, node: usize) {
+        let station = &mut self.stations[node];
+        station.node = Node::new(station.keyring.clone(), self.rules, self.dice.bytes());
+        (station.booted, station.timer) = (self.now, None);
+        station.routes.clear();
+        self.power_on(node);
+    }
+
+    pub fn connect(&mut self, a: usize, b: usize, conditions: Conditions) {
+        self.medium.connect(self.now, a, b, conditions);
+    }
+
+    pub fn cut(&mut self, a: usize, b: usize) {
+        self.medium.cut(self.now, a, b);
+    }
+
+    /// Calls a node with the time by its own clock, and carries out what it then asks for.
+    pub fn with_node(&mut self, node: usize, event: impl FnOnce(&mut Node, Time)) {
+        self.with_agent(node, |agent| {
+            event(agent.node, agent.now);
+            None
+        });
+    }
+
+    /// The same with the node's keys at hand. A returned event goes to the adversary, if it is one.
+    pub fn with_agent(&mut self, node: usize, act: impl FnOnce(&mut Agent<'_>) -> Option<Event>) {
+        let station = &mut self.stations[node];
+        let now = Time::ZERO + (self.now - station.booted);
+        let mut agent = Agent {
+            now,
+            node: &mut station.node,
+            keyring: &mut station.keyring,
+            tunnel: Vec::new(),
+        };
+        match (act(&mut agent), &mut station.adversary) {
+            (event, Some(adversary)) => agent.consult(adversary.as_mut(), event),
+            (Some(event), None) => agent.obey(event),
+            (None, None) => {}
+        }
+        for (colluder, message) in agent.tunnel {
+            let (from, to) = (node, cast::index(colluder));
+            if let Some(delay) = self.medium.distance(from, to) {
+                self.schedule(self.now + delay, Scheduled::Tunnel { from, to, message });
+            }
+        }
+        while let Some(action) = self.stations[node].node.poll_action() {
+            self.perform(node, action);
+        }
+        let station = &mut self.stations[node];
+        let due = station
+            .node
+            .poll_timeout()
+            .map(|due| (station.booted + (due - Time::ZERO)).max(self.now));
+        if let Some(due) = due.filter(|due| station.timer.is_none_or(|timer| *due < timer)) {
+            station.timer = Some(due);
+            self.schedule(due, Scheduled::Timer(node));
+        }
+    }
+
+    /// Hands a station a frame, as if from `sender`, whether or not anyone is in range.
+    pub fn receive(&mut self, node: usize, sender: Mac, frame: &[u8]) {
+        self.with_agent(node, |agent| {
+            let heard = agent.node.open_frame(agent.now, Hop { port: PORT, mac: sender }, frame);
+            heard.map(|(sender, message)| Event::Heard(sender, message))
+        });
+    }
+
+    /// Runs the next event, unless it lies after `limit`.
+    pub fn step(&mut self, limit: Time) -> bool {
+        let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= limit) else {
+            self.now = self.now.max(limit);
+            return false;
+        };
+        self.now = next.key().0;
+        match next.remove() {
+            Scheduled::Frame(delivery) => {
+                let in_range = self.medium.in_range(delivery.from).contains_key(&delivery.to);
+                if in_range && self.filter.as_mut().is_none_or(|passes| passes(&delivery)) {
+                    self.receive(delivery.to, mac(delivery.from), &delivery.frame);
+                }
+            }
+            Scheduled::Timer(node) => {
+                if self.stations[node].timer.take_if(|due| *due == self.now).is_some() {
+                    self.with_node(node, Node::handle_timeout);
+                }
+            }
+            Scheduled::Tunnel { from, to, message } => {
+                self.with_agent(to, |_| Some(Event::Tunnelled(id(from), message)));
+            }
+        }
+        true
+    }
+
+    pub fn run_until(&mut self, limit: Time) {
+        while self.step(limit) {}
+    }
+
+    /// The nodes that a packet from `source` passes, until it arrives, is refused, or comes round.
+    pub fn trace(&self, source: usize, destination: usize) -> Vec<usize> {
+        self.follow(source, Pair { source: id(source), destination: id(destination) }, |_| true)
+    }
+
+    fn follow(&self, start: usize, pair: Pair, forwards: impl Fn(&Station) -> bool) -> Vec<usize> {
+        let mut path = vec![start];
+        let mut at = start;
+        while let Some(next) =
+            self.stations[at].routes.get(&pair).filter(|_| forwards(&self.stations[at]))
+        {
+            let next = cast::index(*next);
+            if !self.medium.in_range(at).contains_key(&next) {
+                break;
+            }
+            let repeat = path.contains(&next);
+            path.push(next);
+            if repeat {
+                break;
+            }
+            at = next;
+        }
+        path
+    }
+
+    fn schedule(&mut self, at: Time, event: Scheduled) {
+        self.scheduled += 1;
+        self.agenda.insert((at, self.scheduled), event);
+    }
+
+    fn record(&mut self, node: usize, what: Observed) {
+        self.log.push(Record { at: self.now, node, what });
+    }
+
+    fn perform(&mut self, node: usize, action: Action) {
+        let booted = self.stations[node].booted;
+        let by_our_clock =
+            |found: Finding| Finding { since: booted + (found.since - Time::ZERO), ..found };
+        match action {
+            Action::Transmit(hop, frame) => self.transmit(node, hop.mac, frame.into()),
+            Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
+            Action::NeighborDown(_) | Action::Learned(_) => {}
+            Action::Install(pair, via) => {
+                self.stations[node].routes.insert(pair, via);
+                self.record(node, Observed::Installed(pair, via));
+                let path = self.follow(node, pair, |station| station.adversary.is_none());
+                if path.split_last().is_some_and(|(last, before)| before.contains(last)) {
+                    self.record(node, Observed::Looped(pair));
+                }
+            }
+            Action::Remove(pair) => {
+                self.stations[node].routes.remove(&pair);
+                self.record(node, Observed::Removed(pair));
+            }
+            Action::Resolved(target, outcome) => {
+                self.record(node, Observed::Resolved(target, outcome))
+            }
+            Action::Discovered(found) => {
+                self.record(node, Observed::Discovered(by_our_clock(found)))
+            }
+            Action::Confirmed(found) => self.record(node, Observed::Confirmed(by_our_clock(found))),
+        }
+    }
+
+    fn transmit(&mut self, from: usize, address: Mac, frame: Rc<[u8]>) {
+        self.airtime.frames += 1;
+        self.airtime.bytes += 14 + frame.len() as u64;
+        let addressed = |(to, _): &(&usize, _)| address == Mac::BROADCAST || address == mac(**to);
+        let hearers: Vec<_> = self
+            .medium
+            .in_range(from)
+            .iter()
+            .filter(addressed)
+            .map(|(to, link)| (*to, *link))
+            .collect();
+        for (to, link) in hearers {
+            if !self.dice.chance(link.loss) {
+                let arrival = self.now + link.delay + self.dice.span(link.jitter);
+                self.schedule(
+                    arrival,
+                    Scheduled::Frame(Delivery { from, to, frame: frame.clone() }),
+                );
+            }
+        }
+    }
+
+    /// Gives a node its measurement of a link: the truth, off by at most δ̃ in the paper's model.
+    fn supply_reading(&mut self, node: usize, hop: Hop) {
+        let peer = cast::station(hop.mac);
+        let Some(history) = self.medium.history.get(&(node.min(peer), node.max(peer))) else {
+            return;
+        };
+        let truth = history.conditions.metric;
+        let reading = match self.rules.measure {
+            Measure::Given => {
+                let error = self.dice.below(2 * self.rules.delta as usize + 1) as u32;
+                truth.saturating_add(error).saturating_sub(self.rules.delta)
+            }
+            Measure::Reported(Metric::Bandwidth | Metric::Cost) => truth,
+            Measure::Reported(_) => return,
+        };
+        let station = &mut self.stations[node];
+        station.node.handle_reading(Time::ZERO + (self.now - station.booted), hop, reading);
+    }
+}

@@ -1,0 +1,64 @@
+//! The steps that more than one role runs, and the two authenticators.
+
+use crate::codec::{Codec, put_list};
+use crate::context::Context;
+use crate::identity::{MacKey, MemberId, Tag};
+use crate::metric::Rules;
+use crate::refusal::{Refusal, require};
+use crate::wire::{Query, Reply, VERSION};
+
+/// A = f_K(S, T, Q). The leading letter keeps a query from being read as a one-hop reply.
+pub fn query_authenticator(key: &MacKey, rules: Rules, query: &Query) -> Tag {
+    let mut text = vec![b'Q', VERSION, rules.code()];
+    (query.pair, query.id).put(&mut text);
+    put_list(&query.options, &mut text);
+    key.tag(&[&text])
+}
+
+/// A′ = f_K(S, T, Q, Route, MetricList).
+pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply) -> Tag {
+    let mut text = vec![b'R', VERSION, rules.code()];
+    (reply.pair, reply.id).put(&mut text);
+    put_list(&reply.route, &mut text);
+    put_list(&reply.metric_list, &mut text);
+    key.tag(&[&text])
+}
+
+/// The node that must have sent this copy of the query.
+pub fn precursor(query: &Query) -> MemberId {
+    query.node_list.last().copied().unwrap_or(query.pair.source)
+}
+
+/// Steps 2.2.2 and 2.3.2.
+pub fn check_precursor(query: &Query, sender: MemberId) -> Result<(), Refusal> {
+    require(precursor(query) == sender, Refusal::WrongPrecursor)
+}
+
+/// Steps 2.2.3, 2.3.3 and 4.3, on a whole path with both its ends.
+pub fn check_loop_free(path: &[MemberId]) -> Result<(), Refusal> {
+    let repeats = path.iter().enumerate().any(|(index, node)| path[..index].contains(node));
+    require(!repeats, Refusal::Loop)
+}
+
+/// Steps B 2.2.4.a and B 2.3.4.a.
+pub fn check_metric_count(rules: Rules, query: &Query) -> Result<(), Refusal> {
+    let expected = rules.metric_count(query.node_list.len());
+    require(query.metric_list.len() == expected, Refusal::MetricCount)
+}
+
+/// A route through a revoked or unknown member could never be committed.
+pub fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
+    let roster = cx.keyring.roster();
+    require(path.iter().all(|id| roster.member(*id).is_some()), Refusal::UnknownMember)
+}
+
+/// S ‖ NodeList ‖ T.
+pub fn query_path(query: &Query) -> Vec<MemberId> {
+    [&[query.pair.source], query.node_list.as_slice(), &[query.pair.destination]].concat()
+}
+
+/// Step 4.6: S, V1, …, Vn−1, T.
+pub fn reply_path(reply: &Reply) -> Vec<MemberId> {
+    let relays = reply.route.iter().rev().copied();
+    [reply.pair.source].into_iter().chain(relays).chain([reply.pair.destination]).collect()
+}

@@ -1,0 +1,102 @@
+//! The sought node: steps 2.3 and 3.
+
+use super::checks::{
+    check_loop_free, check_members, check_metric_count, check_precursor, query_authenticator,
+    query_path, reply_authenticator,
+};
+use super::seen::Seen;
+use crate::context::Context;
+use crate::identity::{MemberId, Purpose, Tag};
+use crate::metric::Cost;
+use crate::refusal::{Refusal, require};
+use crate::time::Time;
+use crate::wire::{Message, Query, Reply};
+
+/// How many precursors are answered whatever their routes are like.
+const MAX_PRECURSORS: usize = 4;
+/// How many answers one precursor can get: the first, then only for clearly better routes.
+const MAX_ANSWERS_PER_PRECURSOR: usize = 4;
+
+struct Answered {
+    precursor: MemberId,
+    cost: Cost,
+}
+
+pub struct Destination {
+    seen: Seen<Answered>,
+}
+
+impl Destination {
+    pub fn new() -> Self {
+        Self { seen: Seen::new() }
+    }
+
+    /// Step 2.3. Nothing is recorded until every check has passed.
+    pub fn process(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        query: Query,
+    ) -> Result<(), Refusal> {
+        let mut metrics = query.metric_list.clone();
+        if cx.rules.augmented() {
+            metrics.push(cx.metric_to(sender)?);
+        }
+        let cost = cx.rules.cost(query.node_list.len() + 1, &metrics);
+        let answer = Answered { precursor: sender, cost };
+        // Step 2.3.1.
+        require(!self.previously_seen(&query, &answer), Refusal::DuplicateQuery)?;
+        // Step 2.3.2.
+        check_precursor(&query, sender)?;
+        // Step 2.3.3.
+        let path = query_path(&query);
+        check_loop_free(&path)?;
+        // Step B 2.3.4.a.
+        check_metric_count(cx.rules, &query)?;
+        check_members(cx, &path)?;
+        // Step 2.3.4.
+        let source = query.pair.source;
+        let key = cx.keyring.key_from(source, Purpose::Query)?;
+        let authentic = query_authenticator(&key, cx.rules, &query) == query.authenticator;
+        require(authentic, Refusal::BadQueryAuthenticator)?;
+        self.seen.record(cx.now, sender, &query, answer)?;
+
+        // Step 3.1.
+        let mut reply = Reply {
+            pair: query.pair,
+            id: query.id,
+            authenticator: Tag::default(),
+            route: query.node_list.into_iter().rev().collect(),
+            metric_list: metrics.into_iter().rev().collect(),
+            tickets: vec![cx.ticket()],
+        };
+        let key = cx.keyring.key_to(source, Purpose::Reply)?;
+        reply.authenticator = reply_authenticator(&key, cx.rules, &reply);
+        // Step 3.2. The sender is the Route's first entry, or S on a one-hop route.
+        cx.send_for(sender, sender, Message::Reply(reply));
+        Ok(())
+    }
+
+    /// With one answer per query, whoever rushes would always be on the route.
+    fn previously_seen(&self, query: &Query, new: &Answered) -> bool {
+        let earlier = || self.seen.copies(query);
+        let same_way = || earlier().filter(|old| old.precursor == new.precursor);
+        let beats = |old: &Answered| new.cost.clearly_beats(old.cost);
+        let mut precursors: Vec<_> = earlier().map(|old| old.precursor).collect();
+        precursors.sort_unstable();
+        precursors.dedup();
+        match same_way().count() {
+            0 => precursors.len() >= MAX_PRECURSORS && !earlier().all(beats),
+            MAX_ANSWERS_PER_PRECURSOR.. => true,
+            _ => !same_way().all(beats),
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.seen.poll_timeout()
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.seen.handle_timeout(now);
+    }
+}

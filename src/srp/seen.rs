@@ -1,0 +1,102 @@
+//! The table behind PreviouslySeen: recent queries, each charged to the neighbour that brought it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::source::REPLY_WAIT_MAX;
+use crate::identity::MemberId;
+use crate::refusal::{Refusal, require};
+use crate::time::Time;
+use crate::wire::{Pair, Query, QueryId};
+
+/// No source waits longer for a reply.
+pub const QUERY_LIFETIME: Duration = REPLY_WAIT_MAX.saturating_add(Duration::from_millis(400));
+pub const MAX_QUERIES_PER_NEIGHBOR: usize = 512;
+const MAX_QUERIES: usize = 16 * MAX_QUERIES_PER_NEIGHBOR;
+/// What a neighbour may still add when the table is full, so that a few cannot shut out the rest.
+const RESERVED_PER_NEIGHBOR: usize = 16;
+
+/// S, T and Q come first so that a reply, which has no A, can find its queries.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    pair: Pair,
+    id: QueryId,
+    authenticator: [u8; 16],
+    options: Vec<u8>,
+}
+
+impl Key {
+    /// All the fields that no relay may change. A copy with a spoiled A is another query, and
+    /// cannot suppress the real one.
+    fn of(query: &Query) -> Self {
+        let Query { pair, id, authenticator, options, .. } = query;
+        Self { pair: *pair, id: *id, authenticator: authenticator.0, options: options.clone() }
+    }
+}
+
+/// Holds one `T` for each copy of a query that was acted on, oldest first.
+pub struct Seen<T> {
+    copies: BTreeMap<Key, VecDeque<T>>,
+    expiries: VecDeque<(Time, Key, MemberId)>,
+    shares: BTreeMap<MemberId, usize>,
+}
+
+impl<T> Seen<T> {
+    pub fn new() -> Self {
+        Self { copies: BTreeMap::new(), expiries: VecDeque::new(), shares: BTreeMap::new() }
+    }
+
+    /// The copies of this same query.
+    pub fn copies(&self, query: &Query) -> impl Iterator<Item = &T> + use<'_, T> {
+        self.copies.get(&Key::of(query)).into_iter().flatten()
+    }
+
+    pub fn copies_mut(&mut self, query: &Query) -> impl Iterator<Item = &mut T> + use<'_, T> {
+        self.copies.get_mut(&Key::of(query)).into_iter().flatten()
+    }
+
+    /// The copies of every query with this S, T and Q.
+    pub fn matching(&self, pair: Pair, id: QueryId) -> impl Iterator<Item = &T> {
+        let first = Key { pair, id, authenticator: [0; 16], options: Vec::new() };
+        let same =
+            self.copies.range(first..).take_while(move |(k, _)| (k.pair, k.id) == (pair, id));
+        same.flat_map(|(_, copies)| copies)
+    }
+
+    pub fn record(
+        &mut self,
+        now: Time,
+        payer: MemberId,
+        query: &Query,
+        copy: T,
+    ) -> Result<(), Refusal> {
+        let crowded = self.expiries.len() >= MAX_QUERIES;
+        let limit = if crowded { RESERVED_PER_NEIGHBOR } else { MAX_QUERIES_PER_NEIGHBOR };
+        let share = self.shares.entry(payer).or_default();
+        require(*share < limit, Refusal::QueryTableFull)?;
+        *share += 1;
+        let key = Key::of(query);
+        self.copies.entry(key.clone()).or_default().push_back(copy);
+        self.expiries.push_back((now + QUERY_LIFETIME, key, payer));
+        Ok(())
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.expiries.front().map(|(expires, ..)| *expires)
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        while self.poll_timeout().is_some_and(|expires| expires <= now) {
+            let Some((_, key, payer)) = self.expiries.pop_front() else { break };
+            if let Some(copies) = self.copies.get_mut(&key) {
+                copies.pop_front();
+                if copies.is_empty() {
+                    self.copies.remove(&key);
+                }
+            }
+            if let Some(share) = self.shares.remove(&payer).filter(|share| *share > 1) {
+                self.shares.insert(payer, share - 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! What one neighbour says to another inside a broadcast or unicast frame.
+
+use super::{MAX_HOPS, Nonce};
+use crate::codec::{Codec, Malformed, Reader, fields};
+use crate::identity::{MemberId, RosterDigest, SignedCertificate, Tag};
+use crate::metric::LinkMetric;
+use crate::refusal::Refusal;
+
+/// The paper's Q.
+pub type QueryId = [u8; 16];
+/// The digest of a commit's fixed fields.
+pub type CommitId = [u8; 32];
+
+/// The paper's S and T.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Pair {
+    pub source: MemberId,
+    pub destination: MemberId,
+}
+fields!(Pair { source, destination });
+
+/// The sender's half of the link's metric. It also serves to probe a quiet neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub reading: u32,
+    /// Asks for a burst of hellos to measure the link by.
+    pub remeasure: bool,
+}
+fields!(Report { reading, remeasure });
+
+/// "Between these addresses I hold these serials. Send me what I lack."
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Inventory {
+    pub first: MemberId,
+    pub last: MemberId,
+    pub serials: Vec<(MemberId, u32)>,
+}
+fields!(Inventory { first, last, serials });
+
+/// RREQ.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Query {
+    pub pair: Pair,
+    pub id: QueryId,
+    /// Room for later releases. Relays copy it, and A covers it.
+    pub options: Vec<u8>,
+    /// A.
+    pub authenticator: Tag,
+    pub node_list: Vec<MemberId>,
+    pub metric_list: Vec<LinkMetric>,
+}
+fields!(Query {
+    pair, id, options <= 128, authenticator, node_list <= MAX_HOPS - 1, metric_list <= MAX_HOPS - 1
+});
+
+/// RREP. As in the paper, its lists run from T back towards S.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reply {
+    pub pair: Pair,
+    pub id: QueryId,
+    /// A′.
+    pub authenticator: Tag,
+    pub route: Vec<MemberId>,
+    pub metric_list: Vec<LinkMetric>,
+    /// One from each node that has sent this reply, for the commit that may follow.
+    pub tickets: Vec<Ticket>,
+}
+fields!(Reply {
+    pair, id, authenticator, route <= MAX_HOPS - 1, metric_list <= MAX_HOPS, tickets <= MAX_HOPS
+});
+
+/// A node's note to itself of its own uptime. Only its issuer can make or read it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ticket {
+    pub issued: u32,
+    pub proof: u64,
+}
+fields!(Ticket { issued, proof });
+
+/// The source's order to forward its packets along `path`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Commit {
+    /// Drawn anew each time the source starts.
+    pub epoch: u64,
+    pub sequence: u64,
+    pub nonce: Nonce,
+    /// The path is newly discovered, and the destination should answer along it.
+    pub discovered: bool,
+    /// S first, T last.
+    pub path: Vec<MemberId>,
+    /// One for each node of `path`.
+    pub tickets: Vec<Ticket>,
+    /// One for each node of `path` after S.
+    pub tags: Vec<Tag>,
+}
+fields!(Commit {
+    epoch, sequence, nonce, discovered,
+    path <= MAX_HOPS + 1, tickets <= MAX_HOPS + 1, tags <= MAX_HOPS
+});
+
+/// One node's word to the source that it is on the committed path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Voucher {
+    /// Of the link to its predecessor.
+    pub metric: LinkMetric,
+    /// For the source's next commit.
+    pub ticket: Ticket,
+    pub tag: Tag,
+}
+fields!(Voucher { metric, ticket, tag });
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Confirm {
+    pub pair: Pair,
+    pub commit: CommitId,
+    /// T's first.
+    pub vouchers: Vec<Voucher>,
+}
+fields!(Confirm { pair, commit, vouchers <= MAX_HOPS });
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The reporter cannot forward to its successor.
+    LinkBroken = 1,
+    /// The reporter did not accept the commit or its confirm.
+    Refused = 2,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RouteError {
+    pub pair: Pair,
+    pub commit: CommitId,
+    pub reporter: MemberId,
+    pub fault: Fault,
+    pub tag: Tag,
+}
+fields!(RouteError { pair, commit, reporter, fault, tag });
+
+impl Codec for Fault {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(*self as u8);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let number: u8 = input.get()?;
+        let faults = [Self::LinkBroken, Self::Refused];
+        faults.into_iter().find(|fault| *fault as u8 == number).ok_or(Malformed)
+    }
+}
+
+macro_rules! messages {
+    ($($(#[$doc:meta])* $code:literal $name:ident($body:ty),)*) => {
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub enum Message {
+            $($(#[$doc])* $name($body),)*
+        }
+
+        impl Message {
+            pub fn encode(&self) -> Vec<u8> {
+                let mut out = Vec::with_capacity(128);
+                match self {
+                    $(Self::$name(body) => {
+                        out.push($code);
+                        body.put(&mut out);
+                    })*
+                }
+                out
+            }
+
+            /// Bytes after the last field are a later release's fields, and are ignored.
+            pub fn decode(bytes: &[u8]) -> Result<Self, Refusal> {
+                let mut input = Reader::new(bytes);
+                match input.get::<u8>()? {
+                    $($code => Ok(Self::$name(input.get()?)),)*
+                    _ => Err(Refusal::UnknownType),
+                }
+            }
+        }
+    };
+}
+
+messages! {
+    1 Hello(RosterDigest),
+    2 Report(Report),
+    3 Inventory(Inventory),
+    4 Certificates(Vec<SignedCertificate>),
+    5 Query(Query),
+    6 Reply(Reply),
+    /// "I did not overhear you relay this query. Send me your copy."
+    7 Recall((Pair, QueryId)),
+    8 Commit(Commit),
+    9 Confirm(Confirm),
+    10 RouteError(RouteError),
+}

@@ -1,0 +1,25 @@
+//! Frames and messages to bytes and back. Nothing here checks a tag or keeps state.
+//! `docs/wire-format.md` gives the layouts.
+
+mod frame;
+mod mac;
+mod message;
+#[cfg(test)]
+mod tests;
+
+pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
+pub use mac::Mac;
+pub use message::{
+    Commit, CommitId, Confirm, Fault, Inventory, Message, Pair, Query, QueryId, Reply, Report,
+    RouteError, Ticket, Voucher,
+};
+
+/// IEEE 802 local experimental EtherType 1.
+pub const ETHERTYPE: u16 = 0x88B5;
+pub const VERSION: u8 = 1;
+/// The most links in a route.
+pub const MAX_HOPS: usize = 32;
+/// No frame that we send is longer, so any link that can carry IPv6 can carry srp.
+pub const MAX_FRAME: usize = 1280;
+/// The longest message that fits a unicast frame.
+pub const MAX_MESSAGE: usize = MAX_FRAME - frame::HEADER_LENGTH - 8 - 16;

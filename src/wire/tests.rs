@@ -1,0 +1,231 @@
+//! Seeded property tests of the parser, and the bytes that version 1 must keep.
+
+use data_encoding::HEXLOWER;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::codec::Codec;
+use crate::identity::{MemberId, NetworkId, SignedCertificate, Tag};
+use crate::refusal::Refusal;
+
+fn member() -> impl Strategy<Value = MemberId> {
+    any::<u32>().prop_map(MemberId)
+}
+
+fn tag() -> impl Strategy<Value = Tag> {
+    any::<[u8; 16]>().prop_map(Tag)
+}
+
+fn pair() -> impl Strategy<Value = Pair> {
+    (member(), member()).prop_map(|(source, destination)| Pair { source, destination })
+}
+
+fn ticket() -> impl Strategy<Value = Ticket> {
+    any::<(u32, u64)>().prop_map(|(issued, proof)| Ticket { issued, proof })
+}
+
+fn certificate() -> impl Strategy<Value = SignedCertificate> {
+    vec(any::<u8>(), 0..200).prop_map(|bytes| {
+        SignedCertificate::from_bytes(&[(bytes.len() as u16).to_bytes(), bytes].concat()).unwrap()
+    })
+}
+
+fn metrics(limit: usize) -> impl Strategy<Value = Vec<u32>> {
+    vec(any::<u32>(), 0..=limit)
+}
+
+fn message() -> impl Strategy<Value = Message> {
+    let voucher = (any::<u32>(), ticket(), tag()).prop_map(|(metric, ticket, tag)| Voucher {
+        metric,
+        ticket,
+        tag,
+    });
+    let fault = prop_oneof![Just(Fault::LinkBroken), Just(Fault::Refused)];
+    prop_oneof![
+        any::<u64>().prop_map(Message::Hello),
+        any::<(u32, bool)>()
+            .prop_map(|(reading, remeasure)| Message::Report(Report { reading, remeasure })),
+        (member(), member(), vec((member(), any::<u32>()), 0..=150)).prop_map(
+            |(first, last, serials)| Message::Inventory(Inventory { first, last, serials })
+        ),
+        vec(certificate(), 0..6).prop_map(Message::Certificates),
+        (
+            pair(),
+            any::<QueryId>(),
+            vec(any::<u8>(), 0..=128),
+            tag(),
+            vec(member(), 0..32),
+            metrics(31)
+        )
+            .prop_map(|(pair, id, options, authenticator, node_list, metric_list)| {
+                Message::Query(Query { pair, id, options, authenticator, node_list, metric_list })
+            }),
+        (pair(), any::<QueryId>(), tag(), vec(member(), 0..32), metrics(32), vec(ticket(), 0..=32))
+            .prop_map(|(pair, id, authenticator, route, metric_list, tickets)| {
+                Message::Reply(Reply { pair, id, authenticator, route, metric_list, tickets })
+            }),
+        (pair(), any::<QueryId>()).prop_map(Message::Recall),
+        (
+            any::<(u64, u64, Nonce, bool)>(),
+            vec(member(), 0..=33),
+            vec(ticket(), 0..=33),
+            vec(tag(), 0..=32)
+        )
+            .prop_map(|((epoch, sequence, nonce, discovered), path, tickets, tags)| {
+                Message::Commit(Commit { epoch, sequence, nonce, discovered, path, tickets, tags })
+            }),
+        (pair(), any::<CommitId>(), vec(voucher, 0..=32)).prop_map(|(pair, commit, vouchers)| {
+            Message::Confirm(Confirm { pair, commit, vouchers })
+        }),
+        (pair(), any::<CommitId>(), member(), fault, tag()).prop_map(
+            |(pair, commit, reporter, fault, tag)| {
+                Message::RouteError(RouteError { pair, commit, reporter, fault, tag })
+            }
+        ),
+    ]
+}
+
+fn frame(body: Body<'_>) -> Frame<'_> {
+    Frame { network: NetworkId([1, 2, 3, 4]), sender: MemberId(0x0a4d_0001), body }
+}
+
+/// Parses as far as a node would, and checks that whatever is accepted has one encoding.
+fn parse_fully(bytes: &[u8]) {
+    if let Ok(message) = Message::decode(bytes) {
+        assert!(bytes.starts_with(&message.encode()));
+    }
+    let Ok(frame) = Frame::decode(bytes) else { return };
+    assert!(bytes.starts_with(&frame.encode()));
+    match frame.body {
+        Body::Broadcast(Broadcast { message, .. }) | Body::Unicast(Unicast { message, .. }) => {
+            parse_fully(message)
+        }
+        Body::Handshake(handshake) => drop(handshake.certificate.claims()),
+        Body::Ack(_) => {}
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 4000,
+        rng_seed: RngSeed::Fixed(0x88b5),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_message_round_trips_fits_a_frame_and_cannot_be_cut_short(message in message(), cut in any::<prop::sample::Index>()) {
+        let bytes = message.encode();
+        prop_assert!(bytes.len() <= MAX_MESSAGE);
+        prop_assert_eq!(Message::decode(&bytes[..cut.index(bytes.len())]), Err(Refusal::Malformed));
+        prop_assert_eq!(Message::decode(&[&bytes, &b"later field"[..]].concat()), Ok(message.clone()));
+        prop_assert_eq!(Message::decode(&bytes), Ok(message));
+    }
+
+    #[test]
+    fn a_frame_round_trips_with_or_without_padding(
+        (counter, split, nonce, echo) in any::<(u64, bool, Nonce, Nonce)>(),
+        (receiver, tag, certificate) in (member(), tag(), certificate()),
+        step in prop::sample::select(vec![Step::Challenge, Step::Response, Step::Finish]),
+        tags in vec((member(), tag()), 0..40),
+        message in vec(any::<u8>(), 0..400),
+        padding in vec(any::<u8>(), 0..30),
+    ) {
+        let message = &message;
+        for body in [
+            Body::Handshake(Handshake { step, receiver, nonce, echo, proof: tag, certificate }),
+            Body::Broadcast(Broadcast { counter, split, tags, message }),
+            Body::Unicast(Unicast { counter, tag, message }),
+            Body::Ack(Ack { counter, tag }),
+        ] {
+            let frame = frame(body);
+            let bytes = frame.encode();
+            prop_assert_eq!(Frame::decode(&bytes[..bytes.len() - 1]), Err(Refusal::Malformed));
+            let padded = [bytes, padding.clone()].concat();
+            prop_assert_eq!(Frame::decode(&padded), Ok(frame));
+        }
+    }
+
+    #[test]
+    fn no_bytes_cause_a_panic(mut bytes in vec(any::<u8>(), 0..1600), kind in 0..12u8) {
+        parse_fully(&bytes);
+        // Random bytes seldom get past the header, so give them one.
+        if let [first, ..] = &mut bytes[..] {
+            *first = kind;
+        }
+        parse_fully(&bytes);
+        let length = (bytes.len() as u16 + 12).to_be_bytes();
+        parse_fully(&[&[VERSION, kind % 5][..], &length, &[0; 8], &bytes].concat());
+    }
+
+    #[test]
+    fn no_damage_to_a_valid_frame_causes_a_panic(
+        message in message(),
+        edits in vec(any::<(prop::sample::Index, u8)>(), 1..6),
+    ) {
+        let message = &message.encode();
+        let mut bytes = frame(Body::Unicast(Unicast { counter: 1, tag: Tag::default(), message })).encode();
+        for (index, byte) in edits {
+            *index.get_mut(&mut bytes) = byte;
+            parse_fully(&bytes);
+        }
+    }
+}
+
+#[test]
+fn the_longest_route_fits_and_a_longer_one_is_malformed() {
+    let commit = |nodes: usize| {
+        let (path, tickets, tags) = (
+            vec![MemberId(1); nodes],
+            vec![Ticket::default(); nodes],
+            vec![Tag::default(); nodes - 1],
+        );
+        Message::Commit(Commit {
+            epoch: 0,
+            sequence: 0,
+            nonce: [0; 16],
+            discovered: true,
+            path,
+            tickets,
+            tags,
+        })
+        .encode()
+    };
+    assert!(
+        commit(MAX_HOPS + 1).len() <= MAX_MESSAGE && Message::decode(&commit(MAX_HOPS + 1)).is_ok()
+    );
+    assert_eq!(Message::decode(&commit(MAX_HOPS + 2)), Err(Refusal::Malformed));
+}
+
+#[test]
+fn later_releases_are_told_apart_from_junk() {
+    let mut bytes = frame(Body::Ack(Ack { counter: 1, tag: Tag::default() })).encode();
+    bytes[1] = 99;
+    assert_eq!(Frame::decode(&bytes), Err(Refusal::UnknownType));
+    bytes[0] = 2;
+    assert_eq!(Frame::decode(&bytes), Err(Refusal::OtherVersion));
+    assert_eq!(Message::decode(&[99]), Err(Refusal::UnknownType));
+}
+
+#[test]
+fn a_query_frame_has_the_documented_layout() {
+    let (source, destination) = (MemberId(0x0a4d_0002), MemberId(0x0a4d_0005));
+    let query = Message::Query(Query {
+        pair: Pair { source, destination },
+        id: [0x11; 16],
+        options: vec![],
+        authenticator: Tag([0xaa; 16]),
+        node_list: vec![MemberId(0x0a4d_0001)],
+        metric_list: vec![1000],
+    });
+    let (tags, message) = (vec![(source, Tag([0x77; 16]))], &query.encode());
+    let expected = "01 02 005e 01020304 0a4d0001
+        0000000000000009 00 01 0a4d0002 77777777777777777777777777777777
+        05 0a4d0002 0a4d0005 11111111111111111111111111111111 00 aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa
+        01 0a4d0001 01 000003e8";
+    let bytes =
+        frame(Body::Broadcast(Broadcast { counter: 9, split: false, tags, message })).encode();
+    assert_eq!(HEXLOWER.encode(&bytes), expected.split_whitespace().collect::<String>());
+}
