@@ -12,12 +12,21 @@ pub const IDLE_INTERVAL: Duration = Duration::from_secs(4);
 /// The longest interval for a node that has no neighbour yet.
 const LONELY_INTERVAL: Duration = Duration::from_secs(1);
 
+#[derive(Clone, Copy)]
+pub enum Burst {
+    /// Enough to show whether a new link loses frames at all.
+    Glance,
+    /// Enough to fill the loss window, for a link that does not behave as it reads.
+    Survey,
+}
+
 pub struct HelloSchedule {
     due: Time,
     interval: Duration,
     /// Hellos left in the present measuring burst.
     burst: u32,
-    bursts: Budget,
+    glances: Budget,
+    surveys: Budget,
 }
 
 impl HelloSchedule {
@@ -26,7 +35,8 @@ impl HelloSchedule {
             due: now,
             interval: shortest_interval(0),
             burst: 0,
-            bursts: Budget::new(3, Duration::from_secs(120)),
+            glances: Budget::new(4, Duration::from_secs(15)),
+            surveys: Budget::new(3, Duration::from_secs(120)),
         }
     }
 
@@ -43,10 +53,14 @@ impl HelloSchedule {
         }
     }
 
-    /// Sends enough hellos to fill the neighbours' loss windows, if the budget allows.
-    pub fn start_burst(&mut self, cx: &mut Context, neighbors: usize) {
-        if self.burst < WIDTH / 2 && self.bursts.spend(cx.now) {
-            self.burst = WIDTH;
+    /// Sends hellos for the neighbours to measure loss by, if the budget allows.
+    pub fn start_burst(&mut self, cx: &mut Context, neighbors: usize, burst: Burst) {
+        let (length, budget) = match burst {
+            Burst::Glance => (WIDTH / 8, &mut self.glances),
+            Burst::Survey => (WIDTH, &mut self.surveys),
+        };
+        if self.burst < length / 2 && budget.spend(cx.now) {
+            self.burst = length;
             self.due = self.due.min(cx.now + cx.jitter(burst_interval(neighbors)));
         }
     }

@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 pub use session::SEND_TIMEOUT;
 
 use self::handshake::{Agreement, Handshakes};
-use self::hello::HelloSchedule;
+use self::hello::{Burst, HelloSchedule};
 use self::quality::Quality;
 use self::session::Session;
 use crate::action::{Action, Hop, Port};
@@ -57,9 +57,9 @@ impl Interface {
         }
     }
 
-    fn start_measuring(&mut self, cx: &mut Context) {
+    fn start_measuring(&mut self, cx: &mut Context, burst: Burst) {
         if quality::counts_loss(cx.rules.measure) {
-            self.hello.start_burst(cx, self.sessions.len());
+            self.hello.start_burst(cx, self.sessions.len(), burst);
         }
     }
 }
@@ -159,10 +159,10 @@ impl Link {
             }
             for session in interface.sessions.values_mut() {
                 for message in session.handle_timeout(cx) {
-                    match message {
-                        Message::Report(_) => gone.push((session.peer, *port)),
-                        _ => cx.notices.push_back(Notice::Undelivered(session.peer, message)),
-                    }
+                    cx.notices.push_back(Notice::Undelivered(session.peer, message));
+                }
+                if session.is_gone(cx.now) {
+                    gone.push((session.peer, *port));
                 }
             }
         }

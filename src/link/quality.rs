@@ -10,7 +10,10 @@ use crate::metric::{LinkMetric, Measure, Metric, ONE};
 /// The delivery ratio below which all links count as equally bad.
 const WORST_DELIVERY: f64 = 0.05;
 /// Until this many broadcasts have been sent, the rest are taken to arrive.
-const MIN_SAMPLES: u32 = 16;
+const MIN_SAMPLES: u32 = 32;
+/// The change in a delivery ratio that is worth a report. Small steps keep the two ends within ε of
+/// each other while one is in the air.
+const DELIVERY_STEP: u32 = 15;
 
 #[derive(Clone, Debug)]
 pub struct Quality {
@@ -19,15 +22,13 @@ pub struct Quality {
     ours: u32,
     /// The neighbour's reading, and the counter of the frame that brought it.
     theirs: Option<(u32, u64)>,
-    /// How many broadcasts our reading rests on.
-    samples: u32,
 }
 
 impl Quality {
     /// `given` is the host's reading, for the metrics that do not count loss.
     pub fn new(measure: Measure, given: u32) -> Self {
         let ours = if counts_loss(measure) { ONE } else { given };
-        Self { measure, ours, theirs: None, samples: 0 }
+        Self { measure, ours, theirs: None }
     }
 
     pub fn reading(&self) -> u32 {
@@ -72,12 +73,7 @@ impl Quality {
         let (arrived, sent) = broadcasts.delivery(WIDTH);
         let samples = sent.max(MIN_SAMPLES);
         let delivery = f64::from(samples - (sent - arrived)) / f64::from(samples);
-        let standard_error = (delivery * (1.0 - delivery) / f64::from(samples)).sqrt();
-        // A reading from a full window replaces the rough ones before it, however close.
-        let first_full_window = sent == WIDTH && self.samples < WIDTH;
-        self.samples = sent;
-        let noise = if first_full_window { 0 } else { fixed(0.015 + 1.5 * standard_error) };
-        self.move_to(fixed(delivery), noise)
+        self.move_to(fixed(delivery), DELIVERY_STEP)
     }
 
     /// Whether the latest broadcasts are too unlikely under our reading for the link to be as it

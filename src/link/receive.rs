@@ -1,5 +1,6 @@
 //! Receive_L.
 
+use super::hello::Burst;
 use super::{Interface, Link};
 use crate::action::Hop;
 use crate::context::Context;
@@ -76,7 +77,7 @@ impl Interface {
         session.open_broadcast(cx.now, frame.counter, &sha256(&[frame.message]), tag)?;
         require(session.quality.metric().is_some(), Refusal::NoSession)?;
         if session.measure(cx) {
-            self.start_measuring(cx);
+            self.start_measuring(cx, Burst::Survey);
         }
         match Message::decode(frame.message)? {
             message @ (Message::Hello(_) | Message::Query(_)) => Ok(Some(message)),
@@ -100,9 +101,10 @@ impl Interface {
         session.quality.hear_report(report.reading, frame.counter);
         if first {
             self.hello.hurry(cx, self.sessions.len());
+            self.start_measuring(cx, Burst::Glance);
         }
-        if first || report.remeasure {
-            self.start_measuring(cx);
+        if report.remeasure {
+            self.start_measuring(cx, Burst::Survey);
         }
         Ok(None)
     }
@@ -111,7 +113,7 @@ impl Interface {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
         let tries = session.open_ack(cx.now, ack)?;
         if session.quality.is_surprised_by_tries(tries) && session.probe(cx, true) {
-            self.start_measuring(cx);
+            self.start_measuring(cx, Burst::Survey);
         }
         Ok(None)
     }

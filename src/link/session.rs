@@ -23,7 +23,7 @@ pub const SEND_TIMEOUT: Duration = Duration::from_millis(600);
 /// A neighbour not heard for this long is probed.
 const SILENCE: Duration = IDLE_INTERVAL.saturating_mul(3);
 /// Unacknowledged messages to one neighbour, in all and on behalf of any one other neighbour.
-const MAX_UNACKED: usize = WIDTH as usize;
+const MAX_UNACKED: usize = WIDTH as usize / 2;
 const MAX_UNACKED_PER_PAYER: usize = MAX_UNACKED / 4;
 
 struct Unacked {
@@ -52,6 +52,8 @@ pub struct Session {
     unicasts: Window,
     broadcasts: Window,
     heard: Time,
+    /// When Send_L first failed, if nothing has been acknowledged since.
+    first_failure: Option<Time>,
     /// Messages that we will process from this neighbour.
     allowance: Budget,
     /// Reports that anything other than a changed reading may cause.
@@ -73,6 +75,7 @@ impl Session {
             unicasts: Window::default(),
             broadcasts: Window::default(),
             heard: cx.now,
+            first_failure: None,
             allowance: Budget::new(1024, Duration::from_micros(500)),
             probes: Budget::new(2, Duration::from_secs(1)),
         };
@@ -95,11 +98,13 @@ impl Session {
         Ok(())
     }
 
-    /// Sends our reading, in place of any earlier one still unacknowledged. A neighbour that does
-    /// not acknowledge a report is gone.
+    /// Sends our reading, in place of any earlier one still unacknowledged.
     pub fn report(&mut self, cx: &mut Context, remeasure: bool) {
         let earlier = self.unacked.iter().position(Unacked::is_report);
         let earlier = earlier.and_then(|index| self.unacked.remove(index));
+        let asked =
+            |it: &Unacked| matches!(it.message, Message::Report(Report { remeasure: true, .. }));
+        let remeasure = remeasure || earlier.as_ref().is_some_and(asked);
         let report = Message::Report(Report { reading: self.quality.reading(), remeasure });
         self.enqueue(cx, report, cx.me);
         // Were the tries to start over, a stream of reports would keep a dead link up.
@@ -179,7 +184,7 @@ impl Session {
         let index = self.unacked.iter().position(|unacked| unacked.counter == ack.counter);
         let unacked = index.and_then(|index| self.unacked.remove(index));
         let tries = unacked.ok_or(Refusal::ReplayedFrame)?.tries;
-        self.heard = now;
+        (self.heard, self.first_failure) = (now, None);
         Ok(tries)
     }
 
@@ -228,12 +233,19 @@ impl Session {
                 failed.extend(self.unacked.remove(index).map(|unacked| unacked.message));
             }
         }
-        let in_doubt = !failed.is_empty() || self.heard + SILENCE <= cx.now;
-        let gone = failed.iter().any(|message| matches!(message, Message::Report(_)));
-        if in_doubt && !gone && !self.is_probing() {
+        if !failed.is_empty() {
+            self.first_failure.get_or_insert(cx.now);
+        }
+        if (!failed.is_empty() || self.heard + SILENCE <= cx.now) && !self.is_probing() {
             self.report(cx, false);
         }
         failed
+    }
+
+    /// One failed Send_L happens on any lossy link. The neighbour is gone if the probe that
+    /// follows fails too.
+    pub fn is_gone(&self, now: Time) -> bool {
+        self.first_failure.is_some_and(|first| now - first >= SEND_TIMEOUT)
     }
 
     /// Ends the session, and returns what was still unacknowledged.

@@ -1,7 +1,7 @@
 //! Which of a sender's recent counters have arrived.
 
 /// How many counters a window remembers.
-pub const WIDTH: u32 = u128::BITS;
+pub const WIDTH: u32 = 2 * u128::BITS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
@@ -15,8 +15,8 @@ pub enum Arrival {
 #[derive(Clone, Debug, Default)]
 pub struct Window {
     newest: u64,
-    /// Bit n stands for `newest - n`.
-    seen: u128,
+    /// Bit n stands for `newest - n`. The low half comes first.
+    seen: [u128; 2],
     /// How many of the bits lie at or after the first counter seen.
     span: u32,
 }
@@ -27,27 +27,30 @@ impl Window {
         if self.span == 0 || counter > self.newest {
             let advance = if self.span == 0 { 1 } else { counter - self.newest };
             let advance = u32::try_from(advance).unwrap_or(u32::MAX);
-            self.seen = self.seen.checked_shl(advance).unwrap_or(0) | 1;
+            for _ in 0..advance.min(WIDTH) {
+                let [low, high] = self.seen;
+                self.seen = [low << 1, high << 1 | low >> 127];
+            }
+            self.seen[0] |= 1;
             self.span = self.span.saturating_add(advance).min(WIDTH);
             self.newest = counter;
             return Arrival::New;
         }
-        let behind = u32::try_from(self.newest - counter).unwrap_or(u32::MAX);
-        match 1u128.checked_shl(behind) {
-            None => Arrival::Ancient,
-            Some(bit) if self.seen & bit != 0 => Arrival::Repeat,
-            Some(bit) => {
-                self.seen |= bit;
-                Arrival::New
-            }
+        let behind = self.newest - counter;
+        if behind >= u64::from(WIDTH) {
+            return Arrival::Ancient;
         }
+        let (half, bit) = (&mut self.seen[behind as usize / 128], 1 << (behind % 128));
+        let arrival = if *half & bit == 0 { Arrival::New } else { Arrival::Repeat };
+        *half |= bit;
+        arrival
     }
 
     /// Of the last `count` counters: how many arrived, and how many were sent.
     pub fn delivery(&self, count: u32) -> (u32, u32) {
         let sent = count.min(self.span);
-        let mask = u128::MAX.checked_shr(WIDTH - sent).unwrap_or(0);
-        ((self.seen & mask).count_ones(), sent)
+        let ones = |half: u128, bits: u32| half.unbounded_shl(128 - bits.min(128)).count_ones();
+        (ones(self.seen[0], sent) + ones(self.seen[1], sent.saturating_sub(128)), sent)
     }
 }
 
@@ -59,7 +62,7 @@ mod tests {
     #[test]
     fn each_counter_is_new_once_in_any_order() {
         let mut window = Window::default();
-        let counters = [500, 500, 502, 501, 501, 502, 375, 375, 374, 629, 502, 501];
+        let counters = [500, 500, 502, 501, 501, 502, 247, 247, 246, 757, 502, 501];
         let expected =
             [New, Repeat, New, New, Repeat, Repeat, New, Repeat, Ancient, New, Repeat, Ancient];
         assert_eq!(counters.map(|counter| window.record(counter)), expected);
@@ -81,5 +84,7 @@ mod tests {
         }
         assert_eq!(window.delivery(WIDTH), (3, 5));
         assert_eq!(window.delivery(2), (1, 2));
+        window.record(1256);
+        assert_eq!((window.delivery(WIDTH), window.delivery(253)), ((3, 256), (2, 253)));
     }
 }

@@ -152,7 +152,7 @@ fn three_clean_hops_beat_two_with_a_link_that_loses_40_percent() {
     for metric in [Metric::Etx, Metric::Reliability] {
         for seed in 0..40 {
             let mut world = lossy_shortcut(metric, seed, Duration::ZERO);
-            world.run(ms(8000));
+            world.run(ms(10_000));
             assert_eq!(world.lookup(0, 4), Ok(vec![0, 2, 3, 4]), "{metric:?}, seed {seed}");
         }
     }

@@ -111,6 +111,7 @@ fn a_fresh_lookup_finds_a_better_route_and_notices_a_dead_one() {
 fn a_relay_whose_kernel_refuses_the_route_breaks_it() {
     let mut world = line(etx(), 3);
     world.lookup(0, 2).unwrap();
+    world.run(ms(3000));
     world.with_node(1, |node, now| node.handle_install_failure(now, pair(0, 2)));
     world.run(ms(10));
     assert_eq!((world.path(0, 2), world.trace(2, 0)), (None, vec![2, 1, 0]));

@@ -1,0 +1,199 @@
+//! Verdicts from real traffic and from the kernel's own tables, never from the daemon's word alone.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use crate::lab::{FAMILIES, Family, Lab};
+use crate::shell::{Run, Running};
+
+/// The `rtm_protocol` of srp's routes, rules and neighbour entries.
+pub const PROTOCOL: &str = "83";
+
+impl Lab {
+    pub fn start_ping(
+        &self,
+        from: usize,
+        to: usize,
+        family: Family,
+        options: &str,
+    ) -> Result<Running> {
+        self.on(from, &format!("ping -n {options} {}", self.address(to, family))).start()
+    }
+
+    /// One echo request, which must be answered.
+    pub fn ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
+        self.start_ping(from, to, family, "-c 1 -W 30")?.finish().map(drop)
+    }
+
+    /// The same for use in a retry loop, where a lost request should not cost much time.
+    pub fn quick_ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
+        self.start_ping(from, to, family, "-c 1 -W 1")?.finish().map(drop)
+    }
+
+    /// One echo request, which must get an ICMP error.
+    pub fn ping_is_refused(&self, from: usize, address: &str) -> Result<()> {
+        let ended = self.on(from, &format!("ping -n -c 1 -W 30 {address}")).start()?.wait()?;
+        let refused =
+            ended.stdout.to_lowercase().contains("unreachable") && !ended.status.success();
+        ensure!(refused, "no ICMP error for {address}: {ended:?}");
+        Ok(())
+    }
+
+    pub fn link(&self, node: usize, interface: &str) -> Result<Value> {
+        Ok(self.on(node, &format!("ip -j -s link show {interface}")).json()?[0].take())
+    }
+
+    /// How many packets the kernel has handed to the daemon.
+    pub fn packets_through_daemon(&self, node: usize) -> Result<u64> {
+        self.link(node, "srp0")?["stats64"]["tx"]["packets"].as_u64().context("no counter")
+    }
+
+    /// The MAC address to which `node` would send the pair's packet. It must be pinned.
+    fn next_mac(
+        &self,
+        node: usize,
+        (source, destination): (usize, usize),
+        family: Family,
+    ) -> Result<Value> {
+        let mut query = format!("ip -j route get {}", self.address(destination, family));
+        if node != source {
+            query +=
+                &format!(" from {} iif {}", self.address(source, family), self.interface(node));
+        }
+        let route = self.on(node, &query).json()?[0].take();
+        let gateway = route["gateway"].as_str().with_context(|| format!("n{node} has {route}"))?;
+        let mut entry = self.on(node, &format!("ip -j neigh show {gateway}")).json()?[0].take();
+        ensure!(
+            entry["state"] == json!(["PERMANENT"]) && entry["dev"] == route["dev"],
+            "n{node} has {entry}"
+        );
+        Ok(entry["lladdr"].take())
+    }
+
+    /// Checks that, in both families, each kernel on `path` sends the pair's packets to the next.
+    pub fn expect_kernel_path(&self, path: &[usize]) -> Result<()> {
+        let ends = (path[0], path[path.len() - 1]);
+        for hop in path.windows(2) {
+            let expected = self.link(hop[1], &self.interface(hop[1]))?["address"].take();
+            for family in FAMILIES {
+                let found = self.next_mac(hop[0], ends, family)?;
+                ensure!(
+                    found == expected,
+                    "n{} sends to {found}, not to n{} ({family:?})",
+                    hop[0],
+                    hop[1]
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks `srpctl route` and the kernels against `path`. Returns srpctl's answer.
+    pub fn expect_path(&self, path: &[usize]) -> Result<Value> {
+        let (source, destination) = (path[0], path[path.len() - 1]);
+        let route = self.ask(source, &format!("route n{destination}"))?;
+        let names: Vec<_> = path.iter().map(|node| format!("n{node}")).collect();
+        ensure!(
+            route["path"] == json!(names) && route["hops"] == path.len() - 1,
+            "srpctl says {route}"
+        );
+        self.expect_kernel_path(path)?;
+        Ok(route)
+    }
+
+    /// The routes to single members that srp has in a node's kernel.
+    pub fn member_routes(&self, node: usize) -> Result<Vec<String>> {
+        let mut routes = Vec::new();
+        for family in FAMILIES {
+            let listing = self
+                .on(node, &format!("ip {} route show table all proto {PROTOCOL}", family.flag()))
+                .run()?;
+            routes.extend(listing.lines().filter(|line| line.contains(" via ")).map(str::to_owned));
+        }
+        Ok(routes)
+    }
+
+    /// One of the counters that `nstat` knows.
+    pub fn kernel_counter(&self, node: usize, name: &str) -> Result<u64> {
+        self.on(node, &format!("nstat -jasz {name}")).json()?["kernel"][name]
+            .as_u64()
+            .context("no counter")
+    }
+
+    /// All of a node's network state that a good guest must leave as it found it.
+    pub fn network_state(&self, node: usize) -> Result<BTreeMap<String, String>> {
+        let mut state = BTreeMap::new();
+        for listing in [
+            "ip -4 rule",
+            "ip -6 rule",
+            "ip -4 route show table all",
+            "ip -6 route show table all",
+            "ip neigh show nud permanent",
+            "ip -br address",
+            "nft list ruleset",
+        ] {
+            // An empty table is reported as an error.
+            state.insert(listing.to_owned(), self.on(node, listing).start()?.wait()?.stdout);
+        }
+        let links = self.on(node, "ip -j link").json()?;
+        for link in links.as_array().context("not a list")? {
+            let up = link["flags"].as_array().is_some_and(|flags| flags.contains(&json!("UP")));
+            state.insert(
+                format!("link {}", link["ifname"]),
+                format!("up {up}, mtu {}", link["mtu"]),
+            );
+        }
+        let settings = self.on(node, "sysctl net.ipv4.conf net.ipv6.conf").start()?.wait()?.stdout;
+        let settings = settings.lines().filter_map(|line| line.split_once(" = "));
+        state.extend(settings.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        ensure!(state.contains_key("net.ipv4.conf.all.forwarding"), "sysctl listed nothing");
+        Ok(state)
+    }
+
+    pub fn expect_network_state(
+        &self,
+        node: usize,
+        before: &BTreeMap<String, String>,
+    ) -> Result<()> {
+        let after = self.network_state(node)?;
+        let changed =
+            before.keys().chain(after.keys()).filter(|key| before.get(*key) != after.get(*key));
+        let changes: Vec<_> = changed
+            .map(|key| format!("{key}: {:?} became {:?}", before.get(key), after.get(key)))
+            .collect();
+        ensure!(changes.is_empty(), "n{node} has changed:\n{}", changes.join("\n"));
+        Ok(())
+    }
+
+    /// Sends a stream over TCP, and checks every byte at the far end.
+    pub fn transfer(&self, from: usize, to: usize, family: Family, bytes: usize) -> Result<()> {
+        let address = self.address(to, family);
+        let mut receiver =
+            self.ours(to, "hwtests", &format!("traffic tcp-receive {address} {bytes}")).start()?;
+        receiver.wait_for_output("listening")?;
+        self.ours(from, "hwtests", &format!("traffic tcp-send {address} {bytes}")).run()?;
+        receiver.finish().map(drop)
+    }
+
+    /// Starts numbered datagrams. The returned sender and receiver both succeed only if every one
+    /// arrives, in order.
+    pub fn datagrams(
+        &self,
+        from: usize,
+        to: usize,
+        family: Family,
+        count: u32,
+        gap_micros: u64,
+    ) -> Result<[Running; 2]> {
+        let address = self.address(to, family);
+        let receiver =
+            self.ours(to, "hwtests", &format!("traffic udp-receive {address} {count}")).start()?;
+        receiver.wait_for_output("listening")?;
+        let sender = self
+            .ours(from, "hwtests", &format!("traffic udp-send {address} {count} {gap_micros}"))
+            .start()?;
+        Ok([sender, receiver])
+    }
+}

@@ -1,0 +1,238 @@
+//! A network under test: a testbed, an authority, and the real programs on each node.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::shell::{Run, Running, eventually};
+use crate::testbed::{Backend, Link, Testbed};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+
+impl Family {
+    pub fn flag(self) -> &'static str {
+        if self == Self::V4 { "-4" } else { "-6" }
+    }
+}
+
+/// The programs are built side by side with this one.
+pub fn program(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap_or_default().with_file_name(name)
+}
+
+/// The links of a chain of nodes.
+pub fn chain(nodes: &[usize]) -> Vec<Link> {
+    nodes.windows(2).map(|pair| (pair[0], pair[1])).collect()
+}
+
+/// Node `k` is the member `nk`. Fields are dropped in order: daemons before their namespaces.
+pub struct Lab {
+    pub daemons: BTreeMap<usize, Running>,
+    pub testbed: Box<dyn Testbed>,
+    links: Vec<Link>,
+    addresses: BTreeMap<usize, [String; 2]>,
+    folder: TempDir,
+}
+
+impl Lab {
+    pub fn new(backend: Backend, nodes: usize) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("srp-").tempdir()?;
+        fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
+        let (daemons, links, addresses) = Default::default();
+        Ok(Self { daemons, testbed: backend.build(nodes)?, links, addresses, folder })
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn file(&self, node: usize, name: &str) -> PathBuf {
+        self.path(&format!("n{node}")).join(name)
+    }
+
+    pub fn address(&self, node: usize, family: Family) -> &str {
+        &self.addresses[&node][family as usize]
+    }
+
+    pub fn interface(&self, node: usize) -> String {
+        self.testbed.interface(node)
+    }
+
+    /// A command on a node. The words of `line` are split at spaces.
+    pub fn on(&self, node: usize, line: &str) -> Command {
+        let mut words = line.split_whitespace();
+        let mut command = self.testbed.command(node, OsStr::new(words.next().unwrap_or_default()));
+        command.args(words);
+        command
+    }
+
+    /// One of our own programs on a node.
+    pub fn ours(&self, node: usize, name: &str, arguments: &str) -> Command {
+        let mut command = self.testbed.command(node, program(name).as_os_str());
+        command.args(arguments.split_whitespace());
+        command
+    }
+
+    pub fn srpctl(&self, node: usize, arguments: &str) -> Command {
+        let mut command = self.ours(node, "srpctl", arguments);
+        command.arg("--socket").arg(self.file(node, "sock"));
+        command
+    }
+
+    pub fn ask(&self, node: usize, arguments: &str) -> Result<Value> {
+        self.srpctl(node, arguments).arg("--json").json()
+    }
+
+    /// One text field of each entry in a list that the daemon gives.
+    pub fn list(&self, node: usize, command: &str, field: &str) -> Result<Vec<String>> {
+        let answer = self.ask(node, command)?;
+        let entries = answer.as_array().context("not a list")?.iter();
+        entries
+            .map(|entry| Ok(entry[field].as_str().context("no such field")?.to_owned()))
+            .collect()
+    }
+
+    /// A set-up command, run with the named authority.
+    fn with_authority(&self, authority: &str, arguments: &str) -> Command {
+        let mut command = Command::new(program("srpctl"));
+        command.args(arguments.split_whitespace()).arg("--authority").arg(self.path(authority));
+        command
+    }
+
+    /// Makes an authority in the named folder. Every network is called `lab`.
+    pub fn init(&self, authority: &str, options: &str) -> Result<()> {
+        self.with_authority(authority, &format!("init lab {options}")).run().map(drop)
+    }
+
+    pub fn enroll(&mut self, node: usize, authority: &str) -> Result<()> {
+        let bundle = self.path(&format!("n{node}.srp"));
+        let enrolled = self
+            .with_authority(authority, &format!("enroll n{node} --json"))
+            .arg("--out")
+            .arg(&bundle)
+            .json()?;
+        let address = |field: &str| enrolled[field].as_str().unwrap_or_default().to_owned();
+        self.addresses.insert(node, [address("address"), address("address6")]);
+        let mut join = Command::new(program("srpctl"));
+        join.arg("join").arg(bundle).args(["--interface", &self.interface(node)]);
+        join.arg("--config-dir").arg(self.file(node, "")).run().map(drop)
+    }
+
+    /// Makes the network with these options to `init`, and enrols the nodes that `links` name.
+    pub fn prepare(&mut self, options: &str, links: &[Link]) -> Result<()> {
+        self.init("authority", options)?;
+        let last = links.iter().map(|(a, b)| *a.max(b)).max().unwrap_or(0);
+        (0..=last).try_for_each(|node| self.enroll(node, "authority"))?;
+        self.connect(links)
+    }
+
+    /// The same, then starts every daemon and waits for each link to be seen from both ends.
+    pub fn form(&mut self, options: &str, links: &[Link]) -> Result<()> {
+        self.prepare(options, links)?;
+        self.start_all()?;
+        self.wait_for_mesh()
+    }
+
+    pub fn wait_for_mesh(&self) -> Result<()> {
+        for node in self.daemons.keys() {
+            let in_range = self.links.iter().filter(|(a, b)| a == node || b == node).count();
+            eventually(
+                &format!("n{node} has {in_range} neighbours and knows every member"),
+                || {
+                    let status = self.ask(*node, "status")?;
+                    let formed = status["interfaces"][0]["neighbors"] == in_range
+                        && status["members"] == self.daemons.len();
+                    ensure!(formed, "{status}");
+                    Ok(())
+                },
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn edit_config(&self, node: usize, edit: impl FnOnce(String) -> String) -> Result<()> {
+        let path = self.file(node, "srpd.toml");
+        Ok(fs::write(&path, edit(fs::read_to_string(&path)?))?)
+    }
+
+    pub fn connect(&mut self, links: &[Link]) -> Result<()> {
+        self.links.extend(links);
+        self.testbed.set_links(&self.links)
+    }
+
+    pub fn cut(&mut self, link: Link) -> Result<()> {
+        ensure!(self.links.contains(&link), "there is no link {link:?}");
+        self.links.retain(|kept| *kept != link);
+        self.testbed.set_links(&self.links)
+    }
+
+    pub fn srpd(&self, node: usize) -> Command {
+        let mut command = self.ours(node, "srpd", "--log-level debug");
+        for (flag, name) in
+            [("--config", "srpd.toml"), ("--state-dir", "state"), ("--socket", "sock")]
+        {
+            command.arg(flag).arg(self.file(node, name));
+        }
+        command
+    }
+
+    /// Starts daemons together, and waits only until each has set up its own machine.
+    pub fn start(&mut self, nodes: &[usize]) -> Result<()> {
+        for node in nodes {
+            self.daemons.insert(*node, self.srpd(*node).start()?);
+        }
+        nodes.iter().try_for_each(|node| self.daemons[node].wait_for_output("started"))
+    }
+
+    pub fn start_all(&mut self) -> Result<()> {
+        self.start(&self.addresses.keys().copied().collect::<Vec<_>>())
+    }
+
+    pub fn daemon(&mut self, node: usize) -> Result<&mut Running> {
+        self.daemons.get_mut(&node).context("that daemon is not running")
+    }
+
+    /// SIGTERM, which must lead to a clean exit.
+    pub fn stop(&mut self, node: usize) -> Result<()> {
+        let daemon = self.daemon(node)?;
+        daemon.signal(Signal::SIGTERM)?;
+        daemon.finish()?;
+        self.daemons.remove(&node);
+        Ok(())
+    }
+
+    /// SIGKILL.
+    pub fn crash(&mut self, node: usize) {
+        self.daemons.remove(&node);
+    }
+
+    /// Checks that every daemon is still running, and exits cleanly when told to.
+    pub fn finish(&mut self) -> Result<()> {
+        self.daemons.values_mut().try_for_each(|daemon| daemon.signal(Signal::SIGTERM))?;
+        self.daemons.values_mut().try_for_each(|daemon| daemon.finish().map(drop))
+    }
+
+    /// The end of each daemon's log.
+    pub fn logs(&self) -> String {
+        let tail = |(node, daemon): (&usize, &Running)| {
+            let log = daemon.stderr().unwrap_or_default();
+            let lines: Vec<_> = log.lines().collect();
+            format!("--- n{node}\n{}\n", lines[lines.len().saturating_sub(25)..].join("\n"))
+        };
+        self.daemons.iter().map(tail).collect()
+    }
+}

@@ -1,0 +1,111 @@
+//! Invariant 9: the daemon touches only its own, and undoes that.
+
+use anyhow::{Result, ensure};
+use nix::sys::signal::Signal;
+
+use crate::lab::{FAMILIES, Family::*, Lab, chain};
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    exit_removes_everything_even_after_a_crash: BOTH, 3;
+    other_networks_are_left_alone_and_fenced_off: BOTH, 4;
+    second_daemon_is_refused: NAMESPACES, 2;
+    reload_applies_a_good_file_and_survives_a_bad_one: NAMESPACES, 2;
+}
+
+fn exit_removes_everything_even_after_a_crash(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &chain(&[0, 1, 2]))?;
+    let hardened = "net.ipv4.conf.all.rp_filter=1 net.ipv6.conf.all.disable_ipv6=1";
+    lab.on(1, &format!("sysctl -qw {hardened}")).run()?;
+    // Taking lo down does not remove its IPv4 address, so start from a machine that has one.
+    (0..2).try_for_each(|node| lab.on(node, "ip link set lo up").run().map(drop))?;
+    let before = [lab.network_state(0)?, lab.network_state(1)?];
+    lab.start_all()?;
+    FAMILIES.into_iter().try_for_each(|family| lab.ping(0, 2, family))?;
+    lab.stop(0)?;
+    lab.expect_network_state(0, &before[0])?;
+
+    lab.crash(1);
+    ensure!(!lab.member_routes(1)?.is_empty(), "the crash left nothing to clear");
+    lab.start(&[1])?;
+    let left = lab.member_routes(1)?;
+    ensure!(left.is_empty(), "the restart left {left:?}");
+    lab.start(&[0])?;
+    lab.ping(0, 2, V6)?;
+    lab.stop(1)?;
+    ensure!(!lab.file(1, "sock").exists(), "the socket is still there");
+    lab.expect_network_state(1, &before[1])
+}
+
+fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &chain(&[0, 1, 2]))?;
+    // Node 3 is a router on n1's own LAN.
+    let router = lab.on(3, "sh -c").arg("echo ready; exec sleep 300").start()?;
+    router.wait_for_output("ready")?;
+    lab.on(1, &format!("ip link add lan type veth peer name lan netns {}", router.pid())).run()?;
+    for (node, host) in [(1, 1), (3, 3)] {
+        let script = format!(
+            "ip link set lan up && ip address add 192.0.2.{host}/24 dev lan && \
+             ip address add 2001:db8::{host}/64 dev lan nodad"
+        );
+        lab.on(node, "sh -c").arg(script).run()?;
+    }
+    lab.on(1, "ip -6 route add default via 2001:db8::3 proto ra").run()?;
+    lab.on(1, "sysctl -qw net.ipv4.conf.all.rp_filter=1").run()?;
+    lab.start_all()?;
+    lab.ping(0, 2, V6)?;
+
+    for address in ["192.0.2.3", "2001:db8::3"] {
+        lab.on(1, &format!("ping -c 1 -W 30 {address}")).run()?;
+    }
+    ensure!(
+        lab.on(1, "ip -6 route show default").run()?.contains("2001:db8::3"),
+        "the default route went"
+    );
+    let lan = "ipv4.conf.lan.forwarding ipv4.conf.lan.rp_filter ipv6.conf.lan.forwarding ipv6.conf.lan.accept_ra";
+    let names: Vec<_> = lan.split(' ').map(|name| format!("net.{name}")).collect();
+    let values = lab.on(1, "sysctl -n").args(names).run()?;
+    ensure!(values == "0\n1\n0\n1\n", "{lan} are {values:?}");
+
+    // Neither side can have n1 forward to the other.
+    let (member, mesh) = (|family| lab.address(0, family), lab.interface(1));
+    for (family, host) in [(V4, "192.0.2.3"), (V6, "2001:db8::3")] {
+        lab.on(1, &format!("ip route get {host} from {} iif {mesh}", member(family)))
+            .fails(2, "unreachable")?;
+    }
+    lab.on(3, "ip -6 route add default via 2001:db8::1").run()?;
+    let before = lab.kernel_counter(1, "Ip6OutForwDatagrams")?;
+    for address in [member(V6), "2001:db8:1::1"] {
+        let ended = lab.on(3, &format!("ping -c 1 -W 1 {address}")).start()?.wait()?;
+        ensure!(ended.stdout.contains("1 packets transmitted, 0 received"), "{ended:?}");
+    }
+    ensure!(lab.kernel_counter(1, "Ip6OutForwDatagrams")? == before, "n1 forwards for its LAN");
+    Ok(())
+}
+
+fn second_daemon_is_refused(lab: &mut Lab) -> Result<()> {
+    lab.form("", &[(0, 1)])?;
+    lab.ping(0, 1, V4)?;
+    lab.srpd(0).fails(1, "another srpd uses")?;
+    let mut second = lab.ours(0, "srpd", "--config");
+    second.arg(lab.file(0, "srpd.toml")).arg("--state-dir").arg(lab.path("state2"));
+    second.arg("--socket").arg(lab.path("sock2")).fails(1, "another srpd runs")?;
+    lab.expect_path(&[0, 1]).map(drop)
+}
+
+fn reload_applies_a_good_file_and_survives_a_bad_one(lab: &mut Lab) -> Result<()> {
+    lab.form("--metric cost", &[(0, 1)])?;
+    lab.ping(0, 1, V4)?;
+    lab.edit_config(0, |text| text + "cots = 7\n")?;
+    lab.daemon(0)?.signal(Signal::SIGHUP)?;
+    lab.daemon(0)?.wait_for_output("unknown field `cots`")?;
+    lab.expect_kernel_path(&[0, 1])?;
+    lab.edit_config(0, |text| text.replace("cots", "cost"))?;
+    lab.daemon(0)?.signal(Signal::SIGHUP)?;
+    eventually("the new cost is in force", || {
+        let route = lab.ask(1, "route n0")?;
+        ensure!(route["metric"]["total"] == 7.0, "{route}");
+        Ok(())
+    })?;
+    lab.ping(0, 1, V6)
+}

@@ -1,0 +1,58 @@
+//! Who gets in, and how the others learn of it.
+
+use anyhow::{Result, ensure};
+
+use crate::lab::{FAMILIES, Family::*, Lab, chain};
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    late_joiner_is_reachable_by_name: BOTH, 4;
+    another_authority_gains_nothing: BOTH, 3;
+}
+
+fn late_joiner_is_reachable_by_name(lab: &mut Lab) -> Result<()> {
+    lab.form("", &chain(&[0, 1, 2]))?;
+    ensure!(lab.list(0, "members", "name")? == ["n0", "n1", "n2"], "wrong members");
+    lab.enroll(3, "authority")?;
+    lab.connect(&[(2, 3)])?;
+    lab.start(&[3])?;
+    lab.ping(3, 0, V4)?;
+    lab.expect_path(&[0, 1, 2, 3])?;
+    lab.expect_path(&[1, 2, 3])?;
+    lab.ping(0, 3, V6)?;
+
+    // What it learned is on disk: out of everyone's range, it still knows them all.
+    lab.stop(0)?;
+    lab.cut((0, 1))?;
+    lab.start(&[0])?;
+    ensure!(
+        lab.list(0, "members", "name")? == ["n0", "n1", "n2", "n3"],
+        "the roster was not stored"
+    );
+    Ok(())
+}
+
+fn another_authority_gains_nothing(lab: &mut Lab) -> Result<()> {
+    // The same network name, cell and prefixes, and n0's IPv4 address.
+    let options = "--prefix fd00:5::/64";
+    lab.form(options, &[(0, 1)])?;
+    lab.init("other", options)?;
+    lab.enroll(2, "other")?;
+    lab.connect(&[(0, 2), (1, 2)])?;
+    lab.start(&[2])?;
+    for node in 0..3 {
+        eventually("each side has heard the other", || {
+            let status = lab.ask(node, "status")?;
+            ensure!(status["dropped"]["other_network"].as_u64() > Some(0), "{status}");
+            Ok(())
+        })?;
+    }
+    FAMILIES.into_iter().try_for_each(|family| lab.ping_is_refused(2, lab.address(1, family)))?;
+    lab.srpctl(2, "route n1").fails(1, "not a known member")?;
+    ensure!(lab.list(2, "neighbors", "name")?.is_empty(), "the outsider has a neighbour");
+    ensure!(lab.member_routes(2)?.is_empty(), "the outsider has a route");
+    ensure!(lab.list(1, "neighbors", "name")? == ["n0"], "n1 accepted the outsider");
+    ensure!(lab.list(1, "members", "name")? == ["n0", "n1"], "n1 learned of the outsider");
+    lab.ping(1, 0, V4)?;
+    lab.expect_path(&[1, 0]).map(drop)
+}

@@ -1,0 +1,44 @@
+//! Machines and the medium between them. Scenarios know a back end only through `Testbed`.
+
+mod bridge;
+mod hwsim;
+mod namespace;
+
+use std::ffi::OsStr;
+use std::process::Command;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+pub type Link = (usize, usize);
+
+pub trait Testbed {
+    /// A command that will run on this node, as root.
+    fn command(&self, node: usize, program: &OsStr) -> Command;
+
+    /// The name of the node's mesh interface, which starts out down and unconfigured.
+    fn interface(&self, node: usize) -> String;
+
+    /// Puts exactly these pairs in range of each other. No node is told.
+    fn set_links(&mut self, links: &[Link]) -> Result<()>;
+
+    /// Loses this percentage of the frames on a link, each way.
+    fn set_loss(&mut self, link: Link, percent: u8) -> Result<()>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Backend {
+    /// Network namespaces on one filtered bridge
+    Namespaces,
+    /// mac80211_hwsim radios, one to a namespace
+    Hwsim,
+}
+
+impl Backend {
+    pub fn build(self, nodes: usize) -> Result<Box<dyn Testbed>> {
+        Ok(match self {
+            Self::Namespaces => Box::new(bridge::Bridge::new(nodes)?),
+            Self::Hwsim => Box::new(hwsim::Hwsim::new(nodes)?),
+        })
+    }
+}

@@ -1,0 +1,33 @@
+//! A network namespace with no name and no link to the machine's own network. It ends with its
+//! last user, so even a killed test leaves none behind.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::process::Command;
+
+use anyhow::{Context, Result, anyhow};
+use nix::sched::{CloneFlags, unshare};
+
+pub struct Namespace(File);
+
+impl Namespace {
+    pub fn new() -> Result<Self> {
+        let create = || {
+            unshare(CloneFlags::CLONE_NEWNET)
+                .context("cannot make a network namespace: run as root")?;
+            Ok(Self(File::open("/proc/thread-self/ns/net")?))
+        };
+        std::thread::spawn(create).join().map_err(|_| anyhow!("a thread panicked"))?
+    }
+
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
+    }
+
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("nsenter");
+        command.arg(format!("--net={}", self.path())).arg(program);
+        command
+    }
+}
