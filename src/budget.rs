@@ -1,7 +1,10 @@
 //! Rate limits.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::identity::MemberId;
+use crate::refusal::{Refusal, require};
 use crate::time::Time;
 
 /// A token bucket that starts full.
@@ -27,6 +30,24 @@ impl Budget {
             self.full_at = full_at;
         }
         affordable
+    }
+}
+
+/// A budget for each member, so that one cannot spend another's. Callers charge only members of the
+/// roster, which caps the table.
+pub struct Shares {
+    each: Budget,
+    spent: BTreeMap<MemberId, Budget>,
+}
+
+impl Shares {
+    pub const fn new(burst: u32, refill: Duration) -> Self {
+        Self { each: Budget::new(burst, refill), spent: BTreeMap::new() }
+    }
+
+    pub fn spend(&mut self, now: Time, member: MemberId) -> Result<(), Refusal> {
+        let budget = self.spent.entry(member).or_insert_with(|| self.each.clone());
+        require(budget.spend(now), Refusal::RateLimited)
     }
 }
 

@@ -34,6 +34,7 @@ pub struct Outgoing {
 /// What one layer must tell the others.
 #[derive(Debug)]
 pub enum Notice {
+    /// A neighbour has appeared, or is now reached another way.
     NeighborUp,
     NeighborDown(MemberId),
     /// Send_L gave up.

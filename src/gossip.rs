@@ -22,6 +22,7 @@ const FRAMES_PER_ANSWER: usize = 8;
 
 struct Peer {
     digest: RosterDigest,
+    met: Time,
     /// Its digest and ours when we last asked, and when that was.
     asked: Option<(RosterDigest, RosterDigest, Time)>,
     /// It has said hello, or sent news, since we last asked.
@@ -33,9 +34,10 @@ struct Peer {
 }
 
 impl Peer {
-    fn new(digest: RosterDigest) -> Self {
+    fn new(cx: &Context) -> Self {
         Self {
-            digest,
+            digest: cx.keyring.roster().digest(),
+            met: cx.now,
             asked: None,
             heard: false,
             cursor: MemberId::MIN,
@@ -52,7 +54,7 @@ impl Peer {
                 at + PATIENCE
             }
             Some((.., at)) => at + PACE * 2,
-            None => Time::ZERO,
+            None => self.met,
         })
     }
 }
@@ -64,8 +66,8 @@ pub struct Gossip {
 }
 
 impl Gossip {
-    pub fn hear_hello(&mut self, from: MemberId, digest: RosterDigest) {
-        let peer = self.peers.entry(from).or_insert_with(|| Peer::new(digest));
+    pub fn hear_hello(&mut self, cx: &Context, from: MemberId, digest: RosterDigest) {
+        let peer = self.peer(cx, from);
         (peer.digest, peer.heard) = (digest, true);
     }
 
@@ -74,7 +76,7 @@ impl Gossip {
     }
 
     fn peer(&mut self, cx: &Context, id: MemberId) -> &mut Peer {
-        self.peers.entry(id).or_insert_with(|| Peer::new(cx.keyring.roster().digest()))
+        self.peers.entry(id).or_insert_with(|| Peer::new(cx))
     }
 
     pub fn answer(

@@ -39,7 +39,7 @@ impl Node {
             gossip: Gossip::default(),
             srp: Srp::new(),
             origin: Origin::new(&mut cx),
-            transit: Transit::default(),
+            transit: Transit::new(),
             lookups: Lookups::default(),
             cx,
         }
@@ -103,7 +103,7 @@ impl Node {
                 node.origin.drop_paths(&mut node.cx, Some(pair.destination), |_| true);
             }
             let ends = (Some(&pair.source), Some(&pair.destination));
-            node.transit.withdraw(&mut node.cx, |path, _| (path.first(), path.last()) == ends);
+            node.transit.withdraw(&mut node.cx, |_, path, _| (path.first(), path.last()) == ends);
         });
     }
 
@@ -198,7 +198,7 @@ impl Node {
     fn dispatch(&mut self, sender: MemberId, message: Message) -> Result<(), Refusal> {
         let Self { cx, gossip, srp, origin, transit, .. } = self;
         match message {
-            Message::Hello(digest) => gossip.hear_hello(sender, digest),
+            Message::Hello(digest) => gossip.hear_hello(cx, sender, digest),
             Message::Report(_) => {}
             Message::Inventory(inventory) => gossip.answer(cx, sender, inventory)?,
             Message::Certificates(batch) => gossip.accept(cx, sender, batch),
@@ -245,11 +245,12 @@ impl Node {
             Notice::NeighborUp => {
                 lookups.note_new_neighbor(cx.now);
                 origin.reconsider(None);
+                transit.recheck_addresses(cx);
             }
             Notice::NeighborDown(neighbor) => {
                 gossip.forget(neighbor);
                 origin.drop_paths(cx, None, |path| path[1] == neighbor);
-                transit.withdraw(cx, |_, successor| successor == neighbor);
+                transit.withdraw(cx, |_, _, successor| successor == neighbor);
             }
             Notice::Undelivered(neighbor, Message::Commit(commit)) if commit.path[0] == cx.me => {
                 origin.drop_paths(cx, commit.path.last().copied(), |path| path[1] == neighbor);
@@ -260,7 +261,7 @@ impl Node {
             Notice::Undelivered(..) => {}
             Notice::KeyRetired(member) => {
                 origin.drop_paths(cx, None, |path| path.contains(&member));
-                transit.withdraw(cx, |path, _| path.contains(&member));
+                transit.withdraw(cx, |_, path, _| path.contains(&member));
                 link.forget(cx, member);
             }
             Notice::Learned(member) => {

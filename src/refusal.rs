@@ -84,6 +84,8 @@ pub enum Refusal {
     UnknownCommit,
     /// A confirm without the word of every node on the route.
     BadVoucher,
+    /// The successor claims the MAC address of another node on the route.
+    SharedMac,
     BadErrorTag,
     RouteTableFull,
 

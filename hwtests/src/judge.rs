@@ -50,41 +50,40 @@ impl Lab {
         self.link(node, "srp0")?["stats64"]["tx"]["packets"].as_u64().context("no counter")
     }
 
-    /// The MAC address to which `node` would send the pair's packet. It must be pinned.
-    fn next_mac(
-        &self,
-        node: usize,
-        (source, destination): (usize, usize),
-        family: Family,
-    ) -> Result<Value> {
-        let mut query = format!("ip -j route get {}", self.address(destination, family));
-        if node != source {
-            query +=
-                &format!(" from {} iif {}", self.address(source, family), self.interface(node));
-        }
-        let route = self.on(node, &query).json()?[0].take();
-        let gateway = route["gateway"].as_str().with_context(|| format!("n{node} has {route}"))?;
-        let mut entry = self.on(node, &format!("ip -j neigh show {gateway}")).json()?[0].take();
-        ensure!(
-            entry["state"] == json!(["PERMANENT"]) && entry["dev"] == route["dev"],
-            "n{node} has {entry}"
-        );
-        Ok(entry["lladdr"].take())
+    /// Starts `ip` on a node with a list of commands. One process is much faster than many in the VM.
+    fn ask_kernel(&self, node: usize, commands: &[String]) -> Result<Running> {
+        let script = self.file(node, "ip-batch");
+        std::fs::write(&script, commands.join("\n") + "\n")?;
+        self.on(node, "ip -json -batch").arg(script).start()
     }
 
-    /// Checks that, in both families, each kernel on `path` sends the pair's packets to the next.
+    /// Checks that, in both families, each kernel on `path` sends the pair's packets to the next
+    /// node, through a pinned neighbour entry.
     pub fn expect_kernel_path(&self, path: &[usize]) -> Result<()> {
-        let ends = (path[0], path[path.len() - 1]);
-        for hop in path.windows(2) {
-            let expected = self.link(hop[1], &self.interface(hop[1]))?["address"].take();
-            for family in FAMILIES {
-                let found = self.next_mac(hop[0], ends, family)?;
-                ensure!(
-                    found == expected,
-                    "n{} sends to {found}, not to n{} ({family:?})",
-                    hop[0],
-                    hop[1]
-                );
+        let (source, destination) = (path[0], path[path.len() - 1]);
+        let ask = |node: &usize| {
+            let interface = self.interface(*node);
+            let mut commands = vec![format!("link show {interface}"), "neigh show nud permanent".into()];
+            commands.extend(FAMILIES.map(|family| match self.address(destination, family) {
+                to if *node == source => format!("route get {to}"),
+                to => format!("route get {to} from {} iif {interface}", self.address(source, family)),
+            }));
+            self.ask_kernel(*node, &commands)
+        };
+        let mut answers: Vec<Vec<Value>> = Vec::new();
+        for mut query in path.iter().map(ask).collect::<Result<Vec<_>>>()? {
+            let output = query.finish()?;
+            answers.push(serde_json::Deserializer::from_str(&output).into_iter().collect::<Result<_, _>>()?);
+        }
+        for (hop, nodes) in answers.windows(2).zip(path.windows(2)) {
+            let [_, pinned, v4, v6] = &hop[0][..] else { anyhow::bail!("ip said {:?}", hop[0]) };
+            for route in [&v4[0], &v6[0]] {
+                let is_next = |entry: &Value| {
+                    (&entry["dst"], &entry["dev"]) == (&route["gateway"], &route["dev"])
+                        && entry["lladdr"] == hop[1][0][0]["address"]
+                };
+                let found = pinned.as_array().is_some_and(|entries| entries.iter().any(is_next));
+                ensure!(found, "n{} does not send to n{}: it has {route} and {pinned}", nodes[0], nodes[1]);
             }
         }
         Ok(())

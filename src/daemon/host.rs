@@ -72,6 +72,9 @@ impl Host {
             link_events: (Netlink::link_events().and_then(|events| Ok(watch(events)?)))
                 .map_err(failed("watch the interfaces"))?,
         };
+        let index = host.tun_link.index;
+        // Otherwise the kernel reports its multicast groups to us.
+        host.netlink.disable_multicast(index).map_err(failed("set up the TUN device"))?;
         if forwarding::opens_all_ipv6(&host.journal)? {
             host.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
         }
@@ -80,7 +83,6 @@ impl Host {
         if let Some(loopback) = host.netlink.link("lo").map_err(failed("find lo"))? {
             host.raise("lo", loopback)?;
         }
-        let index = host.tun_link.index;
         host.netlink.set_up(index, true).map_err(failed("bring the TUN device up"))?;
         host.kernel.catch_local_packets(index).map_err(failed("route the mesh's prefixes"))?;
         Ok(host)

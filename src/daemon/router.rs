@@ -147,7 +147,8 @@ impl Router {
     fn handle_packet(&mut self, packet: Packet) {
         let keyring = self.node.keyring();
         // Relays forward only from a member's own address.
-        let routable = keyring.network().owner(packet.source) == Some(keyring.me());
+        let ours = |address| keyring.network().owner(address) == Some(keyring.me());
+        let routable = ours(packet.source) && !ours(packet.destination);
         let Some(destination) = keyring.network().owner(packet.destination).filter(|_| routable)
         else {
             return self.refuse(&packet);

@@ -1,14 +1,14 @@
 //! Challenge, response, finish: proves that a member is here now, hears us, and uses this MAC.
 //!
-//! We keep one nonce per peer and port, whichever side began. So when both begin at once they reach
+//! We keep one nonce per peer, whichever side began. So when both begin at once they reach
 //! the same keys, and a forged challenge cannot displace a handshake under way.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{encode, transmit};
-use crate::action::{Hop, Port};
-use crate::budget::Budget;
+use crate::action::Hop;
+use crate::budget::{Budget, Shares};
 use crate::codec::Codec;
 use crate::context::Context;
 use crate::identity::{MacKey, MemberId, PairKey, Purpose, SignedCertificate, Tag};
@@ -17,7 +17,8 @@ use crate::time::Time;
 use crate::wire::{Body, Handshake, Mac, Nonce, Step, VERSION};
 
 const NONCE_LIFETIME: Duration = Duration::from_secs(2);
-const CHALLENGE_INTERVAL: Duration = Duration::from_millis(15);
+/// Challenges, and responses, to one peer. Frames forged in its name use up no other's turn.
+const FRAMES_PER_PEER: Budget = Budget::new(8, Duration::from_millis(50));
 /// Open challenges to senders that have shown no certificate. Anyone in range can cause those.
 const MAX_STRANGERS: usize = 64;
 
@@ -34,18 +35,23 @@ pub struct Agreement {
 struct Open {
     nonce: Nonce,
     expires: Time,
-    /// When we last challenged. We accept a response only if we did.
-    challenged: Option<Time>,
+    /// We accept a response only if we have challenged.
+    challenged: bool,
+    challenges: Budget,
+    responses: Budget,
     stranger: bool,
 }
 
+/// The handshakes on one interface.
 pub struct Handshakes {
-    open: BTreeMap<(MemberId, Port), Open>,
+    open: BTreeMap<MemberId, Open>,
     next_sweep: Time,
     strangers: usize,
     /// Frames that we send before the other side has proved anything.
-    challenges: Budget,
-    responses: Budget,
+    to_members: Budget,
+    to_strangers: Budget,
+    /// A new session starts with full allowances, so a peer may not start them at will.
+    sessions: Shares,
     /// Certificates that we verify, with the X25519 operation that follows.
     public_key_work: Budget,
 }
@@ -81,14 +87,14 @@ fn frame(
 
 impl Handshakes {
     pub fn new() -> Self {
-        let budget = Budget::new(256, Duration::from_millis(5));
         Self {
             open: BTreeMap::new(),
             next_sweep: Time::ZERO,
             strangers: 0,
-            challenges: budget.clone(),
-            responses: budget.clone(),
-            public_key_work: budget,
+            to_members: Budget::new(512, Duration::from_millis(2)),
+            to_strangers: Budget::new(128, Duration::from_millis(10)),
+            sessions: Shares::new(8, Duration::from_secs(1)),
+            public_key_work: Budget::new(256, Duration::from_millis(5)),
         }
     }
 
@@ -97,14 +103,16 @@ impl Handshakes {
         self.sweep(cx.now);
         let stranger = cx.keyring.roster().entry(peer).is_none();
         let revoked = !stranger && cx.keyring.roster().member(peer).is_none();
-        let allowed = match self.open.get(&(peer, hop.port)) {
-            Some(open) => open.challenged.is_none_or(|at| cx.now - at >= CHALLENGE_INTERVAL),
-            None => !stranger || self.strangers < MAX_STRANGERS,
-        };
-        if allowed && !revoked && self.challenges.spend(cx.now) {
-            let open = self.open(cx, peer, hop.port, stranger);
-            open.challenged = Some(cx.now);
-            let body = frame(cx, Step::Challenge, peer, [open.nonce, [0; 16]], Tag::default());
+        let room = !stranger || self.strangers < MAX_STRANGERS || self.open.contains_key(&peer);
+        if revoked || !room {
+            return;
+        }
+        let open = self.open(cx, peer, stranger);
+        open.challenged = true;
+        let (nonce, its_turn) = (open.nonce, open.challenges.spend(cx.now));
+        let budget = if stranger { &mut self.to_strangers } else { &mut self.to_members };
+        if its_turn && budget.spend(cx.now) {
+            let body = frame(cx, Step::Challenge, peer, [nonce, [0; 16]], Tag::default());
             transmit(cx, hop, body);
         }
     }
@@ -120,9 +128,10 @@ impl Handshakes {
         self.sweep(cx.now);
         let theirs = End { id: peer, mac: hop.mac, nonce: handshake.nonce };
         if handshake.step == Step::Challenge {
-            require(self.responses.spend(cx.now), Refusal::RateLimited)?;
             let pair = self.pair_key(cx, peer, &handshake.certificate)?;
-            let nonce = self.open(cx, peer, hop.port, false).nonce;
+            let open = self.open(cx, peer, false);
+            let (nonce, its_turn) = (open.nonce, open.responses.spend(cx.now));
+            require(its_turn && self.to_members.spend(cx.now), Refusal::RateLimited)?;
             let proof =
                 proof(&pair, Step::Response, End { id: cx.me, mac: own_mac, nonce }, theirs);
             let body = frame(cx, Step::Response, peer, [nonce, theirs.nonce], proof);
@@ -130,8 +139,8 @@ impl Handshakes {
             return Ok(None);
         }
 
-        let open = self.open.get(&(peer, hop.port)).ok_or(Refusal::StaleHandshake)?;
-        let expected = handshake.step == Step::Finish || open.challenged.is_some();
+        let open = self.open.get(&peer).ok_or(Refusal::StaleHandshake)?;
+        let expected = handshake.step == Step::Finish || open.challenged;
         require(expected && open.nonce == handshake.echo, Refusal::StaleHandshake)?;
         require(cx.now < open.expires, Refusal::StaleHandshake)?;
         let ours = End { id: cx.me, mac: own_mac, nonce: open.nonce };
@@ -139,12 +148,13 @@ impl Handshakes {
         let proven = proof(&pair, handshake.step, theirs, ours) == handshake.proof;
         require(proven, Refusal::BadHandshakeProof)?;
         // The nonce is spent, so no two sessions share keys.
-        self.open.remove(&(peer, hop.port));
+        self.open.remove(&peer);
         let news = cx.keyring.roster().is_news(&handshake.certificate.claims()?);
         if news && cx.learn(handshake.certificate)? {
             // All sessions with this member are about to end. The next handshake will stand.
             return Ok(None);
         }
+        self.sessions.spend(cx.now, peer)?;
 
         let finish = (handshake.step == Step::Response).then(|| {
             let proof = proof(&pair, Step::Finish, ours, theirs);
@@ -174,17 +184,19 @@ impl Handshakes {
         cx.keyring.pair(peer).cloned()
     }
 
-    fn open(&mut self, cx: &mut Context, peer: MemberId, port: Port, stranger: bool) -> &mut Open {
+    fn open(&mut self, cx: &mut Context, peer: MemberId, stranger: bool) -> &mut Open {
         let fresh = Open {
             nonce: cx.random(),
             expires: cx.now + NONCE_LIFETIME,
-            challenged: None,
+            challenged: false,
+            challenges: FRAMES_PER_PEER,
+            responses: FRAMES_PER_PEER,
             stranger,
         };
-        if self.open.get(&(peer, port)).is_some_and(|open| open.expires <= cx.now) {
-            self.open.remove(&(peer, port));
+        if self.open.get(&peer).is_some_and(|open| open.expires <= cx.now) {
+            self.open.remove(&peer);
         }
-        self.open.entry((peer, port)).or_insert_with(|| {
+        self.open.entry(peer).or_insert_with(|| {
             self.strangers += usize::from(stranger);
             fresh
         })

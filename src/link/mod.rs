@@ -35,6 +35,7 @@ struct Interface {
     reading: u32,
     counter: u64,
     hello: HelloSchedule,
+    handshakes: Handshakes,
     sessions: BTreeMap<MemberId, Session>,
 }
 
@@ -75,18 +76,19 @@ fn transmit(cx: &mut Context, hop: Hop, body: Body<'_>) {
 
 pub struct Link {
     interfaces: BTreeMap<Port, Interface>,
-    handshakes: Handshakes,
 }
 
 impl Link {
     pub fn new() -> Self {
-        Self { interfaces: BTreeMap::new(), handshakes: Handshakes::new() }
+        Self { interfaces: BTreeMap::new() }
     }
 
     pub fn port_up(&mut self, cx: &mut Context, port: Port, mac: Mac, reading: u32) {
         self.port_down(cx, port);
-        let (hello, sessions) = (HelloSchedule::new(cx.now), BTreeMap::new());
-        self.interfaces.insert(port, Interface { mac, reading, counter: 0, hello, sessions });
+        let (hello, handshakes) = (HelloSchedule::new(cx.now), Handshakes::new());
+        let sessions = BTreeMap::new();
+        self.interfaces
+            .insert(port, Interface { mac, reading, counter: 0, hello, handshakes, sessions });
     }
 
     pub fn port_down(&mut self, cx: &mut Context, port: Port) {
@@ -216,8 +218,6 @@ impl Link {
                 cx.neighbors.insert(peer, best);
                 if before != Some(best.hop) {
                     cx.act(Action::NeighborUp(peer, best.hop));
-                }
-                if before.is_none() {
                     cx.notices.push_back(Notice::NeighborUp);
                 }
             }
@@ -232,7 +232,7 @@ impl Link {
 
     #[cfg(test)]
     pub fn open_handshakes(&self) -> usize {
-        self.handshakes.len()
+        self.interfaces.values().map(|interface| interface.handshakes.len()).sum()
     }
 }
 

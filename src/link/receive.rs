@@ -25,23 +25,24 @@ impl Link {
         require(hop.mac.is_unicast(), Refusal::WrongMac)?;
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
 
+        if interface.sessions.get(&sender).is_some_and(|session| session.hop != hop) {
+            // It may be the neighbour's second radio in this cell. If instead the neighbour has a
+            // new address, the probe fails and a handshake follows.
+            interface.probe(cx, sender);
+            return Err(Refusal::WrongMac);
+        }
         let received = match body {
             Body::Handshake(handshake) => {
                 let agreed =
-                    self.handshakes.receive(cx, (sender, hop), interface.mac, handshake)?;
+                    interface.handshakes.receive(cx, (sender, hop), interface.mac, handshake)?;
                 if let Some(agreement) = agreed {
                     self.establish(cx, agreement)?;
                 }
                 return Ok(None);
             }
             _ if !interface.sessions.contains_key(&sender) => {
-                self.handshakes.begin(cx, sender, hop);
+                interface.handshakes.begin(cx, sender, hop);
                 return Err(Refusal::NoSession);
-            }
-            _ if interface.sessions[&sender].hop != hop => {
-                // If the neighbour has a new address, the probe fails and a handshake follows.
-                interface.probe(cx, sender);
-                return Err(Refusal::WrongMac);
             }
             Body::Broadcast(broadcast) => interface.receive_broadcast(cx, sender, &broadcast),
             Body::Unicast(unicast) => interface.receive_unicast(cx, sender, &unicast),

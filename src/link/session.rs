@@ -169,13 +169,16 @@ impl Session {
         // Before the first report only a report is of use. The rest will be sent again.
         let is_report = || matches!(Message::decode(frame.message), Ok(Message::Report(_)));
         require(self.quality.metric().is_some() || is_report(), Refusal::NoSession)?;
+        // A message over the allowance is not acknowledged, so its sender tries again.
+        if self.unicasts.classify(counter) == Arrival::New {
+            self.admit(cx.now)?;
+        }
         let arrival = self.unicasts.record(counter);
         if arrival != Arrival::Ancient {
             let tag = tag(&self.send_key, Ack::KIND, counter, &[]);
             transmit(cx, self.hop, Body::Ack(Ack { counter, tag }));
         }
-        require(arrival == Arrival::New, Refusal::ReplayedFrame)?;
-        self.admit(cx.now)
+        require(arrival == Arrival::New, Refusal::ReplayedFrame)
     }
 
     /// Returns how many tries the acknowledged message took.

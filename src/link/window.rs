@@ -22,27 +22,32 @@ pub struct Window {
 }
 
 impl Window {
+    pub fn classify(&self, counter: u64) -> Arrival {
+        match self.newest.checked_sub(counter).filter(|_| self.span > 0) {
+            Some(behind) if behind >= u64::from(WIDTH) => Arrival::Ancient,
+            Some(behind) if self.seen[behind as usize / 128] >> (behind % 128) & 1 == 1 => {
+                Arrival::Repeat
+            }
+            _ => Arrival::New,
+        }
+    }
+
     /// Call only for an authenticated frame.
     pub fn record(&mut self, counter: u64) -> Arrival {
+        let arrival = self.classify(counter);
         if self.span == 0 || counter > self.newest {
             let advance = if self.span == 0 { 1 } else { counter - self.newest };
-            let advance = u32::try_from(advance).unwrap_or(u32::MAX);
-            for _ in 0..advance.min(WIDTH) {
+            for _ in 0..advance.min(u64::from(WIDTH)) {
                 let [low, high] = self.seen;
                 self.seen = [low << 1, high << 1 | low >> 127];
+                self.span = (self.span + 1).min(WIDTH);
             }
-            self.seen[0] |= 1;
-            self.span = self.span.saturating_add(advance).min(WIDTH);
             self.newest = counter;
-            return Arrival::New;
         }
-        let behind = self.newest - counter;
-        if behind >= u64::from(WIDTH) {
-            return Arrival::Ancient;
+        if arrival == Arrival::New {
+            let behind = self.newest - counter;
+            self.seen[behind as usize / 128] |= 1 << (behind % 128);
         }
-        let (half, bit) = (&mut self.seen[behind as usize / 128], 1 << (behind % 128));
-        let arrival = if *half & bit == 0 { Arrival::New } else { Arrival::Repeat };
-        *half |= bit;
         arrival
     }
 

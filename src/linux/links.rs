@@ -70,6 +70,12 @@ impl Netlink {
         self.request(request?).map(drop)
     }
 
+    pub fn disable_multicast(&mut self, index: u32) -> Result<(), Error> {
+        let header = link(index).ifi_change(Iff::MULTICAST).build();
+        let request = Request::new(Rtm::Setlink, NlmF::empty(), header, Attributes::default());
+        self.request(request?).map(drop)
+    }
+
     pub fn set_mtu(&mut self, index: u32, mtu: u32) -> Result<(), Error> {
         let attributes = Attributes::default().u32(Ifla::Mtu, mtu);
         let request = Request::new(Rtm::Setlink, NlmF::empty(), link(index).build(), attributes);

@@ -6,6 +6,7 @@ mod origin;
 mod plan;
 pub mod proof;
 mod route;
+mod suspects;
 mod transit;
 
 use std::time::Duration;

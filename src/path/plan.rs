@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::route::{Attempt, Candidate, Provenance, Route, uses_link};
+use super::suspects::Suspects;
 use super::{COMMIT_WAIT, RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
 use crate::action::{Action, Finding};
 use crate::context::Context;
@@ -35,6 +36,7 @@ pub struct Plan {
     installed: Option<Installed>,
     pub attempt: Option<Attempt>,
     candidates: Vec<Candidate>,
+    suspects: Suspects,
     /// Until when a route is needed.
     wanted: Time,
     last_used: Option<Time>,
@@ -50,6 +52,7 @@ impl Plan {
             installed: None,
             attempt: None,
             candidates: Vec::new(),
+            suspects: Suspects::default(),
             wanted: Time::ZERO,
             last_used: None,
             renewal_due: false,
@@ -104,14 +107,17 @@ impl Plan {
         }
         // News need not wait for an old spare to fail.
         let trying_old_spare = self.attempt.as_ref().is_some_and(|attempt| {
-            attempt.candidate.provenance != Provenance::Renewal && !trusted(&attempt.candidate, now)
+            let spare = &attempt.candidate;
+            spare.provenance != Provenance::Renewal
+                && !trusted(spare, attempt.sent)
+                && rank(&candidate, &self.suspects, now) < rank(spare, &self.suspects, now)
         });
         if trying_old_spare && self.sound_route().is_none() {
             self.attempt = None;
         }
         self.candidates.push(candidate);
         if self.candidates.len() > MAX_CANDIDATES {
-            self.candidates.sort_by_key(|candidate| rank(candidate, now));
+            self.candidates.sort_by_key(|candidate| rank(candidate, &self.suspects, now));
             self.candidates.pop();
         }
     }
@@ -121,18 +127,21 @@ impl Plan {
         if self.attempt.is_some() {
             return None;
         }
-        let current = self.sound_route().map(|route| route.cost(cx.rules));
+        let suspicion = |path| self.suspects.on(path, cx.now);
+        let current =
+            self.sound_route().map(|route| (suspicion(&route.path), route.cost(cx.rules)));
         let worth_it = |candidate: &Candidate| match current {
             _ if candidate.provenance == Provenance::Follow => true,
-            Some(current) => {
+            Some((suspects, current)) => {
                 trusted(candidate, cx.now)
+                    && self.suspects.on(&candidate.path, cx.now) <= suspects
                     && candidate.cost.is_some_and(|cost| cost.clearly_beats(current))
             }
             None => cx.now < self.wanted,
         };
         let best = (self.candidates.iter().enumerate())
             .filter(|(_, candidate)| worth_it(candidate))
-            .min_by_key(|(_, candidate)| rank(candidate, cx.now));
+            .min_by_key(|(_, candidate)| rank(candidate, &self.suspects, cx.now));
         let renewal_due = std::mem::take(&mut self.renewal_due);
         match best {
             Some((index, _)) => Some(self.candidates.remove(index)),
@@ -177,6 +186,7 @@ impl Plan {
             }
             _ => {}
         }
+        self.suspects.clear(&installed.route.path);
         self.candidates.retain(|candidate| candidate.path != installed.route.path);
         self.renewal_due = false;
         self.installed = Some(installed);
@@ -235,7 +245,9 @@ impl Plan {
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.candidates.retain(|candidate| cx.now < candidate.learned + ROUTE_LIFETIME);
-        if self.attempt.as_ref().is_some_and(|attempt| attempt.sent + COMMIT_WAIT <= cx.now) {
+        if let Some(attempt) = self.attempt.as_ref().filter(|it| it.sent + COMMIT_WAIT <= cx.now) {
+            // A broken link would have been reported by now.
+            self.suspects.blame(&attempt.candidate.path, cx.now);
             self.abandon_attempt(cx.now);
         }
         if self.installed.as_ref().is_some_and(|installed| installed.expires <= cx.now) {
@@ -248,8 +260,9 @@ fn trusted(candidate: &Candidate, now: Time) -> bool {
     now - candidate.learned <= CANDIDATE_TRUST
 }
 
-/// Lowest first: the destination's choice, then news before old spares, then by cost.
-fn rank(candidate: &Candidate, now: Time) -> impl Ord + use<> {
+/// Lowest first: the destination's choice, then by suspicion, news before old spares, and cost.
+fn rank(candidate: &Candidate, suspects: &Suspects, now: Time) -> impl Ord + use<> {
     let follow = candidate.provenance == Provenance::Follow;
-    (!follow, !trusted(candidate, now), candidate.cost.is_none(), candidate.cost)
+    let suspicion = suspects.on(&candidate.path, now);
+    (!follow, suspicion, !trusted(candidate, now), candidate.cost.is_none(), candidate.cost)
 }

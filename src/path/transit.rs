@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::proof::{commit_id, commit_tag, error_tag, voucher_tag};
 use super::{COMMIT_WAIT, TRANSIT_LIFETIME};
 use crate::action::Action;
+use crate::budget::Shares;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
 use crate::metric::LinkMetric;
@@ -95,6 +96,14 @@ impl Duty {
     }
 }
 
+/// A handshake proves which MAC address a member claims, not that it is the member's own. Were the
+/// successor's that of another node on the path, packets for it would go round between correct relays.
+fn shares_address(cx: &Context, path: &[MemberId], successor: MemberId) -> bool {
+    let hop = |node: &MemberId| cx.neighbors.get(node).map(|neighbor| neighbor.hop);
+    let others = path.iter().filter(|node| **node != successor);
+    others.filter_map(hop).any(|other| Some(other) == hop(&successor))
+}
+
 /// What is held for one pair.
 struct Entry {
     /// The newest commit accepted, and when the first of its epoch was.
@@ -125,13 +134,21 @@ impl Entry {
     }
 }
 
-#[derive(Default)]
 pub struct Transit {
     entries: BTreeMap<Pair, Entry>,
     next_sweep: Option<Time>,
+    /// By source, and well below a link's allowance, which other pairs need too.
+    commits: Shares,
+    /// Route errors passed on, by the neighbour that sent them.
+    errors: Shares,
 }
 
 impl Transit {
+    pub fn new() -> Self {
+        let shares = || Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(4));
+        Self { entries: BTreeMap::new(), next_sweep: None, commits: shares(), errors: shares() }
+    }
+
     /// Passes the commit on. At its destination, confirms it and returns the way back.
     pub fn handle_commit(
         &mut self,
@@ -141,7 +158,7 @@ impl Transit {
     ) -> Result<Option<Mirror>, Refusal> {
         let duty = Duty::from_commit(cx, sender, &commit)?;
         let entry = self.accept(cx, &duty, &commit).inspect_err(|refusal| {
-            if *refusal != Refusal::ReplayedCommit {
+            if !matches!(refusal, Refusal::ReplayedCommit | Refusal::RateLimited) {
                 duty.report(cx, Fault::Refused);
             }
         })?;
@@ -175,6 +192,7 @@ impl Transit {
             Some(held) => require(held.is_superseded_by(commit, issued), Refusal::ReplayedCommit)?,
             None => self.check_room(duty.pair.source, duty.predecessor())?,
         }
+        self.commits.spend(cx.now, duty.pair.source)?;
         let forget = cx.now + TICKET_LIFETIME;
         self.next_sweep = earliest([self.next_sweep, Some(forget)]);
         let entry = self.entries.entry(duty.pair).or_insert(Entry {
@@ -216,10 +234,13 @@ impl Transit {
         require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
         require(confirm.vouchers.len() == duty.onward().len(), Refusal::BadVoucher)?;
         let onward = confirm.vouchers.last().ok_or(Refusal::BadVoucher)?.metric;
-        if !cx.rules.agree(cx.metric_to(sender)?, onward) {
+        let acceptable =
+            require(cx.rules.agree(cx.metric_to(sender)?, onward), Refusal::MetricDisagreement)
+                .and(require(!shares_address(cx, &duty.path, sender), Refusal::SharedMac));
+        if acceptable.is_err() {
             duty.report(cx, Fault::Refused);
             entry.pending = None;
-            return Err(Refusal::MetricDisagreement);
+            return acceptable;
         }
         confirm.vouchers.push(duty.voucher(cx, onward)?);
         if entry.installed.as_ref().and_then(Duty::successor) != Some(sender) {
@@ -234,7 +255,7 @@ impl Transit {
 
     /// Passes an error towards the source, which alone can check it. Our route stays.
     pub fn handle_error(
-        &self,
+        &mut self,
         cx: &mut Context,
         sender: MemberId,
         error: RouteError,
@@ -244,6 +265,7 @@ impl Transit {
         let duty = duties.find(|duty| duty.commit == error.commit).ok_or(Refusal::UnknownCommit)?;
         require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
         require(duty.onward().contains(&error.reporter), Refusal::NotOnRoute)?;
+        self.errors.spend(cx.now, sender)?;
         duty.send_back(cx, Message::RouteError(error));
         Ok(())
     }
@@ -261,18 +283,28 @@ impl Transit {
 
     /// Stops relaying wherever `broken` holds of the pair's path and our successor on it, and tells
     /// the sources.
-    pub fn withdraw(&mut self, cx: &mut Context, broken: impl Fn(&[MemberId], MemberId) -> bool) {
-        let broken =
-            |duty: &mut Duty| duty.successor().is_some_and(|next| broken(&duty.path, next));
+    pub fn withdraw(
+        &mut self,
+        cx: &mut Context,
+        broken: impl Fn(&Context, &[MemberId], MemberId) -> bool,
+    ) {
         for entry in self.entries.values_mut() {
-            if let Some(duty) = entry.pending.take_if(broken) {
-                duty.report(cx, Fault::LinkBroken);
-            }
-            if let Some(duty) = entry.installed.take_if(broken) {
+            let broken =
+                |duty: &mut Duty| duty.successor().is_some_and(|next| broken(cx, &duty.path, next));
+            let (pending, installed) =
+                (entry.pending.take_if(broken), entry.installed.take_if(broken));
+            if let Some(duty) = &installed {
                 cx.act(Action::Remove(duty.pair));
+            }
+            for duty in pending.iter().chain(&installed) {
                 duty.report(cx, Fault::LinkBroken);
             }
         }
+    }
+
+    /// A neighbour has a new address, which may be one that another has.
+    pub fn recheck_addresses(&mut self, cx: &mut Context) {
+        self.withdraw(cx, shares_address);
     }
 
     /// How many pairs' packets this node forwards.

@@ -21,6 +21,8 @@ pub struct Station {
     pub node: Node,
     /// What it would find on disk after a restart.
     pub keyring: Keyring,
+    /// The address that it sends from and listens to.
+    pub mac: Mac,
     /// Its own clock counts from here.
     pub booted: Time,
     /// The kernel's tables.
@@ -90,7 +92,8 @@ impl World {
     /// No two nodes are in range yet.
     pub fn new(keyrings: &[Keyring], rules: Rules, seed: u64) -> Self {
         let mut dice = Dice::new(seed);
-        let station = |keyring: &Keyring| Station {
+        let station = |(index, keyring): (usize, &Keyring)| Station {
+            mac: mac(index),
             node: Node::new(keyring.clone(), rules, dice.bytes()),
             keyring: keyring.clone(),
             booted: Time::ZERO,
@@ -101,7 +104,7 @@ impl World {
         let mut world = Self {
             now: Time::ZERO,
             rules,
-            stations: keyrings.iter().map(station).collect(),
+            stations: keyrings.iter().enumerate().map(station).collect(),
             medium: Medium::new(keyrings.len()),
             dice,
             log: Vec::new(),
@@ -115,7 +118,8 @@ impl World {
     }
 
     fn power_on(&mut self, node: usize) {
-        self.with_node(node, |core, now| core.handle_port_up(now, PORT, mac(node), ONE));
+        let mac = self.stations[node].mac;
+        self.with_node(node, |core, now| core.handle_port_up(now, PORT, mac, ONE));
     }
 
     /// As after a power cut: no routes, no memory, and a clock at zero.
@@ -197,7 +201,7 @@ impl World {
             Scheduled::Frame(delivery) => {
                 let in_range = self.medium.in_range(delivery.from).contains_key(&delivery.to);
                 if in_range && self.filter.as_mut().is_none_or(|passes| passes(&delivery)) {
-                    self.receive(delivery.to, mac(delivery.from), &delivery.frame);
+                    self.receive(delivery.to, self.stations[delivery.from].mac, &delivery.frame);
                 }
             }
             Scheduled::Timer(node) => {
@@ -283,7 +287,8 @@ impl World {
     fn transmit(&mut self, from: usize, address: Mac, frame: Rc<[u8]>) {
         self.airtime.frames += 1;
         self.airtime.bytes += 14 + frame.len() as u64;
-        let addressed = |(to, _): &(&usize, _)| address == Mac::BROADCAST || address == mac(**to);
+        let addressed =
+            |(to, _): &(&usize, _)| address == Mac::BROADCAST || address == self.stations[**to].mac;
         let hearers: Vec<_> = self
             .medium
             .in_range(from)

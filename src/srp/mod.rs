@@ -147,7 +147,7 @@ impl Srp {
             Standing::Passed if is_source => {
                 self.outcomes.push(Outcome::Found(self.source.accept(cx, placed)?));
             }
-            Standing::Passed => Relay::forward(cx, placed),
+            Standing::Passed => self.relay.forward(cx, placed)?,
         }
         Ok(None)
     }

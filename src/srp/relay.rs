@@ -8,6 +8,7 @@ use super::checks::{
 };
 use super::seen::Seen;
 use super::sent::{Placed, SentQuery, Standing};
+use crate::budget::Shares;
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::metric::{Cost, Rules};
@@ -25,6 +26,8 @@ pub struct Relay {
     /// Queries waiting out their jitter. The number keeps equal times apart.
     waiting: BTreeMap<(Time, u64), Query>,
     relayed: u64,
+    /// By successor, and well below a link's allowance, which other pairs need too.
+    replies: Shares,
 }
 
 fn prefix_cost(rules: Rules, query: &Query) -> Cost {
@@ -33,7 +36,12 @@ fn prefix_cost(rules: Rules, query: &Query) -> Cost {
 
 impl Relay {
     pub fn new() -> Self {
-        Self { seen: Seen::new(), waiting: BTreeMap::new(), relayed: 0 }
+        Self {
+            seen: Seen::new(),
+            waiting: BTreeMap::new(),
+            relayed: 0,
+            replies: Shares::new(512, Duration::from_millis(2)),
+        }
     }
 
     /// Our copy of a query that `copy` extends by one node.
@@ -101,11 +109,13 @@ impl Relay {
     }
 
     /// Step 4.4.
-    pub fn forward(cx: &mut Context, placed: Placed) {
+    pub fn forward(&mut self, cx: &mut Context, placed: Placed) -> Result<(), Refusal> {
         let (successor, predecessor) = (placed.successor(), placed.path[placed.position - 1]);
+        self.replies.spend(cx.now, successor)?;
         let mut reply = placed.reply;
         reply.tickets.push(cx.ticket());
         cx.send_for(successor, predecessor, Message::Reply(reply));
+        Ok(())
     }
 
     /// Sends a precursor the copies of a query that it should have overheard.

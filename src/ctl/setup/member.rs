@@ -138,7 +138,8 @@ fn replace_keeping_old(
             PathBuf::from(name)
         };
         let free = (1..u32::MAX).map(numbered).find(|name| !name.exists()).unwrap_or_default();
-        fs::copy(path, &free).map_err(|error| FileError::Write(free.clone(), error))?;
+        (fs::copy(path, &free).and_then(|_| fs::File::open(&free)?.sync_all()))
+            .map_err(|error| FileError::Write(free.clone(), error))?;
         kept = Some(free);
     }
     files::write(path, content, access, Mode::Replace)?;

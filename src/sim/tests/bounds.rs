@@ -112,3 +112,28 @@ fn a_scan_of_the_prefix_does_not_starve_real_lookups() {
     assert_eq!(refused_at_once.count(), 4900 - 64);
     assert_eq!(world.lookup(0, 2), Ok(vec![0, 1, 2]));
 }
+
+#[test]
+fn a_member_cannot_start_sessions_at_will() {
+    let mut world = line(basic(), 2);
+    let frames = world.listen();
+    for _ in 0..20 {
+        world.restart(1);
+        world.with_node(0, |node, now| node.handle_lookup(now, Target::Id(id(1)), true));
+        world.say(0, Some(1), Message::Hello(0));
+        world.run(ms(100));
+    }
+    world.assert_refused(0, Refusal::RateLimited);
+    let first_reports = frames
+        .borrow()
+        .iter()
+        .filter(|it| {
+            it.from == 1
+                && matches!(
+                    Frame::decode(&it.frame).unwrap().body,
+                    Body::Ack(Ack { counter: 1, .. })
+                )
+        })
+        .count();
+    assert!((8..=11).contains(&first_reports), "{first_reports} sessions");
+}

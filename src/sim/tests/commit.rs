@@ -283,3 +283,48 @@ fn invariant_8_a_source_can_fill_only_its_share_of_a_relays_routes() {
     );
     assert_eq!(world.lookup(3, 2), Ok(vec![3, 1, 2]));
 }
+
+#[test]
+fn a_relay_that_rushes_replies_and_swallows_commits_is_passed_over() {
+    let mut world = world(basic(), &[&[0, 1, 4], &[0, 2, 3, 4]]);
+    world.corrupt(1, |agent, event| match &event {
+        Event::Heard(_, Message::Commit(_)) => {}
+        Event::Saying(said) if matches!(said.message, Message::Reply(_)) => {
+            (0..2).for_each(|_| agent.obey(event.clone()));
+        }
+        _ => agent.obey(event),
+    });
+    assert_eq!(world.lookup(0, 4), Ok(vec![0, 2, 3, 4]));
+    let asked = world.now;
+    assert_eq!(world.rediscover(0, 4), Ok(vec![0, 2, 3, 4]));
+    assert!(world.now - asked < ms(300), "it was tried again");
+}
+
+#[test]
+fn invariant_5_a_successor_cannot_take_the_address_of_an_earlier_relay() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[3, 4]]);
+    // Node 3 speaks to node 2 from node 1's MAC address, and listens to frames for it.
+    world.stations[3].mac = mac(1);
+    world.restart(3);
+    world.connect(2, 3, Conditions::default());
+    world.run(ms(5000));
+    assert_eq!(world.neighbors(2), [1, 3]);
+    assert_eq!(world.lookup(0, 4), Err(LookupError::NoRoute));
+    world.assert_refused(2, Refusal::SharedMac);
+    assert!(world.stations[2].routes.is_empty());
+    assert_eq!(world.lookup(0, 2), Ok(vec![0, 1, 2]));
+}
+
+#[test]
+fn invariant_8_a_flood_of_commits_spends_only_its_sources_share() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[3, 1]]);
+    let commit = world.intercept((0, 2), 0, pick!(Commit));
+    for sequence in 0..4000 {
+        let commit = sign(&mut world, 0, Commit { sequence, discovered: false, ..commit.clone() });
+        world.say(0, Some(1), Message::Commit(commit));
+        world.run(Duration::from_micros(600));
+    }
+    assert!(world.refusals(1, Refusal::RateLimited) > 2000);
+    assert_eq!(world.refusals(2, Refusal::RateLimited), 0);
+    assert_eq!(world.lookup(3, 2), Ok(vec![3, 1, 2]));
+}

@@ -344,3 +344,20 @@ fn an_idle_node_with_four_neighbours_sends_under_35_bytes_a_second() {
     assert!((20..35).contains(&rate), "{rate}");
     assert_eq!(world.neighbors(0), [1, 2, 3, 4]);
 }
+
+#[test]
+fn a_second_radio_in_the_same_cell_does_not_displace_the_first() {
+    let mut cast = Cast::acquainted(2, Metric::Hops);
+    cast.keyrings.push(cast.keyrings[1].clone());
+    let mut world = world_of(&cast, basic(), &[&[0, 1]]);
+    world.lookup(0, 1).unwrap();
+    world.connect(0, 2, Conditions::default());
+    let changes = world.kernel_changes();
+    world.run(ms(15_000));
+    world.assert_refused(0, Refusal::WrongMac);
+    assert_eq!(world.kernel_changes(), changes);
+
+    world.cut(0, 1);
+    world.run(ms(10_000));
+    assert_eq!(world.stations[0].node.links().next().unwrap().1.hop.mac, mac(2));
+}

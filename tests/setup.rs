@@ -1,0 +1,221 @@
+//! `srpctl`'s set-up commands and `srpd --check`, as a user runs them. No daemon is started.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+struct Desk(tempfile::TempDir);
+
+impl Desk {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// With the network `farm` in `ca`, and the member `a` in `a.srp`.
+    fn with_member() -> Self {
+        let desk = Self::new();
+        desk.ok("init farm --authority ca");
+        desk.ok("enroll a --authority ca --out a.srp");
+        desk
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    fn mode(&self, name: &str) -> u32 {
+        fs::metadata(self.path(name)).unwrap().permissions().mode() & 0o777
+    }
+
+    /// Runs `srpctl`, or `srpd --check` if the line starts with `check`.
+    fn run(&self, line: &str) -> Output {
+        let (program, line) = match line.strip_prefix("check ") {
+            Some(config) => (env!("CARGO_BIN_EXE_srpd"), format!("--check --config {config}")),
+            None => (env!("CARGO_BIN_EXE_srpctl"), format!("--json {line}")),
+        };
+        Command::new(program).args(line.split(' ')).current_dir(self.0.path()).output().unwrap()
+    }
+
+    #[track_caller]
+    fn ok(&self, line: &str) -> Value {
+        let output = self.run(line);
+        assert!(output.status.success(), "{line}: {output:?}");
+        serde_json::from_slice(&output.stdout).unwrap_or_default()
+    }
+
+    #[track_caller]
+    fn fails(&self, line: &str, code: i32, cause: &str) {
+        let output = self.run(line);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(code), "{line}: {message}");
+        assert!(message.contains(cause) && output.stdout.is_empty(), "{line}: {message}");
+    }
+}
+
+#[test]
+fn three_commands_make_a_valid_configuration_with_private_secrets() {
+    let desk = Desk::new();
+    let network = desk.ok("init Farm --authority ca");
+    assert_eq!((&network["prefix"], &network["ssid"]), (&"10.77.0.0/16".into(), &"farm".into()));
+    assert_eq!((&network["channel"], &network["metric"]), (&1.into(), &"etx".into()));
+    assert!(network["prefix6"].as_str().unwrap().starts_with("fd"));
+    assert_ne!(network["prefix6"], desk.ok("init farm --authority ca2")["prefix6"]);
+
+    let enrolled = desk.ok("enroll a --authority ca --out a.srp");
+    let joined = desk.ok("join a.srp --interface wlan0 --interface eth9 --config-dir etc");
+    assert_eq!(
+        (&enrolled["address"], &joined["address"]),
+        (&"10.77.0.1".into(), &"10.77.0.1".into())
+    );
+    desk.ok("check etc/srpd.toml");
+    assert_eq!(
+        ["ca/authority.toml", "a.srp", "etc/member.key"].map(|name| desk.mode(name)),
+        [0o600; 3]
+    );
+    assert_eq!(fs::read_dir(desk.path("etc")).unwrap().count(), 3);
+}
+
+#[test]
+fn options_of_init_reach_the_member() {
+    let desk = Desk::new();
+    desk.ok("init farm --authority ca --prefix 192.168.8.0/24 --prefix fd01::/48 --ssid Barn --channel 11 --metric hops");
+    desk.ok("enroll a --authority ca --out a.srp --address 192.168.8.42");
+    let joined = desk.ok("join a.srp --interface wlan0 --config-dir etc");
+    assert_eq!(
+        (&joined["address"], &joined["address6"]),
+        (&"192.168.8.42".into(), &"fd01::2a".into())
+    );
+    assert!(desk.read("etc/srpd.toml").contains("ssid = \"Barn\"\nchannel = 11"));
+    assert!(desk.read("etc/member.toml").contains("metric = \"hops\""));
+}
+
+#[test]
+fn with_keygen_the_secret_never_leaves_the_member() {
+    let desk = Desk::with_member();
+    let public = desk.ok("keygen --config-dir etc --out b.pub");
+    assert_eq!(desk.ok("keygen --config-dir etc"), public);
+    desk.ok("enroll b --authority ca --out b.srp --public-key b.pub");
+    assert!(!desk.read("b.srp").contains("\nsecret_key"));
+    desk.fails("join b.srp --interface wlan0 --config-dir elsewhere", 78, "holds no secret");
+    desk.ok("keygen --config-dir elsewhere");
+    desk.fails("join b.srp --interface wlan0 --config-dir elsewhere", 78, "not the one");
+    desk.fails(
+        "enroll c --authority ca --out c.srp --public-key etc/member.key",
+        78,
+        "srp-secret-key",
+    );
+    desk.fails("keygen --config-dir etc --out etc/member.key", 1, "is not a public key");
+    desk.ok("join b.srp --interface wlan0 --config-dir etc");
+    desk.ok("check etc/srpd.toml");
+}
+
+#[test]
+fn a_refused_command_changes_nothing() {
+    let desk = Desk::with_member();
+    let before = ["ca/authority.toml", "a.srp"].map(|name| desk.read(name));
+    desk.fails("init other --authority ca", 1, "already holds an authority");
+    desk.fails("enroll A --authority ca --out b.srp", 1, "a is already enrolled, as 10.77.0.1");
+    desk.fails("enroll b --authority ca --out a.srp", 1, "choose another --out");
+    desk.fails(
+        "enroll b --authority ca --out b.srp --address 10.77.0.1",
+        1,
+        "already belongs to a",
+    );
+    desk.fails("enroll b --authority ca --out b.srp --address 10.1.0.1", 1, "10.77.0.0/16");
+    desk.fails("enroll b --authority ca --out nowhere/b.srp", 1, "nowhere/b.srp");
+    desk.fails("enroll b --authority missing --out b.srp", 78, "`srpctl init`");
+    assert_eq!(["ca/authority.toml", "a.srp"].map(|name| desk.read(name)), before);
+    assert_eq!(fs::read_dir(desk.path("")).unwrap().count(), 2);
+}
+
+#[test]
+fn misuse_exits_with_2_and_a_missing_daemon_with_69() {
+    let desk = Desk::with_member();
+    desk.fails("init a/b --authority x", 2, "not a valid name");
+    desk.fails("init a --authority x --channel 15", 2, "not a Wi-Fi channel");
+    desk.fails("init a --authority x --metric speed", 2, "etx, reliability");
+    desk.fails("init a --authority x --prefix 10.1.2.3/16", 2, "did you mean 10.1.0.0/16");
+    desk.fails("join a.srp --config-dir x", 2, "--interface");
+    desk.fails("join a.srp --config-dir x --interface w0 --interface w0", 2, "listed twice");
+    desk.fails("--socket none status", 69, "start srpd");
+    desk.fails("check x/srpd.toml", 78, "`srpctl join`");
+    assert!(!desk.path("x").exists());
+}
+
+#[test]
+fn enrolments_at_the_same_time_get_different_addresses() {
+    let desk = &Desk::with_member();
+    let addresses: BTreeSet<String> = std::thread::scope(|scope| {
+        let enroll =
+            |n| scope.spawn(move || desk.ok(&format!("enroll m{n} --authority ca --out m{n}.srp")));
+        let threads: Vec<_> = (0..12).map(enroll).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()["address"].to_string()).collect()
+    });
+    assert_eq!(addresses.len(), 12);
+}
+
+#[test]
+fn joining_again_keeps_the_old_key_and_configuration() {
+    let desk = Desk::with_member();
+    desk.ok("enroll b --authority ca --out b.srp");
+    desk.ok("join a.srp --interface wlan0 --config-dir etc");
+    desk.ok("join a.srp --interface wlan0 --config-dir etc");
+    assert_eq!(fs::read_dir(desk.path("etc")).unwrap().count(), 3);
+    let old = ["etc/member.key", "etc/srpd.toml"].map(|name| desk.read(name));
+    desk.ok("join b.srp --interface wlan1 --config-dir etc");
+    assert_eq!(["etc/member.key.old1", "etc/srpd.toml.old1"].map(|name| desk.read(name)), old);
+    assert_eq!(desk.mode("etc/member.key.old1"), 0o600);
+}
+
+#[test]
+fn a_bundle_that_is_cut_off_or_altered_is_refused() {
+    let desk = Desk::with_member();
+    let bundle = desk.read("a.srp");
+    let cut = (0..bundle.len() - 1).step_by(7).map(|length| bundle[..length].to_owned());
+    for damaged in cut.chain([bundle.replace("10.77.0.0/16", "10.0.0.0/8")]) {
+        fs::write(desk.path("bad.srp"), damaged).unwrap();
+        desk.fails("join bad.srp --interface wlan0 --config-dir etc", 78, "bad.srp");
+    }
+    assert!(!desk.path("etc").exists());
+}
+
+#[test]
+fn check_names_the_file_line_and_key() {
+    let desk = Desk::with_member();
+    desk.ok("join a.srp --interface wlan0 --config-dir etc");
+    fs::write(desk.path("etc/srpd.toml"), format!("colour = 1\n{}", desk.read("etc/srpd.toml")))
+        .unwrap();
+    desk.fails("check etc/srpd.toml", 78, "\"etc/srpd.toml\": line 1: unknown field `colour`");
+}
+
+#[test]
+fn files_of_format_version_1_open_whole() {
+    let desk = Desk::new();
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/v1/.");
+    assert!(
+        Command::new("cp").arg("-r").arg(stored).arg(desk.path("")).status().unwrap().success()
+    );
+    desk.ok("check beta/srpd.toml");
+    assert_eq!(
+        desk.ok("join alpha.srp --interface wlan0 --config-dir alpha")["address6"],
+        "fd77:1::1"
+    );
+    assert_eq!(
+        desk.ok("join beta.srp --interface wlan0 --config-dir beta")["address"],
+        "10.77.0.2"
+    );
+    desk.fails(
+        "enroll gamma --authority authority --out c.srp --public-key beta.pub",
+        1,
+        "issued to beta",
+    );
+    assert_eq!(desk.ok("enroll gamma --authority authority --out c.srp")["address"], "10.77.0.3");
+}
