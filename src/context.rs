@@ -1,5 +1,6 @@
 //! The state that all layers of one node share.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use rand_chacha::rand_core::{Rng, SeedableRng};
 use crate::action::{Action, Hop};
 use crate::identity::{Keyring, MacKey, MemberId, SignedCertificate};
 use crate::metric::{LinkMetric, Rules};
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, require};
 use crate::ticket::TicketOffice;
 use crate::time::Time;
 use crate::wire::{Message, Ticket};
@@ -57,6 +58,8 @@ pub struct Context {
     pub actions: VecDeque<Action>,
     pub refused: BTreeMap<Refusal, u64>,
     pub tickets: TicketOffice,
+    /// How often `check_epsilon` has run.
+    pub epsilon_checks: Cell<u64>,
     rng: ChaCha20Rng,
 }
 
@@ -76,6 +79,7 @@ impl Context {
             actions: VecDeque::new(),
             refused: BTreeMap::new(),
             tickets: TicketOffice::new(MacKey::from_seed(ticket_seed)),
+            epsilon_checks: Cell::new(0),
             rng,
         }
     }
@@ -122,6 +126,12 @@ impl Context {
     /// This node's value for its link to `neighbor`.
     pub fn metric_to(&self, neighbor: MemberId) -> Result<LinkMetric, Refusal> {
         self.neighbors.get(&neighbor).map(|neighbor| neighbor.metric).ok_or(Refusal::NoSession)
+    }
+
+    /// The ε check on the two ends' values for one link.
+    pub fn check_epsilon(&self, ours: LinkMetric, theirs: LinkMetric) -> Result<(), Refusal> {
+        self.epsilon_checks.set(self.epsilon_checks.get() + u64::from(self.rules.augmented()));
+        require(self.rules.agree(ours, theirs), Refusal::MetricDisagreement)
     }
 
     pub fn ticket(&self) -> Ticket {

@@ -12,6 +12,8 @@ mod control;
 mod ctl;
 mod daemon;
 mod failure;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod gossip;
 mod identity;
 mod link;
@@ -21,12 +23,13 @@ mod metric;
 mod node;
 mod path;
 mod refusal;
-#[cfg(test)]
 mod sim;
+mod spec;
 mod srp;
 mod ticket;
 mod time;
 mod wire;
 
 pub use ctl::main as srpctl;
+pub use ctl::srpsim::main as srpsim;
 pub use daemon::main as srpd;

@@ -178,6 +178,10 @@ impl Node {
         &self.cx.refused
     }
 
+    pub fn epsilon_checks(&self) -> u64 {
+        self.cx.epsilon_checks.get()
+    }
+
     /// Adds a drop of the host's to the counters.
     pub fn count(&mut self, refusal: Refusal) {
         self.cx.count(refusal);

@@ -63,17 +63,24 @@ impl Lab {
         let (source, destination) = (path[0], path[path.len() - 1]);
         let ask = |node: &usize| {
             let interface = self.interface(*node);
-            let mut commands = vec![format!("link show {interface}"), "neigh show nud permanent".into()];
+            let mut commands =
+                vec![format!("link show {interface}"), "neigh show nud permanent".into()];
             commands.extend(FAMILIES.map(|family| match self.address(destination, family) {
                 to if *node == source => format!("route get {to}"),
-                to => format!("route get {to} from {} iif {interface}", self.address(source, family)),
+                to => {
+                    format!("route get {to} from {} iif {interface}", self.address(source, family))
+                }
             }));
             self.ask_kernel(*node, &commands)
         };
         let mut answers: Vec<Vec<Value>> = Vec::new();
         for mut query in path.iter().map(ask).collect::<Result<Vec<_>>>()? {
             let output = query.finish()?;
-            answers.push(serde_json::Deserializer::from_str(&output).into_iter().collect::<Result<_, _>>()?);
+            answers.push(
+                serde_json::Deserializer::from_str(&output)
+                    .into_iter()
+                    .collect::<Result<_, _>>()?,
+            );
         }
         for (hop, nodes) in answers.windows(2).zip(path.windows(2)) {
             let [_, pinned, v4, v6] = &hop[0][..] else { anyhow::bail!("ip said {:?}", hop[0]) };
@@ -83,7 +90,12 @@ impl Lab {
                         && entry["lladdr"] == hop[1][0][0]["address"]
                 };
                 let found = pinned.as_array().is_some_and(|entries| entries.iter().any(is_next));
-                ensure!(found, "n{} does not send to n{}: it has {route} and {pinned}", nodes[0], nodes[1]);
+                ensure!(
+                    found,
+                    "n{} does not send to n{}: it has {route} and {pinned}",
+                    nodes[0],
+                    nodes[1]
+                );
             }
         }
         Ok(())

@@ -5,6 +5,7 @@ mod demo;
 mod output;
 mod queries;
 mod setup;
+pub mod srpsim;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -9,7 +9,7 @@ mod host;
 mod interface;
 mod journal;
 mod kernel;
-mod packet;
+pub mod packet;
 mod router;
 mod server;
 mod store;

@@ -45,10 +45,19 @@ pub enum Mode {
 }
 
 pub fn read_text(path: &Path) -> Result<String, FileError> {
+    read_up_to(path, MAX_SIZE)
+}
+
+/// For the trace of a long simulation.
+pub fn read_large_text(path: &Path) -> Result<String, FileError> {
+    read_up_to(path, 64 * MAX_SIZE)
+}
+
+fn read_up_to(path: &Path, limit: u64) -> Result<String, FileError> {
     let mut bytes = Vec::new();
-    (File::open(path).and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes)))
+    (File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)))
         .map_err(|error| FileError::Read(path.into(), error))?;
-    let text = if bytes.len() as u64 > MAX_SIZE {
+    let text = if bytes.len() as u64 > limit {
         Err(DocumentError::new("it is far too large to be an srp file"))
     } else {
         decode(&bytes)
@@ -58,7 +67,7 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
 
 /// Takes UTF-8 or UTF-16, with or without a byte-order mark, and any line ends. Chat programs put
 /// no-break and zero-width spaces into pasted text.
-fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
+pub fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, odd) = bytes.as_chunks::<2>();
         let units: Vec<u16> = units.iter().copied().map(unit).collect();

@@ -1,7 +1,7 @@
 //! Raw Ethernet on one interface, through pnet. The socket receives our EtherType alone.
 
 use std::io;
-use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, sockopt};
@@ -27,6 +27,12 @@ pub struct FrameSocket {
 impl AsRawFd for FrameSocket {
     fn as_raw_fd(&self) -> RawFd {
         self.handle.as_raw_fd()
+    }
+}
+
+impl AsFd for FrameSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.handle.as_fd()
     }
 }
 

@@ -98,7 +98,7 @@ impl Attempt {
             require(authentic, Refusal::BadVoucher)?;
             onward = voucher.metric;
         }
-        require(cx.rules.agree(cx.metric_to(sender)?, onward), Refusal::MetricDisagreement)?;
+        cx.check_epsilon(cx.metric_to(sender)?, onward)?;
         let (metrics, tickets) =
             confirm.vouchers.iter().rev().map(|v| (v.metric, v.ticket)).unzip();
         Ok(Route {

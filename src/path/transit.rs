@@ -234,9 +234,9 @@ impl Transit {
         require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
         require(confirm.vouchers.len() == duty.onward().len(), Refusal::BadVoucher)?;
         let onward = confirm.vouchers.last().ok_or(Refusal::BadVoucher)?.metric;
-        let acceptable =
-            require(cx.rules.agree(cx.metric_to(sender)?, onward), Refusal::MetricDisagreement)
-                .and(require(!shares_address(cx, &duty.path, sender), Refusal::SharedMac));
+        let acceptable = cx
+            .check_epsilon(cx.metric_to(sender)?, onward)
+            .and(require(!shares_address(cx, &duty.path, sender), Refusal::SharedMac));
         if acceptable.is_err() {
             duty.report(cx, Fault::Refused);
             entry.pending = None;

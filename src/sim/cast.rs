@@ -59,6 +59,17 @@ impl Cast {
         cast
     }
 
+    /// The same with every pair key computed, for a small cast that is used many times.
+    pub fn with_pair_keys(size: usize) -> Self {
+        let mut cast = Self::acquainted(size, Metric::Hops);
+        for keyring in &mut cast.keyrings {
+            for peer in 0..size {
+                let _ = keyring.pair(id(peer));
+            }
+        }
+        cast
+    }
+
     /// Certifies the given generation of a node's key, superseding any earlier one.
     pub fn certify(&mut self, index: usize, generation: u8) -> Keyring {
         let network = self.authority.network.clone();

@@ -32,6 +32,25 @@ impl Dice {
         (self.fraction() * limit as f64) as usize
     }
 
+    pub fn pick<'a, T>(&mut self, items: &'a [T]) -> Option<&'a T> {
+        items.get(self.below(items.len()))
+    }
+
+    pub fn pick_mut<'a, T>(&mut self, items: &'a mut [T]) -> Option<&'a mut T> {
+        let index = self.below(items.len());
+        items.get_mut(index)
+    }
+
+    pub fn seed(&mut self) -> u64 {
+        self.0.next_u64()
+    }
+
+    /// Two different numbers below `limit`, which must be 2 or more.
+    pub fn two_of(&mut self, limit: usize) -> (usize, usize) {
+        let first = self.below(limit);
+        (first, (first + 1 + self.below(limit - 1)) % limit)
+    }
+
     pub fn span(&mut self, limit: Duration) -> Duration {
         if limit.is_zero() { limit } else { limit.mul_f64(self.fraction()) }
     }

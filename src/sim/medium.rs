@@ -26,6 +26,8 @@ impl Default for Conditions {
 #[derive(Clone, Debug)]
 pub struct History {
     pub conditions: Conditions,
+    /// Its loss or metric has changed, so it has no one actual metric.
+    pub drifted: bool,
     /// When it came up and, unless it still is, went down.
     pub up: Vec<(Time, Option<Time>)>,
 }
@@ -45,13 +47,20 @@ impl Medium {
         &self.in_range[node]
     }
 
+    pub fn record(&self, a: usize, b: usize) -> Option<&History> {
+        self.history.get(&(a.min(b), a.max(b)))
+    }
+
     pub fn connect(&mut self, now: Time, a: usize, b: usize, conditions: Conditions) {
         let was_up = self.in_range[a].insert(b, conditions).is_some();
         self.in_range[b].insert(a, conditions);
-        let history = self
-            .history
-            .entry((a.min(b), a.max(b)))
-            .or_insert(History { conditions, up: Vec::new() });
+        let history = self.history.entry((a.min(b), a.max(b))).or_insert(History {
+            conditions,
+            drifted: false,
+            up: Vec::new(),
+        });
+        history.drifted |= (history.conditions.loss, history.conditions.metric)
+            != (conditions.loss, conditions.metric);
         history.conditions = conditions;
         if !was_up {
             history.up.push((now, None));

@@ -1,9 +1,17 @@
 //! The daemon's own core on a simulated medium, in virtual time, with adversaries.
 
-mod adversary;
-mod cast;
-mod dice;
-mod medium;
+pub mod adversary;
+pub mod attacks;
+pub mod cast;
+pub mod dice;
+pub mod medium;
+mod mobility;
+mod netjson;
+pub mod run;
+pub mod scenario;
+pub mod search;
+pub mod svg;
 #[cfg(test)]
 mod tests;
-mod world;
+pub mod verdict;
+pub mod world;

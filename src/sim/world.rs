@@ -55,7 +55,11 @@ pub struct Record {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Observed {
+    /// It began a discovery.
+    Asked,
     Discovered(Finding),
+    /// It sent a commit of its own for this path.
+    Committed(Vec<MemberId>),
     Confirmed(Finding),
     Installed(Pair, MemberId),
     Removed(Pair),
@@ -168,9 +172,7 @@ impl World {
                 self.schedule(self.now + delay, Scheduled::Tunnel { from, to, message });
             }
         }
-        while let Some(action) = self.stations[node].node.poll_action() {
-            self.perform(node, action);
-        }
+        self.drain(node);
         let station = &mut self.stations[node];
         let due = station
             .node
@@ -187,6 +189,12 @@ impl World {
         self.with_agent(node, |agent| {
             let heard = agent.node.open_frame(agent.now, Hop { port: PORT, mac: sender }, frame);
             heard.map(|(sender, message)| Event::Heard(sender, message))
+        });
+    }
+
+    pub fn ask(&mut self, source: usize, destination: usize, fresh: bool) {
+        self.with_node(source, |node, now| {
+            node.handle_lookup(now, Target::Id(id(destination)), fresh)
         });
     }
 
@@ -254,7 +262,27 @@ impl World {
         self.log.push(Record { at: self.now, node, what });
     }
 
-    fn perform(&mut self, node: usize, action: Action) {
+    fn drain(&mut self, node: usize) {
+        loop {
+            // One message at a time, since sending one can make the node say another.
+            while let Some(outgoing) = self.stations[node].node.outbox().pop_front() {
+                match &outgoing.message {
+                    Message::Query(query) if query.pair.source == id(node) => {
+                        self.record(node, Observed::Asked)
+                    }
+                    Message::Commit(commit) if commit.path[0] == id(node) => {
+                        self.record(node, Observed::Committed(commit.path.clone()));
+                    }
+                    _ => {}
+                }
+                self.stations[node].node.transmit(outgoing);
+            }
+            let Some(action) = self.stations[node].node.poll_action() else { return };
+            self.perform(node, action);
+        }
+    }
+
+    pub(super) fn perform(&mut self, node: usize, action: Action) {
         let booted = self.stations[node].booted;
         let by_our_clock =
             |found: Finding| Finding { since: booted + (found.since - Time::ZERO), ..found };
@@ -310,7 +338,7 @@ impl World {
     /// Gives a node its measurement of a link: the truth, off by at most δ̃ in the paper's model.
     fn supply_reading(&mut self, node: usize, hop: Hop) {
         let peer = cast::station(hop.mac);
-        let Some(history) = self.medium.history.get(&(node.min(peer), node.max(peer))) else {
+        let Some(history) = self.medium.record(node, peer) else {
             return;
         };
         let truth = history.conditions.metric;

@@ -107,7 +107,7 @@ impl SentQuery {
             Ok(index) => self.snapshot[index].1,
             Err(_) => cx.metric_to(neighbor)?,
         };
-        require(cx.rules.agree(ours, theirs), Refusal::MetricDisagreement)
+        cx.check_epsilon(ours, theirs)
     }
 
     /// Step 4 at any node before T: the reply must answer this very copy of the query.

@@ -7,6 +7,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::codec::Codec;
+use crate::fuzz::wire as parse_fully;
 use crate::identity::{MemberId, NetworkId, SignedCertificate, Tag};
 use crate::refusal::Refusal;
 
@@ -89,22 +90,6 @@ fn message() -> impl Strategy<Value = Message> {
 
 fn frame(body: Body<'_>) -> Frame<'_> {
     Frame { network: NetworkId([1, 2, 3, 4]), sender: MemberId(0x0a4d_0001), body }
-}
-
-/// Parses as far as a node would, and checks that whatever is accepted has one encoding.
-fn parse_fully(bytes: &[u8]) {
-    if let Ok(message) = Message::decode(bytes) {
-        assert!(bytes.starts_with(&message.encode()));
-    }
-    let Ok(frame) = Frame::decode(bytes) else { return };
-    assert!(bytes.starts_with(&frame.encode()));
-    match frame.body {
-        Body::Broadcast(Broadcast { message, .. }) | Body::Unicast(Unicast { message, .. }) => {
-            parse_fully(message)
-        }
-        Body::Handshake(handshake) => drop(handshake.certificate.claims()),
-        Body::Ack(_) => {}
-    }
 }
 
 proptest! {

@@ -1,5 +1,6 @@
 //! Every scenario, with the back ends that it runs on.
 
+mod adversary;
 mod control;
 mod demo;
 mod guest;
@@ -38,7 +39,16 @@ macro_rules! scenarios {
 use scenarios;
 
 pub fn all() -> impl Iterator<Item = &'static Scenario> {
-    [routing::ALL, membership::ALL, metrics::ALL, guest::ALL, control::ALL, radio::ALL, demo::ALL]
-        .into_iter()
-        .flatten()
+    [
+        routing::ALL,
+        membership::ALL,
+        adversary::ALL,
+        metrics::ALL,
+        guest::ALL,
+        control::ALL,
+        radio::ALL,
+        demo::ALL,
+    ]
+    .into_iter()
+    .flatten()
 }

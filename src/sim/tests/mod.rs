@@ -2,9 +2,11 @@
 
 mod appendix_a;
 mod appendix_b;
+mod attacks;
 mod bounds;
 mod commit;
 mod gossip;
+mod lemmas;
 mod link;
 mod rig;
 mod routing;

@@ -10,8 +10,10 @@ pub use crate::identity::{MemberId, Purpose, Tag};
 pub use crate::metric::{Aggregate, Measure, Metric, Rules};
 pub use crate::refusal::Refusal;
 pub use crate::sim::adversary::{Agent, Event};
+pub use crate::sim::attacks::Behaviour;
 pub use crate::sim::cast::{Cast, id, index, mac};
 pub use crate::sim::medium::Conditions;
+pub use crate::sim::verdict::{Judged, Stage};
 pub use crate::sim::world::{Delivery, Observed, World};
 use crate::srp::checks::query_authenticator;
 pub use crate::wire::*;
@@ -75,12 +77,6 @@ pub fn is_broadcast(frame: &[u8]) -> bool {
 impl World {
     pub fn run(&mut self, span: Duration) {
         self.run_until(self.now + span);
-    }
-
-    pub fn ask(&mut self, source: usize, destination: usize, fresh: bool) {
-        self.with_node(source, |node, now| {
-            node.handle_lookup(now, Target::Id(id(destination)), fresh)
-        });
     }
 
     /// Runs until `source`'s lookup ends, and gives the path that it then uses.
@@ -223,6 +219,15 @@ impl World {
 
     pub fn corrupt(&mut self, node: usize, adversary: impl FnMut(&mut Agent<'_>, Event) + 'static) {
         self.stations[node].adversary = Some(Box::new(adversary));
+    }
+
+    pub fn recruit(&mut self, node: usize, behaviour: Behaviour, partners: &[usize]) {
+        self.stations[node].adversary = Some(behaviour.adversary(ids(partners), 1));
+    }
+
+    /// The specification's word on each route of this stage.
+    pub fn verdicts(&self, stage: Stage) -> Vec<Judged> {
+        self.hearing(&[]).routes.into_iter().filter(|route| route.stage == stage).collect()
     }
 
     /// Makes a node edit what it says, and otherwise behave.

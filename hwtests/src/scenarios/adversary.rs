@@ -1,0 +1,118 @@
+//! A member with a valid key misbehaves among real daemons.
+
+use anyhow::{Result, ensure};
+
+use crate::lab::{FAMILIES, Family::*, Lab, chain};
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    hijacker_moves_no_traffic: BOTH, 5;
+}
+
+const ROUTE: [usize; 4] = [0, 1, 2, 3];
+const ROGUE: usize = 4;
+
+/// Puts the rogue's interface on the medium, as its daemon would have.
+fn bring_up(lab: &Lab) -> Result<()> {
+    let interface = lab.interface(ROGUE);
+    let status = lab.ask(1, "status")?;
+    let cell =
+        status["interfaces"][0]["detail"].as_str().and_then(|detail| detail.split("cell ").nth(1));
+    let script = match cell {
+        Some(cell) => format!(
+            "iw {interface} set type ibss && ip link set {interface} up && \
+             iw {interface} ibss join lab 2412 fixed-freq {cell}"
+        ),
+        None => format!("ip link set {interface} up"),
+    };
+    lab.on(ROGUE, "sh -c").arg(script).run().map(drop)
+}
+
+/// Takes both of a victim's addresses, and tells everyone in range by ARP and NDP.
+fn claim_addresses(lab: &Lab, victim: usize) -> Result<()> {
+    let (interface, v4, v6) =
+        (lab.interface(ROGUE), lab.address(victim, V4), lab.address(victim, V6));
+    let [.., a, b, c, d] = v4.parse::<std::net::Ipv4Addr>()?.octets();
+    let next_hop6 = format!("fe80::{a:x}{b:02x}:{c:x}{d:02x}");
+    let script = format!(
+        "sysctl -qw net.ipv4.conf.{interface}.arp_notify=1 net.ipv6.conf.{interface}.ndisc_notify=1 && \
+         ip address add {v4}/16 dev {interface} && \
+         ip address add {v6}/64 dev {interface} nodad && ip address add {next_hop6}/64 dev {interface} nodad && \
+         {{ ping -c 1 -W 1 -I {v4} {}; ping -c 1 -W 1 -I {v4} {}; true; }}",
+        lab.address(1, V4),
+        lab.address(2, V4),
+    );
+    lab.on(ROGUE, "sh -c").arg(script).run().map(drop)
+}
+
+fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
+    lab.form("", &chain(&ROUTE))?;
+    lab.enroll(ROGUE, "authority")?;
+    lab.connect(&[(1, ROGUE), (2, ROGUE)])?;
+    bring_up(lab)?;
+    let traffic = lab.start_ping(0, 3, V4, "-c 1000 -i 0.3")?;
+    traffic.wait_for_output("bytes from")?;
+    lab.expect_path(&ROUTE)?;
+    let pair = [lab.address(0, V4), lab.address(3, V4), lab.address(0, V6), lab.address(3, V6)];
+    // A relay's own routes to the two ends, which the rogue's pings call for, are another pair's.
+    let is_pairs = |node: usize, route: &str| {
+        route.split(' ').take(2).any(|word| pair.contains(&word))
+            && route.contains("table 7700") == [0, 3].contains(&node)
+    };
+    let routes = |node| -> Result<Vec<String>> {
+        Ok(lab.member_routes(node)?.into_iter().filter(|route| is_pairs(node, route)).collect())
+    };
+    let before = ROUTE.map(routes).into_iter().collect::<Result<Vec<_>>>()?;
+    ensure!(before.iter().all(|routes| routes.len() >= 2), "the pair has no routes: {before:?}");
+    let monitors = ROUTE
+        .map(|node| lab.on(node, "ip monitor route").start())
+        .into_iter()
+        .collect::<Result<Vec<_>>>()?;
+
+    let rogue =
+        lab.ours(ROGUE, "srpsim", "rogue --config").arg(lab.file(ROGUE, "srpd.toml")).start()?;
+    rogue.wait_for_output("misbehaving")?;
+    claim_addresses(lab, 3)?;
+    // Each discovery sets off all its attacks.
+    eventually("every attack has been made and refused", || {
+        lab.ask(0, "route n3 --fresh")?;
+        for (node, reasons) in [
+            (0, &["bad_reply_authenticator"][..]),
+            (
+                1,
+                &[
+                    "wrong_successor",
+                    "not_on_route",
+                    "bad_commit_tag",
+                    "wrong_predecessor",
+                    "unknown_commit",
+                ],
+            ),
+            (3, &["bad_query_authenticator"]),
+        ] {
+            let dropped = lab.ask(node, "status")?["dropped"].take();
+            ensure!(
+                reasons.iter().all(|reason| dropped[reason].is_u64()),
+                "n{node} dropped only {dropped}"
+            );
+        }
+        Ok(())
+    })?;
+
+    // Only the real n3 listens.
+    FAMILIES.into_iter().try_for_each(|family| lab.transfer(0, 3, family, 50_000))?;
+    lab.expect_path(&ROUTE)?;
+    for (node, monitor) in ROUTE.into_iter().zip(monitors) {
+        ensure!(routes(node)? == before[node], "n{node}'s routes have changed");
+        let events = monitor.stdout()?;
+        ensure!(
+            !events.lines().any(|event| is_pairs(node, event)),
+            "n{node}'s kernel saw:\n{events}"
+        );
+    }
+    ensure!(
+        lab.kernel_counter(ROGUE, "IcmpInEchos")? == 0,
+        "the rogue received the pair's packets"
+    );
+    Ok(())
+}

@@ -1,0 +1,56 @@
+//! `srpsim`: judges routes by the specification, and runs the core against adversaries.
+
+mod check;
+mod progress;
+mod rogue;
+mod run;
+mod search;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::failure;
+
+/// Simulates srp networks, and checks routes against the paper's specification.
+#[derive(Parser)]
+#[command(name = "srpsim", version)]
+struct Options {
+    /// Print JSON instead of text
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Judge any protocol's routes against the ground truth
+    Check {
+        #[arg(value_name = "TRACE.json")]
+        trace: PathBuf,
+    },
+    /// Play a scenario in virtual time
+    Run(run::Options),
+    /// List the built-in scenarios, or print one to start from
+    List { name: Option<String> },
+    /// Set random adversaries on random networks, and judge every route
+    Search(search::Options),
+    /// The misbehaving member that hwtests puts among real daemons
+    #[command(hide = true)]
+    Rogue(rogue::Options),
+}
+
+/// The whole of `srpsim`.
+pub fn main() -> ExitCode {
+    let Options { json, command } = Options::parse();
+    let outcome = match command {
+        Command::Check { trace } => check::run(&trace),
+        Command::Run(options) => options.run(json),
+        Command::List { name } => run::list(name.as_deref()).and_then(|report| report.print(json)),
+        Command::Search(options) => options.run(json),
+        Command::Rogue(options) => options.run(),
+    };
+    failure::finish("srpsim", outcome)
+}

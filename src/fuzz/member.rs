@@ -1,0 +1,100 @@
+//! Correct nodes fed authenticated frames by members whom the input controls.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use crate::context::Outgoing;
+use crate::metric::Metric;
+use crate::sim::adversary::{Agent, Event};
+use crate::sim::attacks::Edit;
+use crate::sim::cast::{Cast, id};
+use crate::sim::dice::Dice;
+use crate::sim::medium::Conditions;
+use crate::sim::verdict::Stage;
+use crate::sim::world::World;
+use crate::wire::Message;
+
+const NODES: usize = 6;
+const LINKS: [(usize, usize); 7] = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 2), (2, 4)];
+const HOSTILE: [usize; 2] = [1, 4];
+const MAX_STEPS: usize = 40;
+
+static CAST: LazyLock<Cast> = LazyLock::new(|| Cast::with_pair_keys(NODES));
+
+/// The input, shared by the steps and the members. Once it is used up, all behave.
+#[derive(Clone)]
+struct Script(Rc<RefCell<VecDeque<u8>>>);
+
+impl Script {
+    fn next(&self) -> u8 {
+        self.0.borrow_mut().pop_front().unwrap_or(0)
+    }
+
+    fn below(&self, limit: usize) -> usize {
+        usize::from(self.next()) % limit
+    }
+
+    /// Edits a real message, since random bytes would never carry a valid tag or ticket.
+    fn edit(&self, agent: &mut Agent<'_>, message: &mut Message) {
+        while let choice @ 128.. = self.next() {
+            if let Some(edit) = Edit::ALL.get(usize::from(choice) % 32) {
+                edit.apply(agent, &mut Dice::new(self.next().into()), message);
+                continue;
+            }
+            let mut bytes = message.encode();
+            let index = self.below(bytes.len());
+            bytes[index] = self.next();
+            if let Ok(patched) = Message::decode(&bytes) {
+                *message = patched;
+            }
+        }
+    }
+}
+
+pub fn node(bytes: &[u8]) {
+    let script = Script(Rc::new(RefCell::new(bytes.iter().copied().collect())));
+    let metric = [Metric::Hops, Metric::Etx, Metric::Reliability, Metric::Bandwidth, Metric::Cost]
+        [script.below(5)];
+    let mut world = World::new(&CAST.keyrings, metric.rules(), 1);
+    LINKS.into_iter().for_each(|(a, b)| world.connect(a, b, Conditions::default()));
+    world.run_until(world.now + Duration::from_millis(10));
+    for node in HOSTILE {
+        let script = script.clone();
+        world.stations[node].adversary = Some(Box::new(move |agent: &mut Agent<'_>, mut event| {
+            if let Event::Saying(said) = &mut event {
+                script.edit(agent, &mut said.message);
+            }
+            agent.obey(event);
+        }));
+    }
+
+    for _ in 0..MAX_STEPS {
+        let (a, b) = (script.below(NODES), script.below(NODES));
+        match script.next() {
+            0 => break,
+            1..4 => world.restart(a),
+            4..8 => world.cut(a, b),
+            8..128 => world.ask(a, b, true),
+            _ => {
+                let raw: Vec<u8> = (0..script.next()).map(|_| script.next()).collect();
+                let (from, to) = (HOSTILE[a % 2], (a != b).then(|| id(b)));
+                if let Ok(message) = Message::decode(&raw) {
+                    world.with_node(from, |node, _| {
+                        node.transmit(Outgoing { to, message, payer: id(from) })
+                    });
+                }
+            }
+        }
+        world.run_until(world.now + Duration::from_millis(1 << script.below(11)));
+    }
+
+    let hearing = world.hearing(&[]);
+    assert_eq!((hearing.steered, hearing.loops), (0, 0));
+    for route in hearing.routes {
+        assert!(route.verdict.loop_free && route.verdict.weakly_fresh, "{route:?}");
+        assert!(route.own_links_real || route.stage == Stage::Discovered, "{route:?}");
+    }
+}

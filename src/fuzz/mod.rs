@@ -1,0 +1,120 @@
+//! The bodies of the fuzz targets in `fuzz/`. Each takes any bytes and panics only on a fault.
+//! They are here because the library keeps its modules private, and so that the tests compile them.
+
+mod member;
+
+pub use member::node;
+
+use crate::control::Envelope;
+use crate::daemon::config::Config;
+use crate::daemon::packet::Packet;
+use crate::identity::{
+    Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
+};
+use crate::linux::files::decode;
+use crate::sim::run::Run;
+use crate::sim::scenario::Scenario;
+use crate::sim::svg;
+use crate::spec::Trace;
+use crate::wire::{Body, Broadcast, Frame, Message, Unicast};
+
+/// Frames, messages and certificates. Whatever is accepted must have one encoding.
+pub fn wire(bytes: &[u8]) {
+    if let Ok(message) = Message::decode(bytes) {
+        assert!(bytes.starts_with(&message.encode()));
+        if let Message::Certificates(batch) = message {
+            batch.iter().for_each(|signed| drop(signed.claims()));
+        }
+    }
+    let Ok(frame) = Frame::decode(bytes) else { return };
+    assert!(bytes.starts_with(&frame.encode()));
+    match frame.body {
+        Body::Broadcast(Broadcast { message, .. }) | Body::Unicast(Unicast { message, .. }) => {
+            wire(message)
+        }
+        Body::Handshake(handshake) => drop(handshake.certificate.claims()),
+        Body::Ack(_) => {}
+    }
+}
+
+/// What local users can hand the daemon: packets for the TUN device, and control requests.
+pub fn local(bytes: &[u8]) {
+    if let Some(error) = Packet::parse(bytes).and_then(|packet| packet.unreachable()) {
+        assert!(
+            error.len() <= 1280
+                && Packet::parse(&error).is_some_and(|it| it.unreachable().is_none())
+        );
+    }
+    let _ = serde_json::from_slice::<Envelope>(bytes);
+}
+
+fn read_back<D: Document>(text: &str) -> Option<D> {
+    let document = D::from_text(text).ok()?;
+    let written = document.to_text();
+    assert_eq!(D::from_text(&written).map(|again| again.to_text()), Ok(written));
+    Some(document)
+}
+
+/// Text encodings, the configuration, and the files of the set-up commands.
+pub fn documents(bytes: &[u8]) {
+    let Ok(text) = decode(bytes) else { return };
+    let secret = SecretKey::from_seed([1; 32]);
+    let _ = Config::parse(&text);
+    read_back::<MemberFile>(&text);
+    read_back::<PublicKeyFile>(&text);
+    read_back::<SecretKeyFile>(&text);
+    if let Some(bundle) = read_back::<Bundle>(&text) {
+        let _ = Credentials::new(bundle.network, bundle.certificate, secret.clone());
+    }
+    if let Some((mut authority, name)) = read_back::<Authority>(&text).zip("fuzz".parse().ok()) {
+        let _ = authority.enroll(name, None, secret.public());
+    }
+}
+
+/// `srpsim check`. A fresh route is always weakly fresh.
+pub fn trace(bytes: &[u8]) {
+    let verdicts = serde_json::from_slice::<Trace>(bytes).ok().and_then(|trace| trace.judge().ok());
+    assert!(verdicts.iter().flatten().all(|verdict| verdict.weakly_fresh || !verdict.fresh));
+}
+
+/// Scenario files and NetJSON. The start of a small one is also played and drawn.
+pub fn scenario(bytes: &[u8]) {
+    let Some(mut scenario) = decode(bytes).ok().and_then(|text| Scenario::parse(&text).ok()) else {
+        return;
+    };
+    if scenario.names().len() <= 8 && scenario.random_flows <= 10 {
+        (scenario.seconds, scenario.warm_up) = (scenario.seconds.min(0.5), 0.0);
+        let run = Run::play(&scenario, 1, |_| {});
+        assert_eq!(run.summary().violations, 0);
+        assert!(run.trace().judge().is_ok() && !svg::draw(&run).contains("='NaN"));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::sim::dice::Dice;
+    use crate::sim::scenario::BUILT_IN;
+
+    #[test]
+    fn the_targets_run_on_their_samples_and_on_noise() {
+        let mut dice = Dice::new(1);
+        let noise = (0..200).map(|_| dice.bytes::<200>().to_vec());
+        let scenarios = BUILT_IN.iter().map(|(_, text)| text.as_bytes().to_vec());
+        let documents = [
+            include_bytes!("../../tests/formats/v1/alpha.srp").to_vec(),
+            include_bytes!("../../tests/formats/v1/authority/authority.toml").to_vec(),
+        ];
+        for bytes in noise.chain(scenarios).chain(documents) {
+            for target in [
+                super::wire,
+                super::local,
+                super::documents,
+                super::trace,
+                super::scenario,
+                super::node,
+            ] {
+                target(&bytes);
+            }
+        }
+    }
+}

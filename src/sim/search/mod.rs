@@ -1,0 +1,236 @@
+//! A seeded search for a topology, a placement of adversaries and edits that break a guarantee.
+
+mod case;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+pub use case::{Case, DELTA, EPSILON, rules};
+
+use super::attacks::Model;
+use super::cast::Cast;
+use super::verdict::{Judged, Stage};
+use super::world::{Observed, World};
+use crate::identity::Keyring;
+use crate::metric::{Aggregate, ONE};
+use crate::refusal::Refusal;
+
+/// How many seeds a simpler case gets to fail with, since a change shifts every later random draw.
+const SHRINK_TRIES: u64 = 60;
+
+/// What can be claimed of the protocol, and so what can be broken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Claim {
+    /// Lemma 1: every route is loop-free
+    LoopFree,
+    /// Theorem 2: every route is weakly fresh
+    WeaklyFresh,
+    /// Against one adversary, every route is fresh and accurate
+    LoneAdversary,
+    /// Against independent adversaries, every route in use is fresh and accurate
+    #[serde(rename = "invariant-2")]
+    #[value(name = "invariant-2")]
+    Invariant2,
+    /// Each link in use with a correct end is real and accurate
+    #[serde(rename = "invariant-3")]
+    #[value(name = "invariant-3")]
+    Invariant3,
+    /// Correct nodes install only what the source committed
+    #[serde(rename = "invariant-4")]
+    #[value(name = "invariant-4")]
+    Invariant4,
+    /// Correct nodes never form a loop
+    #[serde(rename = "invariant-5")]
+    #[value(name = "invariant-5")]
+    Invariant5,
+    /// Against independent adversaries, every discovered route is fresh (known to be false)
+    #[serde(rename = "lemma-2")]
+    #[value(name = "lemma-2")]
+    Lemma2,
+    /// The same for accuracy (known to be false)
+    #[serde(rename = "lemma-3")]
+    #[value(name = "lemma-3")]
+    Lemma3,
+}
+
+impl Claim {
+    /// The paper's two lemmas fail for more than one adversary. `docs/guarantees.md` shows how.
+    pub fn is_ours(self) -> bool {
+        !matches!(self, Self::Lemma2 | Self::Lemma3)
+    }
+}
+
+fn broken_by(case: &Case, route: &Judged) -> impl Iterator<Item = Claim> {
+    let (verdict, in_use) = (route.verdict, route.stage == Stage::Confirmed);
+    let independent = case.model == Model::Independent;
+    [
+        (Claim::LoopFree, !verdict.loop_free),
+        (Claim::WeaklyFresh, !verdict.weakly_fresh),
+        (Claim::LoneAdversary, case.adversaries.len() <= 1 && !verdict.is_correct()),
+        (Claim::Invariant2, independent && in_use && !verdict.is_correct()),
+        (Claim::Invariant3, in_use && !(route.own_links_real && route.own_links_accurate)),
+        (Claim::Lemma2, independent && !in_use && !verdict.fresh),
+        (Claim::Lemma3, independent && !in_use && verdict.fresh && verdict.accurate == Some(false)),
+    ]
+    .into_iter()
+    .filter_map(|(claim, broken)| broken.then_some(claim))
+}
+
+/// The worst errors on real routes of one length, under independent adversaries.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Worst {
+    pub routes: u64,
+    pub discovered: f64,
+    pub in_use: f64,
+}
+
+/// What a number of cases have shown.
+#[derive(Debug, Default)]
+pub struct Tally {
+    pub cases: u64,
+    /// Queries flooded by correct nodes.
+    pub discoveries: u64,
+    /// Of those, how many gave a route between two correct nodes.
+    pub answered: u64,
+    pub discovered: u64,
+    pub confirmed: u64,
+    pub through_adversary: u64,
+    /// Routes in use with a made-up link between colluders: the attack that is known to work.
+    pub tunnelled: u64,
+    /// For each claim: how many routes broke it, and the lowest seed of a case with one.
+    pub broken: BTreeMap<Claim, (u64, u64)>,
+    pub worst: BTreeMap<(Aggregate, usize), Worst>,
+    /// By correct nodes.
+    pub refused: BTreeMap<Refusal, u64>,
+}
+
+impl Tally {
+    fn note(&mut self, claim: Claim, count: u64, seed: u64) {
+        if count > 0 {
+            let (total, first) = self.broken.entry(claim).or_insert((0, seed));
+            (*total, *first) = (*total + count, seed.min(*first));
+        }
+    }
+
+    fn note_worst(&mut self, key: (Aggregate, usize), new: Worst) {
+        let old = self.worst.entry(key).or_default();
+        *old = Worst {
+            routes: old.routes + new.routes,
+            discovered: old.discovered.max(new.discovered),
+            in_use: old.in_use.max(new.in_use),
+        };
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.cases += other.cases;
+        self.discoveries += other.discoveries;
+        self.answered += other.answered;
+        self.discovered += other.discovered;
+        self.confirmed += other.confirmed;
+        self.through_adversary += other.through_adversary;
+        self.tunnelled += other.tunnelled;
+        other.broken.into_iter().for_each(|(claim, (count, seed))| self.note(claim, count, seed));
+        other.worst.into_iter().for_each(|(key, worst)| self.note_worst(key, worst));
+        other
+            .refused
+            .into_iter()
+            .for_each(|(refusal, count)| *self.refused.entry(refusal).or_default() += count);
+    }
+
+    fn of(case: &Case, world: &World) -> Self {
+        let hearing = world.hearing(&[]);
+        let mut tally = Self { cases: 1, ..Self::default() };
+        tally.note(Claim::Invariant4, hearing.steered as u64, case.seed);
+        tally.note(Claim::Invariant5, hearing.loops as u64, case.seed);
+        let asked =
+            world.log.iter().filter(|it| it.what == Observed::Asked && world.is_correct(it.node));
+        tally.discoveries = asked.count() as u64;
+        let mut answered = BTreeSet::new();
+        for route in &hearing.routes {
+            broken_by(case, route).for_each(|claim| tally.note(claim, 1, case.seed));
+            tally.through_adversary +=
+                u64::from(route.path.iter().any(|node| !world.is_correct(*node)));
+            if route.stage == Stage::Discovered {
+                tally.discovered += 1;
+                answered.insert((route.path[0], route.path[route.path.len() - 1], route.since));
+            } else {
+                tally.confirmed += 1;
+                tally.tunnelled += u64::from(!route.verdict.fresh);
+            }
+            if let Some(aggregate) =
+                case.aggregate.filter(|_| case.model == Model::Independent && route.verdict.fresh)
+            {
+                tally.note_worst((aggregate, route.path.len() - 1), Worst::of(aggregate, route));
+            }
+        }
+        tally.answered = answered.len() as u64;
+        for station in world.stations.iter().filter(|station| station.adversary.is_none()) {
+            for (refusal, count) in station.node.refused() {
+                *tally.refused.entry(*refusal).or_default() += count;
+            }
+        }
+        tally
+    }
+}
+
+impl Worst {
+    /// A product's error is taken in its logarithm, where Lemma 3 bounds it.
+    fn of(aggregate: Aggregate, route: &Judged) -> Self {
+        let error = match route.verdict.totals {
+            Some((claimed, actual)) if aggregate == Aggregate::Product => {
+                (claimed.ln() - actual.ln()).abs()
+            }
+            Some((claimed, actual)) => (claimed - actual).abs(),
+            None => 0.0,
+        };
+        let error = (error * f64::from(ONE)).round() / f64::from(ONE);
+        let at = |stage| if route.stage == stage { error } else { 0.0 };
+        Self { routes: 1, discovered: at(Stage::Discovered), in_use: at(Stage::Confirmed) }
+    }
+}
+
+pub struct Search {
+    keyrings: Vec<Keyring>,
+}
+
+impl Search {
+    pub fn new() -> Self {
+        Self { keyrings: Cast::with_pair_keys(case::MAX_NODES).keyrings }
+    }
+
+    pub fn examine(&self, case: &Case) -> Tally {
+        Tally::of(case, &case.play(&self.keyrings))
+    }
+
+    /// A route of this case that breaks the claim, where the claim is about routes.
+    pub fn witness(&self, case: &Case, claim: Claim) -> Option<Vec<usize>> {
+        let routes = case.play(&self.keyrings).hearing(&[]).routes;
+        routes
+            .into_iter()
+            .find(|route| broken_by(case, route).any(|it| it == claim))
+            .map(|route| route.path)
+    }
+
+    /// Simplifies a case for as long as it still breaks the claim.
+    pub fn shrink(&self, mut case: Case, claim: Claim) -> Case {
+        // The case's own seed comes first: it is cheap, and shortens the case for what follows.
+        for tries in [1, 8, SHRINK_TRIES] {
+            let still_failing = |simpler: Case| {
+                let reseeded =
+                    |offset| Case { seed: simpler.seed.wrapping_add(offset), ..simpler.clone() };
+                (0..tries).map(reseeded).find(|case| self.examine(case).broken.contains_key(&claim))
+            };
+            while let Some(simpler) = case
+                .simplifications()
+                .into_iter()
+                .filter(|it| it.nodes >= 2)
+                .find_map(still_failing)
+            {
+                case = simpler;
+            }
+        }
+        case
+    }
+}

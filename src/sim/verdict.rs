@@ -1,0 +1,168 @@
+//! Puts a world's history before the specification, and before the invariants.
+
+use std::collections::BTreeSet;
+
+use super::cast::index;
+use super::medium::Conditions;
+use super::world::{Observed, Record, World};
+use crate::action::Finding;
+use crate::metric::{Aggregate, Measure, Metric, Rules};
+use crate::spec::{self, Truth, Verdict};
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// SRP's output, which the paper's theorems are about.
+    Discovered,
+    /// A route in use, which the invariants are about.
+    Confirmed,
+}
+
+/// A route between two correct nodes. The paper promises nothing about any other.
+#[derive(Clone, Debug)]
+pub struct Judged {
+    pub stage: Stage,
+    pub path: Vec<usize>,
+    pub since: Time,
+    pub route: spec::Route,
+    pub verdict: Verdict,
+    /// Invariant 3 as far as links: each with a correct end is real.
+    pub own_links_real: bool,
+    /// And as far as metrics: each such link is within ε + δ̃ of the truth.
+    pub own_links_accurate: bool,
+}
+
+pub struct Hearing {
+    pub links: Vec<spec::Link>,
+    pub routes: Vec<Judged>,
+    /// Invariant 4: routes that a correct node installed for a correct source that never asked.
+    pub steered: usize,
+    /// Invariant 5: installs that closed a loop among correct nodes.
+    pub loops: usize,
+}
+
+fn seconds(time: Time) -> f64 {
+    (time - Time::ZERO).as_secs_f64()
+}
+
+/// What a perfect measurement of a link would give.
+fn actual(rules: Rules, conditions: Conditions) -> Option<f64> {
+    let round_trip = (1.0 - conditions.loss).powi(2);
+    match rules.measure {
+        Measure::Reported(Metric::Hops) => None,
+        Measure::Reported(Metric::Etx) => Some(1.0 / round_trip).filter(|etx| etx.is_finite()),
+        Measure::Reported(Metric::Reliability) => Some(round_trip),
+        _ => Some(rules.real(conditions.metric.into())),
+    }
+}
+
+fn aggregate(rules: Rules) -> spec::Aggregate {
+    match rules.aggregate {
+        Aggregate::Add => spec::Aggregate::Add,
+        Aggregate::Product => spec::Aggregate::Product,
+        Aggregate::Max => spec::Aggregate::Max,
+        Aggregate::Min => spec::Aggregate::Min,
+    }
+}
+
+impl World {
+    pub fn is_correct(&self, node: usize) -> bool {
+        self.stations.get(node).is_none_or(|station| station.adversary.is_none())
+    }
+
+    /// Judges everything in the log. Nodes beyond `names` are called by their number.
+    pub fn hearing(&self, names: &[String]) -> Hearing {
+        let name = |node: usize| names.get(node).cloned().unwrap_or_else(|| format!("#{node}"));
+        let links: Vec<_> = (self.medium.history.iter())
+            .map(|((a, b), history)| spec::Link {
+                a: name(*a),
+                b: name(*b),
+                up: history
+                    .up
+                    .iter()
+                    .map(|(from, to)| (seconds(*from), seconds(to.unwrap_or(self.now))))
+                    .collect(),
+                metric: actual(self.rules, history.conditions).filter(|_| !history.drifted),
+            })
+            .collect();
+        let truth = Truth::new(&links).expect("the medium lists each link once");
+        let routes =
+            self.log.iter().filter_map(|record| self.judge(&truth, record, &name)).collect();
+
+        let (mut ordered, mut steered, mut loops) = (BTreeSet::new(), 0, 0);
+        for Record { node, what, .. } in &self.log {
+            match what {
+                Observed::Committed(path) => {
+                    ordered.extend(
+                        path.windows(2)
+                            .map(|hop| (path[0], path[path.len() - 1], index(hop[0]), hop[1])),
+                    );
+                }
+                Observed::Installed(pair, via)
+                    if self.is_correct(*node) && self.is_correct(index(pair.source)) =>
+                {
+                    steered += usize::from(!ordered.contains(&(
+                        pair.source,
+                        pair.destination,
+                        *node,
+                        *via,
+                    )));
+                }
+                Observed::Looped(_) => loops += 1,
+                _ => {}
+            }
+        }
+        Hearing { links, routes, steered, loops }
+    }
+
+    fn judge(
+        &self,
+        truth: &Truth<'_>,
+        record: &Record,
+        name: &impl Fn(usize) -> String,
+    ) -> Option<Judged> {
+        let (stage, Finding { path, metrics, since }) = match &record.what {
+            Observed::Discovered(found) => (Stage::Discovered, found),
+            Observed::Confirmed(found) => (Stage::Confirmed, found),
+            _ => return None,
+        };
+        let path: Vec<_> = path.iter().copied().map(index).collect();
+        if !self.is_correct(path[0]) || !self.is_correct(path[path.len() - 1]) {
+            return None;
+        }
+        let rules = self.rules;
+        // A trace has one actual metric for each link, so a link that drifts cannot be judged.
+        let drifted =
+            |hop: &[usize]| self.medium.record(hop[0], hop[1]).is_some_and(|it| it.drifted);
+        let metrics =
+            Some(&metrics[..]).filter(|_| rules.augmented() && !path.windows(2).any(drifted));
+        let claim = |nodes: &[usize], metrics: Option<&[u32]>| spec::Route {
+            path: Some(nodes.iter().copied().map(name).collect()),
+            from: seconds(*since),
+            to: seconds(record.at),
+            metrics: metrics
+                .map(|all| all.iter().map(|metric| rules.real((*metric).into())).collect()),
+            aggregate: metrics.map(|_| aggregate(rules)),
+            delta_good: metrics.map(|all| rules.real_accuracy(all)),
+            ..spec::Route::default()
+        };
+        let judge = |route: &spec::Route| {
+            truth.judge(route).expect("a node's output is a well-formed route")
+        };
+        // For one link, Lemma 3's bound is the ε + δ̃ of invariant 3.
+        let own_links: Vec<_> = (path.windows(2).enumerate())
+            .filter(|(_, hop)| self.is_correct(hop[0]) || self.is_correct(hop[1]))
+            .map(|(k, hop)| judge(&claim(hop, metrics.map(|all| &all[k..=k]))))
+            .collect();
+        let route = claim(&path, metrics);
+        Some(Judged {
+            stage,
+            since: *since,
+            verdict: judge(&route),
+            own_links_real: own_links.iter().all(|link| link.fresh),
+            own_links_accurate: own_links.iter().all(|link| link.accurate != Some(false)),
+            route,
+            path,
+        })
+    }
+}

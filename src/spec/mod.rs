@@ -1,0 +1,11 @@
+//! Section 3 of the paper as code: whether a route is correct, judged from the ground truth alone.
+//!
+//! This module uses nothing else in the crate, so a fault in the protocol cannot excuse itself.
+
+mod judge;
+#[cfg(test)]
+mod tests;
+mod trace;
+
+pub use judge::{Truth, Verdict};
+pub use trace::{Aggregate, Link, Route, Trace};
