@@ -166,7 +166,7 @@ impl Origin {
             let can_flood = !cx.neighbors.is_empty() && !srp.is_discovering(destination);
             if can_flood && plan.needs_discovery(cx.now) {
                 plan.review_due = false;
-                srp.discover(cx, destination);
+                srp.discover(cx, destination, plan.has_suspects(cx.now));
             }
             if plan.poll_timeout(cx.now).is_none() {
                 self.plans.remove(&destination);

@@ -152,6 +152,10 @@ impl Plan {
         }
     }
 
+    pub fn has_suspects(&self, now: Time) -> bool {
+        self.suspects.any(now)
+    }
+
     pub fn needs_discovery(&self, now: Time) -> bool {
         let promising = |attempt: &Attempt| trusted(&attempt.candidate, attempt.sent);
         let lacking = self.sound_route().is_none() && !self.attempt.as_ref().is_some_and(promising);

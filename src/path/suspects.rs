@@ -29,6 +29,10 @@ impl Suspects {
         self.0.retain(|relay, _| !path.contains(relay));
     }
 
+    pub fn any(&self, now: Time) -> bool {
+        self.0.values().any(|until| now < *until)
+    }
+
     /// How many of the path's relays are suspected.
     pub fn on(&self, path: &[MemberId], now: Time) -> usize {
         let suspected = |relay: &&MemberId| self.0.get(relay).is_some_and(|until| now < *until);

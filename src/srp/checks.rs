@@ -52,6 +52,21 @@ pub fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
     require(path.iter().all(|id| roster.member(*id).is_some()), Refusal::UnknownMember)
 }
 
+/// Whether a copy of a thorough query avoids a relay that all the earlier copies went through.
+///
+/// A false copy must name the member that made it. Acting on such copies, despite 2.2.1 and 2.3.1,
+/// means that one member cannot suppress every true copy by rushing. Each leaves fewer relays
+/// common to all, so there are at most as many as a list has entries.
+pub fn avoids_a_common_relay<'a>(
+    copy: &Query,
+    earlier: impl Iterator<Item = &'a [MemberId]>,
+) -> bool {
+    let earlier: Vec<_> = earlier.filter(|_| copy.is_thorough()).collect();
+    let common = |relay: &&MemberId| earlier.iter().all(|list| list.contains(relay));
+    let mut relays = earlier.first().into_iter().copied().flatten().filter(common);
+    relays.any(|relay| !copy.node_list.contains(relay))
+}
+
 /// S ‖ NodeList ‖ T.
 pub fn query_path(query: &Query) -> Vec<MemberId> {
     [&[query.pair.source], query.node_list.as_slice(), &[query.pair.destination]].concat()

@@ -1,8 +1,8 @@
 //! The sought node: steps 2.3 and 3.
 
 use super::checks::{
-    check_loop_free, check_members, check_metric_count, check_precursor, query_authenticator,
-    query_path, reply_authenticator,
+    avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
+    query_authenticator, query_path, reply_authenticator,
 };
 use super::seen::Seen;
 use crate::context::Context;
@@ -19,6 +19,7 @@ const MAX_ANSWERS_PER_PRECURSOR: usize = 4;
 
 struct Answered {
     precursor: MemberId,
+    node_list: Vec<MemberId>,
     cost: Cost,
 }
 
@@ -43,7 +44,7 @@ impl Destination {
             metrics.push(cx.metric_to(sender)?);
         }
         let cost = cx.rules.cost(query.node_list.len() + 1, &metrics);
-        let answer = Answered { precursor: sender, cost };
+        let answer = Answered { precursor: sender, node_list: query.node_list.clone(), cost };
         // Step 2.3.1.
         require(!self.previously_seen(&query, &answer), Refusal::DuplicateQuery)?;
         // Step 2.3.2.
@@ -80,6 +81,9 @@ impl Destination {
     /// With one answer per query, whoever rushes would always be on the route.
     fn previously_seen(&self, query: &Query, new: &Answered) -> bool {
         let earlier = || self.seen.copies(query);
+        if avoids_a_common_relay(query, earlier().map(|old| old.node_list.as_slice())) {
+            return false;
+        }
         let same_way = || earlier().filter(|old| old.precursor == new.precursor);
         let beats = |old: &Answered| new.cost.clearly_beats(old.cost);
         let mut precursors: Vec<_> = earlier().map(|old| old.precursor).collect();

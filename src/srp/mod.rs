@@ -68,8 +68,8 @@ impl Srp {
         }
     }
 
-    pub fn discover(&mut self, cx: &mut Context, destination: MemberId) {
-        self.source.discover(cx, destination);
+    pub fn discover(&mut self, cx: &mut Context, destination: MemberId, thorough: bool) {
+        self.source.discover(cx, destination, thorough);
     }
 
     pub fn is_discovering(&self, destination: MemberId) -> bool {

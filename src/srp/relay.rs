@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::checks::{
-    check_loop_free, check_members, check_metric_count, check_precursor, query_path,
+    avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
+    query_path,
 };
 use super::seen::Seen;
 use super::sent::{Placed, SentQuery, Standing};
@@ -87,11 +88,13 @@ impl Relay {
     /// route would hide the best one.
     fn previously_seen(&self, rules: Rules, relayed: &Query) -> bool {
         let cost = prefix_cost(rules, relayed);
-        self.seen.copies(relayed).enumerate().any(|(index, earlier)| {
-            index + 1 >= MAX_COPIES
-                || earlier.query.node_list == relayed.node_list
-                || !cost.clearly_beats(prefix_cost(rules, &earlier.query))
-        })
+        let lists = self.seen.copies(relayed).map(|earlier| earlier.query.node_list.as_slice());
+        !avoids_a_common_relay(relayed, lists)
+            && self.seen.copies(relayed).enumerate().any(|(index, earlier)| {
+                index + 1 >= MAX_COPIES
+                    || earlier.query.node_list == relayed.node_list
+                    || !cost.clearly_beats(prefix_cost(rules, &earlier.query))
+            })
     }
 
     /// Steps 4.2 to 4.2.2. A reply has no A, so it may match copies of several queries, and passes
@@ -129,7 +132,7 @@ impl Relay {
             *sent.query.node_list.iter().rev().nth(1).unwrap_or(&pair.source) == asker
         };
         let mut found = false;
-        for sent in self.seen.matching(pair, id).filter(came_from_asker).take(MAX_COPIES) {
+        for sent in self.seen.matching(pair, id).filter(came_from_asker).take(MAX_HOPS) {
             cx.send_for(asker, asker, Message::Query(sent.query.clone()));
             found = true;
         }

@@ -55,26 +55,35 @@ impl Source {
         self.current.contains_key(&destination)
     }
 
-    /// Step 1, unless a discovery for this destination is under way.
-    pub fn discover(&mut self, cx: &mut Context, destination: MemberId) {
+    /// Step 1, unless a discovery for this destination is under way. One that follows a failure
+    /// is always thorough.
+    pub fn discover(&mut self, cx: &mut Context, destination: MemberId, thorough: bool) {
         if self.is_discovering(destination) {
             return;
         }
         let backed_off = self.backed_off.remove(&destination).filter(|(_, until)| cx.now < *until);
         let reply_wait = backed_off.map_or(REPLY_WAIT_MIN, |(wait, _)| wait);
-        let sent = self.flood(cx, destination).inspect_err(|refusal| cx.count(*refusal)).ok();
+        let sent = self
+            .flood(cx, destination, thorough || backed_off.is_some())
+            .inspect_err(|refusal| cx.count(*refusal))
+            .ok();
         let discovery = Discovery { sent, started: cx.now, reply_wait, answered: false };
         self.current.insert(destination, discovery);
     }
 
-    fn flood(&mut self, cx: &mut Context, destination: MemberId) -> Result<SentQuery, Refusal> {
+    fn flood(
+        &mut self,
+        cx: &mut Context,
+        destination: MemberId,
+        thorough: bool,
+    ) -> Result<SentQuery, Refusal> {
         let key = cx.keyring.key_to(destination, Purpose::Query)?;
         require(self.floods.spend(cx.now), Refusal::RateLimited)?;
         // Step 1.1. Q is random, so it does not repeat after a restart.
         let mut query = Query {
             pair: Pair { source: cx.me, destination },
             id: cx.random(),
-            options: Vec::new(),
+            options: thorough.then_some(Query::THOROUGH).into_iter().collect(),
             authenticator: Tag::default(),
             node_list: Vec::new(),
             metric_list: Vec::new(),

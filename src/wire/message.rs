@@ -42,7 +42,7 @@ fields!(Inventory { first, last, serials });
 pub struct Query {
     pub pair: Pair,
     pub id: QueryId,
-    /// Room for later releases. Relays copy it, and A covers it.
+    /// Flags in the first byte, and room for later releases. Relays copy it, and A covers it.
     pub options: Vec<u8>,
     /// A.
     pub authenticator: Tag,
@@ -52,6 +52,15 @@ pub struct Query {
 fields!(Query {
     pair, id, options <= 128, authenticator, node_list <= MAX_HOPS - 1, metric_list <= MAX_HOPS - 1
 });
+
+impl Query {
+    /// The flag that asks for a way round every single relay, at the price of a larger flood.
+    pub const THOROUGH: u8 = 1;
+
+    pub fn is_thorough(&self) -> bool {
+        self.options.first().is_some_and(|flags| flags & Self::THOROUGH != 0)
+    }
+}
 
 /// RREP. As in the paper, its lists run from T back towards S.
 #[derive(Clone, Debug, PartialEq, Eq)]

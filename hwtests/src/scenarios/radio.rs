@@ -39,25 +39,11 @@ fn radio_is_set_up_and_given_back(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
-/// Blocks or unblocks the node's radio alone.
+/// Blocks or unblocks the node's radio alone. Only a sysfs mounted in its namespace shows it.
 fn rfkill(lab: &Lab, node: usize, blocked: bool) -> Result<()> {
-    let phy = format!(
-        "phy{}",
-        iw(lab, node, "info")?
-            .split("wiphy ")
-            .nth(1)
-            .unwrap_or_default()
-            .lines()
-            .next()
-            .unwrap_or_default()
-    );
-    for switch in fs::read_dir("/sys/class/rfkill")? {
-        let switch = switch?.path();
-        if fs::read_to_string(switch.join("name"))?.trim() == phy {
-            return Ok(fs::write(switch.join("soft"), if blocked { "1" } else { "0" })?);
-        }
-    }
-    anyhow::bail!("{phy} has no rfkill switch")
+    let switch = format!("/sys/class/net/{}/phy80211/rfkill*/soft", lab.interface(node));
+    let script = format!("mount -t sysfs sysfs /sys && echo {} | tee {switch}", u8::from(blocked));
+    lab.on(node, "unshare --mount sh -c").arg(script).run().map(drop)
 }
 
 fn radio_failures_name_their_cure(lab: &mut Lab) -> Result<()> {

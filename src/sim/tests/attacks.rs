@@ -97,15 +97,43 @@ fn rushing_wins_the_first_reply_and_not_the_traffic() {
     assert_eq!(world.discovered(0)[0], [0, 1, 4]);
 }
 
-/// The limit that the threat model states: every honest copy has to pass a relay that the false one
-/// reached first.
 #[test]
-fn rushing_a_false_copy_can_deny_a_route_behind_a_single_relay() {
-    let mut world = world(basic(), &[&[0, 1, 2, 3, 4, 5], &[1, 6, 4]]);
-    world.recruit(6, Behaviour::Shorten, &[]);
-    assert_eq!(world.lookup(0, 5), Err(LookupError::NoRoute));
-    world.assert_refused(4, Refusal::DuplicateQuery);
-    assert_eq!(world.kernel_changes(), 0);
+fn a_rushed_copy_suppresses_the_true_one_only_until_the_source_asks_thoroughly() {
+    for behaviour in [Behaviour::Shorten, Behaviour::Rush] {
+        // Node 4 hears the adversary first, and is the only way to the destination.
+        let mut world = world(add(), &[&[0, 1, 2, 3, 4, 5, 7], &[1, 6, 4]]);
+        world.recruit(6, behaviour, &[]);
+        let frames = world.listen();
+        assert_eq!(world.lookup(0, 7), Ok(vec![0, 1, 2, 3, 4, 5, 7]), "{behaviour:?}");
+        world.assert_refused(4, Refusal::DuplicateQuery);
+        let queries = said(&frames, 0, 1, pick!(Query));
+        assert_eq!(queries.iter().map(Query::is_thorough).collect::<Vec<_>>(), [false, true]);
+    }
+}
+
+#[test]
+fn no_number_of_false_copies_keeps_out_a_true_one() {
+    let mut world = world(basic(), &[&[0, 1, 2, 3], &[4, 2], &[40]]);
+    let frames = world.listen();
+    let thorough = |world: &mut World, list: &[usize]| {
+        let mut query = Query { options: vec![Query::THOROUGH], ..world.query(0, 3, 1, list) };
+        let key = world.stations[0].keyring.key_to(id(3), Purpose::Query).unwrap();
+        query.authenticator = crate::srp::checks::query_authenticator(&key, basic(), &query);
+        Message::Query(query)
+    };
+    // Each avoids one more of the members that the first named.
+    for first in 10..30 {
+        let query = thorough(&mut world, &(first..30).chain([4]).collect::<Vec<_>>());
+        (0..2).for_each(|_| world.say(4, None, query.clone()));
+        world.run(ms(5));
+    }
+    assert_eq!(said(&frames, 2, 3, pick!(Query)).len(), 20);
+    let short = thorough(&mut world, &[4]);
+    world.say(4, None, short);
+    let query = thorough(&mut world, &[]);
+    world.say(0, None, query);
+    world.run(ms(20));
+    assert_eq!(said(&frames, 2, 1, pick!(Reply))[0].route, ids(&[2, 1]));
 }
 
 #[test]
