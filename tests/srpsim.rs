@@ -168,7 +168,8 @@ fn search_reports_what_it_covered() {
     );
     let rows = report["worst_error"].as_array().unwrap();
     assert!(
-        rows.iter().all(|row| row["in_use"].as_f64() <= row["bound"].as_f64()) && rows.len() > 10
+        rows.iter().all(|row| row["vouched"].as_f64().unwrap() <= row["bound"].as_f64().unwrap())
+            && rows.len() > 10
     );
 }
 

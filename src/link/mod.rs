@@ -136,10 +136,7 @@ impl Link {
         };
         let port = cx.neighbors.get(&peer).map(|neighbor| neighbor.hop.port);
         match port.and_then(|port| self.interfaces.get_mut(&port)?.sessions.get_mut(&peer)) {
-            Some(session) => {
-                let queued = session.send(cx, message, payer);
-                cx.count_failure(queued);
-            }
+            Some(session) => session.send(cx, message, payer),
             None => cx.notices.push_back(Notice::Undelivered(peer, message)),
         }
     }

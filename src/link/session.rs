@@ -10,7 +10,7 @@ use super::transmit;
 use super::window::{Arrival, WIDTH, Window};
 use crate::action::{Action, Hop};
 use crate::budget::Budget;
-use crate::context::Context;
+use crate::context::{Context, Notice};
 use crate::identity::{MacKey, MemberId, Tag};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
@@ -84,18 +84,15 @@ impl Session {
     }
 
     /// Send_L.
-    pub fn send(
-        &mut self,
-        cx: &mut Context,
-        message: Message,
-        payer: MemberId,
-    ) -> Result<(), Refusal> {
+    pub fn send(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
         let share = self.unacked.iter().filter(|unacked| unacked.payer == payer).count();
         let room =
             self.unacked.len() < MAX_UNACKED && (share < MAX_UNACKED_PER_PAYER || payer == cx.me);
-        require(room, Refusal::SendQueueFull)?;
-        self.enqueue(cx, message, payer);
-        Ok(())
+        if room {
+            return self.enqueue(cx, message, payer);
+        }
+        cx.count(Refusal::SendQueueFull);
+        cx.notices.push_back(Notice::Undelivered(self.peer, message));
     }
 
     /// Sends our reading, in place of any earlier one still unacknowledged.

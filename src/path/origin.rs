@@ -128,11 +128,14 @@ impl Origin {
         let authentic = error_tag(&key, &error.commit, error.reporter, error.fault) == error.tag;
         require(authentic, Refusal::BadErrorTag)?;
 
+        let of_attempt = attempt.is_some();
+        let plan = self.plan(cx, destination);
+        if of_attempt {
+            plan.note_failed_attempt();
+        }
         match (error.fault, onward) {
-            (Fault::LinkBroken, Some(onward)) => {
-                self.plan(cx, destination).drop_link(cx, (error.reporter, onward));
-            }
-            _ if attempt.is_some() => self.plan(cx, destination).abandon_attempt(cx.now),
+            (Fault::LinkBroken, Some(onward)) => plan.drop_link(cx, (error.reporter, onward)),
+            _ if of_attempt => plan.abandon_attempt(cx.now),
             _ => return Err(Refusal::UnknownCommit),
         }
         Ok(())
@@ -166,7 +169,7 @@ impl Origin {
             let can_flood = !cx.neighbors.is_empty() && !srp.is_discovering(destination);
             if can_flood && plan.needs_discovery(cx.now) {
                 plan.review_due = false;
-                srp.discover(cx, destination, plan.has_suspects(cx.now));
+                srp.discover(cx, destination, plan.has_suspects());
             }
             if plan.poll_timeout(cx.now).is_none() {
                 self.plans.remove(&destination);

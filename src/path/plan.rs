@@ -127,14 +127,13 @@ impl Plan {
         if self.attempt.is_some() {
             return None;
         }
-        let suspicion = |path| self.suspects.on(path, cx.now);
         let current =
-            self.sound_route().map(|route| (suspicion(&route.path), route.cost(cx.rules)));
+            self.sound_route().map(|route| (self.suspects.on(&route.path), route.cost(cx.rules)));
         let worth_it = |candidate: &Candidate| match current {
             _ if candidate.provenance == Provenance::Follow => true,
             Some((suspects, current)) => {
                 trusted(candidate, cx.now)
-                    && self.suspects.on(&candidate.path, cx.now) <= suspects
+                    && self.suspects.on(&candidate.path) <= suspects
                     && candidate.cost.is_some_and(|cost| cost.clearly_beats(current))
             }
             None => cx.now < self.wanted,
@@ -152,8 +151,8 @@ impl Plan {
         }
     }
 
-    pub fn has_suspects(&self, now: Time) -> bool {
-        self.suspects.any(now)
+    pub fn has_suspects(&self) -> bool {
+        self.suspects.any()
     }
 
     pub fn needs_discovery(&self, now: Time) -> bool {
@@ -194,6 +193,17 @@ impl Plan {
         self.candidates.retain(|candidate| candidate.path != installed.route.path);
         self.renewal_due = false;
         self.installed = Some(installed);
+    }
+
+    /// A route error has come for the attempt. Old routes break all the time, but one that fails
+    /// moments after its reply is suspect.
+    pub fn note_failed_attempt(&mut self) {
+        if let Some(Attempt { candidate, sent, .. }) = &self.attempt
+            && candidate.provenance == Provenance::Reply
+            && trusted(candidate, *sent)
+        {
+            self.suspects.blame(&candidate.path, *sent);
+        }
     }
 
     /// The attempt was refused, or not confirmed in time.
@@ -243,11 +253,13 @@ impl Plan {
             self.installed.as_ref().map(|installed| installed.expires),
             self.attempt.as_ref().map(|attempt| attempt.sent + COMMIT_WAIT),
             self.candidates.iter().map(|candidate| candidate.learned + ROUTE_LIFETIME).min(),
+            self.suspects.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
         ])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
+        self.suspects.handle_timeout(cx.now);
         self.candidates.retain(|candidate| cx.now < candidate.learned + ROUTE_LIFETIME);
         if let Some(attempt) = self.attempt.as_ref().filter(|it| it.sent + COMMIT_WAIT <= cx.now) {
             // A broken link would have been reported by now.
@@ -267,6 +279,6 @@ fn trusted(candidate: &Candidate, now: Time) -> bool {
 /// Lowest first: the destination's choice, then by suspicion, news before old spares, and cost.
 fn rank(candidate: &Candidate, suspects: &Suspects, now: Time) -> impl Ord + use<> {
     let follow = candidate.provenance == Provenance::Follow;
-    let suspicion = suspects.on(&candidate.path, now);
+    let suspicion = suspects.on(&candidate.path);
     (!follow, suspicion, !trusted(candidate, now), candidate.cost.is_none(), candidate.cost)
 }

@@ -1,6 +1,7 @@
-//! Relays of routes that swallowed a commit. The source cannot tell which one did, so it prefers
-//! routes with fewer of them. This stays with one source and destination, fades, and rules out no
-//! route, so nobody can be framed.
+//! Relays of routes that were offered and then not confirmed. The source cannot tell which one was
+//! at fault, so it prefers the route whose relays have failed least often. A culprit is on every
+//! route that it spoils, so its count outgrows any that it gives to others. This stays with one
+//! source and destination, fades, and rules out no route.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,18 +11,16 @@ use crate::time::Time;
 
 const MEMORY: Duration = Duration::from_secs(90);
 
-/// Until when each is suspected. A commit takes a second to fail, which keeps this small.
+/// For members of the roster: how often each has failed, and when that is forgotten.
 #[derive(Default)]
-pub struct Suspects(BTreeMap<MemberId, Time>);
-
-fn relays(path: &[MemberId]) -> &[MemberId] {
-    &path[1..path.len() - 1]
-}
+pub struct Suspects(BTreeMap<MemberId, (u64, Time)>);
 
 impl Suspects {
     pub fn blame(&mut self, path: &[MemberId], now: Time) {
-        self.0.retain(|_, until| now < *until);
-        self.0.extend(relays(path).iter().map(|relay| (*relay, now + MEMORY)));
+        for relay in &path[1..path.len() - 1] {
+            let (failures, until) = self.0.entry(*relay).or_default();
+            (*failures, *until) = (*failures + 1, now + MEMORY);
+        }
     }
 
     /// This path has just been confirmed.
@@ -29,13 +28,20 @@ impl Suspects {
         self.0.retain(|relay, _| !path.contains(relay));
     }
 
-    pub fn any(&self, now: Time) -> bool {
-        self.0.values().any(|until| now < *until)
+    pub fn any(&self) -> bool {
+        !self.0.is_empty()
     }
 
-    /// How many of the path's relays are suspected.
-    pub fn on(&self, path: &[MemberId], now: Time) -> usize {
-        let suspected = |relay: &&MemberId| self.0.get(relay).is_some_and(|until| now < *until);
-        relays(path).iter().filter(suspected).count()
+    /// The failures of the path's relays, summed.
+    pub fn on(&self, path: &[MemberId]) -> u64 {
+        path.iter().filter_map(|relay| self.0.get(relay)).map(|(failures, _)| failures).sum()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.0.values().map(|(_, until)| *until).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.0.retain(|_, (_, until)| now < *until);
     }
 }

@@ -1,14 +1,16 @@
 //! Puts a world's history before the specification, and before the invariants.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
-use super::cast::index;
+use super::cast::{id, index};
 use super::medium::Conditions;
 use super::world::{Observed, Record, World};
 use crate::action::Finding;
-use crate::metric::{Aggregate, Measure, Metric, Rules};
+use crate::identity::MemberId;
+use crate::metric::{Aggregate, Measure, Metric, ONE, Rules};
 use crate::spec::{self, Truth, Verdict};
 use crate::time::Time;
+use crate::wire::Pair;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
@@ -26,6 +28,8 @@ pub struct Judged {
     pub since: Time,
     pub route: spec::Route,
     pub verdict: Verdict,
+    /// Some link has an adversary at both ends.
+    pub has_hostile_link: bool,
     /// Invariant 3 as far as links: each with a correct end is real.
     pub own_links_real: bool,
     /// And as far as metrics: each such link is within ε + δ̃ of the truth.
@@ -35,7 +39,8 @@ pub struct Judged {
 pub struct Hearing {
     pub links: Vec<spec::Link>,
     pub routes: Vec<Judged>,
-    /// Invariant 4: routes that a correct node installed for a correct source that never asked.
+    /// Invariants 4 and 6: routes that a correct node installed for a correct source that never
+    /// asked, or that went back to an older commit.
     pub steered: usize,
     /// Invariant 5: installs that closed a loop among correct nodes.
     pub loops: usize,
@@ -45,21 +50,25 @@ fn seconds(time: Time) -> f64 {
     (time - Time::ZERO).as_secs_f64()
 }
 
+/// A product is judged as the sum of its logarithms, which is what Lemma 3 bounds.
+fn number(fixed: u64) -> f64 {
+    fixed as f64 / f64::from(ONE)
+}
+
 /// What a perfect measurement of a link would give.
 fn actual(rules: Rules, conditions: Conditions) -> Option<f64> {
-    let round_trip = (1.0 - conditions.loss).powi(2);
+    let etx = Some((1.0 - conditions.loss).powi(-2)).filter(|etx| etx.is_finite());
     match rules.measure {
         Measure::Reported(Metric::Hops) => None,
-        Measure::Reported(Metric::Etx) => Some(1.0 / round_trip).filter(|etx| etx.is_finite()),
-        Measure::Reported(Metric::Reliability) => Some(round_trip),
-        _ => Some(rules.real(conditions.metric.into())),
+        Measure::Reported(Metric::Etx) => etx,
+        Measure::Reported(Metric::Reliability) => etx.map(f64::ln),
+        _ => Some(number(conditions.metric.into())),
     }
 }
 
 fn aggregate(rules: Rules) -> spec::Aggregate {
     match rules.aggregate {
-        Aggregate::Add => spec::Aggregate::Add,
-        Aggregate::Product => spec::Aggregate::Product,
+        Aggregate::Add | Aggregate::Product => spec::Aggregate::Add,
         Aggregate::Max => spec::Aggregate::Max,
         Aggregate::Min => spec::Aggregate::Min,
     }
@@ -89,30 +98,37 @@ impl World {
         let routes =
             self.log.iter().filter_map(|record| self.judge(&truth, record, &name)).collect();
 
-        let (mut ordered, mut steered, mut loops) = (BTreeSet::new(), 0, 0);
+        let loops =
+            self.log.iter().filter(|record| matches!(record.what, Observed::Looped(_))).count();
+        Hearing { links, routes, steered: self.count_steered(), loops }
+    }
+
+    fn count_steered(&self) -> usize {
+        let mut commits = BTreeMap::<Pair, Vec<&[MemberId]>>::new();
+        // The earliest commit that each node's route for a pair can stem from.
+        let mut obeyed = BTreeMap::<(Pair, usize), usize>::new();
+        let mut steered = 0;
         for Record { node, what, .. } in &self.log {
             match what {
                 Observed::Committed(path) => {
-                    ordered.extend(
-                        path.windows(2)
-                            .map(|hop| (path[0], path[path.len() - 1], index(hop[0]), hop[1])),
-                    );
+                    let pair = Pair { source: path[0], destination: path[path.len() - 1] };
+                    commits.entry(pair).or_default().push(path);
                 }
                 Observed::Installed(pair, via)
                     if self.is_correct(*node) && self.is_correct(index(pair.source)) =>
                 {
-                    steered += usize::from(!ordered.contains(&(
-                        pair.source,
-                        pair.destination,
-                        *node,
-                        *via,
-                    )));
+                    let oldest = obeyed.entry((*pair, *node)).or_default();
+                    let mut since = commits.get(pair).into_iter().flatten().skip(*oldest);
+                    match since.position(|path| path.windows(2).any(|hop| hop == [id(*node), *via]))
+                    {
+                        Some(later) => *oldest += later,
+                        None => steered += 1,
+                    }
                 }
-                Observed::Looped(_) => loops += 1,
                 _ => {}
             }
         }
-        Hearing { links, routes, steered, loops }
+        steered
     }
 
     fn judge(
@@ -140,10 +156,9 @@ impl World {
             path: Some(nodes.iter().copied().map(name).collect()),
             from: seconds(*since),
             to: seconds(record.at),
-            metrics: metrics
-                .map(|all| all.iter().map(|metric| rules.real((*metric).into())).collect()),
+            metrics: metrics.map(|all| all.iter().map(|metric| number((*metric).into())).collect()),
             aggregate: metrics.map(|_| aggregate(rules)),
-            delta_good: metrics.map(|all| rules.real_accuracy(all)),
+            delta_good: metrics.map(|all| number(rules.accuracy_bound(all.len()))),
             ..spec::Route::default()
         };
         let judge = |route: &spec::Route| {
@@ -158,6 +173,7 @@ impl World {
         Some(Judged {
             stage,
             since: *since,
+            has_hostile_link: own_links.len() < path.len() - 1,
             verdict: judge(&route),
             own_links_real: own_links.iter().all(|link| link.fresh),
             own_links_accurate: own_links.iter().all(|link| link.accurate != Some(false)),

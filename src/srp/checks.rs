@@ -55,7 +55,8 @@ pub fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
 /// Whether a copy of a thorough query avoids a relay that all the earlier copies went through.
 ///
 /// A false copy must name the member that made it. Acting on such copies, despite 2.2.1 and 2.3.1,
-/// means that one member cannot suppress every true copy by rushing. Each leaves fewer relays
+/// means that one member cannot suppress every true copy by rushing (though it may by
+/// flooding). Each leaves fewer relays
 /// common to all, so there are at most as many as a list has entries.
 pub fn avoids_a_common_relay<'a>(
     copy: &Query,

@@ -103,7 +103,7 @@ fn report(tally: &Tally) -> Report {
             json!({
                 "aggregate": aggregate, "hops": hops, "routes": worst.routes,
                 "bound": real(rules(*aggregate).accuracy_bound(*hops)),
-                "in_use": worst.in_use, "discovered": worst.discovered,
+                "independent": worst.independent, "vouched": worst.vouched,
             })
         })
         .collect();
@@ -113,17 +113,18 @@ fn report(tally: &Tally) -> Report {
         .clone()
         .map(|claim| [name(*claim), broken(claim).to_string(), note(claim).to_owned()]);
     let cell = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-    let columns = ["aggregate", "hops", "routes", "bound", "in_use", "discovered"];
+    let columns = ["aggregate", "hops", "routes", "bound", "independent", "vouched"];
     let worst_rows = worst.iter().map(|row| columns.map(|column| cell(&row[column])));
     let text = [
         table(counts.map(|(_, label, count)| [label.to_owned(), count.to_string()])),
         list(["CLAIM", "BROKEN", ""], claim_rows.collect(), ""),
         format!(
-            "Worst error of a real route's metric under independent adversaries (ε = {}, δ̃ = {}):\n{}",
+            "Worst error of a fresh route's metric (ε = {}, δ̃ = {}): under independent adversaries,\n\
+             and under any for routes in use with a correct node to vouch for each link.\n{}",
             real(EPSILON.into()),
             real(DELTA.into()),
             list(
-                ["AGGREGATE", "HOPS", "ROUTES", "LEMMA 3", "IN USE", "DISCOVERED"],
+                ["AGGREGATE", "HOPS", "ROUTES", "LEMMA 3", "INDEPENDENT", "VOUCHED"],
                 worst_rows.collect(),
                 "None."
             ),

@@ -13,6 +13,9 @@ use crate::sim::dice::Dice;
 use crate::srp::checks::{query_authenticator, reply_authenticator};
 use crate::wire::{Fault, Message, RouteError, Ticket};
 
+/// So few values that two adversaries often happen on the same one.
+pub const EXTREMES: [LinkMetric; 2] = [1, 9000];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Edit {
@@ -24,6 +27,8 @@ pub enum Edit {
     NudgeMetric,
     /// Sets any link's metric to an extreme.
     SetMetric,
+    /// Takes an extreme value for one of its links, and makes its own checks by that.
+    SkewReading,
     /// Makes the authenticators or tags again with its own keys.
     Resign,
     /// Turns a confirm into a route error about its commit.
@@ -37,13 +42,14 @@ pub enum Edit {
 }
 
 impl Edit {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::RemoveNode,
         Self::InsertNode,
         Self::ReplaceNode,
         Self::SwapNodes,
         Self::NudgeMetric,
         Self::SetMetric,
+        Self::SkewReading,
         Self::Resign,
         Self::ReportBroken,
         Self::FlipBit,
@@ -81,7 +87,7 @@ impl Edit {
                     *message = flipped;
                 }
             }
-            Self::Drop | Self::Duplicate | Self::Replay | Self::Misdirect => {}
+            Self::SkewReading | Self::Drop | Self::Duplicate | Self::Replay | Self::Misdirect => {}
         }
     }
 }
@@ -161,12 +167,10 @@ fn insert_node(node: MemberId, dice: &mut Dice, message: &mut Message) {
 fn change_metric(edit: Edit, agent: &mut Agent<'_>, dice: &mut Dice, message: &mut Message) {
     let step = agent.node.rules().epsilon + u32::from(dice.chance(0.2));
     let (upwards, own) = (dice.chance(0.5), edit == Edit::NudgeMetric);
-    // So few values that two adversaries often happen on the same one.
     let changed = |metric: LinkMetric| match (own, upwards) {
         (true, true) => metric.saturating_add(step),
         (true, false) => metric.saturating_sub(step),
-        (false, true) => 9000,
-        (false, false) => 1,
+        (false, _) => EXTREMES[usize::from(upwards)],
     };
     let metric = match message {
         Message::Query(query) if own => query.metric_list.last_mut(),

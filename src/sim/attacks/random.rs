@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::edits::Edit;
+use super::edits::{EXTREMES, Edit};
 use super::loose::{Loose, extended, is_transit};
 use super::scripted::replace_prefix;
 use crate::budget::Budget;
-use crate::context::Outgoing;
+use crate::context::{Neighbor, Outgoing};
 use crate::identity::MemberId;
 use crate::sim::adversary::{Adversary, Agent, Event};
 use crate::sim::dice::Dice;
-use crate::srp::checks::precursor;
+use crate::srp::checks::{check_loop_free, precursor, query_path};
 use crate::time::Time;
 use crate::wire::{Message, Query, Reply};
 
@@ -43,6 +43,8 @@ pub struct Random {
     memory: VecDeque<Message>,
     /// Queries as its node made them, and as it sent them.
     altered: VecDeque<(Query, Query)>,
+    /// The link whose reading it has changed, with the true one.
+    skewed: Option<Neighbor>,
     mischief: Budget,
 }
 
@@ -88,6 +90,7 @@ impl Random {
             loose: Loose::new(colluders),
             memory: VecDeque::new(),
             altered: VecDeque::new(),
+            skewed: None,
             mischief: Budget::new(MISCHIEF_PER_SECOND, refill),
         }
     }
@@ -129,6 +132,20 @@ impl Random {
         agent.obey(Event::Heard(sender, message));
     }
 
+    /// Skews one link at a time, for a while, so that routes keep crossing the others.
+    fn skew_reading(&mut self, agent: &mut Agent<'_>) {
+        let links: Vec<_> = agent.node.links().map(|(_, link)| link).collect();
+        let (link, reading) = match self.skewed.take() {
+            Some(link) => (link, link.metric),
+            None => {
+                let Some(link) = self.dice.pick(&links).copied() else { return };
+                self.skewed = Some(link);
+                (link, EXTREMES[self.dice.below(2)])
+            }
+        };
+        agent.node.handle_reading(agent.now, link.hop, reading);
+    }
+
     fn relay_unchecked(&mut self, agent: &mut Agent<'_>, message: Message) {
         match message {
             Message::Query(query) if self.loose.is_new(agent.me(), &query) => {
@@ -163,6 +180,7 @@ impl Random {
                         agent.node.links().map(|(neighbor, _)| neighbor).collect();
                     to = self.dice.pick(&neighbors).copied();
                 }
+                Some(Edit::SkewReading) => self.skew_reading(agent),
                 Some(edit) => edit.apply(agent, &mut self.dice, &mut message),
                 None => break,
             }
@@ -171,7 +189,10 @@ impl Random {
             && original != sent
             && original.id == sent.id
         {
-            remember(&mut self.altered, (original.clone(), sent.clone()));
+            // No reply to a copy that does not end in itself, or has a loop, could be compliant.
+            if precursor(sent) == agent.me() && check_loop_free(&query_path(sent)).is_ok() {
+                remember(&mut self.altered, (original.clone(), sent.clone()));
+            }
             // The precursor may be shown the honest copy first, to get on its ForwardList.
             if !original.node_list.is_empty() && self.dice.chance(0.7) {
                 let mut before = original.clone();
@@ -200,7 +221,9 @@ impl Adversary for Random {
             Event::Saying(said) if is_routing(&said.message) => {
                 self.say(agent, said.to, said.message)
             }
-            Event::Tunnelled(_, message) => self.relay_unchecked(agent, message),
+            Event::Tunnelled(_, message) if self.model == Model::Arbitrary => {
+                self.relay_unchecked(agent, message)
+            }
             other => agent.obey(other),
         }
     }

@@ -29,7 +29,7 @@ pub enum Claim {
     WeaklyFresh,
     /// Against one adversary, every route is fresh and accurate
     LoneAdversary,
-    /// Against independent adversaries, every route in use is fresh and accurate
+    /// Against independent adversaries, every route in use is fresh
     #[serde(rename = "invariant-2")]
     #[value(name = "invariant-2")]
     Invariant2,
@@ -37,7 +37,7 @@ pub enum Claim {
     #[serde(rename = "invariant-3")]
     #[value(name = "invariant-3")]
     Invariant3,
-    /// Correct nodes install only what the source committed
+    /// Correct nodes install only what the source committed, and never go back
     #[serde(rename = "invariant-4")]
     #[value(name = "invariant-4")]
     Invariant4,
@@ -69,21 +69,23 @@ fn broken_by(case: &Case, route: &Judged) -> impl Iterator<Item = Claim> {
         (Claim::LoopFree, !verdict.loop_free),
         (Claim::WeaklyFresh, !verdict.weakly_fresh),
         (Claim::LoneAdversary, case.adversaries.len() <= 1 && !verdict.is_correct()),
-        (Claim::Invariant2, independent && in_use && !verdict.is_correct()),
+        (Claim::Invariant2, independent && in_use && !verdict.fresh),
         (Claim::Invariant3, in_use && !(route.own_links_real && route.own_links_accurate)),
         (Claim::Lemma2, independent && !in_use && !verdict.fresh),
-        (Claim::Lemma3, independent && !in_use && verdict.fresh && verdict.accurate == Some(false)),
+        (Claim::Lemma3, independent && verdict.fresh && verdict.accurate == Some(false)),
     ]
     .into_iter()
     .filter_map(|(claim, broken)| broken.then_some(claim))
 }
 
-/// The worst errors on real routes of one length, under independent adversaries.
+/// The worst errors in the metrics of fresh routes of one length.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Worst {
     pub routes: u64,
-    pub discovered: f64,
-    pub in_use: f64,
+    /// Under independent adversaries, where Lemma 3 claims its bound.
+    pub independent: f64,
+    /// Under any, for routes in use whose every link has a correct end, as invariant 3 bounds it.
+    pub vouched: f64,
 }
 
 /// What a number of cases have shown.
@@ -118,8 +120,8 @@ impl Tally {
         let old = self.worst.entry(key).or_default();
         *old = Worst {
             routes: old.routes + new.routes,
-            discovered: old.discovered.max(new.discovered),
-            in_use: old.in_use.max(new.in_use),
+            independent: old.independent.max(new.independent),
+            vouched: old.vouched.max(new.vouched),
         };
     }
 
@@ -159,10 +161,8 @@ impl Tally {
                 tally.confirmed += 1;
                 tally.tunnelled += u64::from(!route.verdict.fresh);
             }
-            if let Some(aggregate) =
-                case.aggregate.filter(|_| case.model == Model::Independent && route.verdict.fresh)
-            {
-                tally.note_worst((aggregate, route.path.len() - 1), Worst::of(aggregate, route));
+            if let Some(aggregate) = case.aggregate.filter(|_| route.verdict.fresh) {
+                tally.note_worst((aggregate, route.path.len() - 1), Worst::of(case.model, route));
             }
         }
         tally.answered = answered.len() as u64;
@@ -176,18 +176,16 @@ impl Tally {
 }
 
 impl Worst {
-    /// A product's error is taken in its logarithm, where Lemma 3 bounds it.
-    fn of(aggregate: Aggregate, route: &Judged) -> Self {
-        let error = match route.verdict.totals {
-            Some((claimed, actual)) if aggregate == Aggregate::Product => {
-                (claimed.ln() - actual.ln()).abs()
-            }
-            Some((claimed, actual)) => (claimed - actual).abs(),
-            None => 0.0,
-        };
+    fn of(model: Model, route: &Judged) -> Self {
+        let error = route.verdict.totals.map_or(0.0, |(claimed, actual)| (claimed - actual).abs());
         let error = (error * f64::from(ONE)).round() / f64::from(ONE);
-        let at = |stage| if route.stage == stage { error } else { 0.0 };
-        Self { routes: 1, discovered: at(Stage::Discovered), in_use: at(Stage::Confirmed) }
+        let error_if = |applies| if applies { error } else { 0.0 };
+        let vouched = route.stage == Stage::Confirmed && !route.has_hostile_link;
+        Self {
+            routes: 1,
+            independent: error_if(model == Model::Independent),
+            vouched: error_if(vouched),
+        }
     }
 }
 

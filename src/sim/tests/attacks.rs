@@ -1,6 +1,7 @@
 //! Whole attacks: those that fail, and those that are known to succeed.
 
 use super::rig::*;
+use crate::path::proof::{commit_id, error_tag};
 use crate::sim::attacks::{Edit, Model};
 use crate::sim::search::{Case, Claim, Search, Tally};
 use crate::sim::world::Record;
@@ -240,4 +241,66 @@ fn the_judge_of_invariants_4_and_5_can_fail() {
     world.perform(2, crate::action::Action::Install(pair(0, 3), id(1)));
     let hearing = world.hearing(&[]);
     assert_eq!((hearing.steered, hearing.loops), (1, 1));
+}
+
+#[test]
+fn the_judge_sees_a_return_to_an_older_commit() {
+    let mut world = world(basic(), &[&[0, 1, 2, 3]]);
+    world.lookup(0, 3).unwrap();
+    world.connect(1, 3, Conditions::default());
+    world.run(ms(5000));
+    assert_eq!(world.rediscover(0, 3), Ok(vec![0, 1, 3]));
+    assert_eq!(world.hearing(&[]).steered, 0);
+    world.perform(1, crate::action::Action::Install(pair(0, 3), id(2)));
+    assert_eq!(world.hearing(&[]).steered, 1);
+}
+
+#[test]
+fn a_relay_that_answers_every_commit_with_an_error_is_routed_around() {
+    for fault in [Fault::LinkBroken, Fault::Refused] {
+        let mut world = world(basic(), &[&[0, 1, 2, 3, 4, 5, 7], &[1, 6, 4]]);
+        world.corrupt(6, move |agent, event| match event {
+            Event::Heard(sender, Message::Commit(commit)) => {
+                let (commit, reporter) = (commit_id(basic(), &commit), id(6));
+                let key = agent.keyring.key_to(id(0), Purpose::RouteError).unwrap();
+                let tag = error_tag(&key, &commit, reporter, fault);
+                agent.send(
+                    sender,
+                    Message::RouteError(RouteError {
+                        pair: pair(0, 7),
+                        commit,
+                        reporter,
+                        fault,
+                        tag,
+                    }),
+                );
+            }
+            other => agent.obey(other),
+        });
+        assert_eq!(world.lookup(0, 7), Ok(vec![0, 1, 2, 3, 4, 5, 7]), "{fault:?}");
+    }
+}
+
+#[test]
+fn a_relay_cannot_frame_the_honest_route_by_spoiling_one_that_shares_its_relays() {
+    let mut world = world(basic(), &[&[0, 1, 2, 3, 4, 5, 7], &[0, 6, 7], &[2, 6]]);
+    let mut rush = Behaviour::Rush.adversary(vec![], 1);
+    // At first it offers only the way through 1 and 2, and later only the direct one.
+    world.corrupt(6, move |agent, event| {
+        let wanted = if agent.now < crate::time::Time::ZERO + ms(1100) { id(2) } else { id(0) };
+        match &event {
+            Event::Heard(sender, Message::Query(_)) if *sender != wanted => {}
+            Event::Heard(_, Message::Reply(_)) => {
+                (0..2).for_each(|_| rush.act(agent, event.clone()))
+            }
+            _ => rush.act(agent, event),
+        }
+    });
+    world.withhold(5, pick!(Reply));
+    world.ask(0, 7, false);
+    world.run(ms(100));
+    assert_eq!(world.discovered(0)[0], [0, 1, 2, 6, 7]);
+    world.stations[5].adversary = None;
+    world.stream(0, 7, ms(8000));
+    assert_eq!(world.trace(0, 7), [0, 1, 2, 3, 4, 5, 7]);
 }

@@ -277,6 +277,7 @@ fn counter_example_to_lemma_2_a_link_that_never_existed_is_discovered_but_never_
         let mut world = line(rules, 5);
         world.recruit(1, Behaviour::SpliceIn, &[3]);
         world.recruit(3, Behaviour::SpliceOut, &[1]);
+        let frames = world.listen();
         assert_eq!(world.lookup(0, 4), Err(LookupError::NoRoute));
         let route = &world.verdicts(Stage::Discovered)[0];
         assert_eq!(
@@ -284,7 +285,13 @@ fn counter_example_to_lemma_2_a_link_that_never_existed_is_discovered_but_never_
             (&[0, 1, 3, 4][..], false, true)
         );
         assert!(route.own_links_real && world.verdicts(Stage::Confirmed).is_empty());
-        // Neither saw a message that failed a check, so both are independent by Definition 1.
+        // Each was handed only replies to a copy that it had itself sent, by the right successor,
+        // so both are independent by Definition 1.
+        for (from, to, route) in [(4, 3, ids(&[3, 1])), (2, 1, ids(&[3, 2, 1]))] {
+            let sent = said(&frames, to, from, pick!(Query)).remove(0).node_list;
+            assert!(route.iter().rev().take(sent.len()).eq(&sent));
+            assert_eq!(said(&frames, from, to, pick!(Reply))[0].route, route);
+        }
         for node in [1, 3] {
             let refused = world.stations[node].node.refused().keys();
             assert!(refused.filter(|it| **it > Refusal::DuplicateQuery).eq(&[]), "node {node}");
