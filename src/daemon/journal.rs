@@ -28,7 +28,7 @@ pub struct RadioState {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Originals {
+pub struct Originals {
     /// They mean nothing in another boot or network namespace.
     namespace: String,
     sysctls: Vec<(String, i32)>,

@@ -7,12 +7,12 @@ mod forwarding;
 mod held;
 mod host;
 mod interface;
-mod journal;
+pub mod journal;
 mod kernel;
 pub mod packet;
 mod router;
 mod server;
-mod store;
+pub mod store;
 mod usage;
 mod views;
 

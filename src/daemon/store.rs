@@ -16,7 +16,7 @@ use crate::time::Time;
 const WRITE_SPACING: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-struct RosterFile {
+pub struct RosterFile {
     certificates: Vec<Listed>,
 }
 
@@ -99,4 +99,46 @@ fn write(path: &Path, roster: &Roster) -> bool {
     (files::write(path, &text, Access::Everyone, Mode::Replace))
         .inspect_err(|error| warn!(%error, "cannot store the roster"))
         .is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::identity::MemberFile;
+
+    const NAME: &str = "roster-00aa94b51f443bd9.toml";
+    const STORED: &str = include_str!("../../tests/formats/v1/state/roster-00aa94b51f443bd9.toml");
+
+    /// The names in the roster, and the files in the folder after it has been written again.
+    fn reopen(text: &str) -> (Vec<String>, impl Fn(&str) -> Option<String> + use<>) {
+        let member = MemberFile::from_text(include_str!("../../tests/formats/v1/beta/member.toml"));
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join(NAME), text).unwrap();
+        let (mut store, roster) = Store::open(folder.path(), &member.unwrap().network);
+        store.mark_changed();
+        store.flush(&roster);
+        let names = roster.iter().map(|entry| entry.certificate.name.to_string()).collect();
+        (names, move |extension| {
+            fs::read_to_string(folder.path().join(NAME).with_extension(extension)).ok()
+        })
+    }
+
+    #[test]
+    fn a_roster_of_format_version_1_opens_whole() {
+        let (names, file) = reopen(STORED);
+        assert_eq!(names, ["alpha", "beta"]);
+        assert_eq!((file("toml").as_deref(), file("damaged")), (Some(STORED), None));
+    }
+
+    #[test]
+    fn a_damaged_roster_is_kept_and_what_is_sound_in_it_is_used() {
+        for (text, left) in
+            [(STORED.replace("AHABCk0AAQ", "AHABCk0ACQ"), 1), (STORED[..99].to_owned(), 0)]
+        {
+            let (names, file) = reopen(&text);
+            assert_eq!((names.len(), file("damaged")), (left, Some(text)));
+        }
+    }
 }

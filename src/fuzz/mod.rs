@@ -7,11 +7,14 @@ pub use member::node;
 
 use crate::control::Envelope;
 use crate::daemon::config::Config;
+use crate::daemon::journal::Originals;
 use crate::daemon::packet::Packet;
+use crate::daemon::store::RosterFile;
 use crate::identity::{
     Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
 };
 use crate::linux::files::decode;
+use crate::linux::nl80211::heard_cell;
 use crate::sim::run::Run;
 use crate::sim::scenario::Scenario;
 use crate::sim::svg;
@@ -37,7 +40,7 @@ pub fn wire(bytes: &[u8]) {
     }
 }
 
-/// What local users can hand the daemon: packets for the TUN device, and control requests.
+/// What the host hands the daemon: packets from the TUN device, control requests, and beacons.
 pub fn local(bytes: &[u8]) {
     if let Some(error) = Packet::parse(bytes).and_then(|packet| packet.unreachable()) {
         assert!(
@@ -46,6 +49,7 @@ pub fn local(bytes: &[u8]) {
         );
     }
     let _ = serde_json::from_slice::<Envelope>(bytes);
+    let _ = heard_cell(bytes);
 }
 
 fn read_back<D: Document>(text: &str) -> Option<D> {
@@ -55,11 +59,13 @@ fn read_back<D: Document>(text: &str) -> Option<D> {
     Some(document)
 }
 
-/// Text encodings, the configuration, and the files of the set-up commands.
+/// Text encodings, the configuration, and every stored file.
 pub fn documents(bytes: &[u8]) {
     let Ok(text) = decode(bytes) else { return };
     let secret = SecretKey::from_seed([1; 32]);
     let _ = Config::parse(&text);
+    read_back::<RosterFile>(&text);
+    read_back::<Originals>(&text);
     read_back::<MemberFile>(&text);
     read_back::<PublicKeyFile>(&text);
     read_back::<SecretKeyFile>(&text);

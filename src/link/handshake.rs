@@ -6,15 +6,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::proof::{End, handshake_proof, session_key};
 use super::{encode, transmit};
 use crate::action::Hop;
 use crate::budget::{Budget, Shares};
-use crate::codec::Codec;
 use crate::context::Context;
-use crate::identity::{MacKey, MemberId, PairKey, Purpose, SignedCertificate, Tag};
+use crate::identity::{MacKey, MemberId, PairKey, SignedCertificate, Tag};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
-use crate::wire::{Body, Handshake, Mac, Nonce, Step, VERSION};
+use crate::wire::{Body, Handshake, Mac, Nonce, Step};
 
 const NONCE_LIFETIME: Duration = Duration::from_secs(2);
 /// Challenges, and responses, to one peer. Frames forged in its name use up no other's turn.
@@ -54,23 +54,6 @@ pub struct Handshakes {
     sessions: Shares,
     /// Certificates that we verify, with the X25519 operation that follows.
     public_key_work: Budget,
-}
-
-/// One end of a handshake, as the proofs and session keys cover it.
-#[derive(Clone, Copy)]
-struct End {
-    id: MemberId,
-    mac: Mac,
-    nonce: Nonce,
-}
-
-fn transcript(from: End, to: End) -> Vec<u8> {
-    [from, to].map(|end| ((end.id, end.mac.0), end.nonce).to_bytes()).concat()
-}
-
-fn proof(pair: &PairKey, step: Step, from: End, to: End) -> Tag {
-    let key = pair.derive(Purpose::Handshake, from.id, &[]);
-    key.tag(&[&[VERSION, step as u8], &transcript(from, to)])
 }
 
 fn frame(
@@ -132,8 +115,12 @@ impl Handshakes {
             let open = self.open(cx, peer, false);
             let (nonce, its_turn) = (open.nonce, open.responses.spend(cx.now));
             require(its_turn && self.to_members.spend(cx.now), Refusal::RateLimited)?;
-            let proof =
-                proof(&pair, Step::Response, End { id: cx.me, mac: own_mac, nonce }, theirs);
+            let proof = handshake_proof(
+                &pair,
+                Step::Response,
+                End { id: cx.me, mac: own_mac, nonce },
+                theirs,
+            );
             let body = frame(cx, Step::Response, peer, [nonce, theirs.nonce], proof);
             transmit(cx, hop, body);
             return Ok(None);
@@ -145,7 +132,7 @@ impl Handshakes {
         require(cx.now < open.expires, Refusal::StaleHandshake)?;
         let ours = End { id: cx.me, mac: own_mac, nonce: open.nonce };
         let pair = self.pair_key(cx, peer, &handshake.certificate)?;
-        let proven = proof(&pair, handshake.step, theirs, ours) == handshake.proof;
+        let proven = handshake_proof(&pair, handshake.step, theirs, ours) == handshake.proof;
         require(proven, Refusal::BadHandshakeProof)?;
         // The nonce is spent, so no two sessions share keys.
         self.open.remove(&peer);
@@ -157,11 +144,11 @@ impl Handshakes {
         self.sessions.spend(cx.now, peer)?;
 
         let finish = (handshake.step == Step::Response).then(|| {
-            let proof = proof(&pair, Step::Finish, ours, theirs);
+            let proof = handshake_proof(&pair, Step::Finish, ours, theirs);
             encode(cx, frame(cx, Step::Finish, peer, [ours.nonce, theirs.nonce], proof))
         });
-        let key = |from: End, to| pair.derive(Purpose::Session, from.id, &transcript(from, to));
-        let (send_key, receive_key) = (key(ours, theirs), key(theirs, ours));
+        let (send_key, receive_key) =
+            (session_key(&pair, ours, theirs), session_key(&pair, theirs, ours));
         Ok(Some(Agreement { peer, hop, send_key, receive_key, finish }))
     }
 

@@ -5,6 +5,7 @@
 
 mod handshake;
 mod hello;
+pub mod proof;
 mod quality;
 mod receive;
 mod session;

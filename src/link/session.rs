@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::handshake::Agreement;
 use super::hello::IDLE_INTERVAL;
+use super::proof::frame_tag;
 use super::quality::Quality;
 use super::transmit;
 use super::window::{Arrival, WIDTH, Window};
@@ -14,7 +15,7 @@ use crate::context::{Context, Notice};
 use crate::identity::{MacKey, MemberId, Tag};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
-use crate::wire::{Ack, Body, Broadcast, Message, Report, Unicast, VERSION};
+use crate::wire::{Ack, Body, Broadcast, Message, Report, Unicast};
 
 /// How long each try of Send_L waits for its acknowledgement.
 const WAITS_MS: [u64; 10] = [20, 20, 20, 40, 40, 60, 80, 100, 100, 120];
@@ -32,11 +33,6 @@ struct Unacked {
     payer: MemberId,
     tries: usize,
     due: Time,
-}
-
-/// What a frame's tag is over. The kind keeps one from being taken for another.
-fn tag(key: &MacKey, kind: u8, counter: u64, content: &[u8]) -> Tag {
-    key.tag(&[&[VERSION, kind], &counter.to_be_bytes(), content])
 }
 
 pub struct Session {
@@ -138,13 +134,13 @@ impl Session {
             cx.act(Action::Transmit(self.hop, finish.clone()));
         }
         let (counter, message) = (unacked.counter, &unacked.message.encode());
-        let tag = tag(&self.send_key, Unicast::KIND, counter, message);
+        let tag = frame_tag(&self.send_key, Unicast::KIND, counter, message);
         transmit(cx, self.hop, Body::Unicast(Unicast { counter, tag, message }));
     }
 
     /// `digest` is the hash of the message, so that it is read once for all neighbours.
     pub fn tag_broadcast(&self, counter: u64, digest: &[u8; 32]) -> Tag {
-        tag(&self.send_key, Broadcast::KIND, counter, digest)
+        frame_tag(&self.send_key, Broadcast::KIND, counter, digest)
     }
 
     pub fn open_broadcast(
@@ -172,7 +168,7 @@ impl Session {
         }
         let arrival = self.unicasts.record(counter);
         if arrival != Arrival::Ancient {
-            let tag = tag(&self.send_key, Ack::KIND, counter, &[]);
+            let tag = frame_tag(&self.send_key, Ack::KIND, counter, &[]);
             transmit(cx, self.hop, Body::Ack(Ack { counter, tag }));
         }
         require(arrival == Arrival::New, Refusal::ReplayedFrame)
@@ -195,7 +191,10 @@ impl Session {
         content: &[u8],
         claimed: Tag,
     ) -> Result<(), Refusal> {
-        require(tag(&self.receive_key, kind, counter, content) == claimed, Refusal::BadLinkTag)?;
+        require(
+            frame_tag(&self.receive_key, kind, counter, content) == claimed,
+            Refusal::BadLinkTag,
+        )?;
         self.finish = None;
         Ok(())
     }

@@ -211,7 +211,7 @@ impl Nl80211 {
     /// Reads the kernel's list. Nothing is sent on the air.
     pub fn heard_cells(&mut self, index: u32) -> Result<Vec<HeardCell>, Error> {
         let list = self.ask(CMD_GET_SCAN, NlmF::DUMP, on(index))?;
-        Ok(list.iter().filter_map(|entry| heard_cell(&entry.nested(ATTR_BSS))).collect())
+        Ok(list.iter().filter_map(|entry| heard_cell(entry.get(ATTR_BSS)?)).collect())
     }
 
     /// The rate at which we send to each station, in kbit/s.
@@ -238,7 +238,9 @@ fn channel(attributes: &Attributes) -> Option<(u32, Permission)> {
     ))
 }
 
-fn heard_cell(bss: &Attributes) -> Option<HeardCell> {
+/// Reads one entry of the kernel's list, which quotes a beacon that anyone may have sent.
+pub fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
+    let bss = Attributes::parse(bytes);
     let capability = u16::from_ne_bytes(bss.array(BSS_CAPABILITY)?);
     // The SSID is element 0, and comes first.
     let [0, length, rest @ ..] = bss.get(BSS_INFORMATION_ELEMENTS)? else { return None };

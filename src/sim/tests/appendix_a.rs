@@ -190,6 +190,22 @@ fn step_4_2_the_successor_must_have_been_overheard() {
 }
 
 #[test]
+fn step_4_2_an_early_reply_is_held_briefly() {
+    for (late_by, accepted) in [(590, true), (610, false)] {
+        let mut world = line(basic(), 4);
+        let copy = world.intercept((0, 3), 2, pick!(Query));
+        let frames = world.listen();
+        world.withhold(2, pick!(Query));
+        world.say(2, Some(3), Message::Query(copy.clone()));
+        world.run(ms(late_by));
+        world.say(2, Some(1), Message::Query(copy));
+        world.run(ms(5));
+        assert_eq!(said(&frames, 1, 0, pick!(Reply)).len(), usize::from(accepted));
+        assert_eq!(world.refusals(1, Refusal::NotInForwardList), u64::from(!accepted));
+    }
+}
+
+#[test]
 fn step_4_3_a_reply_with_a_loop_is_refused() {
     let mut world = line(basic(), 5);
     let reply = world.intercept((0, 4), 2, pick!(Reply));

@@ -137,3 +137,46 @@ fn a_member_cannot_start_sessions_at_will() {
         .count();
     assert!((8..=11).contains(&first_reports), "{first_reports} sessions");
 }
+
+#[test]
+fn ever_better_copies_of_a_query_are_relayed_and_answered_four_times() {
+    for destination in [2, 3] {
+        let mut world = world(basic(), &[&[1, 2, 3], &[0], &[20]]);
+        let frames = world.listen();
+        for first in 10..20 {
+            let query = world.query(0, destination, 1, &(first..20).chain([1]).collect::<Vec<_>>());
+            world.say(1, None, Message::Query(query));
+        }
+        world.run(ms(10));
+        let acted_on =
+            said(&frames, 2, 3, pick!(Query)).len() + said(&frames, 2, 1, pick!(Reply)).len();
+        assert_eq!(acted_on, if destination == 2 { 4 } else { 8 });
+    }
+}
+
+#[test]
+fn a_better_metric_does_not_get_the_same_list_relayed_again() {
+    let mut world = line(given(Aggregate::Add), 4);
+    let query = world.query(0, 3, 1, &[1]);
+    world.say(1, None, Message::Query(query.clone()));
+    world.run(ms(10));
+    let better = Query { metric_list: vec![1], ..query };
+    world.expect_refusal(1, 2, Message::Query(better), Refusal::DuplicateQuery);
+}
+
+#[test]
+fn a_neighbours_share_comes_back_one_query_at_a_time() {
+    let mut world = line(basic(), 3);
+    let mut refused_of = |queries: std::ops::Range<u32>, then: Duration| {
+        let before = world.refusals(1, Refusal::QueryTableFull);
+        for q in queries {
+            let query = Message::Query(world.query(0, 2, q, &[]));
+            world.with_node(1, |node, now| node.handle_message(now, id(0), query));
+        }
+        world.run(then);
+        world.refusals(1, Refusal::QueryTableFull) - before
+    };
+    assert_eq!(refused_of(0..2, QUERY_LIFETIME / 2), 0);
+    assert_eq!(refused_of(2..512, QUERY_LIFETIME / 2), 0);
+    assert_eq!(refused_of(512..522, Duration::ZERO), 8);
+}

@@ -328,3 +328,117 @@ fn invariant_8_a_flood_of_commits_spends_only_its_sources_share() {
     assert_eq!(world.refusals(2, Refusal::RateLimited), 0);
     assert_eq!(world.lookup(3, 2), Ok(vec![3, 1, 2]));
 }
+
+#[test]
+fn invariant_6_an_old_route_error_does_not_end_a_new_attempt_and_a_real_one_does_at_once() {
+    let (mut world, old) = committed();
+    world.rediscover(0, 3).unwrap();
+    let pending = world.intercept((0, 3), 1, pick!(Commit));
+    let stale = Message::RouteError(error(&mut world, 2, 2, &old, Fault::LinkBroken));
+    world.expect_refusal(1, 0, stale, Refusal::UnknownCommit);
+
+    let refusal = error(&mut world, 2, 2, &pending, Fault::Refused);
+    world.say(1, Some(0), Message::RouteError(refusal));
+    world.run(ms(300));
+    assert!(world.stations[0].node.route(id(3)).unwrap().committed + ms(300) > world.now);
+}
+
+#[test]
+fn invariant_6_another_epoch_needs_a_ticket_from_strictly_after_this_one_began() {
+    let mut world = line(basic(), 3);
+    // Node 1 has just accepted this commit, and put in a ticket of that very instant.
+    let accepted = world.intercept((0, 2), 1, pick!(Commit));
+    let rival = sign(&mut world, 0, Commit { epoch: !accepted.epoch, ..accepted });
+    world.expect_refusal(0, 1, Message::Commit(rival), Refusal::ReplayedCommit);
+}
+
+#[test]
+fn a_stale_ticket_is_reported_to_the_source_and_a_replay_is_not() {
+    let (mut world, commit) = committed();
+    let frames = world.listen();
+    for (wait, errors) in [(Duration::ZERO, 0), (TICKET_LIFETIME, 1)] {
+        world.run(wait);
+        world.say(1, Some(2), Message::Commit(commit.clone()));
+        world.run(ms(5));
+        assert_eq!(said(&frames, 2, 1, pick!(RouteError)).len(), errors);
+    }
+}
+
+#[test]
+fn invariant_5_a_borrowed_address_is_noticed_when_its_owner_comes_in_range() {
+    let mut world = world(basic(), &[&[0, 1, 2, 3], &[4, 5]]);
+    world.stations[4].mac = mac(1);
+    world.restart(4);
+    world.connect(3, 4, Conditions::default());
+    world.run(ms(5000));
+    assert_eq!(world.lookup(0, 5), Ok(vec![0, 1, 2, 3, 4, 5]));
+    world.connect(1, 3, Conditions::default());
+    world.run(ms(5000));
+    assert!(!world.stations[3].routes.contains_key(&pair(0, 5)));
+}
+
+#[test]
+fn invariant_8_a_neighbour_can_fill_only_its_share_of_a_relays_routes() {
+    let mut cast = Cast::acquainted(430, Metric::Hops);
+    cast.keyrings.truncate(9);
+    let mut world = world_of(&cast, basic(), &[&[0, 1, 2], &[3, 1]]);
+    let commit = world.intercept((0, 2), 0, pick!(Commit));
+    world.withhold(0, pick!(Commit));
+    let tickets = vec![commit.tickets[1]; 4];
+    for (source, destination) in (4..9).flat_map(|source| (20..430).map(move |to| (source, to))) {
+        let mut commit = Commit {
+            path: ids(&[source, 0, 1, destination]),
+            tickets: tickets.clone(),
+            ..commit.clone()
+        };
+        let key = world.stations[source].keyring.key_to(id(1), Purpose::Commit).unwrap();
+        commit.tags = vec![commit_tag(&key, &commit_id(basic(), &commit), tickets[2]); 3];
+        world.with_node(1, |node, now| node.handle_message(now, id(0), Message::Commit(commit)));
+    }
+    assert_eq!(world.refusals(1, Refusal::RouteTableFull), 5 * 410 - 2048);
+    assert_eq!(world.lookup(3, 2), Ok(vec![3, 1, 2]));
+}
+
+#[test]
+fn a_route_whose_confirm_is_worse_than_its_reply_is_left_again() {
+    let mut world = world(Metric::Cost.rules(), &[&[0, 1, 2, 4], &[0, 3]]);
+    world.lookup(0, 4).unwrap();
+    world.connect(3, 4, Conditions::default());
+    world.run(ms(5000));
+    world.rediscover(0, 2).unwrap();
+    // The way through node 3 is the cheaper until its reply has left.
+    let bait = world.intercept((0, 4), 3, pick!(Reply));
+    let hop = world.stations[3].node.links().last().unwrap().1.hop;
+    world.with_node(3, |node, now| node.handle_reading(now, hop, 9000));
+    world.say(3, Some(0), Message::Reply(bait));
+    world.run(ms(100));
+    assert!(world.verdicts(Stage::Confirmed).iter().any(|route| route.path == [0, 3, 4]));
+    assert_eq!(world.trace(0, 4), [0, 1, 2, 4]);
+}
+
+#[test]
+fn a_route_whose_renewal_is_swallowed_is_replaced_or_given_up() {
+    for detour in [true, false] {
+        let mut world = world(basic(), &[&[0, 1, 4], if detour { &[0, 2, 3, 4] } else { &[3] }]);
+        world.stream(0, 4, ms(25_000));
+        world.corrupt(1, |agent, event| match event {
+            Event::Heard(_, Message::Commit(_)) => {}
+            other => agent.obey(other),
+        });
+        let lost = world.stream(0, 4, ms(7000));
+        assert_eq!(world.path(0, 4), detour.then(|| vec![0, 2, 3, 4]));
+        assert_eq!(lost.is_zero(), detour);
+    }
+}
+
+#[test]
+fn suspicion_fades() {
+    let mut world = world(basic(), &[&[0, 1, 4], &[0, 2, 3, 4]]);
+    world.recruit(1, Behaviour::Rush, &[]);
+    assert_eq!(world.lookup(0, 4), Ok(vec![0, 2, 3, 4]));
+    world.stations[1].adversary = None;
+    world.stream(0, 4, ms(80_000));
+    assert_eq!(world.trace(0, 4), [0, 2, 3, 4]);
+    world.stream(0, 4, ms(50_000));
+    assert_eq!(world.trace(0, 4), [0, 1, 4]);
+}

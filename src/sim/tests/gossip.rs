@@ -80,3 +80,17 @@ fn a_newer_certificate_ends_the_old_keys_sessions_and_routes_for_good() {
     world.run(ms(8000));
     assert_eq!(world.lookup(0, 3), Ok(vec![0, 1, 2, 3]));
 }
+
+#[test]
+fn news_crosses_an_idle_mesh_at_once() {
+    let mut cast = Cast::acquainted(5, Metric::Hops);
+    let mut world = world_of(&cast, basic(), &[&[0, 1, 2, 3, 4]]);
+    world.run(ms(30_000));
+    world.say(
+        1,
+        Some(0),
+        Message::Certificates(vec![cast.certify(5, 0).credentials().signed.clone()]),
+    );
+    world.run(ms(300));
+    assert_eq!(known(&world, 4), 6);
+}

@@ -151,9 +151,10 @@ fn invariant_1_a_handshake_binds_the_key_the_nonces_and_the_mac_address() {
 #[test]
 fn invariant_1_a_response_must_come_now() {
     let (mut world, response) = half_shaken(&Cast::acquainted(2, Metric::Hops));
-    world.run(ms(1900));
+    // The challenge left at 1 ms.
+    world.run_until(crate::time::Time::ZERO + ms(2000));
     expect(&mut world, mac(2), &response, Refusal::BadHandshakeProof);
-    world.run(ms(100));
+    world.run(ms(1));
     expect(&mut world, mac(1), &response, Refusal::StaleHandshake);
 }
 
@@ -319,6 +320,7 @@ fn in_a_crowd_a_broadcast_is_split_and_reaches_everyone() {
     assert_eq!(world.lookup(0, 99), Ok(vec![0, 99]));
     assert!((1..99).all(|node| said(&frames, node, 0, pick!(Query)).len() == 1));
     assert_eq!(said(&frames, 0, 1, pick!(Query)).len(), 2);
+    assert!(said(&frames, 1, 0, pick!(Report)).is_empty(), "a part without its tag caused a probe");
     assert!(frames.borrow().iter().all(|delivery| delivery.frame.len() <= MAX_FRAME));
 }
 

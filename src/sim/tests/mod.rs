@@ -10,3 +10,5 @@ mod lemmas;
 mod link;
 mod rig;
 mod routing;
+mod sessions;
+mod vectors;

@@ -174,3 +174,86 @@ fn invariants_2_and_5_hold_through_churn_loss_reordering_and_restarts() {
     }
     assert!(confirmed > 500, "only {confirmed} long routes were judged");
 }
+
+/// How many queries, and how many commits of its own, node 0 sends to node 1 while it streams.
+fn upkeep(world: &mut World, destination: usize, span: Duration) -> (usize, usize) {
+    let frames = world.listen();
+    world.stream(0, destination, span);
+    let own =
+        said(&frames, 0, 1, pick!(Commit)).into_iter().filter(|commit| commit.path[0] == id(0));
+    (said(&frames, 0, 1, pick!(Query)).len(), own.count())
+}
+
+#[test]
+fn a_route_in_use_is_committed_every_two_seconds_and_reviewed_by_one_end_every_minute() {
+    for (asker, reviews) in [(0, 2), (2, 0)] {
+        let mut world = line(etx(), 3);
+        world.lookup(asker, 2 - asker).unwrap();
+        let (queries, commits) = upkeep(&mut world, 2, ms(130_000));
+        assert!(queries == reviews && (52..=66).contains(&commits), "{queries} and {commits}");
+    }
+}
+
+#[test]
+fn a_route_whose_metric_worsens_is_reviewed_once() {
+    let mut world = world(Metric::Cost.rules(), &[&[0, 1, 4], &[0, 2, 3, 4]]);
+    assert_eq!(world.lookup(0, 4), Ok(vec![0, 1, 4]));
+    let hop = world.stations[4].node.links().next().unwrap().1.hop;
+    for (cost, path) in [(1500, &[0, 1, 4][..]), (5000, &[0, 2, 3, 4])] {
+        world.with_node(4, |node, now| node.handle_reading(now, hop, cost));
+        assert_eq!(upkeep(&mut world, 4, ms(10_000)).0, 1);
+        assert_eq!(world.trace(0, 4), path);
+    }
+}
+
+#[test]
+fn a_route_error_takes_out_the_link_after_its_reporter_and_no_other() {
+    // Both replies come through node 1, and the spare shares the link before the broken one.
+    let mut world = world(basic(), &[&[0, 1, 2, 5], &[1, 3, 4, 5]]);
+    assert_eq!(world.lookup(0, 5), Ok(vec![0, 1, 2, 5]));
+    world.withhold(0, pick!(Query));
+    world.cut(1, 2);
+    world.stream(0, 5, ms(4000));
+    assert_eq!(world.trace(0, 5), [0, 1, 3, 4, 5]);
+}
+
+#[test]
+fn a_neighbour_that_has_gone_takes_every_route_through_it_at_once() {
+    let mut world = line(basic(), 4);
+    world.lookup(0, 3).unwrap();
+    world.lookup(1, 3).unwrap();
+    world.cut(1, 2);
+    world.say(1, Some(2), Message::Hello(0));
+    world.run(ms(1210));
+    assert_eq!((world.path(0, 3), world.path(1, 3)), (None, None));
+    assert_eq!(world.stations[1].routes.keys().collect::<Vec<_>>(), [&pair(3, 0)]);
+    assert_eq!(world.stations[1].node.transit_routes(), 1);
+}
+
+#[test]
+fn a_route_in_use_is_repaired_as_soon_as_send_l_fails_and_an_idle_one_is_not() {
+    for in_use in [true, false] {
+        let mut world = world(basic(), &[&[0, 1, 2, 3], &[0, 4, 5, 6, 3]]);
+        world.stream(0, 3, ms(25_000));
+        world.run(ms(if in_use { 2000 } else { 6000 }));
+        world.cut(1, 2);
+        if in_use {
+            world.with_node(0, |node, now| node.handle_traffic(now, id(3)));
+        } else {
+            world.say(1, Some(2), Message::Hello(0));
+        }
+        world.run(ms(if in_use { 650 } else { 2000 }));
+        let route = world.stations[0].node.routes().next();
+        assert_eq!(route.map(|it| (it.destination(), it.path.len())), in_use.then_some((id(3), 5)));
+    }
+}
+
+#[test]
+fn routes_expire_even_if_the_host_is_late() {
+    let mut world = line(basic(), 3);
+    world.lookup(0, 2).unwrap();
+    let (relay, late) = (&mut world.stations[1].node, world.now + ms(30_000));
+    assert_eq!(relay.transit_routes(), 2);
+    relay.handle_timeout(late);
+    assert_eq!(relay.transit_routes(), 0);
+}
