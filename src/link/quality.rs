@@ -144,6 +144,35 @@ mod tests {
     }
 
     #[test]
+    fn a_reading_is_the_share_that_arrived_and_moves_only_beyond_noise() {
+        let (mut quality, mut window) =
+            (Quality::new(Measure::Reported(Metric::Etx), 0), Window::default());
+        for counter in (0..400).filter(|counter| counter % 4 != 0) {
+            window.record(counter);
+        }
+        assert!(quality.take_broadcasts(&window) && !quality.take_broadcasts(&window));
+        assert_eq!(quality.reading(), 750);
+
+        let mut rate = Quality::new(Measure::Reported(Metric::Bandwidth), 24_000);
+        assert_eq!(
+            [18_000, 30_000, 36_000].map(|given| rate.take_given(given)),
+            [false, false, true]
+        );
+    }
+
+    #[test]
+    fn many_tries_are_a_surprise_only_on_a_link_that_reads_well() {
+        let surprises = |metric, delivery| {
+            let mut quality = Quality::new(Measure::Reported(metric), 0);
+            quality.ours = delivery;
+            quality.hear_report(delivery, 1);
+            (1..=10).find(|tries| quality.is_surprised_by_tries(*tries))
+        };
+        assert_eq!([1000, 900, 600].map(|it| surprises(Metric::Etx, it)), [Some(3), Some(5), None]);
+        assert_eq!(surprises(Metric::Cost, 1000), None);
+    }
+
+    #[test]
     fn an_overtaken_report_is_ignored() {
         let mut quality = Quality::new(Measure::Reported(Metric::Cost), 0);
         quality.hear_report(2, 8);

@@ -180,3 +180,36 @@ fn a_neighbours_share_comes_back_one_query_at_a_time() {
     assert_eq!(refused_of(2..512, QUERY_LIFETIME / 2), 0);
     assert_eq!(refused_of(512..522, Duration::ZERO), 8);
 }
+
+#[test]
+fn a_neighbour_can_call_for_only_so_many_hellos_and_no_faster_than_their_pace() {
+    let mut world = line(Metric::Etx.rules(), 2);
+    world.run(ms(30_000));
+    let frames = world.listen();
+    let hellos = || said(&frames, 0, 1, pick!(Hello)).len();
+    for second in 1..=60 {
+        for _ in 0..10 {
+            world.say(1, Some(0), Message::Report(Report { reading: 1000, remeasure: true }));
+            world.run(ms(100));
+        }
+        assert!(second > 1 || (28..36).contains(&hellos()), "{} in the first second", hellos());
+    }
+    // Three surveys, each begun when half of the last was left, and then the idle pace.
+    assert!((512..540).contains(&hellos()), "{}", hellos());
+}
+
+#[test]
+fn unicasts_spend_a_neighbours_allowance_and_replays_of_them_do_not() {
+    let mut world = line(basic(), 2);
+    let frames = world.listen();
+    world.say(1, Some(0), Message::Hello(0));
+    world.run(ms(1));
+    let recorded = frames.borrow().iter().rfind(|it| it.from == 1).unwrap().frame.clone();
+    (0..2000).for_each(|_| world.receive(0, mac(1), &recorded));
+    assert_eq!(world.refusals(0, Refusal::RateLimited), 0);
+    for _ in 0..15 {
+        (0..100).for_each(|_| world.say(1, Some(0), Message::Hello(0)));
+        world.run(ms(3));
+    }
+    world.assert_refused(0, Refusal::RateLimited);
+}

@@ -150,7 +150,8 @@ fn a_relay_installs_only_on_its_successors_timely_confirm_of_the_pending_commit(
     let short = Confirm { vouchers: confirm.vouchers[1..].to_vec(), ..confirm.clone() };
     world.expect_refusal(2, 1, Message::Confirm(short), Refusal::BadVoucher);
     world.cut(0, 1);
-    world.run(ms(1000));
+    // Node 1 accepted the commit three links ago.
+    world.run(ms(1000 - 3));
     world.expect_refusal(2, 1, Message::Confirm(confirm), Refusal::UnknownCommit);
 }
 
@@ -260,8 +261,13 @@ fn invariant_5_a_switch_that_is_never_confirmed_is_taken_back() {
             confirm.vouchers[0].tag.0[0] ^= 1;
         }
     });
-    assert_eq!(world.rediscover(0, 4), Ok(vec![0, 1, 2, 3, 4]));
+    world.ask(0, 4, true);
+    world.run(ms(100));
     world.assert_refused(0, Refusal::BadVoucher);
+    assert_eq!(world.trace(0, 4), [0, 1, 5, 4]);
+    // The source needs no discovery to take it back.
+    world.withhold(0, pick!(Query));
+    world.run(ms(1000));
     assert_eq!(world.trace(0, 4), [0, 1, 2, 3, 4]);
 }
 

@@ -198,3 +198,14 @@ fn a_neighbour_on_two_interfaces_uses_the_better_then_the_other_then_takes_its_r
     cabled.nodes[0].handle_port_down(Time::ZERO, Port(1));
     assert_eq!(cabled.settle(), [Action::NeighborDown(id(1)), Action::Remove(pair(0, 1))]);
 }
+
+#[test]
+fn a_link_that_turns_lossy_is_measured_within_seconds_of_being_used() {
+    let mut world = line(Metric::Etx.rules(), 2);
+    world.stream(0, 1, ms(30_000));
+    world.connect(0, 1, Conditions { loss: 0.4, ..Default::default() });
+    world.stream(0, 1, ms(25_000));
+    let [ours, theirs] =
+        [0, 1].map(|node| world.stations[node].node.links().next().unwrap().1.metric);
+    assert!(ours == theirs && (2300..3400).contains(&ours), "{ours} and {theirs} for a true 2778");
+}
