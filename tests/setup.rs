@@ -86,7 +86,8 @@ fn three_commands_make_a_valid_configuration_with_private_secrets() {
 #[test]
 fn options_of_init_reach_the_member() {
     let desk = Desk::new();
-    desk.ok("init farm --authority ca --prefix 192.168.8.0/24 --prefix fd01::/48 --ssid Barn --channel 11 --metric hops");
+    desk.ok("init farm --authority ca --prefix 192.168.8.0/24 --prefix fd01::/48 \
+    --ssid Barn --channel 11 --metric hops");
     desk.ok("enroll a --authority ca --out a.srp --address 192.168.8.42");
     let joined = desk.ok("join a.srp --interface wlan0 --config-dir etc");
     assert_eq!(

@@ -32,7 +32,8 @@ fn check_prints_a_line_for_each_route_and_fails_unless_all_are_correct() {
                               {"a": "V", "b": "T", "up": [[4, 5]], "metric": 2.0}],
         "routes": [{"path": ["S", "V", "T"], "from": 3, "to": 6,
                     "metrics": [1.0, 2.2], "aggregate": "add", "delta_good": 0.5},
-                   {"source": "S", "destination": "T", "next_hop": {"S": "V", "V": "T"}, "from": 6, "to": 7}]}"#;
+                   {"source": "S", "destination": "T", "next_hop": {"S": "V", "V": "T"},
+                    "from": 6, "to": 7}]}"#;
     let (code, stdout, stderr) = srpsim(&folder_with("t.json", trace), "check t.json");
     let expected = r#"{"loop_free": true, "fresh": true, "weakly_fresh": true, "accurate": true}
 {"loop_free": true, "fresh": false, "weakly_fresh": false, "accurate": null}
@@ -121,7 +122,8 @@ fn a_netjson_graph_is_routed_by_its_costs_and_its_names_stay_text() {
     let graph = json!({
         "type": "NetworkGraph", "protocol": "OLSR", "version": "1", "metric": null,
         "nodes": [{"id": "a"}, {"id": odd}, {"id": "c"}, {"id": "alone"}],
-        "links": [link("a", odd, 1.0), link(odd, "c", 1.5), link("a", "c", 1.0), link("c", "a", 9.0)],
+        "links": [link("a", odd, 1.0), link(odd, "c", 1.5),
+                  link("a", "c", 1.0), link("c", "a", 9.0)],
     });
     let folder = &folder_with("graph.json", &graph.to_string());
     assert_eq!(

@@ -50,7 +50,7 @@ impl Lab {
         self.link(node, "srp0")?["stats64"]["tx"]["packets"].as_u64().context("no counter")
     }
 
-    /// Starts `ip` on a node with a list of commands. One process is much faster than many in the VM.
+    /// Starts `ip` on a node with a list of commands. Each process is slow to start in the VM.
     fn ask_kernel(&self, node: usize, commands: &[String]) -> Result<Running> {
         let script = self.file(node, "ip-batch");
         std::fs::write(&script, commands.join("\n") + "\n")?;

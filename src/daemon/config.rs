@@ -130,7 +130,8 @@ impl Config {
     pub fn template(interfaces: &[InterfaceName], ssid: &Ssid, channel: Channel) -> String {
         let ssid = toml::Value::from(ssid.as_str());
         let mut text = format!(
-            "# Check this file with `srpd --check`. {MEMBER_FILE} and {KEY_FILE} belong beside it.\n\
+            "# Check this file with `srpd --check`. \
+             {MEMBER_FILE} and {KEY_FILE} belong beside it.\n\
              version = {VERSION}\n"
         );
         for name in interfaces {

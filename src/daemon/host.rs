@@ -37,15 +37,20 @@ pub fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
 }
 
 fn create_tun() -> Result<File, Failure> {
-    tun::create(TUN_NAME, Layer::Ip).map_err(|error| match error.raw_os_error().map(Errno::from_raw) {
-        Some(Errno::EBUSY) => Failure::new(
-            Kind::Failed,
-            format!("{TUN_NAME} exists, so another srpd runs in this network namespace: stop it first"),
-        ),
-        Some(Errno::ENOENT | Errno::ENODEV) => {
-            Failure::system(format!("open {}", tun::DEVICE), error).advise("run `modprobe tun`")
+    tun::create(TUN_NAME, Layer::Ip).map_err(|error| {
+        match error.raw_os_error().map(Errno::from_raw) {
+            Some(Errno::EBUSY) => Failure::new(
+                Kind::Failed,
+                format!(
+                    "{TUN_NAME} exists, so another srpd runs \
+            in this network namespace: stop it first"
+                ),
+            ),
+            Some(Errno::ENOENT | Errno::ENODEV) => {
+                Failure::system(format!("open {}", tun::DEVICE), error).advise("run `modprobe tun`")
+            }
+            _ => Failure::system(format!("create the device {TUN_NAME}"), error),
         }
-        _ => Failure::system(format!("create the device {TUN_NAME}"), error),
     })
 }
 

@@ -113,8 +113,10 @@ impl Interface {
         }
         let outcome = self.look(host).and_then(|link| {
             // A Raspberry Pi's driver turns power saving on again as it pleases.
-            if let Some(Err(error)) = host.wifi.as_mut().map(|wifi| wifi.set_power_save(index, false)) {
-                warn!(interface = self.name(), %error, "cannot turn power saving off: expect delays");
+            let awake = host.wifi.as_mut().map(|wifi| wifi.set_power_save(index, false));
+            if let Some(Err(error)) = awake {
+                let interface = self.name();
+                warn!(interface, %error, "cannot turn power saving off: expect delays");
             }
             self.open(now, node, link, Some(bssid))
         });

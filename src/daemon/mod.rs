@@ -32,6 +32,7 @@ use self::router::Router;
 use self::server::Server;
 use crate::control::DEFAULT_SOCKET;
 use crate::failure::{self, Failure, Kind};
+use crate::identity::Credentials;
 
 /// The srp mesh routing daemon. It runs in the foreground and does all network set-up itself.
 ///
@@ -92,8 +93,8 @@ async fn serve(options: &Options, mut settings: Settings) -> Result<(), Failure>
     let mut signals = Signals::listen().map_err(failed("listen for signals"))?;
     let mut server = Server::start(&options.socket)?;
     let mut router = Router::start(&settings, &options.state_dir)?;
-    let certificate = &settings.credentials.certificate;
-    info!(name = %certificate.name, address = %certificate.id, network = %settings.credentials.network.name, "started");
+    let Credentials { certificate, network, .. } = &settings.credentials;
+    info!(name = %certificate.name, address = %certificate.id, network = %network.name, "started");
 
     while events::run(&mut router, &mut server, &mut signals).await == Order::Reload {
         match Settings::load(&options.config) {

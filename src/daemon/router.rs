@@ -214,7 +214,7 @@ impl Router {
                 Action::Discovered(route) => debug!(path = ?route.path, "route discovered"),
                 Action::Confirmed(route) => debug!(path = ?route.path, "route confirmed"),
                 Action::Learned(member) => {
-                    debug!(name = views::name(&self.node, member), address = %member, "certificate learned");
+                    debug!(name = views::name(&self.node, member), "certificate learned");
                     self.store.mark_changed();
                 }
             }
@@ -230,7 +230,8 @@ impl Router {
 
     fn neighbor_up(&mut self, neighbor: MemberId, Hop { port, mac }: Hop) {
         let interface = &self.interfaces[port.0];
-        info!(name = views::name(&self.node, neighbor), interface = interface.name(), %mac, "neighbour up");
+        let name = views::name(&self.node, neighbor);
+        info!(name, interface = interface.name(), %mac, "neighbour up");
         if let Some(device) = interface.device() {
             let pinned = self.host.kernel.neighbor_up(neighbor, NextHop { device, mac });
             self.tolerate("pin a neighbour", pinned);

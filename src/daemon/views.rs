@@ -116,18 +116,21 @@ pub fn lookup(
         LookupError::Busy => "too many lookups are under way: try again".to_owned(),
         LookupError::UnknownMember if alone => {
             format!(
-                "{target} is not a known member, and this node has no neighbour to learn from: see `srpctl status`"
+                "{target} is not a known member, and this node has no neighbour to learn from: \
+                 see `srpctl status`"
             )
         }
         LookupError::UnknownMember => format!(
-            "{target} is not a known member: see `srpctl members`; a new member is known once it has come in range"
+            "{target} is not a known member: see `srpctl members`; \
+             a new member is known once it has come in range"
         ),
         LookupError::NoRoute if alone => {
             format!("no route to {target}: this node has no neighbour: see `srpctl status`")
         }
         LookupError::NoRoute => {
             format!(
-                "no route to {target}: it did not answer: check that it runs srpd in range of another member"
+                "no route to {target}: it did not answer: \
+                 check that it runs srpd in range of another member"
             )
         }
     };

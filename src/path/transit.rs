@@ -97,7 +97,7 @@ impl Duty {
 }
 
 /// A handshake proves which MAC address a member claims, not that it is the member's own. Were the
-/// successor's that of another node on the path, packets for it would go round between correct relays.
+/// successor's that of another node on the path, correct relays would pass its packets round.
 fn shares_address(cx: &Context, path: &[MemberId], successor: MemberId) -> bool {
     let hop = |node: &MemberId| cx.neighbors.get(node).map(|neighbor| neighbor.hop);
     let others = path.iter().filter(|node| **node != successor);

@@ -16,7 +16,9 @@ const MAX_SECONDS: f64 = 1e6;
 const MAX_FLOWS: usize = 100_000;
 
 macro_rules! built_in {
-    ($($name:literal),*) => { &[$(($name, include_str!(concat!("scenarios/", $name, ".toml")))),*] };
+    ($($name:literal),*) => {
+        &[$(($name, include_str!(concat!("scenarios/", $name, ".toml")))),*]
+    };
 }
 
 /// Names and texts. A text's first line says what it shows.

@@ -11,10 +11,12 @@ const WIDTH: f64 = 800.0;
 const MARGIN: f64 = 50.0;
 /// Above this many nodes, only the route's ends and the adversaries are named.
 const LABELLED: usize = 60;
-const STYLE: &str = "text{font:13px sans-serif;fill:#222;text-anchor:middle;paint-order:stroke;stroke:#fff;stroke-width:3}\
+const STYLE: &str = "text{font:13px sans-serif;fill:#222;text-anchor:middle;\
+    paint-order:stroke;stroke:#fff;stroke-width:3}\
     .link{stroke:#bbb}.down{stroke:#ccc;stroke-dasharray:2 4}.route{stroke:#0072b2;stroke-width:4}\
     .made-up{fill:none;stroke:#d55e00;stroke-width:4;stroke-dasharray:8 5}\
-    .node{fill:#fff;stroke:#555}.on-route{fill:#0072b2}.adversary{fill:#d55e00}.legend{text-anchor:start}";
+    .node{fill:#fff;stroke:#555}.on-route{fill:#0072b2}\
+    .adversary{fill:#d55e00}.legend{text-anchor:start}";
 
 fn escape(text: &str) -> String {
     let escaped = |c| match c {
@@ -132,7 +134,8 @@ pub fn draw(run: &Run) -> String {
     let (places, height) = fit(&run.places.clone().unwrap_or_else(|| layout(size, medium)));
     let route = run.flows.iter().find_map(|flow| run.route(flow)).unwrap_or_default();
     let mut svg = format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height:.0}' viewBox='0 0 {WIDTH} {height:.0}'>\n\
+        "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height:.0}' \
+         viewBox='0 0 {WIDTH} {height:.0}'>\n\
          <style>{STYLE}</style>\n<rect width='100%' height='100%' fill='#fff'/>\n"
     );
     for (a, b) in medium.history.keys() {

@@ -83,7 +83,8 @@ fn a_link_without_an_actual_metric_is_never_accurate() {
 
 #[test]
 fn an_implicit_route_is_followed_hop_by_hop() {
-    let implicit = |next_hop| json!({"source": "S", "destination": "B", "next_hop": next_hop, "from": 0, "to": 9});
+    let implicit =
+        |hops| json!({"source": "S", "destination": "B", "next_hop": hops, "from": 0, "to": 9});
     let good = implicit(json!({"S": "A", "A": "B", "B": "S"}));
     assert_eq!(judge(links(), good.clone()), Ok((true, true, true, None)));
     let total = json!({"metric": 0.3, "aggregate": "add", "delta_good": 0});
@@ -115,7 +116,8 @@ fn a_trace_that_makes_no_sense_is_refused_not_judged() {
         (json!([{"a": "S", "b": "S", "up": []}]), "to itself"),
         (json!([{"a": "S", "b": "A", "up": [[2, 1]]}]), "earlier time"),
         (
-            json!([{"a": "S", "b": "A", "up": [], "metric": 1}, {"a": "A", "b": "S", "up": [], "metric": 2}]),
+            json!([{"a": "S", "b": "A", "up": [], "metric": 1},
+                   {"a": "A", "b": "S", "up": [], "metric": 2}]),
             "another metric",
         ),
     ] {

@@ -101,11 +101,15 @@ proptest! {
     })]
 
     #[test]
-    fn a_message_round_trips_fits_a_frame_and_cannot_be_cut_short(message in message(), cut in any::<prop::sample::Index>()) {
+    fn a_message_round_trips_fits_a_frame_and_cannot_be_cut_short(
+        message in message(),
+        cut in any::<prop::sample::Index>(),
+    ) {
         let bytes = message.encode();
         prop_assert!(bytes.len() <= MAX_MESSAGE);
         prop_assert_eq!(Message::decode(&bytes[..cut.index(bytes.len())]), Err(Refusal::Malformed));
-        prop_assert_eq!(Message::decode(&[&bytes, &b"later field"[..]].concat()), Ok(message.clone()));
+        let extended = [&bytes, &b"later field"[..]].concat();
+        prop_assert_eq!(Message::decode(&extended), Ok(message.clone()));
         prop_assert_eq!(Message::decode(&bytes), Ok(message));
     }
 
@@ -151,7 +155,8 @@ proptest! {
         edits in vec(any::<(prop::sample::Index, u8)>(), 1..6),
     ) {
         let message = &message.encode();
-        let mut bytes = frame(Body::Unicast(Unicast { counter: 1, tag: Tag::default(), message })).encode();
+        let unicast = Unicast { counter: 1, tag: Tag::default(), message };
+        let mut bytes = frame(Body::Unicast(unicast)).encode();
         for (index, byte) in edits {
             *index.get_mut(&mut bytes) = byte;
             parse_fully(&bytes);

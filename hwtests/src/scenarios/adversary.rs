@@ -1,5 +1,7 @@
 //! A member with a valid key misbehaves among real daemons.
 
+use std::net::Ipv4Addr;
+
 use anyhow::{Result, ensure};
 
 use crate::lab::{FAMILIES, Family::*, Lab, chain};
@@ -32,12 +34,14 @@ fn bring_up(lab: &Lab) -> Result<()> {
 fn claim_addresses(lab: &Lab, victim: usize) -> Result<()> {
     let (interface, v4, v6) =
         (lab.interface(ROGUE), lab.address(victim, V4), lab.address(victim, V6));
-    let [.., a, b, c, d] = v4.parse::<std::net::Ipv4Addr>()?.octets();
+    let [a, b, c, d] = v4.parse::<Ipv4Addr>()?.octets();
     let next_hop6 = format!("fe80::{a:x}{b:02x}:{c:x}{d:02x}");
     let script = format!(
-        "sysctl -qw net.ipv4.conf.{interface}.arp_notify=1 net.ipv6.conf.{interface}.ndisc_notify=1 && \
+        "sysctl -qw net.ipv4.conf.{interface}.arp_notify=1 \
+         net.ipv6.conf.{interface}.ndisc_notify=1 && \
          ip address add {v4}/16 dev {interface} && \
-         ip address add {v6}/64 dev {interface} nodad && ip address add {next_hop6}/64 dev {interface} nodad && \
+         ip address add {v6}/64 dev {interface} nodad && \
+         ip address add {next_hop6}/64 dev {interface} nodad && \
          {{ ping -c 1 -W 1 -I {v4} {}; ping -c 1 -W 1 -I {v4} {}; true; }}",
         lab.address(1, V4),
         lab.address(2, V4),
@@ -53,11 +57,18 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
     let traffic = lab.start_ping(0, 3, V4, "-c 1000 -i 0.3")?;
     traffic.wait_for_output("bytes from")?;
     lab.expect_path(&ROUTE)?;
-    let pair = [lab.address(0, V4), lab.address(3, V4), lab.address(0, V6), lab.address(3, V6)];
-    // A relay's own routes to the two ends, which the rogue's pings call for, are another pair's.
+    // The rogue's pings make the relays find routes of their own. Those are other pairs'.
+    let mut tables = Vec::new();
+    for (source, destination) in [(0, 3), (3, 0)] {
+        let transit = u32::from(lab.address(source, V4).parse::<Ipv4Addr>()?);
+        tables.push((source, transit, FAMILIES.map(|family| lab.address(destination, family))));
+    }
     let is_pairs = |node: usize, route: &str| {
-        route.split(' ').take(2).any(|word| pair.contains(&word))
-            && route.contains("table 7700") == [0, 3].contains(&node)
+        tables.iter().any(|(source, transit, to)| {
+            let table = if node == *source { 7700 } else { *transit };
+            route.split(' ').take(2).any(|word| to.contains(&word))
+                && route.contains(&format!(" table {table} "))
+        })
     };
     let routes = |node| -> Result<Vec<String>> {
         Ok(lab.member_routes(node)?.into_iter().filter(|route| is_pairs(node, route)).collect())

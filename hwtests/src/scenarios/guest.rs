@@ -62,7 +62,8 @@ fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
         lab.on(1, "ip -6 route show default").run()?.contains("2001:db8::3"),
         "the default route went"
     );
-    let lan = "ipv4.conf.lan.forwarding ipv4.conf.lan.rp_filter ipv6.conf.lan.forwarding ipv6.conf.lan.accept_ra";
+    let lan = "ipv4.conf.lan.forwarding ipv4.conf.lan.rp_filter \
+               ipv6.conf.lan.forwarding ipv6.conf.lan.accept_ra";
     let names: Vec<_> = lan.split(' ').map(|name| format!("net.{name}")).collect();
     let values = lab.on(1, "sysctl -n").args(names).run()?;
     ensure!(values == "0\n1\n0\n1\n", "{lan} are {values:?}");

@@ -30,7 +30,8 @@ pub struct Init {
     /// The folder for the authority. Keep it off the mesh, and back it up
     #[arg(long, value_name = "DIR")]
     pub authority: PathBuf,
-    /// The members' IPv4 or IPv6 range; give it twice for both [default: 10.77.0.0/16 and a random ULA]
+    /// The members' IPv4 or IPv6 range; give it twice for both
+    /// [default: 10.77.0.0/16 and a random ULA]
     #[arg(long, value_name = "CIDR")]
     pub prefix: Vec<IpNet>,
     /// The ad hoc cell's name [default: the network's name]

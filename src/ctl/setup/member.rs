@@ -51,7 +51,8 @@ impl Keygen {
             files::write(out, &text, Access::Everyone, Mode::Replace)?;
             text = format!(
                 "The secret key is in {path:?}, and stays there.\n\
-                 Next, at the authority: srpctl enroll NAME --public-key {out:?} --authority DIR --out NAME.srp"
+                 Next, at the authority: srpctl enroll NAME --public-key {out:?} \
+                 --authority DIR --out NAME.srp"
             );
         }
         Ok(Report { text, json: json!(public) })
@@ -80,12 +81,14 @@ impl Join {
         let key_path = self.config_dir.join(KEY_FILE);
         let secret_key = match secret_key {
             Some(enclosed) => enclosed.0,
-            None => files::load_if_present::<SecretKeyFile>(&key_path)?.map(|file| file.secret_key).ok_or_else(|| {
-                invalid(format!(
-                    "it holds no secret and there is no {key_path:?}: join on the machine, and with \
-                     the --config-dir, that `srpctl keygen` was run with"
-                ))
-            })?,
+            None => files::load_if_present::<SecretKeyFile>(&key_path)?
+                .map(|file| file.secret_key)
+                .ok_or_else(|| {
+                    invalid(format!(
+                        "it holds no secret and there is no {key_path:?}: join on the machine, \
+                     and with the --config-dir, that `srpctl keygen` was run with"
+                    ))
+                })?,
         };
         let credentials =
             Credentials::new(network.clone(), certificate.clone(), secret_key.clone())
@@ -119,7 +122,9 @@ impl Join {
             "This machine is {name} in {}, as {address} and {address6}.\nNext: sudo srpd{flag}",
             network.name
         );
-        let json = json!({"name": name, "network": network.name, "address": address, "address6": address6});
+        let json = json!({
+            "name": name, "network": network.name, "address": address, "address6": address6,
+        });
         Ok(Report { text, json })
     }
 }

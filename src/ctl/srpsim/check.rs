@@ -16,7 +16,8 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     for Verdict { loop_free, fresh, weakly_fresh, accurate, .. } in &verdicts {
         let accurate = serde_json::json!(accurate);
         say(&format!(
-            r#"{{"loop_free": {loop_free}, "fresh": {fresh}, "weakly_fresh": {weakly_fresh}, "accurate": {accurate}}}"#
+            r#"{{"loop_free": {}, "fresh": {}, "weakly_fresh": {}, "accurate": {}}}"#,
+            loop_free, fresh, weakly_fresh, accurate
         ))?;
     }
     match verdicts.iter().position(|verdict| !verdict.is_correct()) {

@@ -55,7 +55,9 @@ impl Options {
         let route = search.witness(&case, claim);
         report.text += &format!("\nThe smallest case found that breaks {}:\n{case}\n", name(claim));
         report.text.extend(route.iter().map(|route| format!("route        {route:?}\n")));
-        report.json["failure"] = json!({"claim": name(claim), "nodes": case.nodes, "case": case.to_string(), "route": route});
+        report.json["failure"] = json!({
+            "claim": name(claim), "nodes": case.nodes, "case": case.to_string(), "route": route,
+        });
         report.print(json)?;
         Err(Failure::new(Kind::Failed, format!("{} does not hold", name(claim))))
     }
@@ -119,7 +121,8 @@ fn report(tally: &Tally) -> Report {
         table(counts.map(|(_, label, count)| [label.to_owned(), count.to_string()])),
         list(["CLAIM", "BROKEN", ""], claim_rows.collect(), ""),
         format!(
-            "Worst error of a fresh route's metric (ε = {}, δ̃ = {}): under independent adversaries,\n\
+            "Worst error of a fresh route's metric (ε = {}, δ̃ = {}): \
+             under independent adversaries,\n\
              and under any for routes in use with a correct node to vouch for each link.\n{}",
             real(EPSILON.into()),
             real(DELTA.into()),

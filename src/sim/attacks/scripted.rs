@@ -67,7 +67,8 @@ pub struct Rush(Loose);
 
 impl Adversary for Rush {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
-        if matches!(&event, Event::Heard(_, message @ Message::Commit(_)) if is_transit(agent.me(), message))
+        if let Event::Heard(_, message @ Message::Commit(_)) = &event
+            && is_transit(agent.me(), message)
         {
             return;
         }

@@ -4,6 +4,7 @@ mod appendix_a;
 mod appendix_b;
 mod attacks;
 mod bounds;
+mod choice;
 mod commit;
 mod gossip;
 mod lemmas;
