@@ -8,6 +8,15 @@ pub type LinkMetric = u32;
 /// The value 1.0.
 pub const ONE: LinkMetric = 1000;
 
+/// The nearest fixed-point value.
+pub fn to_fixed(value: f64) -> LinkMetric {
+    (value * f64::from(ONE)).round() as LinkMetric
+}
+
+pub fn from_fixed(fixed: impl Into<u64>) -> f64 {
+    fixed.into() as f64 / f64::from(ONE)
+}
+
 /// What a network compares routes by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -165,7 +174,7 @@ impl Rules {
 
     /// A fixed-point link or route metric in the unit that people read.
     pub fn real(self, fixed: u64) -> f64 {
-        let value = fixed as f64 / f64::from(ONE);
+        let value = from_fixed(fixed);
         if self.aggregate == Aggregate::Product { (-value).exp() } else { value }
     }
 }

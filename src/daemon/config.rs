@@ -10,7 +10,7 @@ use serde::Deserialize;
 use crate::failure::{Failure, Kind};
 use crate::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
 use crate::linux::files::{self, FileError};
-use crate::metric::ONE;
+use crate::metric::to_fixed;
 use crate::wire::Mac;
 
 pub const DEFAULT_FOLDER: &str = "/etc/srp";
@@ -91,7 +91,7 @@ impl TryFrom<f64> for Quantity {
 
     fn try_from(value: f64) -> Result<Self, String> {
         if (0.001..=1e6).contains(&value) {
-            Ok(Self((value * f64::from(ONE)).round() as u32))
+            Ok(Self(to_fixed(value)))
         } else {
             Err(format!("{value} is out of range: use 0.001 to 1000000"))
         }

@@ -5,7 +5,7 @@
 //! air, and a steady link costs no traffic.
 
 use super::window::{WIDTH, Window};
-use crate::metric::{LinkMetric, Measure, Metric, ONE};
+use crate::metric::{LinkMetric, Measure, Metric, ONE, from_fixed, to_fixed};
 
 /// The delivery ratio below which all links count as equally bad.
 const WORST_DELIVERY: f64 = 0.05;
@@ -42,8 +42,8 @@ impl Quality {
         Some(match self.measure {
             Measure::Given => self.ours,
             Measure::Reported(Metric::Hops) => ONE,
-            Measure::Reported(Metric::Etx) => fixed(1.0 / round_trip()),
-            Measure::Reported(Metric::Reliability) => fixed(-round_trip().ln()),
+            Measure::Reported(Metric::Etx) => to_fixed(1.0 / round_trip()),
+            Measure::Reported(Metric::Reliability) => to_fixed(-round_trip().ln()),
             Measure::Reported(Metric::Bandwidth) => self.ours.min(theirs),
             Measure::Reported(Metric::Cost) => self.ours.max(theirs),
         })
@@ -73,7 +73,7 @@ impl Quality {
         let (arrived, sent) = broadcasts.delivery(WIDTH);
         let samples = sent.max(MIN_SAMPLES);
         let delivery = f64::from(samples - (sent - arrived)) / f64::from(samples);
-        self.move_to(fixed(delivery), DELIVERY_STEP)
+        self.move_to(to_fixed(delivery), DELIVERY_STEP)
     }
 
     /// Whether the latest broadcasts are too unlikely under our reading for the link to be as it
@@ -109,11 +109,7 @@ pub fn counts_loss(measure: Measure) -> bool {
 }
 
 fn ratio(reading: u32) -> f64 {
-    (f64::from(reading) / f64::from(ONE)).clamp(WORST_DELIVERY, 1.0)
-}
-
-fn fixed(value: f64) -> u32 {
-    (value * f64::from(ONE)).round() as u32
+    from_fixed(reading).clamp(WORST_DELIVERY, 1.0)
 }
 
 #[cfg(test)]

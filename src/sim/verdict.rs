@@ -7,7 +7,7 @@ use super::medium::Conditions;
 use super::world::{Observed, Record, World};
 use crate::action::Finding;
 use crate::identity::MemberId;
-use crate::metric::{Aggregate, Measure, Metric, ONE, Rules};
+use crate::metric::{Aggregate, Measure, Metric, Rules, from_fixed};
 use crate::spec::{self, Truth, Verdict};
 use crate::time::Time;
 use crate::wire::Pair;
@@ -50,11 +50,6 @@ fn seconds(time: Time) -> f64 {
     (time - Time::ZERO).as_secs_f64()
 }
 
-/// A product is judged as the sum of its logarithms, which is what Lemma 3 bounds.
-fn number(fixed: u64) -> f64 {
-    fixed as f64 / f64::from(ONE)
-}
-
 /// What a perfect measurement of a link would give.
 fn actual(rules: Rules, conditions: Conditions) -> Option<f64> {
     let etx = Some((1.0 - conditions.loss).powi(-2)).filter(|etx| etx.is_finite());
@@ -62,10 +57,11 @@ fn actual(rules: Rules, conditions: Conditions) -> Option<f64> {
         Measure::Reported(Metric::Hops) => None,
         Measure::Reported(Metric::Etx) => etx,
         Measure::Reported(Metric::Reliability) => etx.map(f64::ln),
-        _ => Some(number(conditions.metric.into())),
+        _ => Some(from_fixed(conditions.metric)),
     }
 }
 
+/// A product is judged as the sum of its logarithms, which is what Lemma 3 bounds.
 fn aggregate(rules: Rules) -> spec::Aggregate {
     match rules.aggregate {
         Aggregate::Add | Aggregate::Product => spec::Aggregate::Add,
@@ -156,9 +152,9 @@ impl World {
             path: Some(nodes.iter().copied().map(name).collect()),
             from: seconds(*since),
             to: seconds(record.at),
-            metrics: metrics.map(|all| all.iter().map(|metric| number((*metric).into())).collect()),
+            metrics: metrics.map(|all| all.iter().copied().map(from_fixed).collect()),
             aggregate: metrics.map(|_| aggregate(rules)),
-            delta_good: metrics.map(|all| number(rules.accuracy_bound(all.len()))),
+            delta_good: metrics.map(|all| from_fixed(rules.accuracy_bound(all.len()))),
             ..spec::Route::default()
         };
         let judge = |route: &spec::Route| {

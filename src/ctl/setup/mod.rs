@@ -14,7 +14,7 @@ use crate::failure::Failure;
 use crate::linux::files::FileError;
 use crate::linux::process;
 
-fn random<const N: usize>() -> Result<[u8; N], Failure> {
+pub fn random<const N: usize>() -> Result<[u8; N], Failure> {
     process::random().map_err(|error| Failure::system("draw random numbers", error))
 }
 

@@ -10,11 +10,12 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::action::{Action, Hop, Port};
 use crate::ctl::output::say;
+use crate::ctl::setup::random;
 use crate::daemon::config::Settings;
 use crate::failure::{Failure, Kind};
 use crate::identity::{Keyring, Roster};
+use crate::linux::Netlink;
 use crate::linux::frames::FrameSocket;
-use crate::linux::{Netlink, process};
 use crate::metric::ONE;
 use crate::node::Node;
 use crate::sim::adversary::{Agent, Event};
@@ -47,8 +48,7 @@ impl Options {
     pub fn run(self) -> Result<(), Failure> {
         let Settings { config, credentials } = Settings::load(&self.config)?;
         let (mut socket, mac) = open(config.interfaces[0].name.as_str())?;
-        let seed =
-            process::random().map_err(|error| Failure::system("draw random numbers", error))?;
+        let seed = random()?;
         let rules = credentials.network.metric.rules();
         let mut node = Node::new(Keyring::new(credentials, Roster::default()), rules, seed);
         let mut keyring = node.keyring().clone();

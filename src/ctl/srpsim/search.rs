@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::progress::Progress;
 use crate::ctl::output::{Report, list, table};
 use crate::failure::{Failure, Kind};
-use crate::metric::ONE;
+use crate::metric::from_fixed;
 use crate::sim::attacks::Model;
 use crate::sim::search::{Case, Claim, DELTA, EPSILON, Search, Tally, rules};
 
@@ -84,7 +84,6 @@ impl Options {
 }
 
 fn report(tally: &Tally) -> Report {
-    let real = |fixed: u64| fixed as f64 / f64::from(ONE);
     let counts = [
         ("cases", "networks", tally.cases),
         ("discoveries", "discoveries", tally.discoveries),
@@ -104,7 +103,7 @@ fn report(tally: &Tally) -> Report {
         .map(|((aggregate, hops), worst)| {
             json!({
                 "aggregate": aggregate, "hops": hops, "routes": worst.routes,
-                "bound": real(rules(*aggregate).accuracy_bound(*hops)),
+                "bound": from_fixed(rules(*aggregate).accuracy_bound(*hops)),
                 "independent": worst.independent, "vouched": worst.vouched,
             })
         })
@@ -124,8 +123,8 @@ fn report(tally: &Tally) -> Report {
             "Worst error of a fresh route's metric (ε = {}, δ̃ = {}): \
              under independent adversaries,\n\
              and under any for routes in use with a correct node to vouch for each link.\n{}",
-            real(EPSILON.into()),
-            real(DELTA.into()),
+            from_fixed(EPSILON),
+            from_fixed(DELTA),
             list(
                 ["AGGREGATE", "HOPS", "ROUTES", "LEMMA 3", "INDEPENDENT", "VOUCHED"],
                 worst_rows.collect(),

@@ -6,7 +6,7 @@ use crate::identity::{MemberId, Purpose, Tag};
 use crate::metric::LinkMetric;
 use crate::path::proof::{commit_id, voucher_tag};
 use crate::sim::adversary::Agent;
-use crate::srp::checks::reply_path;
+use crate::srp::checks::{precursor, reply_path};
 use crate::wire::{CommitId, Confirm, MAX_HOPS, Message, Query, QueryId, Ticket, Voucher};
 
 /// What it claims for a link that does not exist.
@@ -41,7 +41,7 @@ pub fn metric_to(agent: &Agent<'_>, node: MemberId) -> LinkMetric {
 
 /// The query with the adversary on its list, after whoever is last there.
 pub fn extended(agent: &Agent<'_>, mut query: Query) -> Query {
-    let precursor = query.node_list.last().copied().unwrap_or(query.pair.source);
+    let precursor = precursor(&query);
     query.node_list.truncate(MAX_HOPS - 2);
     query.metric_list.truncate(MAX_HOPS - 2);
     query.node_list.push(agent.me());

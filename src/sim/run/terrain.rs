@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::f64::consts::TAU;
 use std::time::Duration;
 
-use crate::metric::ONE;
+use crate::metric::to_fixed;
 use crate::sim::medium::Conditions;
 use crate::sim::mobility::{Crowd, Point};
 use crate::sim::scenario::{Link, Medium, Scenario};
@@ -79,7 +79,7 @@ impl<'a> Terrain<'a> {
             loss: (own(|link| link.loss, loss) + swing).clamp(0.0, 1.0),
             delay: Duration::from_secs_f64(own(|link| link.delay_ms, delay_ms) / 1000.0),
             jitter: Duration::from_secs_f64(own(|link| link.jitter_ms, jitter_ms) / 1000.0),
-            metric: (own(|link| link.metric, 1.0) * f64::from(ONE)).round() as u32,
+            metric: to_fixed(own(|link| link.metric, 1.0)),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::cast::Cast;
 use super::verdict::{Judged, Stage};
 use super::world::{Observed, World};
 use crate::identity::Keyring;
-use crate::metric::{Aggregate, ONE};
+use crate::metric::{Aggregate, from_fixed, to_fixed};
 use crate::refusal::Refusal;
 
 /// How many seeds a simpler case gets to fail with, since a change shifts every later random draw.
@@ -178,7 +178,7 @@ impl Tally {
 impl Worst {
     fn of(model: Model, route: &Judged) -> Self {
         let error = route.verdict.totals.map_or(0.0, |(claimed, actual)| (claimed - actual).abs());
-        let error = (error * f64::from(ONE)).round() / f64::from(ONE);
+        let error = from_fixed(to_fixed(error));
         let error_if = |applies| if applies { error } else { 0.0 };
         let vouched = route.stage == Stage::Confirmed && !route.has_hostile_link;
         Self {

@@ -2,10 +2,6 @@
 
 use super::rig::*;
 
-fn add() -> Rules {
-    given(Aggregate::Add)
-}
-
 fn inflate_own_metric(world: &mut World, node: usize, by: u32) {
     let hop = world.stations[node].node.links().next().unwrap().1.hop;
     world.with_node(node, |node, now| node.handle_reading(now, hop, 1000 + by));

@@ -6,10 +6,6 @@ use crate::sim::attacks::{Edit, Model};
 use crate::sim::search::{Case, Claim, Search, Tally};
 use crate::sim::world::Record;
 
-fn add() -> Rules {
-    given(Aggregate::Add)
-}
-
 /// The route has a made-up link, and is all that Theorem 2 and invariant 3 promise.
 #[track_caller]
 fn succeeds_with(world: &mut World, path: &[usize]) {

@@ -43,16 +43,7 @@ fn a_neighbour_fills_only_its_share_of_a_send_queue() {
 #[test]
 fn a_neighbour_can_have_only_so_many_early_replies_held() {
     let mut world = line(basic(), 4);
-    let Query { pair, id: q, .. } = world.intercept((0, 3), 2, pick!(Query));
-    let tickets = vec![Ticket::default(); 2];
-    let reply = Reply {
-        pair,
-        id: q,
-        authenticator: Tag::default(),
-        route: ids(&[2, 1]),
-        metric_list: vec![],
-        tickets,
-    };
+    let reply = invented_reply(&world.intercept((0, 3), 2, pick!(Query)), &[1, 2]);
     for _ in 0..20 {
         world.with_node(1, |node, now| {
             node.handle_message(now, id(2), Message::Reply(reply.clone()))

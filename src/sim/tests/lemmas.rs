@@ -2,6 +2,7 @@
 //! asserts what the source ends up with, and which check refused the attack.
 
 use super::rig::*;
+use crate::context::Outgoing;
 use crate::srp::checks::{query_authenticator, reply_authenticator};
 
 /// Asserts that the source accepts no route, because `node` refuses for this reason.
@@ -143,29 +144,16 @@ fn lemma_2_third_case_a_node_cannot_hand_on_a_reply_as_another_or_as_the_destina
 fn lemma_2_fourth_case_an_invented_reply_fails_the_authenticator() {
     let mut world = line(basic(), 5);
     world.corrupt(2, |agent, event| match &event {
-        Event::Saying(said) if as_query(&said.message).is_some() => {
-            let Query { pair, id: q, .. } = as_query(&said.message).unwrap();
-            let tickets = vec![Ticket::default(); 2];
-            let mut reply = Reply {
-                pair,
-                id: q,
-                authenticator: Tag::default(),
-                route: ids(&[2, 1]),
-                metric_list: vec![],
-                tickets,
-            };
+        Event::Saying(Outgoing { message: relayed @ Message::Query(query), .. }) => {
+            let mut reply = invented_reply(query, &[1, 2]);
             let key = agent.keyring.key_to(id(0), Purpose::Reply).unwrap();
             reply.authenticator = reply_authenticator(&key, basic(), &reply);
-            agent.send(id(1), said.message.clone());
+            agent.send(id(1), relayed.clone());
             agent.send(id(1), Message::Reply(reply));
         }
         _ => agent.obey(event),
     });
     fails_at(&mut world, 0, Refusal::BadReplyAuthenticator);
-}
-
-fn as_query(message: &Message) -> Option<Query> {
-    pick!(Query)(message)
 }
 
 #[test]
@@ -184,10 +172,6 @@ fn lemma_2_last_case_an_old_reply_or_one_ordered_in_advance_is_refused() {
     world.run(ms(100));
     world.assert_refused(3, Refusal::BadQueryAuthenticator);
     assert!(said(&frames, 3, 2, pick!(Reply)).is_empty());
-}
-
-fn add() -> Rules {
-    given(Aggregate::Add)
 }
 
 #[test]

@@ -41,6 +41,22 @@ pub fn given(aggregate: Aggregate) -> Rules {
     Rules { measure: Measure::Given, aggregate, epsilon: 100, delta: 0 }
 }
 
+pub fn add() -> Rules {
+    given(Aggregate::Add)
+}
+
+/// A basic reply to `query` as the last of `relays` would hand it on, with no valid A′.
+pub fn invented_reply(query: &Query, relays: &[usize]) -> Reply {
+    Reply {
+        pair: query.pair,
+        id: query.id,
+        authenticator: Tag::default(),
+        route: ids(relays).into_iter().rev().collect(),
+        metric_list: Vec::new(),
+        tickets: vec![Ticket::default(); 2],
+    }
+}
+
 /// Each list is a chain of nodes in range of the next. Returns once the links are up.
 pub fn world(rules: Rules, chains: &[&[usize]]) -> World {
     let size = chains.iter().copied().flatten().max().unwrap() + 1;
