@@ -1,6 +1,7 @@
 //! What the protocol core asks of its host.
 
 use std::fmt;
+use std::ops::Add;
 
 use crate::identity::{MemberId, Name};
 use crate::metric::LinkMetric;
@@ -58,10 +59,43 @@ pub enum Action {
     Resolved(Target, Result<MemberId, LookupError>),
     /// The roster has a new certificate for this member.
     Learned(MemberId),
+    /// That certificate ends a key of the member's. It must outlast any restart.
+    Retired(MemberId),
+    /// Read how many bytes have arrived from this member, and call `Node::handle_received`.
+    Count(MemberId),
     /// SRP has accepted a reply. For logs and judges: it calls for nothing.
     Discovered(Finding),
     /// Every node on a route has vouched for it, and it is in use. Likewise.
     Confirmed(Finding),
+    /// The link to this neighbour has stopped answering. Likewise.
+    Stalled(MemberId),
+    /// This path delivered only so many thousandths of this node's traffic. Likewise.
+    Lossy(Vec<MemberId>, u32),
+}
+
+/// An amount of traffic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Volume {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Volume {
+    /// What a count has grown by.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            packets: self.packets.saturating_sub(earlier.packets),
+            bytes: self.bytes.saturating_sub(earlier.bytes),
+        }
+    }
+}
+
+impl Add for Volume {
+    type Output = Self;
+
+    fn add(self, more: Self) -> Self {
+        Self { packets: self.packets + more.packets, bytes: self.bytes + more.bytes }
+    }
 }
 
 /// A route, with the claim that each of its links was up at some moment from `since` until now.

@@ -20,6 +20,10 @@ use crate::wire::{Message, Ticket};
 pub struct Neighbor {
     pub hop: Hop,
     pub metric: LinkMetric,
+    /// It owes an acknowledgement for too long.
+    pub stalled: bool,
+    /// Broadcasts get lost on it.
+    pub lossy: bool,
 }
 
 /// A message on its way down to the link layer.
@@ -38,6 +42,10 @@ pub enum Notice {
     /// A neighbour has appeared, or is now reached another way.
     NeighborUp,
     NeighborDown(MemberId),
+    /// Every link to this neighbour has stalled.
+    Stalled(MemberId),
+    /// A busy route runs through this neighbour, so its link should be probed.
+    Watch(MemberId),
     /// Send_L gave up.
     Undelivered(MemberId, Message),
     /// The roster has a new certificate for this member.
@@ -142,6 +150,11 @@ impl Context {
         let mut bytes = [0; N];
         self.rng.fill_bytes(&mut bytes);
         bytes
+    }
+
+    /// A random index into `length` items.
+    pub fn below(&mut self, length: usize) -> usize {
+        ((u64::from(self.rng.next_u32()) * length as u64) >> 32) as usize
     }
 
     /// A uniformly random span of at most `limit`.

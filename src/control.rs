@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use serde::{Deserialize, Serialize};
 
 use crate::failure::Failure;
-use crate::identity::Name;
+use crate::identity::{Listed, Name};
 use crate::metric::Metric;
 use crate::wire::Mac;
 
@@ -32,12 +32,15 @@ pub enum Request {
         #[serde(default)]
         fresh: bool,
     },
+    Publish {
+        certificate: Listed,
+    },
 }
 
 impl Request {
     /// A plain lookup is open to all, since any user can cause one with a packet.
     pub fn needs_privilege(&self) -> bool {
-        matches!(self, Self::Route { fresh: true, .. })
+        matches!(self, Self::Route { fresh: true, .. } | Self::Publish { .. })
     }
 }
 
@@ -66,6 +69,9 @@ pub struct Status {
     pub routes: usize,
     pub transit_routes: usize,
     pub dropped: BTreeMap<String, u64>,
+    /// What the operator should attend to.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -105,6 +111,13 @@ pub struct RouteEntry {
     pub hops: usize,
     /// Null under basic SRP.
     pub metric: Option<RouteMetric>,
+    /// The share of this node's latest traffic that arrived. Null until there has been some.
+    pub delivery: Option<f64>,
+    /// Relays suspected of losing this pair's packets.
+    #[serde(default)]
+    pub avoiding: Vec<String>,
+    /// The path to try first if this one fails.
+    pub spare: Option<Vec<String>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -114,4 +127,16 @@ pub struct RouteMetric {
     pub links: Vec<f64>,
     /// The most by which `total` can be wrong under independent adversaries (Lemma 3).
     pub accuracy: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Published {
+    pub name: Name,
+    pub address: Ipv4Addr,
+    pub revoked: bool,
+    /// This node did not know of it.
+    pub news: bool,
+    /// This node has a later certificate for that address.
+    pub superseded: bool,
+    pub neighbors: usize,
 }

@@ -119,8 +119,7 @@ impl Lookups {
             let routed = lookup.member.filter(|id| {
                 origin.sound_route(*id).is_some_and(|route| route.committed >= lookup.not_before)
             });
-            let settled =
-                routed.is_some_and(|id| !origin.is_choosing(id) && !srp.is_discovering(id));
+            let settled = routed.is_some_and(|id| !origin.is_choosing(id) && !srp.is_flooding(id));
             let over = settled || deadline(forming, lookup.asked) <= cx.now;
             if over {
                 let error =

@@ -5,19 +5,23 @@
 //! `poll_timeout` when to call `handle_timeout`.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
-use crate::action::{Action, Hop, Port, Target};
+use crate::action::{Action, Hop, Port, Target, Volume};
 use crate::context::{Context, Neighbor, Notice, Outgoing};
 use crate::gossip::Gossip;
-use crate::identity::{Keyring, MemberId};
+use crate::identity::{Keyring, MemberId, SignedCertificate};
 use crate::link::Link;
 use crate::lookup::Lookups;
 use crate::metric::Rules;
-use crate::path::{Origin, Route, Transit};
+use crate::path::{Health, Origin, Route, Transit, Trouble};
 use crate::refusal::Refusal;
 use crate::srp::{Outcome, Srp};
 use crate::time::{Time, earliest};
 use crate::wire::{Mac, Message, Pair};
+
+/// How often the host reports what it has sent.
+pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Node {
     cx: Context,
@@ -91,9 +95,32 @@ impl Node {
         self.step(now, |node| node.lookups.begin(&mut node.cx, &node.origin, target, fresh));
     }
 
-    /// The host has sent packets to `destination` since it last said so.
-    pub fn handle_traffic(&mut self, now: Time, destination: MemberId) {
-        self.step(now, |node| node.origin.mark_used(&node.cx, destination));
+    /// What the host has sent to `destination` since it last said, even if nothing. It says so
+    /// every `TRAFFIC_INTERVAL` for each route of this node's own.
+    pub fn handle_sent(&mut self, now: Time, destination: MemberId, more: Volume) {
+        self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, more));
+    }
+
+    /// The answer to `Action::Count`: the bytes from `source` since the host began to count them.
+    pub fn handle_received(&mut self, now: Time, source: MemberId, bytes: u64) {
+        self.step(now, |node| {
+            let outcome = node.transit.answer_tally(&mut node.cx, source, bytes);
+            node.cx.count_failure(outcome);
+        });
+    }
+
+    /// The radio reports that the station at `hop` did not acknowledge a frame.
+    pub fn handle_radio_failure(&mut self, now: Time, hop: Hop) {
+        self.step(now, |node| node.link.note_radio_failure(&mut node.cx, hop));
+    }
+
+    /// The operator hands in a certificate, and the mesh spreads it if it is news.
+    pub fn handle_certificate(
+        &mut self,
+        now: Time,
+        signed: SignedCertificate,
+    ) -> Result<(), Refusal> {
+        self.step(now, |node| node.cx.learn(signed).map(drop))
     }
 
     /// The host could not carry out `Action::Install`.
@@ -165,6 +192,10 @@ impl Node {
         self.origin.route(destination)
     }
 
+    pub fn health(&self, destination: MemberId) -> Health {
+        self.origin.health(destination)
+    }
+
     pub fn routes(&self) -> impl Iterator<Item = &Route> {
         self.origin.routes()
     }
@@ -182,9 +213,11 @@ impl Node {
         self.cx.epsilon_checks.get()
     }
 
-    /// Adds a drop of the host's to the counters.
-    pub fn count(&mut self, refusal: Refusal) {
-        self.cx.count(refusal);
+    /// Adds drops of the host's to the counters.
+    pub fn count(&mut self, refusal: Refusal, drops: u64) {
+        if drops > 0 {
+            *self.cx.refused.entry(refusal).or_default() += drops;
+        }
     }
 
     #[cfg(test)]
@@ -203,7 +236,7 @@ impl Node {
         let Self { cx, gossip, srp, origin, transit, .. } = self;
         match message {
             Message::Hello(digest) => gossip.hear_hello(cx, sender, digest),
-            Message::Report(_) => {}
+            Message::Report(_) | Message::Probe(_) => {}
             Message::Inventory(inventory) => gossip.answer(cx, sender, inventory)?,
             Message::Certificates(batch) => gossip.accept(cx, sender, batch),
             Message::Query(query) => srp.handle_query(cx, sender, query)?,
@@ -222,6 +255,11 @@ impl Node {
                 origin.handle_error(cx, sender, &error)?;
             }
             Message::RouteError(error) => transit.handle_error(cx, sender, error)?,
+            Message::Tally(tally) => transit.handle_tally(cx, sender, tally)?,
+            Message::Receipt(receipt) if receipt.pair.source == cx.me => {
+                origin.handle_receipt(cx, receipt)?;
+            }
+            Message::Receipt(receipt) => transit.handle_receipt(cx, sender, receipt)?,
         }
         Ok(())
     }
@@ -253,17 +291,23 @@ impl Node {
             }
             Notice::NeighborDown(neighbor) => {
                 gossip.forget(neighbor);
-                origin.drop_paths(cx, None, |path| path[1] == neighbor);
+                origin.note_link(cx, neighbor, Trouble::Broken);
                 transit.withdraw(cx, |_, _, successor| successor == neighbor);
             }
+            Notice::Stalled(neighbor) => {
+                origin.note_link(cx, neighbor, Trouble::Stalled);
+                transit.report_stall(cx, neighbor);
+            }
+            Notice::Watch(neighbor) => link.watch(cx, neighbor),
             Notice::Undelivered(neighbor, Message::Commit(commit)) if commit.path[0] == cx.me => {
-                origin.drop_paths(cx, commit.path.last().copied(), |path| path[1] == neighbor);
+                origin.note_undelivered(cx, commit.path[commit.path.len() - 1], neighbor);
             }
             Notice::Undelivered(_, Message::Commit(commit)) => {
                 transit.handle_undelivered(cx, &commit)
             }
             Notice::Undelivered(..) => {}
             Notice::KeyRetired(member) => {
+                cx.act(Action::Retired(member));
                 origin.drop_paths(cx, None, |path| path.contains(&member));
                 transit.withdraw(cx, |_, path, _| path.contains(&member));
                 link.forget(cx, member);

@@ -53,6 +53,10 @@ pub enum Refusal {
     BadQueryAuthenticator,
     HopLimit,
     QueryTableFull,
+    /// More queries came than a node may relay, and this one came the busiest way.
+    QueryBacklogFull,
+    /// A guided query that is for other relays.
+    NotInGuide,
     /// The route does not pass through this node.
     NotOnRoute,
     /// 4.1, and the same check on a confirm or route error.
@@ -88,6 +92,9 @@ pub enum Refusal {
     SharedMac,
     BadErrorTag,
     RouteTableFull,
+    /// A tally for no route that this node holds, or a receipt for no tally.
+    UnknownTally,
+    BadReceiptTag,
 
     // Local packets.
     /// No room to hold a packet while its route is found.
@@ -96,6 +103,8 @@ pub enum Refusal {
     NoRoute,
     /// The interface could not take a frame.
     InterfaceBusy,
+    /// The kernel dropped a frame that the daemon was too slow to read.
+    ReceiveOverrun,
 }
 
 impl Refusal {

@@ -1,6 +1,7 @@
 //! Verdicts from real traffic and from the kernel's own tables, never from the daemon's word alone.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
@@ -11,7 +12,45 @@ use crate::shell::{Run, Running};
 /// The `rtm_protocol` of srp's routes, rules and neighbour entries.
 pub const PROTOCOL: &str = "83";
 
+/// The address under which srp pins the member with this IPv4 address, for IPv6.
+pub fn next_hop6(address: &str) -> Result<String> {
+    let [a, b, c, d] = address.parse::<Ipv4Addr>()?.octets();
+    Ok(format!("fe80::{a:x}{b:02x}:{c:x}{d:02x}"))
+}
+
+/// Counts the control frames that one node sends.
+pub struct FrameCounter<'a>(&'a Lab, usize);
+
+impl FrameCounter<'_> {
+    /// Frames, and their bytes with the Ethernet header.
+    pub fn read(&self) -> Result<(u64, u64)> {
+        let listing = self.0.on(self.1, "nft -j list counter netdev tally sent").json()?;
+        let count =
+            |name: &str| listing["nftables"][1]["counter"][name].as_u64().context("no count");
+        Ok((count("packets")?, count("bytes")?))
+    }
+}
+
 impl Lab {
+    /// Starts to count srp's frames that match an nftables `selector`.
+    pub fn count_control_frames(&self, node: usize, selector: &str) -> Result<FrameCounter<'_>> {
+        let table = format!(
+            "table netdev tally {{ counter sent {{ }}; chain out {{ type filter hook egress device {} \
+             priority 0; ether type 0x88b5 {selector} counter name sent; }}; }}",
+            self.interface(node)
+        );
+        self.on(node, "nft").arg(table).run().map(|_| FrameCounter(self, node))
+    }
+
+    /// Gives a node a firewall that drops the forwarded packets that match an nftables `selector`.
+    pub fn discard_forwarded(&self, node: usize, selector: &str) -> Result<()> {
+        let table = format!(
+            "table inet firewall {{ chain out {{ type filter hook forward priority 0; \
+             {selector} drop; }}; }}"
+        );
+        self.on(node, "nft").arg(table).run().map(drop)
+    }
+
     pub fn start_ping(
         &self,
         from: usize,
@@ -178,14 +217,25 @@ impl Lab {
         Ok(())
     }
 
-    /// Sends a stream over TCP, and checks every byte at the far end.
-    pub fn transfer(&self, from: usize, to: usize, family: Family, bytes: usize) -> Result<()> {
+    /// Starts a stream over TCP. The receiver checks every byte.
+    pub fn start_transfer(
+        &self,
+        from: usize,
+        to: usize,
+        family: Family,
+        bytes: usize,
+    ) -> Result<[Running; 2]> {
         let address = self.address(to, family);
-        let mut receiver =
+        let receiver =
             self.ours(to, "hwtests", &format!("traffic tcp-receive {address} {bytes}")).start()?;
         receiver.wait_for_output("listening")?;
-        self.ours(from, "hwtests", &format!("traffic tcp-send {address} {bytes}")).run()?;
-        receiver.finish().map(drop)
+        let mut sender = self.ours(from, "hwtests", &format!("traffic tcp-send {address} {bytes}"));
+        Ok([sender.start()?, receiver])
+    }
+
+    pub fn transfer(&self, from: usize, to: usize, family: Family, bytes: usize) -> Result<()> {
+        let mut ends = self.start_transfer(from, to, family, bytes)?;
+        ends.iter_mut().try_for_each(|end| end.finish().map(drop))
     }
 
     /// Starts numbered datagrams. The returned sender and receiver both succeed only if every one

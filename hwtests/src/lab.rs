@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -39,10 +39,21 @@ pub fn chain(nodes: &[usize]) -> Vec<Link> {
     nodes.windows(2).map(|pair| (pair[0], pair[1])).collect()
 }
 
+/// The links of a grid that is as square as it can be, filled row by row.
+pub fn grid(nodes: usize) -> Vec<Link> {
+    let width = (nodes as f64).sqrt().round() as usize;
+    let across = (1..nodes).filter(|node| node % width != 0).map(|node| (node - 1, node));
+    across.chain((width..nodes).map(|node| (node - width, node))).collect()
+}
+
 /// Node `k` is the member `nk`. Fields are dropped in order: daemons before their namespaces.
 pub struct Lab {
     pub daemons: BTreeMap<usize, Running>,
     pub testbed: Box<dyn Testbed>,
+    pub backend: Backend,
+    pub log_level: &'static str,
+    /// For a node that has mounts of its own, a process that holds them.
+    mounts: BTreeMap<usize, u32>,
     links: Vec<Link>,
     addresses: BTreeMap<usize, [String; 2]>,
     folder: TempDir,
@@ -52,8 +63,9 @@ impl Lab {
     pub fn new(backend: Backend, nodes: usize) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("srp-").tempdir()?;
         fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
-        let (daemons, links, addresses) = Default::default();
-        Ok(Self { daemons, testbed: backend.build(nodes)?, links, addresses, folder })
+        let (daemons, mounts, links, addresses) = Default::default();
+        let (testbed, log_level) = (backend.build(nodes)?, "debug");
+        Ok(Self { daemons, testbed, backend, log_level, mounts, links, addresses, folder })
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -78,6 +90,21 @@ impl Lab {
         let mut command = self.testbed.command(node, OsStr::new(words.next().unwrap_or_default()));
         command.args(words);
         command
+    }
+
+    /// A shell script on a node, with its mesh interface in `$IF`.
+    pub fn script(&self, node: usize, script: &str) -> Result<()> {
+        let script = format!("IF={}; {script}", self.interface(node));
+        self.on(node, "sh -ec").arg(script).run().map(drop)
+    }
+
+    /// Gives the node's daemon a disk of 256 KiB at `folder`, for as long as the result lives.
+    pub fn small_disk(&mut self, node: usize, folder: &Path) -> Result<Running> {
+        let script = "mkdir \"$0\" && mount -t tmpfs -o size=256k tmpfs \"$0\" && echo ready && exec sleep 600";
+        let holder = self.on(node, "unshare --mount sh -c").arg(script).arg(folder).start()?;
+        holder.wait_for_output("ready")?;
+        self.mounts.insert(node, holder.pid());
+        Ok(holder)
     }
 
     /// One of our own programs on a node.
@@ -132,6 +159,16 @@ impl Lab {
         join.arg("--config-dir").arg(self.file(node, "")).run().map(drop)
     }
 
+    /// Revokes a member at the authority, and gives the file to publish.
+    pub fn revoke(&self, node: usize) -> Result<PathBuf> {
+        let file = self.path(&format!("n{node}.revoked"));
+        self.with_authority("authority", &format!("revoke n{node}"))
+            .arg("--out")
+            .arg(&file)
+            .run()?;
+        Ok(file)
+    }
+
     /// Makes the network with these options to `init`, and enrols the nodes that `links` name.
     pub fn prepare(&mut self, options: &str, links: &[Link]) -> Result<()> {
         self.init("authority", options)?;
@@ -149,7 +186,9 @@ impl Lab {
 
     pub fn wait_for_mesh(&self) -> Result<()> {
         for node in self.daemons.keys() {
-            let in_range = self.links.iter().filter(|(a, b)| a == node || b == node).count();
+            let running = |(a, b): &&Link| [a, b].iter().all(|end| self.daemons.contains_key(end));
+            let links = self.links.iter().filter(running);
+            let in_range = links.filter(|(a, b)| a == node || b == node).count();
             eventually(
                 &format!("n{node} has {in_range} neighbours and knows every member"),
                 || {
@@ -181,7 +220,12 @@ impl Lab {
     }
 
     pub fn srpd(&self, node: usize) -> Command {
-        let mut command = self.ours(node, "srpd", "--log-level debug");
+        let mut command = self.ours(node, "srpd", "");
+        if let Some(holder) = self.mounts.get(&node) {
+            command = self.on(node, &format!("nsenter --mount --target {holder}"));
+            command.arg(program("srpd"));
+        }
+        command.args(["--log-level", self.log_level]);
         for (flag, name) in
             [("--config", "srpd.toml"), ("--state-dir", "state"), ("--socket", "sock")]
         {

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
@@ -13,16 +13,42 @@ const PORT: u16 = 5001;
 
 #[derive(Subcommand)]
 pub enum Traffic {
-    TcpSend { to: IpAddr, bytes: usize },
-    TcpReceive { on: IpAddr, bytes: usize },
-    UdpSend { to: IpAddr, count: u32, gap_micros: u64 },
-    UdpReceive { on: IpAddr, count: u32 },
+    TcpSend {
+        to: IpAddr,
+        bytes: usize,
+    },
+    TcpReceive {
+        on: IpAddr,
+        bytes: usize,
+    },
+    UdpSend {
+        to: IpAddr,
+        count: u32,
+        gap_micros: u64,
+    },
+    UdpReceive {
+        on: IpAddr,
+        count: u32,
+    },
+    /// Bursts of 1250-byte packets that nobody listens for
+    Blast {
+        to: IpAddr,
+        burst: u32,
+        gap_millis: u64,
+        bursts: u32,
+    },
 }
 
 /// A stream in which no block repeats, so that any loss, repeat or swap shows.
 fn pattern(bytes: usize) -> Vec<u8> {
     let words = (1u64..).flat_map(|n| n.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes());
     words.take(bytes).collect()
+}
+
+fn socket_for(to: IpAddr) -> std::io::Result<UdpSocket> {
+    let any: IpAddr =
+        if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    UdpSocket::bind((any, 0))
 }
 
 impl Traffic {
@@ -46,15 +72,18 @@ impl Traffic {
                 );
             }
             Self::UdpSend { to, count, gap_micros } => {
-                let any: IpAddr = if to.is_ipv4() {
-                    Ipv4Addr::UNSPECIFIED.into()
-                } else {
-                    Ipv6Addr::UNSPECIFIED.into()
-                };
-                let socket = UdpSocket::bind((any, 0))?;
+                let socket = socket_for(to)?;
                 for number in 0..count {
                     socket.send_to(&number.to_be_bytes(), (to, PORT))?;
                     std::thread::sleep(Duration::from_micros(gap_micros));
+                }
+            }
+            Self::Blast { to, burst, gap_millis, bursts } => {
+                let (socket, began) = (socket_for(to)?, Instant::now());
+                for round in 1..=bursts {
+                    (0..burst).for_each(|_| drop(socket.send_to(&[0; 1222], (to, PORT + 1))));
+                    let due = Duration::from_millis(gap_millis) * round;
+                    std::thread::sleep(due.saturating_sub(began.elapsed()));
                 }
             }
             Self::UdpReceive { on, count } => {

@@ -16,6 +16,8 @@ use self::output::Report;
 use crate::control::{DEFAULT_SOCKET, Request};
 use crate::daemon;
 use crate::failure::{self, Failure};
+use crate::identity::{Listed, Revocation};
+use crate::linux::files;
 
 /// Sets up an srp mesh, and asks the local srpd about it.
 #[derive(Parser)]
@@ -41,6 +43,13 @@ enum Command {
     Keygen(setup::Keygen),
     /// Unpack a bundle on the member, and write srpd's configuration
     Join(setup::Join),
+    /// End a member's key, and write the revocation
+    Revoke(setup::Revoke),
+    /// Hand a revocation to the local daemon, for the mesh to spread (needs root)
+    Publish {
+        /// The file that `srpctl revoke` wrote
+        file: PathBuf,
+    },
     /// Show the route to a member, discovering it if need be
     Route {
         /// A member's name or address
@@ -77,6 +86,11 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Enroll(enroll) => enroll.run()?,
         Command::Keygen(keygen) => keygen.run()?,
         Command::Join(join) => join.run()?,
+        Command::Revoke(revoke) => revoke.run()?,
+        Command::Publish { file } => {
+            let certificate = Listed(files::load::<Revocation>(&file)?.certificate);
+            queries::ask(&socket, Request::Publish { certificate }, queries::published)?
+        }
         Command::Route { destination, fresh } => {
             queries::ask(&socket, Request::Route { destination, fresh }, queries::route)?
         }

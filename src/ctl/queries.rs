@@ -6,7 +6,9 @@ use serde::de::DeserializeOwned;
 
 use super::client;
 use super::output::{Report, list, table};
-use crate::control::{MemberEntry, NeighborEntry, Request, RouteEntry, RouteMetric, Status};
+use crate::control::{
+    MemberEntry, NeighborEntry, Published, Request, RouteEntry, RouteMetric, Status,
+};
 use crate::failure::{Failure, Kind};
 use crate::metric::Metric;
 
@@ -44,6 +46,11 @@ pub fn route(route: RouteEntry) -> String {
         ["path".to_owned(), route.path.join(" -> ")],
         ["hops".to_owned(), route.hops.to_string()],
     ];
+    let delivery = route.delivery.map(|share| ("delivery", format!("{:.0}%", share * 100.0)));
+    let spare = route.spare.map(|path| ("spare", path.join(" -> ")));
+    let avoiding = Some(("avoiding", route.avoiding.join(", "))).filter(|it| !it.1.is_empty());
+    let health = [delivery, spare, avoiding].into_iter().flatten();
+    rows.extend(health.map(|(label, value)| [label.to_owned(), value]));
     let Some(metric) = route.metric.filter(|_| route.hops > 0) else { return table(rows) };
     let accuracy = value(metric.name, metric.accuracy);
     rows.push(["metric".to_owned(), format!("{}, accurate to within {accuracy}", total(&metric))]);
@@ -73,8 +80,9 @@ pub fn status(status: Status) -> String {
     let interfaces = (status.interfaces.into_iter())
         .map(|it| [it.name, it.state, it.neighbors.to_string(), it.detail.unwrap_or_default()]);
     let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
+    let warnings = status.warnings.into_iter().map(|warning| ("warning", warning));
     [
-        table(summary.map(|(label, value)| [label.to_owned(), value])),
+        table(summary.into_iter().chain(warnings).map(|(label, value)| [label.to_owned(), value])),
         list(["INTERFACE", "STATE", "NEIGHBOURS", "DETAIL"], interfaces.collect(), ""),
         list(["DROPPED", "COUNT"], dropped.collect(), "Nothing dropped."),
     ]
@@ -96,4 +104,18 @@ pub fn members(members: Vec<MemberEntry>) -> String {
         [it.name.to_string(), it.address.to_string(), it.address6.to_string(), standing.to_owned()]
     });
     list(["NAME", "ADDRESS", "ADDRESS6", "STATE"], rows.collect(), "No members.")
+}
+
+pub fn published(
+    Published { name, address, news, superseded, neighbors, .. }: Published,
+) -> String {
+    if superseded {
+        return format!("That key of {name} is already ended: {address} has a newer certificate.");
+    }
+    let known = if news { "is revoked" } else { "was already revoked" };
+    let spread = match neighbors {
+        0 => "This node has no neighbour now, and will tell each one that it meets.",
+        _ => "The mesh spreads it by itself.",
+    };
+    format!("{name} ({address}) {known}. {spread}")
 }

@@ -43,10 +43,10 @@ pub async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals
         router.act();
         router.handle_timeout();
         router.act();
-        let deadline = router.deadline();
+        let pause = router.deadline().map(|deadline| deadline - router.now());
         let timer = async {
-            match deadline {
-                Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+            match pause {
+                Some(pause) => tokio::time::sleep(pause).await,
                 None => std::future::pending().await,
             }
         };
@@ -84,18 +84,23 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
     if let Some(events) =
         router.host.join_events.as_mut().filter(|events| became_readable(events, cx))
     {
-        // A join that is lost in an overrun times out and is tried again.
-        for join in Nl80211::joins(events.get_mut()).unwrap_or_default() {
-            let now = router.now();
-            for interface in &mut router.interfaces {
-                interface.joined(now, &mut router.host, &mut router.node, join);
+        let (joins, now) = (Nl80211::joins(events.get_mut()), router.now());
+        for interface in &mut router.interfaces {
+            let Ok(joins) = &joins else {
+                interface.note_lost_events(now);
+                continue;
+            };
+            for join in joins {
+                interface.joined(now, &mut router.host, &mut router.node, *join);
             }
         }
         served = true;
     }
-    if became_readable(&router.host.link_events, cx) {
-        router.host.link_events.get_mut().discard_events();
-        router.check_interfaces();
+    if became_readable(&router.host.change_events, cx) {
+        let own_port = router.host.kernel.tables.port();
+        if let Some(change) = router.host.change_events.get_mut().changes(own_port) {
+            router.handle_change(change);
+        }
         served = true;
     }
     if served { Poll::Ready(()) } else { Poll::Pending }
@@ -106,6 +111,9 @@ fn read_frames(router: &mut Router, port: Port, cx: &mut Context<'_>) -> bool {
         let now = router.now();
         let Some(socket) = router.interfaces[port.0].socket() else { return count > 0 };
         let Poll::Ready(Ok(mut guard)) = socket.poll_read_ready_mut(cx) else { return count > 0 };
+        while let Some(mac) = guard.get_inner().next_failure() {
+            router.node.handle_radio_failure(now, Hop { port, mac });
+        }
         match guard.get_inner_mut().receive() {
             Ok(Some((mac, frame))) => router.node.handle_frame(now, Hop { port, mac }, frame),
             Ok(None) => {}

@@ -49,7 +49,8 @@ pub fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
     for setting in ["send_redirects", "rp_filter"] {
         hand_down(journal, setting)?;
     }
-    if opens_all_ipv6(journal)? { forward_all_ipv6(journal) } else { Ok(()) }
+    let is_off = || sysctl::read(&ipv6("all", "forwarding")).ok() == Some(0);
+    if opens_all_ipv6(journal)? && is_off() { forward_all_ipv6(journal) } else { Ok(()) }
 }
 
 /// The kernel uses the higher of `all` and an interface's own value. To turn a setting off for the
@@ -104,5 +105,6 @@ pub fn prepare_tun(name: &str) -> Result<(), Failure> {
         // Mode 1 makes no link-local address, so the kernel sends nothing of its own on it.
         settings.extend([(ipv6(name, "addr_gen_mode"), 1), (ipv6(name, "disable_ipv6"), 0)]);
     }
+    settings.retain(|(name, value)| sysctl::read(name).ok() != Some(*value));
     settings.iter().try_for_each(|(name, value)| journal::write(name, *value))
 }

@@ -1,5 +1,6 @@
 //! The daemon's hold on this machine's network stack, taken at start and given up when dropped.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::Path;
 
@@ -10,6 +11,7 @@ use super::config::Settings;
 use super::forwarding;
 use super::journal::{Journal, LinkState};
 use super::kernel::{Kernel, TUN_NAME};
+use super::tables::Tables;
 use super::usage::Usage;
 use crate::failure::{Failure, Kind};
 use crate::linux::links::LinkInfo;
@@ -29,21 +31,23 @@ pub struct Host {
     /// Opened when the first interface is seen, since Wi-Fi support can be loaded late.
     pub wifi: Option<Nl80211>,
     pub join_events: Option<AsyncFd<Netlink>>,
-    pub link_events: AsyncFd<Netlink>,
+    pub change_events: AsyncFd<Netlink>,
+    /// The interfaces that relay: each one's device, and whether it is a radio.
+    enlisted: BTreeMap<String, (u32, bool)>,
 }
 
 pub fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
     move |error| Failure::system(doing, error)
 }
 
-fn create_tun() -> Result<File, Failure> {
-    tun::create(TUN_NAME, Layer::Ip).map_err(|error| {
+fn create_tun(netlink: &mut Netlink) -> Result<(AsyncFd<File>, LinkInfo), Failure> {
+    let file = tun::create(TUN_NAME, Layer::Ip).map_err(|error| {
         match error.raw_os_error().map(Errno::from_raw) {
             Some(Errno::EBUSY) => Failure::new(
                 Kind::Failed,
                 format!(
-                    "{TUN_NAME} exists, so another srpd runs \
-            in this network namespace: stop it first"
+                    "{TUN_NAME} exists, so another srpd runs in this network namespace: stop it \
+                     first"
                 ),
             ),
             Some(Errno::ENOENT | Errno::ENODEV) => {
@@ -51,46 +55,83 @@ fn create_tun() -> Result<File, Failure> {
             }
             _ => Failure::system(format!("create the device {TUN_NAME}"), error),
         }
-    })
+    })?;
+    let link = netlink.link(TUN_NAME).and_then(|link| link.ok_or(Errno::ENODEV.into()));
+    let link = link.map_err(failed("find the TUN device"))?;
+    // Otherwise the kernel reports its multicast groups to us.
+    netlink.disable_multicast(link.index).map_err(failed("set up the TUN device"))?;
+    Ok((watch(file).map_err(failed("watch the TUN device"))?, link))
 }
 
 impl Host {
     pub fn take(settings: &Settings, state_folder: &Path) -> Result<Self, Failure> {
-        let tun = watch(create_tun()?).map_err(failed("watch the TUN device"))?;
         let mut netlink = Netlink::route().map_err(failed("open rtnetlink"))?;
-        let tun_link = netlink.link(TUN_NAME).and_then(|link| link.ok_or(Errno::ENODEV.into()));
+        let (tun, tun_link) = create_tun(&mut netlink)?;
         let (network, me) = (&settings.credentials.network, settings.credentials.certificate.id);
         let interfaces = settings.config.interfaces.iter().map(|it| it.name.to_string()).collect();
+        let journal = Journal::open(state_folder);
+        let tables = Tables::open().map_err(failed("read the routing tables"))?;
         let mut host = Self {
-            journal: Journal::open(state_folder),
-            kernel: Kernel::open(network.clone(), me, interfaces)
-                .map_err(failed("read the routing tables"))?,
+            journal,
+            kernel: Kernel::new(tables, network.clone(), me, interfaces),
             usage: Usage::open(network.clone()).map_err(|error| {
                 Failure::system("create the nftables table `inet srp`", error)
                     .advise("srpd needs Linux 5.13 or later with nf_tables")
             })?,
             tun,
-            tun_link: tun_link.map_err(failed("find the TUN device"))?,
+            tun_link,
             netlink,
             wifi: None,
             join_events: None,
-            link_events: (Netlink::link_events().and_then(|events| Ok(watch(events)?)))
+            change_events: (Netlink::change_events().and_then(|events| Ok(watch(events)?)))
                 .map_err(failed("watch the interfaces"))?,
+            enlisted: BTreeMap::new(),
         };
-        let index = host.tun_link.index;
-        // Otherwise the kernel reports its multicast groups to us.
-        host.netlink.disable_multicast(index).map_err(failed("set up the TUN device"))?;
         if forwarding::opens_all_ipv6(&host.journal)? {
             host.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
         }
         forwarding::prepare_host(&mut host.journal)?;
-        forwarding::prepare_tun(TUN_NAME)?;
         if let Some(loopback) = host.netlink.link("lo").map_err(failed("find lo"))? {
             host.raise("lo", loopback)?;
         }
-        host.netlink.set_up(index, true).map_err(failed("bring the TUN device up"))?;
-        host.kernel.catch_local_packets(index).map_err(failed("route the mesh's prefixes"))?;
+        host.prepare_tun(tun_link)?;
+        host.kernel.catch_local_packets(tun_link.index).map_err(failed("route the mesh"))?;
         Ok(host)
+    }
+
+    /// Brings the TUN device, which is now as `link` says, up with our addresses.
+    fn prepare_tun(&mut self, link: LinkInfo) -> Result<(), Failure> {
+        if link.mtu != self.tun_link.mtu {
+            self.netlink.set_mtu(link.index, self.tun_link.mtu).map_err(failed("set the MTU"))?;
+        }
+        forwarding::prepare_tun(TUN_NAME)?;
+        if !link.up {
+            self.netlink.set_up(link.index, true).map_err(failed("bring the TUN device up"))?;
+        }
+        let mut addresses = self.kernel.own_addresses().into_iter();
+        (addresses.try_for_each(|address| self.netlink.add_address(link.index, address)))
+            .map_err(failed("add this member's address"))
+    }
+
+    /// Undoes what other programs have done to our set-up. Counts the table entries put back.
+    pub fn restore(&mut self) -> Result<usize, Failure> {
+        let found = self.netlink.link(TUN_NAME).map_err(failed("find the TUN device"))?;
+        if let Some(link) = found.filter(|link| link.index == self.tun_link.index) {
+            self.prepare_tun(link)?;
+        } else {
+            let link;
+            (self.tun, link) = create_tun(&mut self.netlink)?;
+            self.tun_link.index = link.index;
+            self.prepare_tun(link)?;
+            self.kernel.catch_local_packets(link.index).map_err(failed("route the mesh"))?;
+        }
+        forwarding::prepare_host(&mut self.journal)?;
+        for (name, (device, radio)) in &self.enlisted {
+            if self.netlink.link(name).is_ok_and(|it| it.is_some_and(|it| it.index == *device)) {
+                forwarding::prepare_interface(&mut self.journal, name, *radio)?;
+            }
+        }
+        self.kernel.tables.restore().map_err(failed("put our routes back"))
     }
 
     /// Brings up an interface that is not a radio.
@@ -126,6 +167,7 @@ impl Host {
             self.netlink.set_mtu(self.tun_link.index, link.mtu).map_err(failed("set the MTU"))?;
             self.tun_link.mtu = link.mtu;
         }
+        self.enlisted.insert(name.to_owned(), (link.index, radio));
         forwarding::prepare_interface(&mut self.journal, name, radio)
     }
 }

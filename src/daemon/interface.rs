@@ -20,10 +20,10 @@ use crate::node::Node;
 use crate::time::Time;
 use crate::wire::{MAX_FRAME, Mac};
 
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(500);
 /// A driver that is left to find a cell scans for about eight seconds before it founds one.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(20);
-/// How often a joined radio's list of cells and stations is read.
+/// How often a joined radio is asked about its cell, other cells and its stations.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 /// Anyone can send beacons, so a radio stays in a cell that it has moved to for at least this long.
 const MOVE_SPACING: Duration = Duration::from_secs(10);
@@ -121,6 +121,13 @@ impl Interface {
             self.open(now, node, link, Some(bssid))
         });
         let _ = self.conclude(now, node, outcome);
+    }
+
+    /// The driver's word may have been lost, so a join under way is not waited for.
+    pub fn note_lost_events(&mut self, now: Time) {
+        if matches!(self.state, State::Joining) {
+            (self.state, self.due) = (State::Waiting(String::new()), Some(now));
+        }
     }
 
     fn conclude(
@@ -227,11 +234,16 @@ impl Interface {
         bssid: Option<Mac>,
     ) -> Result<(), Failure> {
         let mac = link.mac.ok_or_else(not_ethernet)?;
-        let socket = FrameSocket::open(link.index, mac).and_then(watch);
+        let socket = FrameSocket::open(link.index, mac).and_then(|mut socket| {
+            if self.cell.as_ref().is_some_and(|cell| cell.soft_mac) {
+                socket.request_status()?;
+            }
+            watch(socket)
+        });
         self.state =
             State::Up { socket: socket.map_err(failed("open a packet socket"))?, link, bssid };
         self.complaint = None;
-        self.due = self.cell.as_ref().filter(|cell| cell.soft_mac).map(|_| now + SURVEY_INTERVAL);
+        self.due = self.cell.as_ref().map(|_| now + SURVEY_INTERVAL);
         let reading = match node.rules().measure {
             Measure::Reported(Metric::Bandwidth) => {
                 let assumed = if self.cell.is_some() { RADIO_BANDWIDTH } else { WIRED_BANDWIDTH };
@@ -250,7 +262,8 @@ impl Interface {
         }
     }
 
-    /// Reads a mac80211 radio's station rates, and moves it if it has heard a better cell.
+    /// Checks that the radio is still in its cell, which a suspend leaves without a word. Reads a
+    /// mac80211 radio's station rates, and moves it if it has heard a better cell.
     fn survey(
         &mut self,
         now: Time,
@@ -259,10 +272,14 @@ impl Interface {
         link: LinkInfo,
     ) -> Result<(), Failure> {
         let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) else { return Ok(()) };
+        self.due = Some(now + SURVEY_INTERVAL);
+        if wifi.is_joined(link.index, cell.ssid.as_str()).is_ok_and(|joined| !joined) {
+            self.close(now, node, String::new());
+            return self.join(now, host, link);
+        }
         if !cell.soft_mac {
             return Ok(());
         }
-        self.due = Some(now + SURVEY_INTERVAL);
         if node.rules().measure == Measure::Reported(Metric::Bandwidth)
             && self.config.bandwidth.is_none()
         {

@@ -13,12 +13,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
-use tracing::{info, warn};
 
-use super::forwarding;
+use super::tables::Tables;
 use crate::identity::{MemberId, Network};
+use crate::linux::Error;
 use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
-use crate::linux::{Error, Netlink};
 use crate::wire::{Mac, Pair};
 
 pub const TUN_NAME: &str = "srp0";
@@ -35,12 +34,10 @@ pub struct NextHop {
     pub mac: Mac,
 }
 
-/// Removes all that it added when dropped.
 pub struct Kernel {
-    netlink: Netlink,
+    pub tables: Tables,
     network: Network,
     me: MemberId,
-    families: Vec<Family>,
     interfaces: Vec<String>,
     neighbors: BTreeMap<MemberId, NextHop>,
     routes: BTreeMap<Pair, MemberId>,
@@ -70,28 +67,13 @@ fn gateway(family: Family, neighbor: MemberId) -> IpAddr {
 }
 
 impl Kernel {
-    /// Clears what a crashed run left. The caller must hold the TUN device, which shows that no
-    /// other daemon is running here.
-    pub fn open(network: Network, me: MemberId, interfaces: Vec<String>) -> Result<Self, Error> {
-        let mut kernel = Self {
-            netlink: Netlink::route()?,
-            network,
-            me,
-            families: forwarding::families(),
-            interfaces,
-            neighbors: BTreeMap::new(),
-            routes: BTreeMap::new(),
-            sources: BTreeSet::new(),
-        };
-        let entries = kernel.purge()?;
-        if entries > 0 {
-            info!(entries, "cleared what an earlier run left in the kernel");
-        }
-        Ok(kernel)
+    pub fn new(tables: Tables, network: Network, me: MemberId, interfaces: Vec<String>) -> Self {
+        let (neighbors, routes, sources) = Default::default();
+        Self { tables, network, me, interfaces, neighbors, routes, sources }
     }
 
-    fn purge(&mut self) -> Result<usize, Error> {
-        self.families.iter().map(|family| self.netlink.purge(*family)).sum()
+    pub fn own_addresses(&self) -> Vec<IpAddr> {
+        self.tables.families.iter().map(|family| self.address(*family, self.me)).collect()
     }
 
     fn address(&self, family: Family, member: MemberId) -> IpAddr {
@@ -105,11 +87,10 @@ impl Kernel {
         }
     }
 
-    /// Gives the TUN device our addresses, and sends it the local packets that have no route yet.
+    /// Sends the TUN device the local packets that have no route yet.
     pub fn catch_local_packets(&mut self, tun: u32) -> Result<(), Error> {
-        for family in self.families.clone() {
+        for family in self.tables.families.clone() {
             let (own, to) = (self.address(family, self.me), self.prefix(family));
-            self.netlink.add_address(tun, own)?;
             let route = KernelRoute {
                 table: OWN_TABLE,
                 to,
@@ -117,9 +98,9 @@ impl Kernel {
                 gateway: None,
                 preferred_source: Some(own),
             };
-            self.netlink.replace_route(&route)?;
+            self.tables.set_route(route)?;
             let rule = rule(family, OWN_PRIORITY, "lo", Verdict::Lookup(OWN_TABLE));
-            self.netlink.add_rule(&Rule { to: Some(to), ..rule })?;
+            self.tables.add_rule(Rule { to: Some(to), ..rule })?;
         }
         Ok(())
     }
@@ -134,24 +115,24 @@ impl Kernel {
     ) -> Result<(), Error> {
         let all = rule(family, REFUSAL_PRIORITY, interface, Verdict::Unreachable);
         if !shared {
-            return self.netlink.add_rule(&all);
+            return self.tables.add_rule(all);
         }
         let prefix = Some(self.prefix(family));
-        self.netlink.add_rule(&Rule { to: prefix, ..all.clone() })?;
-        self.netlink.add_rule(&Rule { from: prefix, ..all })
+        self.tables.add_rule(Rule { to: prefix, ..all.clone() })?;
+        self.tables.add_rule(Rule { from: prefix, ..all })
     }
 
     /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.
     pub fn fence_ipv6(&mut self) -> Result<(), Error> {
         let local = rule(Family::V6, FENCE_PRIORITY, "lo", Verdict::Blackhole);
-        self.netlink.add_rule(&Rule { invert: true, ..local })
+        self.tables.add_rule(Rule { invert: true, ..local })
     }
 
     /// Pins a neighbour, and moves its routes if it was on another interface.
     pub fn neighbor_up(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
         let before = self.neighbors.insert(neighbor, hop);
-        for family in self.families.clone() {
-            self.netlink.pin_neighbor(hop.device, gateway(family, neighbor), hop.mac)?;
+        for family in self.tables.families.clone() {
+            self.tables.pin(hop.device, gateway(family, neighbor), hop.mac)?;
         }
         let Some(before) = before.filter(|before| before.device != hop.device) else {
             return Ok(());
@@ -167,8 +148,8 @@ impl Kernel {
     }
 
     fn unpin(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
-        let mut addresses = self.families.iter().map(|family| gateway(*family, neighbor));
-        addresses.try_for_each(|address| self.netlink.unpin_neighbor(hop.device, address))
+        let mut families = self.tables.families.clone().into_iter();
+        families.try_for_each(|family| self.tables.unpin(hop.device, gateway(family, neighbor)))
     }
 
     fn routes_via(&self, neighbor: MemberId) -> Vec<Pair> {
@@ -196,15 +177,15 @@ impl Kernel {
             };
             self.interfaces.iter().map(move |name| Rule { from, ..lookup(name) })
         };
-        self.families.iter().flat_map(each).collect()
+        self.tables.families.iter().flat_map(each).collect()
     }
 
     pub fn install(&mut self, pair: Pair, via: MemberId) -> Result<(), Error> {
         let hop = self.next_hop(via).ok_or(nix::errno::Errno::EHOSTUNREACH)?;
         let own = pair.source == self.me;
         self.routes.insert(pair, via);
-        for family in self.families.clone() {
-            self.netlink.replace_route(&KernelRoute {
+        for family in self.tables.families.clone() {
+            self.tables.set_route(KernelRoute {
                 table: self.table(pair),
                 to: self.address(family, pair.destination).into(),
                 device: hop.device,
@@ -214,8 +195,8 @@ impl Kernel {
         }
         if !own && self.sources.insert(pair.source) {
             self.transit_rules(pair.source)
-                .iter()
-                .try_for_each(|rule| self.netlink.add_rule(rule))?;
+                .into_iter()
+                .try_for_each(|rule| self.tables.add_rule(rule))?;
         }
         Ok(())
     }
@@ -224,25 +205,15 @@ impl Kernel {
         if self.routes.remove(&pair).is_none() {
             return Ok(());
         }
-        for family in self.families.clone() {
-            self.netlink
-                .delete_route(self.table(pair), self.address(family, pair.destination).into())?;
+        for family in self.tables.families.clone() {
+            self.tables
+                .remove_route(self.table(pair), self.address(family, pair.destination).into())?;
         }
         let source = pair.source;
         let next = self.routes.range(Pair { source, destination: MemberId::MIN }..).next();
         if next.is_none_or(|(pair, _)| pair.source != source) && self.sources.remove(&source) {
-            self.transit_rules(source)
-                .iter()
-                .try_for_each(|rule| self.netlink.delete_rule(rule))?;
+            self.transit_rules(source).iter().try_for_each(|rule| self.tables.remove_rule(rule))?;
         }
         Ok(())
-    }
-}
-
-impl Drop for Kernel {
-    fn drop(&mut self) {
-        if let Err(error) = self.purge() {
-            warn!(%error, "cannot remove our routes and rules");
-        }
     }
 }

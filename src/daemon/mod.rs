@@ -1,5 +1,6 @@
 //! `srpd`: the protocol core run against this machine's radios and routing tables.
 
+mod calls;
 mod cell;
 pub mod config;
 mod events;
@@ -9,21 +10,24 @@ mod host;
 mod interface;
 pub mod journal;
 mod kernel;
+mod ledger;
+mod local;
 pub mod packet;
 mod router;
 mod server;
 pub mod store;
+mod tables;
 mod usage;
 mod views;
 
 use std::fs::{self, File};
-use std::io::{IsTerminal, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
 use nix::fcntl::{Flock, FlockArg};
-use tracing::{Level, error, info};
+use tracing::{Level, error, info, warn};
 
 use self::config::Settings;
 use self::events::{Order, Signals};
@@ -80,10 +84,20 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     runtime.map_err(failed("start the event loop"))?.block_on(serve(options, settings))
 }
 
-fn claim_state_folder(path: &Path) -> Result<Flock<File>, Failure> {
-    let folder = (fs::create_dir_all(path).and_then(|()| File::open(path)))
-        .map_err(|error| Failure::system(format!("create the state folder {path:?}"), error))?;
-    Flock::lock(folder, FlockArg::LockExclusiveNonblock).map_err(|_| {
+/// `None` if the disk cannot take the folder, which must not stop the routing.
+fn claim_state_folder(path: &Path) -> Result<Option<Flock<File>>, Failure> {
+    use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    let folder = match fs::create_dir_all(path).and_then(|()| File::open(path)) {
+        Ok(folder) => folder,
+        Err(error) if matches!(error.kind(), QuotaExceeded | ReadOnlyFilesystem | StorageFull) => {
+            warn!(?path, %error, "cannot create the state folder: nothing will be stored");
+            return Ok(None);
+        }
+        Err(error) => {
+            return Err(Failure::system(format!("create the state folder {path:?}"), error));
+        }
+    };
+    Flock::lock(folder, FlockArg::LockExclusiveNonblock).map(Some).map_err(|_| {
         let cause = format!("another srpd uses {path:?}: stop it, or give another --state-dir");
         Failure::new(Kind::Failed, cause)
     })

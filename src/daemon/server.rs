@@ -152,7 +152,7 @@ async fn answer(
         return Err(misuse(format!("srpd speaks version {}, not {version}", control::VERSION)));
     }
     if request.needs_privilege() && !is_privileged(user) {
-        return Err(Failure::new(Kind::Permission, "only root may change routes: use sudo"));
+        return Err(Failure::new(Kind::Permission, "only root may do that: use sudo"));
     }
     let (answer, response) = oneshot::channel();
     let _ = calls.send(Call { request, answer }).await;

@@ -1,14 +1,16 @@
-//! The roster on disk. Each network has its own file, so joining another loses nothing.
+//! The roster on disk. Each network has its own files, so joining another loses nothing.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
-use tracing::warn;
+use tracing::{info, warn};
 
-use crate::identity::{Document, Listed, Network, Roster};
+use super::ledger::Ledger;
+use crate::identity::{Document, Listed, Network, Roster, SignedCertificate};
 use crate::linux::files::{self, Access, Mode};
 use crate::time::Time;
 
@@ -27,36 +29,70 @@ impl Document for RosterFile {
 
 pub struct Store {
     path: PathBuf,
+    ledger: Ledger,
     changed: bool,
     next_write: Time,
-    /// The write under way. It gives true on success.
-    writer: Option<JoinHandle<bool>>,
+    writer: Option<JoinHandle<Result<(), String>>>,
+    /// Why the last write failed.
+    failure: Option<String>,
 }
 
 impl Store {
-    /// A damaged file is set aside, and the neighbours supply again what it held.
+    /// A damaged file is set aside. The other file and the neighbours supply what it held.
     pub fn open(folder: &Path, network: &Network) -> (Self, Roster) {
-        let path = folder.join(format!("roster-{}.toml", HEXLOWER.encode(&network.digest()[..8])));
+        let id = HEXLOWER.encode(&network.digest()[..8]);
+        let path = folder.join(format!("roster-{id}.toml"));
         let mut roster = Roster::default();
-        let damage = match files::load_if_present::<RosterFile>(&path) {
-            Ok(file) => {
-                let certificates = file.into_iter().flat_map(|file| file.certificates);
-                let bad =
-                    certificates.filter(|it| roster.admit(network, it.0.clone()).is_err()).count();
-                (bad > 0).then(|| format!("{path:?}: {bad} certificates are not valid"))
-            }
-            Err(error) => Some(error.to_string()),
-        };
-        if let Some(error) = &damage {
-            let kept = path.with_extension("damaged");
-            let _ = std::fs::copy(&path, &kept);
-            warn!(%error, ?kept, "the stored roster is damaged: neighbours will supply the rest");
+        let damaged = files::load_if_present::<RosterFile>(&path).map_or(true, |file| {
+            let certificates = file.into_iter().flat_map(|file| file.certificates);
+            certificates.filter(|it| roster.admit(network, it.0.clone()).is_err()).count() > 0
+        });
+        let (ledger, ledger_damaged) =
+            Ledger::open(folder.join(format!("retired-{id}.txt")), network, &mut roster);
+        for (path, _) in [(&path, damaged), (&ledger.path, ledger_damaged)].iter().filter(|it| it.1)
+        {
+            let _ = std::fs::copy(path, path.with_extension("damaged"));
+            warn!(?path, "a state file is damaged: using what is sound in it");
         }
-        (Self { path, changed: damage.is_some(), next_write: Time::ZERO, writer: None }, roster)
+        let (next_write, writer, failure) = (Time::ZERO, None, None);
+        let mut store = Self { path, ledger, changed: damaged, next_write, writer, failure };
+        for entry in roster.iter().filter(|entry| entry.certificate.revoked) {
+            let _ = store.ledger.add(&entry.signed);
+        }
+        store.changed |= store.ledger.prepare().is_err();
+        (store, roster)
     }
 
     pub fn mark_changed(&mut self) {
         self.changed = true;
+    }
+
+    /// Records at once a certificate that ends a key.
+    pub fn retire(&mut self, signed: &SignedCertificate) {
+        if let Err(error) = self.ledger.add(signed) {
+            warn!(%error, "cannot store a revocation: it holds only until srpd restarts");
+        }
+        (self.changed, self.next_write) = (true, Time::ZERO);
+    }
+
+    /// Whether every revocation would outlast a restart.
+    pub fn holds_revocations(&self) -> bool {
+        self.ledger.is_ready()
+    }
+
+    /// What the operator must know. Damage is reported until its evidence is deleted.
+    pub fn warnings(&self) -> Vec<String> {
+        let kept = [&self.path, &self.ledger.path].map(|path| path.with_extension("damaged"));
+        let damage = kept.into_iter().filter(|kept| kept.exists()).map(|kept| {
+            format!(
+                "a state file was damaged: check that `srpctl members` shows every revocation, \
+                 publish again any that is missing, and delete {kept:?}"
+            )
+        });
+        let at_risk = (!self.holds_revocations()).then(|| {
+            format!("cannot write {:?}: a restart would forget revocations", self.ledger.path)
+        });
+        damage.chain(self.failure.clone()).chain(at_risk).collect()
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -70,35 +106,44 @@ impl Store {
             return;
         }
         if !self.finish_write() {
-            self.next_write = now + WRITE_SPACING * 30;
-        } else if std::mem::take(&mut self.changed) {
-            let (path, roster) = (self.path.clone(), roster.clone());
-            self.writer = std::thread::Builder::new().spawn(move || write(&path, &roster)).ok();
-            self.changed = self.writer.is_none();
+            self.next_write = now + WRITE_SPACING * 5;
+        } else if self.changed {
+            let ready = self.ledger.prepare().is_ok();
+            let (paths, roster) = ([self.path.clone(), self.ledger.path.clone()], roster.clone());
+            self.writer = std::thread::Builder::new().spawn(move || write(&paths, &roster)).ok();
+            self.changed = self.writer.is_none() || !ready;
         }
     }
 
     fn finish_write(&mut self) -> bool {
-        let written = self.writer.take().is_none_or(|writer| writer.join().unwrap_or(false));
-        self.changed |= !written;
-        written
+        let Some(Ok(outcome)) = self.writer.take().map(JoinHandle::join) else { return true };
+        match (&outcome, &self.failure) {
+            (Err(error), None) => warn!(%error, "cannot store the roster: will keep trying"),
+            (Ok(()), Some(_)) => info!("the roster is stored again"),
+            _ => {}
+        }
+        self.failure = outcome.err();
+        self.changed |= self.failure.is_some();
+        self.failure.is_none()
     }
 
     /// Writes what is still unwritten, and waits for it.
     pub fn flush(&mut self, roster: &Roster) {
         self.finish_write();
-        if std::mem::take(&mut self.changed) {
-            write(&self.path, roster);
+        let _ = self.ledger.prepare();
+        if std::mem::take(&mut self.changed)
+            && let Err(error) = write(&[self.path.clone(), self.ledger.path.clone()], roster)
+        {
+            warn!(%error, "cannot store the roster");
         }
     }
 }
 
-fn write(path: &Path, roster: &Roster) -> bool {
+fn write([path, ledger]: &[PathBuf; 2], roster: &Roster) -> Result<(), String> {
+    let _ = File::open(ledger).and_then(|ledger| ledger.sync_data());
     let certificates = roster.iter().map(|entry| Listed(entry.signed.clone())).collect();
     let text = RosterFile { certificates }.to_text();
-    (files::write(path, &text, Access::Everyone, Mode::Replace))
-        .inspect_err(|error| warn!(%error, "cannot store the roster"))
-        .is_ok()
+    files::write(path, &text, Access::Everyone, Mode::Replace).map_err(|error| error.to_string())
 }
 
 #[cfg(test)]
@@ -107,6 +152,8 @@ mod tests {
 
     use super::*;
     use crate::identity::MemberFile;
+    use crate::metric::Metric;
+    use crate::sim::cast::Cast;
 
     const NAME: &str = "roster-00aa94b51f443bd9.toml";
     const STORED: &str = include_str!("../../tests/formats/v1/state/roster-00aa94b51f443bd9.toml");
@@ -139,6 +186,37 @@ mod tests {
         {
             let (names, file) = reopen(&text);
             assert_eq!((names.len(), file("damaged")), (left, Some(text)));
+        }
+    }
+
+    #[test]
+    fn a_revocation_outlasts_a_crash_and_any_damage_to_one_file() {
+        let mut cast = Cast::strangers(300, Metric::Hops, 1);
+        let network = cast.authority.network.clone();
+        let folder = tempfile::tempdir().unwrap();
+        let (mut store, mut roster) = Store::open(folder.path(), &network);
+        // More than the ledger first has room for.
+        for index in 0..300 {
+            let revoked = cast.authority.revoke(&format!("n{index}").parse().unwrap()).unwrap();
+            roster.admit(&network, revoked.clone()).unwrap();
+            store.retire(&revoked);
+        }
+        let revoked = || {
+            let (store, roster) = Store::open(folder.path(), &network);
+            (roster.iter().filter(|it| it.certificate.revoked).count(), store.warnings().len())
+        };
+        assert_eq!(revoked(), (300, 0));
+        store.flush(&roster);
+        for path in [&store.path, &store.ledger.path] {
+            let whole = fs::read(path).unwrap();
+            let mut flipped = whole.clone();
+            flipped[500] ^= 4;
+            for damaged in [&[][..], &whole[..whole.len() / 3], &flipped, &vec![0; whole.len()]] {
+                fs::write(path, damaged).unwrap();
+                assert_eq!(revoked(), (300, 1));
+                fs::remove_file(path.with_extension("damaged")).unwrap();
+            }
+            fs::write(path, whole).unwrap();
         }
     }
 }

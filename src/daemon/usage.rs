@@ -1,57 +1,100 @@
-//! Which of this node's routes carry packets, by the kernel's counters.
+//! What this host sends to and receives from other members, by the kernel's counters.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::action::Volume;
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
 use crate::linux::nftables::Counters;
+use crate::node::TRAFFIC_INTERVAL;
 use crate::time::Time;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// A member's counters outlast its route, and its last tally, by this long.
+const LINGER: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+struct Watched {
+    /// The kernel's count at the last poll.
+    sent: Volume,
+    /// Held packets, which the daemon sent itself.
+    released: Volume,
+    routed: bool,
+    until: Time,
+}
 
 pub struct Usage {
     counters: Counters,
     network: Network,
-    /// Each watched destination's count at the last poll.
-    sent: BTreeMap<MemberId, u64>,
-    polled: Time,
+    watched: BTreeMap<MemberId, Watched>,
+    due: Option<Time>,
 }
 
 impl Usage {
     pub fn open(network: Network) -> Result<Self, Error> {
         let counters = Counters::create(network.prefix6)?;
-        Ok(Self { counters, network, sent: BTreeMap::new(), polled: Time::ZERO })
+        Ok(Self { counters, network, watched: BTreeMap::new(), due: None })
     }
 
-    pub fn watch(&mut self, destination: MemberId) -> Result<(), Error> {
-        if !self.sent.contains_key(&destination) {
-            self.counters.watch(self.network.addresses(destination))?;
-            self.sent.insert(destination, 0);
+    fn watch(&mut self, now: Time, member: MemberId) -> Result<&mut Watched, Error> {
+        if !self.watched.contains_key(&member) {
+            self.counters.watch(self.network.addresses(member))?;
         }
+        self.due.get_or_insert(now + LINGER);
+        let watched = self.watched.entry(member).or_default();
+        watched.until = now + LINGER;
+        Ok(watched)
+    }
+
+    /// There is a route to `member`, and `released` has just left along it.
+    pub fn route_added(
+        &mut self,
+        now: Time,
+        member: MemberId,
+        released: Volume,
+    ) -> Result<(), Error> {
+        let watched = self.watch(now, member)?;
+        (watched.routed, watched.released) = (true, watched.released + released);
+        self.due = Some(now);
         Ok(())
     }
 
-    pub fn unwatch(&mut self, destination: MemberId) -> Result<(), Error> {
-        self.counters.unwatch(self.network.addresses(destination))?;
-        self.sent.remove(&destination);
-        Ok(())
+    pub fn route_removed(&mut self, now: Time, member: MemberId) {
+        if let Some(watched) = self.watched.get_mut(&member) {
+            (watched.routed, watched.until) = (false, now + LINGER);
+        }
+    }
+
+    /// Bytes from `member` since we began to count them.
+    pub fn received(&mut self, now: Time, member: MemberId) -> Result<u64, Error> {
+        self.watch(now, member)?;
+        self.counters.received(self.network.addresses(member))
     }
 
     pub fn due(&self) -> Option<Time> {
-        (!self.sent.is_empty()).then(|| self.polled + POLL_INTERVAL)
+        self.due
     }
 
-    /// The destinations that were sent packets since the last poll.
-    pub fn poll(&mut self, now: Time) -> Result<Vec<MemberId>, Error> {
-        self.polled = now;
-        let mut totals = BTreeMap::<MemberId, u64>::new();
-        for (address, packets) in self.counters.read()? {
+    /// What was sent along each route since the last poll.
+    pub fn poll(&mut self, now: Time) -> Result<Vec<(MemberId, Volume)>, Error> {
+        let next = |it: &Watched| if it.routed { now + TRAFFIC_INTERVAL } else { it.until };
+        self.due = self.watched.values().map(next).min().map(|it| it.max(now + TRAFFIC_INTERVAL));
+        self.watched.retain(|member, watched| {
+            next(watched) > now || self.counters.unwatch(self.network.addresses(*member)).is_err()
+        });
+        let mut totals = BTreeMap::<MemberId, Volume>::new();
+        for (address, volume) in self.counters.sent()? {
             if let Some(member) = self.network.owner(address) {
-                *totals.entry(member).or_default() += packets;
+                let total = totals.entry(member).or_default();
+                *total = *total + volume;
             }
         }
-        totals.retain(|member, total| self.sent.insert(*member, *total) != Some(*total));
-        Ok(totals.into_keys().collect())
+        let routed = self.watched.iter_mut().filter(|(_, watched)| watched.routed);
+        let news = routed.map(|(member, watched)| {
+            let total = totals.get(member).copied().unwrap_or(watched.sent);
+            let more = total.since(std::mem::replace(&mut watched.sent, total));
+            (*member, more + std::mem::take(&mut watched.released))
+        });
+        Ok(news.collect())
     }
 }

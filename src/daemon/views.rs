@@ -7,7 +7,7 @@ use crate::action::{LookupError, Target};
 use crate::control::{MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status};
 use crate::failure::{Failure, Kind};
 use crate::identity::MemberId;
-use crate::metric::LinkMetric;
+use crate::metric::{LinkMetric, from_fixed};
 use crate::node::Node;
 
 pub fn name(node: &Node, id: MemberId) -> String {
@@ -19,10 +19,16 @@ fn rounded(value: f64) -> f64 {
     (value * 1000.0).round() / 1000.0
 }
 
-pub fn status(node: &Node, interfaces: &[Interface]) -> Status {
+pub fn status(node: &Node, interfaces: &[Interface], mut warnings: Vec<String>) -> Status {
     let (keyring, network) = (node.keyring(), node.keyring().network());
     let neighbors_on = |port| node.links().filter(|(_, link)| link.hop.port.0 == port).count();
+    if keyring.roster().member(keyring.me()).map(|it| it.key)
+        != Some(keyring.credentials().certificate.key)
+    {
+        warnings.push("this member's key is revoked: enrol it again".to_owned());
+    }
     Status {
+        warnings,
         name: keyring.credentials().certificate.name.clone(),
         address: keyring.me().address(),
         address6: network.address6(keyring.me()),
@@ -71,11 +77,16 @@ pub fn routes(node: &Node) -> Vec<RouteEntry> {
 
 fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]) -> RouteEntry {
     let (rules, network) = (node.rules(), node.keyring().network());
+    let health = node.health(to);
+    let names = |ids: &[MemberId]| ids.iter().map(|id| name(node, *id)).collect();
     RouteEntry {
+        delivery: health.delivery.map(from_fixed),
+        avoiding: names(&health.avoided),
+        spare: health.spare.as_deref().map(names),
         destination: name(node, to),
         address: to.address(),
         address6: network.address6(to),
-        path: path.iter().map(|id| name(node, *id)).collect(),
+        path: names(path),
         hops: metrics.len(),
         metric: rules.augmented().then(|| RouteMetric {
             name: network.metric,
@@ -101,6 +112,12 @@ pub fn target(node: &Node, text: &str) -> Result<Target, Failure> {
     .map_err(|cause| Failure::new(Kind::Failed, cause))
 }
 
+fn is_revoked(node: &Node, target: &Target) -> bool {
+    let mut certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
+    certificates
+        .any(|it| it.revoked && [Target::Id(it.id), Target::Name(it.name.clone())].contains(target))
+}
+
 pub fn lookup(
     node: &Node,
     target: &Target,
@@ -114,6 +131,9 @@ pub fn lookup(
     let alone = node.links().next().is_none();
     let cause = |error| match error {
         LookupError::Busy => "too many lookups are under way: try again".to_owned(),
+        LookupError::UnknownMember if is_revoked(node, target) => {
+            format!("{target} has been revoked: see `srpctl members`")
+        }
         LookupError::UnknownMember if alone => {
             format!(
                 "{target} is not a known member, and this node has no neighbour to learn from: \

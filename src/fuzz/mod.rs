@@ -11,7 +11,8 @@ use crate::daemon::journal::Originals;
 use crate::daemon::packet::Packet;
 use crate::daemon::store::RosterFile;
 use crate::identity::{
-    Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
+    Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, Revocation, SecretKey,
+    SecretKeyFile,
 };
 use crate::linux::files::decode;
 use crate::linux::nl80211::heard_cell;
@@ -67,6 +68,7 @@ pub fn documents(bytes: &[u8]) {
     read_back::<RosterFile>(&text);
     read_back::<Originals>(&text);
     read_back::<MemberFile>(&text);
+    read_back::<Revocation>(&text);
     read_back::<PublicKeyFile>(&text);
     read_back::<SecretKeyFile>(&text);
     if let Some(bundle) = read_back::<Bundle>(&text) {

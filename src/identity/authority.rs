@@ -1,5 +1,6 @@
 //! The offline key that admits members, and its record of whom it admitted.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use ipnet::{Ipv4Net, Ipv6Net};
@@ -41,6 +42,8 @@ pub enum EnrollError {
     KeyTaken(Name),
     #[error("that public key is not a usable X25519 key: make it with `srpctl keygen`")]
     WeakKey,
+    #[error("no member is called {0}: the members are {1}")]
+    Unknown(Name, String),
     #[error("the network is full: it has {0} members")]
     Full(usize),
     #[error("the authority file is damaged: restore it from a backup")]
@@ -76,7 +79,8 @@ impl Authority {
         make().expect("the example's settings are valid")
     }
 
-    /// Certifies a new member, at `address` or else at the lowest address never used.
+    /// Certifies a new member: at `address`, or else at the one that its name had until revoked,
+    /// or else at the lowest never used.
     pub fn enroll(
         &mut self,
         name: Name,
@@ -84,7 +88,7 @@ impl Authority {
         key: PublicKey,
     ) -> Result<SignedCertificate, EnrollError> {
         let issued = self.certificates()?;
-        let newest: std::collections::BTreeMap<MemberId, &Certificate> =
+        let newest: BTreeMap<MemberId, &Certificate> =
             issued.iter().map(|certificate| (certificate.id, certificate)).collect();
         let members = || newest.values().filter(|certificate| !certificate.revoked);
         if let Some(holder) = members().find(|member| member.name == name) {
@@ -100,8 +104,9 @@ impl Authority {
         let id = match address {
             Some(address) => (self.network.owner(address.into()))
                 .ok_or(EnrollError::AddressOutside(address, prefix))?,
-            None => (prefix.hosts().map(MemberId::from))
-                .find(|id| !newest.contains_key(id))
+            None => (newest.values().filter(|it| it.name == name).max_by_key(|it| it.serial))
+                .map(|revoked| revoked.id)
+                .or_else(|| prefix.hosts().map(MemberId::from).find(|id| !newest.contains_key(id)))
                 .ok_or(EnrollError::Full(newest.len()))?,
         };
         if let Some(holder) = members().find(|member| member.id == id) {
@@ -111,6 +116,19 @@ impl Authority {
             return Err(EnrollError::Full(newest.len()));
         }
         self.issue(Certificate { id, serial: 0, revoked: false, key, name })
+    }
+
+    /// Ends the key of the member with this name. Asked again, it gives the same revocation.
+    pub fn revoke(&mut self, name: &Name) -> Result<SignedCertificate, EnrollError> {
+        let issued = self.certificates()?;
+        let Some(index) = issued.iter().rposition(|certificate| certificate.name == *name) else {
+            let names: BTreeSet<_> = issued.iter().map(|it| it.name.as_str()).collect();
+            return Err(EnrollError::Unknown(name.clone(), Vec::from_iter(names).join(", ")));
+        };
+        if issued[index].revoked {
+            return Ok(self.issued[index].0.clone());
+        }
+        self.issue(Certificate { revoked: true, ..issued[index].clone() })
     }
 
     /// Signs `certificate` with the next serial, which supersedes any other for its address.
@@ -171,6 +189,23 @@ mod tests {
         assert!(matches!(refusal("b", Some("10.78.0.1"), 2), EnrollError::AddressOutside(..)));
         assert!(matches!(refusal("b", None, 1), EnrollError::KeyTaken(..)));
         assert_eq!(authority.issued.len(), 1);
+    }
+
+    #[test]
+    fn a_revoked_name_and_address_come_back_with_a_new_key_only() {
+        let authority = &mut Authority::example(1, Metric::Etx);
+        let [a, x] = ["a", "x"].map(|name| name.parse().unwrap());
+        enroll(authority, "a", None, 1).unwrap();
+        let revoked = authority.revoke(&a).unwrap();
+        assert_eq!(authority.revoke(&a).unwrap(), revoked);
+        assert!(matches!(authority.revoke(&x), Err(EnrollError::Unknown(..))));
+        assert_eq!(enroll(authority, "b", None, 2).unwrap(), "10.77.0.2");
+        assert!(matches!(enroll(authority, "a", None, 1), Err(EnrollError::KeyTaken(_))));
+        assert_eq!(enroll(authority, "a", None, 3).unwrap(), "10.77.0.1");
+        assert!(
+            authority.revoke(&a).unwrap().claims().unwrap().serial
+                > revoked.claims().unwrap().serial
+        );
     }
 
     #[test]

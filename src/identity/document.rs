@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Network, PublicKey, SecretKey, SignedCertificate};
+use super::{Name, Network, PublicKey, SecretKey, SignedCertificate};
 
 /// A file's text does not hold the document that was asked for.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -107,6 +107,20 @@ pub struct MemberFile {
 impl Document for MemberFile {
     const FORMAT: &str = "srp-member";
     const PREAMBLE: &str = "This member's certificate. Signed by the authority: do not edit.";
+}
+
+/// The end of a member's key. The names are for people: only the certificate counts.
+#[derive(Serialize, Deserialize)]
+pub struct Revocation {
+    pub network: Name,
+    pub name: Name,
+    #[serde(with = "base64")]
+    pub certificate: SignedCertificate,
+}
+
+impl Document for Revocation {
+    const FORMAT: &str = "srp-revocation";
+    const PREAMBLE: &str = "Not secret. Give this file to `srpctl publish` on any member.";
 }
 
 /// A certificate as an item of a TOML list.

@@ -89,7 +89,8 @@ impl Keyring {
         let entry = Entry::verify(&self.credentials.network, signed)?;
         let member = entry.certificate.id;
         let new_key = (!entry.certificate.revoked).then_some(entry.certificate.key);
-        let key_retired = self.roster.member(member).is_some_and(|old| Some(old.key) != new_key);
+        let old_key = self.roster.member(member).map(|old| old.key);
+        let key_retired = new_key.is_none() || old_key.is_some_and(|old| Some(old) != new_key);
         if !self.roster.insert(entry)? {
             return Ok(None);
         }

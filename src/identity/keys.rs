@@ -59,6 +59,7 @@ pub enum Purpose {
     Commit = 5,
     Confirm = 6,
     RouteError = 7,
+    Receipt = 8,
 }
 
 /// The paper's K: the secret that exactly two members share.

@@ -14,7 +14,9 @@ mod roster;
 pub use authority::{Authority, EnrollError};
 pub use bundle::{Bundle, Enclosed};
 pub use certificate::{Certificate, SignedCertificate};
-pub use document::{Document, DocumentError, Listed, MemberFile, PublicKeyFile, SecretKeyFile};
+pub use document::{
+    Document, DocumentError, Listed, MemberFile, PublicKeyFile, Revocation, SecretKeyFile,
+};
 pub use keyring::{Credentials, Keyring};
 pub use keys::{MacKey, PairKey, PublicKey, Purpose, SecretKey, Tag, sha256};
 pub use member::{MemberId, Name};

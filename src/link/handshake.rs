@@ -172,20 +172,19 @@ impl Handshakes {
     }
 
     fn open(&mut self, cx: &mut Context, peer: MemberId, stranger: bool) -> &mut Open {
-        let fresh = Open {
-            nonce: cx.random(),
-            expires: cx.now + NONCE_LIFETIME,
-            challenged: false,
-            challenges: FRAMES_PER_PEER,
-            responses: FRAMES_PER_PEER,
-            stranger,
-        };
         if self.open.get(&peer).is_some_and(|open| open.expires <= cx.now) {
             self.open.remove(&peer);
         }
         self.open.entry(peer).or_insert_with(|| {
             self.strangers += usize::from(stranger);
-            fresh
+            Open {
+                nonce: cx.random(),
+                expires: cx.now + NONCE_LIFETIME,
+                challenged: false,
+                challenges: FRAMES_PER_PEER,
+                responses: FRAMES_PER_PEER,
+                stranger,
+            }
         })
     }
 

@@ -6,6 +6,7 @@
 mod handshake;
 mod hello;
 pub mod proof;
+mod pulse;
 mod quality;
 mod receive;
 mod session;
@@ -108,15 +109,37 @@ impl Link {
 
     /// Takes the host's reading for the link to the station at `hop`.
     pub fn set_reading(&mut self, cx: &mut Context, hop: Hop, reading: u32) {
-        let interface = self.interfaces.get_mut(&hop.port);
-        let mut sessions = interface.into_iter().flat_map(|on| on.sessions.values_mut());
-        if let Some(session) = sessions.find(|session| session.hop == hop)
+        if let Some(session) = self.session_at(hop)
             && session.quality.take_given(reading)
         {
             session.report(cx, false);
             let peer = session.peer;
             self.publish(cx, peer);
         }
+    }
+
+    /// The radio could not deliver a frame to the station at `hop`.
+    pub fn note_radio_failure(&mut self, cx: &mut Context, hop: Hop) {
+        if let Some(session) = self.session_at(hop) {
+            session.note_radio_failure(cx.now);
+            let peer = session.peer;
+            self.publish(cx, peer);
+        }
+    }
+
+    /// Probes the link in use to `peer` for a while.
+    pub fn watch(&mut self, cx: &Context, peer: MemberId) {
+        if let Some(session) = self.session_in_use(cx, peer) {
+            session.pulse.watch(cx.now);
+        }
+    }
+
+    fn session_at(&mut self, hop: Hop) -> Option<&mut Session> {
+        self.interfaces.get_mut(&hop.port)?.sessions.values_mut().find(|it| it.hop == hop)
+    }
+
+    fn session_in_use(&mut self, cx: &Context, peer: MemberId) -> Option<&mut Session> {
+        self.interfaces.get_mut(&cx.neighbors.get(&peer)?.hop.port)?.sessions.get_mut(&peer)
     }
 
     /// Says hello soon, because the roster's digest has changed.
@@ -135,8 +158,7 @@ impl Link {
             }
             return;
         };
-        let port = cx.neighbors.get(&peer).map(|neighbor| neighbor.hop.port);
-        match port.and_then(|port| self.interfaces.get_mut(&port)?.sessions.get_mut(&peer)) {
+        match self.session_in_use(cx, peer) {
             Some(session) => session.send(cx, message, payer),
             None => cx.notices.push_back(Notice::Undelivered(peer, message)),
         }
@@ -150,7 +172,7 @@ impl Link {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        let mut gone = Vec::new();
+        let (mut stalled, mut gone) = (Vec::new(), Vec::new());
         for (port, interface) in &mut self.interfaces {
             if interface.hello.due() <= cx.now {
                 let hello = Message::Hello(cx.keyring.roster().digest());
@@ -161,11 +183,13 @@ impl Link {
                 for message in session.handle_timeout(cx) {
                     cx.notices.push_back(Notice::Undelivered(session.peer, message));
                 }
+                stalled.extend(session.pulse.is_stalled().then_some(session.peer));
                 if session.is_gone(cx.now) {
                     gone.push((session.peer, *port));
                 }
             }
         }
+        stalled.into_iter().for_each(|peer| self.publish(cx, peer));
         for (peer, port) in gone {
             self.close(cx, peer, port);
         }
@@ -174,7 +198,7 @@ impl Link {
     /// Every link that is up: a neighbour heard on two interfaces appears twice.
     pub fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
         let sessions = self.interfaces.values().flat_map(|interface| interface.sessions.values());
-        sessions.filter_map(|session| Some((session.peer, as_neighbor(session)?)))
+        sessions.filter_map(|session| Some((session.peer, session.as_neighbor()?)))
     }
 
     fn establish(&mut self, cx: &mut Context, agreement: Agreement) -> Result<(), Refusal> {
@@ -205,15 +229,21 @@ impl Link {
     fn publish(&self, cx: &mut Context, peer: MemberId) {
         let links = || {
             let sessions = self.interfaces.values().filter_map(|on| on.sessions.get(&peer));
-            sessions.filter_map(as_neighbor)
+            sessions.filter_map(Session::as_neighbor)
         };
         let rules = cx.rules;
         let before = cx.neighbors.get(&peer).map(|neighbor| neighbor.hop);
         // Between equally good links, stay on the one in use.
-        let rank = |link: &Neighbor| (rules.cost(1, &[link.metric]), Some(link.hop) != before);
+        let rank = |link: &Neighbor| {
+            (link.stalled, rules.cost(1, &[link.metric]), Some(link.hop) != before)
+        };
         match links().min_by_key(rank) {
             Some(best) => {
-                cx.neighbors.insert(peer, best);
+                let was_stalled = cx.neighbors.insert(peer, best).is_some_and(|old| old.stalled);
+                if best.stalled && !was_stalled {
+                    cx.act(Action::Stalled(peer));
+                    cx.notices.push_back(Notice::Stalled(peer));
+                }
                 if before != Some(best.hop) {
                     cx.act(Action::NeighborUp(peer, best.hop));
                     cx.notices.push_back(Notice::NeighborUp);
@@ -232,8 +262,4 @@ impl Link {
     pub fn open_handshakes(&self) -> usize {
         self.interfaces.values().map(|interface| interface.handshakes.len()).sum()
     }
-}
-
-fn as_neighbor(session: &Session) -> Option<Neighbor> {
-    Some(Neighbor { hop: session.hop, metric: session.quality.metric()? })
 }

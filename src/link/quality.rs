@@ -49,6 +49,13 @@ impl Quality {
         })
     }
 
+    /// Whether more than a twentieth of the broadcasts get lost, either way.
+    pub fn is_lossy(&self, broadcasts: &Window) -> bool {
+        let (arrived, sent) = broadcasts.delivery(WIDTH);
+        let theirs = self.theirs.filter(|_| counts_loss(self.measure));
+        arrived * 20 < sent * 19 || theirs.is_some_and(|(reading, _)| reading < ONE / 20 * 19)
+    }
+
     pub fn hear_report(&mut self, reading: u32, counter: u64) {
         if self.theirs.is_none_or(|(_, newest)| counter > newest) {
             self.theirs = Some((reading, counter));

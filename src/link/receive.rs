@@ -25,9 +25,11 @@ impl Link {
         require(hop.mac.is_unicast(), Refusal::WrongMac)?;
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
 
-        if interface.sessions.get(&sender).is_some_and(|session| session.hop != hop) {
+        let session = interface.sessions.get(&sender);
+        let known = session.is_some_and(|session| session.hop == hop);
+        if !known && session.is_some_and(|session| !session.pulse.is_stalled()) {
             // It may be the neighbour's second radio in this cell. If instead the neighbour has a
-            // new address, the probe fails and a handshake follows.
+            // new address, the probe stalls and a handshake follows.
             interface.probe(cx, sender);
             return Err(Refusal::WrongMac);
         }
@@ -40,7 +42,7 @@ impl Link {
                 }
                 return Ok(None);
             }
-            _ if !interface.sessions.contains_key(&sender) => {
+            _ if !known => {
                 interface.handshakes.begin(cx, sender, hop);
                 return Err(Refusal::NoSession);
             }
@@ -96,6 +98,10 @@ impl Interface {
         session.open_unicast(cx, frame)?;
         let report = match Message::decode(frame.message)? {
             Message::Report(report) => report,
+            Message::Probe(_) => {
+                session.pulse.note_probed(cx.now);
+                return Ok(None);
+            }
             message => return Ok(Some(message)),
         };
         let first = session.quality.metric().is_none();

@@ -6,12 +6,13 @@ use std::time::Duration;
 use super::handshake::Agreement;
 use super::hello::IDLE_INTERVAL;
 use super::proof::frame_tag;
+use super::pulse::Pulse;
 use super::quality::Quality;
 use super::transmit;
 use super::window::{Arrival, WIDTH, Window};
 use crate::action::{Action, Hop};
 use crate::budget::Budget;
-use crate::context::{Context, Notice};
+use crate::context::{Context, Neighbor, Notice};
 use crate::identity::{MacKey, MemberId, Tag};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
@@ -39,11 +40,14 @@ pub struct Session {
     pub peer: MemberId,
     pub hop: Hop,
     pub quality: Quality,
+    pub pulse: Pulse,
     send_key: MacKey,
     receive_key: MacKey,
     /// Our last handshake frame, repeated until the peer shows that it has the keys.
     finish: Option<Vec<u8>>,
     counter: u64,
+    /// The highest counter acknowledged.
+    acknowledged: u64,
     unacked: VecDeque<Unacked>,
     unicasts: Window,
     broadcasts: Window,
@@ -54,6 +58,8 @@ pub struct Session {
     allowance: Budget,
     /// Reports that anything other than a changed reading may cause.
     probes: Budget,
+    /// Acknowledgements of repeats, which anyone can cause: of the newest frame, and of older ones.
+    repeats: [Budget; 2],
 }
 
 impl Session {
@@ -63,10 +69,12 @@ impl Session {
             peer,
             hop,
             quality,
+            pulse: Pulse::new(cx.now, cx.me < peer),
             send_key,
             receive_key,
             finish,
             counter: 0,
+            acknowledged: 0,
             unacked: VecDeque::new(),
             unicasts: Window::default(),
             broadcasts: Window::default(),
@@ -74,9 +82,16 @@ impl Session {
             first_failure: None,
             allowance: Budget::new(1024, Duration::from_micros(500)),
             probes: Budget::new(2, Duration::from_secs(1)),
+            repeats: [const { Budget::new(MAX_UNACKED as u32, Duration::from_millis(5)) }; 2],
         };
         session.report(cx, false);
         session
+    }
+
+    /// The link as the other layers see it. `None` until the neighbour has reported.
+    pub fn as_neighbor(&self) -> Option<Neighbor> {
+        let (metric, lossy) = (self.quality.metric()?, self.quality.is_lossy(&self.broadcasts));
+        Some(Neighbor { hop: self.hop, metric, stalled: self.pulse.is_stalled(), lossy })
     }
 
     /// Send_L.
@@ -120,6 +135,7 @@ impl Session {
     }
 
     fn enqueue(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
+        self.pulse.note_sent(cx.now);
         self.counter += 1;
         let counter = self.counter;
         self.unacked.push_back(Unacked { counter, message, payer, tries: 0, due: cx.now });
@@ -136,6 +152,15 @@ impl Session {
         let (counter, message) = (unacked.counter, &unacked.message.encode());
         let tag = frame_tag(&self.send_key, Unicast::KIND, counter, message);
         transmit(cx, self.hop, Body::Unicast(Unicast { counter, tag, message }));
+    }
+
+    /// The radio could not deliver a frame to this neighbour.
+    pub fn note_radio_failure(&mut self, now: Time) {
+        if self.pulse.note_radio_failure(now)
+            && let Some(oldest) = self.unacked.front_mut()
+        {
+            oldest.due = now;
+        }
     }
 
     /// `digest` is the hash of the message, so that it is read once for all neighbours.
@@ -167,7 +192,8 @@ impl Session {
             self.admit(cx.now)?;
         }
         let arrival = self.unicasts.record(counter);
-        if arrival != Arrival::Ancient {
+        let repeats = &mut self.repeats[usize::from(counter < self.unicasts.newest())];
+        if arrival == Arrival::New || (arrival == Arrival::Repeat && repeats.spend(cx.now)) {
             let tag = frame_tag(&self.send_key, Ack::KIND, counter, &[]);
             transmit(cx, self.hop, Body::Ack(Ack { counter, tag }));
         }
@@ -179,9 +205,12 @@ impl Session {
         self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
         let index = self.unacked.iter().position(|unacked| unacked.counter == ack.counter);
         let unacked = index.and_then(|index| self.unacked.remove(index));
-        let tries = unacked.ok_or(Refusal::ReplayedFrame)?.tries;
+        // Behind a long queue it can come after Send_L has given up. The link is alive all the same.
+        require(unacked.is_some() || ack.counter > self.acknowledged, Refusal::ReplayedFrame)?;
+        self.acknowledged = self.acknowledged.max(ack.counter);
         (self.heard, self.first_failure) = (now, None);
-        Ok(tries)
+        self.pulse.note_acknowledged(now, !self.unacked.is_empty());
+        Ok(unacked.map_or(0, |unacked| unacked.tries))
     }
 
     fn authenticate(
@@ -216,7 +245,8 @@ impl Session {
 
     pub fn poll_timeout(&self) -> Time {
         let retry = self.unacked.iter().map(|unacked| unacked.due).min();
-        retry.unwrap_or(self.heard + SILENCE)
+        let due = retry.unwrap_or(self.heard + SILENCE);
+        self.pulse.poll_timeout().map_or(due, |pulse| pulse.min(due))
     }
 
     /// Retransmits what is due, and returns what Send_L has given up on.
@@ -237,6 +267,9 @@ impl Session {
         }
         if (!failed.is_empty() || self.heard + SILENCE <= cx.now) && !self.is_probing() {
             self.report(cx, false);
+        }
+        if self.pulse.handle_timeout(cx.now) {
+            self.enqueue(cx, Message::Probe([]), cx.me);
         }
         failed
     }

@@ -22,6 +22,10 @@ pub struct Window {
 }
 
 impl Window {
+    pub fn newest(&self) -> u64 {
+        self.newest
+    }
+
     pub fn classify(&self, counter: u64) -> Arrival {
         match self.newest.checked_sub(counter).filter(|_| self.span > 0) {
             Some(behind) if behind >= u64::from(WIDTH) => Arrival::Ancient,

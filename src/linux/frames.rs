@@ -1,10 +1,12 @@
 //! Raw Ethernet on one interface, through pnet. The socket receives our EtherType alone.
 
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, sockopt};
+use nix::sys::socket::{
+    self, AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType, sockopt,
+};
 use pnet::datalink::{
     self, Channel, ChannelType, DataLinkReceiver, DataLinkSender, NetworkInterface,
 };
@@ -15,11 +17,16 @@ use crate::wire::{ETHERTYPE, MAX_FRAME, Mac};
 const HEADER_LENGTH: usize = EthernetPacket::minimum_packet_size();
 /// Room for a burst of discoveries while the daemon waits for the processor.
 const RECEIVE_BUFFER: usize = 1 << 20;
+/// Wi-Fi's voice queue, and the first band of a wired interface's: control frames overtake data.
+const CONTROL_PRIORITY: libc::c_int = 256 + 7;
+const SO_WIFI_STATUS: libc::c_int = 41;
+const SO_SELECT_ERR_QUEUE: libc::c_int = 45;
 
 pub struct FrameSocket {
     /// A duplicate to wait on, since pnet does not show its descriptor.
     handle: OwnedFd,
     mac: Mac,
+    reports_status: bool,
     sender: Box<dyn DataLinkSender>,
     receiver: Box<dyn DataLinkReceiver>,
 }
@@ -36,6 +43,14 @@ impl AsFd for FrameSocket {
     }
 }
 
+fn set_option(socket: &OwnedFd, name: libc::c_int, value: libc::c_int) -> io::Result<()> {
+    let (pointer, length) = ((&raw const value).cast(), size_of_val(&value) as libc::socklen_t);
+    // SAFETY: the descriptor is open, and the pointer is to a live local of that length.
+    let outcome =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, pointer, length) };
+    Ok(nix::errno::Errno::result(outcome).map(drop)?)
+}
+
 impl FrameSocket {
     pub fn open(index: u32, mac: Mac) -> io::Result<Self> {
         // With no protocol it receives nothing until pnet binds it to ours.
@@ -43,6 +58,7 @@ impl FrameSocket {
             socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
         socket::setsockopt(&own, sockopt::RcvBufForce, &RECEIVE_BUFFER)
             .or_else(|_| socket::setsockopt(&own, sockopt::RcvBuf, &RECEIVE_BUFFER))?;
+        let _ = set_option(&own, libc::SO_PRIORITY, CONTROL_PRIORITY);
         let handle = own.try_clone()?;
         let interface = NetworkInterface {
             name: String::new(),
@@ -63,9 +79,55 @@ impl FrameSocket {
             ..Default::default()
         };
         match datalink::channel(&interface, config)? {
-            Channel::Ethernet(sender, receiver) => Ok(Self { handle, mac, sender, receiver }),
+            Channel::Ethernet(sender, receiver) => {
+                Ok(Self { handle, mac, reports_status: false, sender, receiver })
+            }
             _ => Err(io::ErrorKind::Unsupported.into()),
         }
+    }
+
+    /// Asks a mac80211 radio to say of each frame whether it was acknowledged. The socket then also
+    /// becomes readable for `next_failure`.
+    pub fn request_status(&mut self) -> io::Result<()> {
+        set_option(&self.handle, SO_SELECT_ERR_QUEUE, 1)?;
+        set_option(&self.handle, SO_WIFI_STATUS, 1)?;
+        self.reports_status = true;
+        Ok(())
+    }
+
+    /// The next station that the radio could not deliver a frame to. Other reports are passed over.
+    pub fn next_failure(&self) -> Option<Mac> {
+        if !self.reports_status {
+            return None;
+        }
+        loop {
+            // Each report quotes its frame, which starts with the destination.
+            let (mut to, mut space) = ([0; 6], [0; 256]);
+            let (mut quote, flags) = ([IoSliceMut::new(&mut to)], MsgFlags::MSG_ERRQUEUE);
+            let report =
+                socket::recvmsg::<()>(self.as_raw_fd(), &mut quote, Some(&mut space), flags);
+            let failed = report.ok()?.cmsgs().into_iter().flatten().any(|message| {
+                matches!(message, ControlMessageOwned::Unknown(status)
+                    if status.cmsg_header.cmsg_level == libc::SOL_SOCKET
+                        && status.cmsg_header.cmsg_type == SO_WIFI_STATUS
+                        && status.data_bytes == [0; 4])
+            });
+            if failed && Mac(to).is_unicast() {
+                return Some(Mac(to));
+            }
+        }
+    }
+
+    /// How many frames the kernel has dropped for want of room since the last call.
+    pub fn take_overruns(&self) -> u64 {
+        let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+        let mut length = size_of_val(&counts) as libc::socklen_t;
+        let (level, name) = (libc::SOL_PACKET, libc::PACKET_STATISTICS);
+        // SAFETY: both pointers are to live locals, and `length` is the size of the first.
+        unsafe {
+            libc::getsockopt(self.as_raw_fd(), level, name, (&raw mut counts).cast(), &mut length);
+        }
+        counts.tp_drops.into()
     }
 
     /// Never blocks: a frame that the interface cannot take now is lost, as on the air.

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use neli::FromBytesWithInput;
 use neli::consts::nl::NlmF;
 use neli::consts::rtnl::{Arphrd, Ifa, IfaF, Iff, Ifla, RtAddrFamily, RtScope, Rtm};
-use neli::consts::socket::NlFamily;
 use neli::rtnl::{IfaddrmsgBuilder, Ifinfomsg, IfinfomsgBuilder};
 use nix::errno::Errno;
 
@@ -30,16 +29,6 @@ fn link(index: u32) -> IfinfomsgBuilder {
 }
 
 impl Netlink {
-    /// A socket that becomes readable when an interface changes.
-    pub fn link_events() -> Result<Self, Error> {
-        Self::open(NlFamily::Route, &[libc::RTNLGRP_LINK])
-    }
-
-    /// Discards waiting events. The caller looks at the interfaces afresh, so none can be missed.
-    pub fn discard_events(&mut self) {
-        let _ = self.events();
-    }
-
     pub fn link(&mut self, name: &str) -> Result<Option<LinkInfo>, Error> {
         let attributes = Attributes::default().text(Ifla::Ifname, name);
         let request = Request::new(Rtm::Getlink, NlmF::empty(), link(0).build(), attributes)?;

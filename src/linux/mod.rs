@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod changes;
 pub mod files;
 pub mod frames;
 pub mod links;

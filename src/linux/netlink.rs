@@ -176,6 +176,9 @@ impl Request {
 
 /// A message from the kernel.
 pub(super) struct Response {
+    pub kind: u16,
+    /// Of the socket whose request caused it, or zero.
+    pub port: u32,
     pub payload: Vec<u8>,
 }
 
@@ -210,6 +213,10 @@ impl Netlink {
         socket.nonblock()?;
         socket.enable_ext_ack(true)?;
         Ok(Self { socket, sequence: 0 })
+    }
+
+    pub fn port(&self) -> u32 {
+        self.socket.pid().unwrap_or(u32::MAX)
     }
 
     /// Sends one request and returns its answers, if it has any beyond the acknowledgement.
@@ -274,7 +281,8 @@ fn interpret(message: &Nlmsghdr<u16, Buffer>) -> Result<Option<Response>, Error>
     let kind = *message.nl_type();
     let (code, explanation) = match message.nl_payload() {
         NlPayload::Payload(payload) if kind != u16::from(Nlmsg::Done) => {
-            return Ok(Some(Response { payload: payload.as_ref().to_vec() }));
+            let (port, payload) = (*message.nl_pid(), payload.as_ref().to_vec());
+            return Ok(Some(Response { kind, port, payload }));
         }
         NlPayload::Err(error) => (*error.error(), error.ext_ack()),
         NlPayload::DumpExtAck(end) if *end.error() != 0 => (*end.error(), end.ext_ack()),

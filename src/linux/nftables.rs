@@ -1,16 +1,20 @@
-//! Packet counts from the kernel, so that the daemon knows which routes are in use without seeing
-//! a packet. In `nft` syntax:
+//! Counts from the kernel, so that the daemon knows which routes are in use, and what they deliver,
+//! without seeing a packet. In `nft` syntax:
 //!
 //! ```text
 //! table inet srp {
 //!     flags owner
-//!     set sent4 { type ipv4_addr; counter; }
-//!     set sent6 { type ipv6_addr; counter; }
+//!     set sent4 { type ipv4_addr; counter; }    # likewise sent6, received4 and received6
 //!     chain output {
-//!         type filter hook output priority 0
+//!         type filter hook output priority 300  # after the host's firewall
 //!         ip6 daddr PREFIX icmpv6 type nd-redirect drop
 //!         ip daddr @sent4
 //!         ip6 daddr @sent6
+//!     }
+//!     chain input {
+//!         type filter hook input priority -300  # before it
+//!         ip saddr @received4
+//!         ip6 saddr @received6
 //!     }
 //! }
 //! ```
@@ -24,11 +28,11 @@ use neli::consts::nl::NlmF;
 use neli::consts::socket::NlFamily;
 use nix::errno::Errno;
 
-use super::netlink::{Attributes, Error, Netlink, Request};
-use super::routes::{Family, octets};
+use super::netlink::{Attributes, Error, Netlink, Request, Response};
+use super::routes::{Family, address, octets};
+use crate::action::Volume;
 
 const TABLE: &str = "srp";
-const CHAIN: &str = "output";
 
 // Attribute numbers from linux/netfilter/nf_tables.h. In every message, 1 names the table.
 const OBJECT_TABLE: u16 = 1;
@@ -54,11 +58,21 @@ const EXPRESSION_NAME: u16 = 1;
 const EXPRESSION_DATA: u16 = 2;
 const DATA_VALUE: u16 = 1;
 const DATA_VERDICT: u16 = 2;
+const COUNTER_BYTES: u16 = 1;
 const COUNTER_PACKETS: u16 = 2;
 const REGISTER: u32 = libc::NFT_REG_1 as u32;
 const ND_REDIRECT: u8 = 137;
 
-/// One family's set, and where its packets keep their destination.
+#[derive(Clone, Copy)]
+enum Direction {
+    Sent,
+    Received,
+}
+
+const DIRECTIONS: [Direction; 2] = [Direction::Sent, Direction::Received];
+const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+
+/// One set of counters, and where its packets keep the other end's address.
 struct Set {
     name: &'static str,
     protocol: u8,
@@ -68,12 +82,18 @@ struct Set {
     length: u32,
 }
 
-fn set(family: Family) -> Set {
-    let [ipv4, ipv6] = [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6].map(|protocol| protocol as u8);
-    match family {
-        Family::V4 => Set { name: "sent4", protocol: ipv4, key_type: 7, offset: 16, length: 4 },
-        Family::V6 => Set { name: "sent6", protocol: ipv6, key_type: 8, offset: 24, length: 16 },
-    }
+fn set(direction: Direction, family: Family) -> Set {
+    let (name, offset) = match (direction, family) {
+        (Direction::Sent, Family::V4) => ("sent4", 16),
+        (Direction::Sent, Family::V6) => ("sent6", 24),
+        (Direction::Received, Family::V4) => ("received4", 12),
+        (Direction::Received, Family::V6) => ("received6", 8),
+    };
+    let (protocol, key_type, length) = match family {
+        Family::V4 => (libc::NFPROTO_IPV4 as u8, 7, 4),
+        Family::V6 => (libc::NFPROTO_IPV6 as u8, 8, 16),
+    };
+    Set { name, protocol, key_type, offset, length }
 }
 
 fn nest() -> Attributes {
@@ -104,7 +124,7 @@ fn compare(operator: i32, bytes: impl AsRef<[u8]>) -> Attributes {
     expression("cmp", nest().be32(1, REGISTER).be32(2, operator as u32).nest(3, value(bytes)))
 }
 
-fn load_destination(set: &Set) -> Vec<Attributes> {
+fn load_address(set: &Set) -> Vec<Attributes> {
     vec![
         load_meta(libc::NFT_META_NFPROTO),
         compare(libc::NFT_CMP_EQ, [set.protocol]),
@@ -116,7 +136,7 @@ fn load_destination(set: &Set) -> Vec<Attributes> {
 /// the kernel would keep telling sources to skip it.
 fn drop_redirects(prefix: Ipv6Net) -> Vec<Attributes> {
     let drop = nest().nest(DATA_VERDICT, nest().be32(1, libc::NF_DROP as u32));
-    let mut expressions = load_destination(&set(Family::V6));
+    let mut expressions = load_address(&set(Direction::Sent, Family::V6));
     expressions.extend([
         compare(libc::NFT_CMP_GTE, prefix.network().octets()),
         compare(libc::NFT_CMP_LTE, prefix.broadcast().octets()),
@@ -139,72 +159,89 @@ fn message(kind: i32, flags: NlmF, attributes: Attributes) -> Request {
     Request { kind, flags: flags | NlmF::ACK, header, attributes }
 }
 
-fn rule(expressions: Vec<Attributes>) -> Request {
+fn chain(name: &str, hook: i32, priority: i32) -> Request {
+    let hook = nest().be32(HOOK_NUMBER, hook as u32).be32(HOOK_PRIORITY, priority as u32);
+    let chain = in_table().text(CHAIN_NAME, name).nest(CHAIN_HOOK, hook).text(CHAIN_TYPE, "filter");
+    message(libc::NFT_MSG_NEWCHAIN, NlmF::CREATE, chain)
+}
+
+fn rule(chain: &str, expressions: Vec<Attributes>) -> Request {
     let list = expressions.into_iter().fold(nest(), |list, item| list.nest(LIST_ITEM, item));
-    let attributes = in_table().text(RULE_CHAIN, CHAIN).nest(RULE_EXPRESSIONS, list);
+    let attributes = in_table().text(RULE_CHAIN, chain).nest(RULE_EXPRESSIONS, list);
     message(libc::NFT_MSG_NEWRULE, NlmF::CREATE | NlmF::APPEND, attributes)
 }
 
-fn element(kind: i32, flags: NlmF, address: IpAddr) -> Request {
+fn element(kind: i32, flags: NlmF, direction: Direction, address: IpAddr) -> Request {
     let list = nest().nest(LIST_ITEM, nest().nest(ELEMENT_KEY, value(octets(address))));
-    let set = set(Family::of(address));
+    let set = set(direction, Family::of(address));
     message(kind, flags, in_table().text(SET_NAME, set.name).nest(SET_ELEMENTS, list))
+}
+
+fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
+    let both = |direction| addresses.map(|address| element(kind, flags, direction, address));
+    DIRECTIONS.into_iter().flat_map(both).collect()
 }
 
 pub struct Counters(Netlink);
 
 impl Counters {
     pub fn create(prefix6: Ipv6Net) -> Result<Self, Error> {
-        let hook = nest().be32(HOOK_NUMBER, libc::NF_INET_LOCAL_OUT as u32).be32(HOOK_PRIORITY, 0);
-        let chain =
-            in_table().text(CHAIN_NAME, CHAIN).nest(CHAIN_HOOK, hook).text(CHAIN_TYPE, "filter");
         let table = in_table().be32(TABLE_FLAGS, TABLE_F_OWNER);
         let mut requests = vec![
             message(libc::NFT_MSG_NEWTABLE, NlmF::CREATE | NlmF::EXCL, table),
-            message(libc::NFT_MSG_NEWCHAIN, NlmF::CREATE, chain),
-            rule(drop_redirects(prefix6)),
+            chain("output", libc::NF_INET_LOCAL_OUT, 300),
+            chain("input", libc::NF_INET_LOCAL_IN, -300),
+            rule("output", drop_redirects(prefix6)),
         ];
-        for set in [Family::V4, Family::V6].map(set) {
-            let definition = in_table()
-                .text(SET_NAME, set.name)
-                .be32(SET_KEY_TYPE, set.key_type)
-                .be32(SET_KEY_LENGTH, set.length)
-                .be32(SET_ID, set.key_type)
-                .nest(SET_EXPRESSION, expression("counter", nest()));
-            let mut count = load_destination(&set);
-            count.push(expression("lookup", nest().text(1u16, set.name).be32(2, REGISTER)));
-            requests.extend([message(libc::NFT_MSG_NEWSET, NlmF::CREATE, definition), rule(count)]);
+        for (direction, chain) in DIRECTIONS.into_iter().zip(["output", "input"]) {
+            for set in FAMILIES.map(|family| set(direction, family)) {
+                let definition = in_table()
+                    .text(SET_NAME, set.name)
+                    .be32(SET_KEY_TYPE, set.key_type)
+                    .be32(SET_KEY_LENGTH, set.length)
+                    .be32(SET_ID, set.offset)
+                    .nest(SET_EXPRESSION, expression("counter", nest()));
+                let mut count = load_address(&set);
+                count.push(expression("lookup", nest().text(1u16, set.name).be32(2, REGISTER)));
+                requests.push(message(libc::NFT_MSG_NEWSET, NlmF::CREATE, definition));
+                requests.push(rule(chain, count));
+            }
         }
         let mut counters = Self(Netlink::open(NlFamily::Netfilter, &[])?);
         counters.transact(requests)?;
         Ok(counters)
     }
 
-    /// Starts to count the packets that this host sends to `addresses`.
+    /// Starts to count what this host sends to and receives from `addresses`.
     pub fn watch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
-        self.transact(
-            addresses.map(|to| element(libc::NFT_MSG_NEWSETELEM, NlmF::CREATE, to)).into(),
-        )
+        self.transact(elements(libc::NFT_MSG_NEWSETELEM, NlmF::CREATE, addresses))
     }
 
     pub fn unwatch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
-        self.transact(
-            addresses.map(|to| element(libc::NFT_MSG_DELSETELEM, NlmF::empty(), to)).into(),
-        )
-        .or_else(|error| error.unless(&[Errno::ENOENT]))
+        self.transact(elements(libc::NFT_MSG_DELSETELEM, NlmF::empty(), addresses))
+            .or_else(|error| error.unless(&[Errno::ENOENT]))
     }
 
-    /// Packets sent to each watched address.
-    pub fn read(&mut self) -> Result<Vec<(IpAddr, u64)>, Error> {
-        let mut counts = Vec::new();
-        for set in [Family::V4, Family::V6].map(set) {
-            let which = in_table().text(SET_NAME, set.name);
-            for response in self.0.request(message(libc::NFT_MSG_GETSETELEM, NlmF::DUMP, which))? {
-                let Some((_, attributes)) = response.split::<4>() else { continue };
-                counts.extend(attributes.nested(SET_ELEMENTS).each().iter().filter_map(count_of));
-            }
+    /// What was sent to each watched address.
+    pub fn sent(&mut self) -> Result<Vec<(IpAddr, Volume)>, Error> {
+        let mut responses = Vec::new();
+        for family in FAMILIES {
+            let which = in_table().text(SET_NAME, set(Direction::Sent, family).name);
+            responses.extend(self.0.request(message(
+                libc::NFT_MSG_GETSETELEM,
+                NlmF::DUMP,
+                which,
+            ))?);
         }
-        Ok(counts)
+        Ok(counts(&responses).collect())
+    }
+
+    /// The bytes received from these watched addresses.
+    pub fn received(&mut self, addresses: [IpAddr; 2]) -> Result<u64, Error> {
+        let get =
+            |from| element(libc::NFT_MSG_GETSETELEM, NlmF::empty(), Direction::Received, from);
+        let responses = self.0.batch(addresses.map(get).into())?;
+        Ok(counts(&responses).map(|(_, volume)| volume.bytes).sum())
     }
 
     fn transact(&mut self, mut requests: Vec<Request>) -> Result<(), Error> {
@@ -220,10 +257,12 @@ impl Counters {
     }
 }
 
-fn count_of(element: &Attributes) -> Option<(IpAddr, u64)> {
-    let key = element.nested(ELEMENT_KEY);
-    let address = (key.array::<4>(DATA_VALUE).map(IpAddr::from))
-        .or_else(|| key.array::<16>(DATA_VALUE).map(IpAddr::from))?;
-    let counter = element.nested(ELEMENT_EXPRESSION).nested(EXPRESSION_DATA);
-    Some((address, u64::from_be_bytes(counter.array(COUNTER_PACKETS)?)))
+fn counts(responses: &[Response]) -> impl Iterator<Item = (IpAddr, Volume)> {
+    let bodies = responses.iter().filter_map(Response::split::<4>);
+    bodies.flat_map(|(_, body)| body.nested(SET_ELEMENTS).each()).filter_map(|element| {
+        let counter = element.nested(ELEMENT_EXPRESSION).nested(EXPRESSION_DATA);
+        let count = |kind| counter.array(kind).map(u64::from_be_bytes);
+        let volume = Volume { packets: count(COUNTER_PACKETS)?, bytes: count(COUNTER_BYTES)? };
+        Some((address(&element.nested(ELEMENT_KEY), DATA_VALUE)?, volume))
+    })
 }

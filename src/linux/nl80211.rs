@@ -155,6 +155,14 @@ impl Nl80211 {
         }
     }
 
+    /// Whether it is in an ad hoc cell of this name.
+    pub fn is_joined(&mut self, index: u32, ssid: &str) -> Result<bool, Error> {
+        Ok(self.ask(CMD_GET_INTERFACE, NlmF::empty(), on(index))?.iter().any(|body| {
+            body.get_u32(ATTR_IFTYPE) == Some(IFTYPE_ADHOC)
+                && body.get(ATTR_SSID) == Some(ssid.as_bytes())
+        }))
+    }
+
     pub fn set_interface_type(&mut self, index: u32, kind: u32) -> Result<(), Error> {
         self.order(CMD_SET_INTERFACE, on(index).u32(ATTR_IFTYPE, kind))
     }

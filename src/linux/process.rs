@@ -4,9 +4,11 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 use std::{fs, io};
 
 use nix::sys::signal::{SigSet, Signal};
+use nix::time::ClockId;
 use ring::rand::{SecureRandom, SystemRandom};
 
 const SO_NETNS_COOKIE: libc::c_int = 71;
@@ -15,6 +17,11 @@ pub fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     SystemRandom::new().fill(&mut bytes).map_err(|_| io::Error::other("no random numbers"))?;
     Ok(bytes)
+}
+
+/// Time since boot, suspends included. No setting of the date moves it.
+pub fn uptime() -> Duration {
+    ClockId::CLOCK_BOOTTIME.now().map_or(Duration::ZERO, Duration::from)
 }
 
 /// Names this network namespace in this boot. Kernels before 5.14 tell only the boot.

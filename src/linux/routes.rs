@@ -10,7 +10,7 @@ use neli::consts::rtnl::{
 use neli::rtnl::{FibmsgBuilder, NdmsgBuilder, RtmsgBuilder};
 use nix::errno::Errno;
 
-use super::netlink::{Attributes, Error, Netlink, Request};
+use super::netlink::{Attributes, Error, Netlink, Request, Response};
 use crate::wire::Mac;
 
 /// Our `rtm_protocol`: an unassigned number, the letter S.
@@ -25,7 +25,7 @@ const RTMSG_PROTOCOL_OFFSET: usize = 5;
 /// The thing to delete is gone, perhaps with its interface.
 const GONE: &[Errno] = &[Errno::ENOENT, Errno::ESRCH, Errno::ENODEV];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
     V4,
     V6,
@@ -60,7 +60,7 @@ pub(super) fn octets(address: IpAddr) -> Vec<u8> {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KernelRoute {
     pub table: u32,
     pub to: IpNet,
@@ -70,7 +70,7 @@ pub struct KernelRoute {
     pub preferred_source: Option<IpAddr>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
     Lookup(u32),
     /// Drop, and tell the sender.
@@ -79,7 +79,7 @@ pub enum Verdict {
     Blackhole,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rule {
     pub family: Family,
     pub priority: u32,
@@ -153,6 +153,32 @@ fn neighbor_header(device: u32, address: IpAddr) -> NdmsgBuilder {
         .ndm_type(Rtn::Unicast)
 }
 
+fn has_our_protocol(entry: &Response, attribute: u16) -> bool {
+    entry.split::<HEADER_LENGTH>().is_some_and(|it| it.1.array(attribute) == Some([PROTOCOL]))
+}
+
+pub(super) fn is_our_neighbor(entry: &Response) -> bool {
+    has_our_protocol(entry, NDA_PROTOCOL)
+}
+
+pub(super) fn address(attributes: &Attributes, kind: impl Into<u16>) -> Option<IpAddr> {
+    let kind = kind.into();
+    (attributes.array::<4>(kind).map(IpAddr::from))
+        .or(attributes.array::<16>(kind).map(IpAddr::from))
+}
+
+fn parse_route(entry: &Response) -> Option<KernelRoute> {
+    let ([family, length, ..], attributes) = entry.split::<HEADER_LENGTH>()?;
+    let everywhere = if family == libc::AF_INET as u8 { [0u8; 4].into() } else { [0u8; 16].into() };
+    Some(KernelRoute {
+        table: attributes.get_u32(Rta::Table)?,
+        to: IpNet::new(address(&attributes, Rta::Dst).unwrap_or(everywhere), length).ok()?,
+        device: attributes.get_u32(Rta::Oif)?,
+        gateway: address(&attributes, Rta::Gateway),
+        preferred_source: address(&attributes, Rta::Prefsrc),
+    })
+}
+
 impl Netlink {
     /// Replaces in one step, so no packet finds the route missing.
     pub fn replace_route(&mut self, route: &KernelRoute) -> Result<(), Error> {
@@ -173,8 +199,12 @@ impl Netlink {
         self.change(Request::new(Rtm::Delroute, NlmF::empty(), header, route_key(table, to))?, GONE)
     }
 
-    pub fn add_rule(&mut self, rule: &Rule) -> Result<(), Error> {
-        self.change(rule_request(Rtm::Newrule, NlmF::CREATE | NlmF::EXCL, rule)?, &[Errno::EEXIST])
+    /// False if it was there already.
+    pub fn add_rule(&mut self, rule: &Rule) -> Result<bool, Error> {
+        match self.request(rule_request(Rtm::Newrule, NlmF::CREATE | NlmF::EXCL, rule)?) {
+            Ok(_) => Ok(true),
+            Err(error) => error.unless(&[Errno::EEXIST]).map(|()| false),
+        }
     }
 
     pub fn delete_rule(&mut self, rule: &Rule) -> Result<(), Error> {
@@ -209,7 +239,7 @@ impl Netlink {
             (Rtm::Getneigh, Rtm::Delneigh),
             (Rtm::Getrule, Rtm::Delrule),
         ] {
-            for payload in self.ours(family, dump)? {
+            for Response { payload, .. } in self.ours(family, dump)? {
                 // The kernel takes its own description of an entry as the key to delete it by.
                 let (kind, attributes) = (delete.into(), Attributes::default());
                 self.change(
@@ -222,20 +252,40 @@ impl Netlink {
         Ok(purged)
     }
 
-    fn ours(&mut self, family: Family, dump: Rtm) -> Result<Vec<Vec<u8>>, Error> {
+    pub fn own_routes(&mut self, family: Family) -> Result<Vec<KernelRoute>, Error> {
+        Ok(self.ours(family, Rtm::Getroute)?.iter().filter_map(parse_route).collect())
+    }
+
+    /// Our permanent entries, each with its device.
+    pub fn pinned_neighbors(&mut self, family: Family) -> Result<Vec<(u32, IpAddr, Mac)>, Error> {
+        let entries = self.ours(family, Rtm::Getneigh)?;
+        let pinned = entries.iter().filter_map(|entry| {
+            let ([_, _, _, _, a, b, c, d, e, f, _, _], attributes) = entry.split()?;
+            let (address, mac) = (address(&attributes, Nda::Dst)?, attributes.array(Nda::Lladdr)?);
+            (u16::from_ne_bytes([e, f]) == libc::NUD_PERMANENT).then_some((
+                u32::from_ne_bytes([a, b, c, d]),
+                address,
+                Mac(mac),
+            ))
+        });
+        Ok(pinned.collect())
+    }
+
+    pub(super) fn dump(&mut self, family: Family, dump: Rtm) -> Result<Vec<Response>, Error> {
         let mut header = vec![0; HEADER_LENGTH];
         header[0] = RtAddrFamily::from(family).into();
         let attributes = Attributes::default();
-        let entries =
-            self.request(Request { kind: dump.into(), flags: NlmF::DUMP, header, attributes })?;
-        let ours = entries.into_iter().filter(|entry| {
-            entry.split::<HEADER_LENGTH>().is_some_and(|(header, attributes)| match dump {
-                Rtm::Getroute => header[RTMSG_PROTOCOL_OFFSET] == PROTOCOL,
-                Rtm::Getneigh => attributes.array(NDA_PROTOCOL) == Some([PROTOCOL]),
-                _ => attributes.array(FRA_PROTOCOL) == Some([PROTOCOL]),
-            })
+        self.request(Request { kind: dump.into(), flags: NlmF::DUMP, header, attributes })
+    }
+
+    fn ours(&mut self, family: Family, dump: Rtm) -> Result<Vec<Response>, Error> {
+        let mut entries = self.dump(family, dump)?;
+        entries.retain(|entry| match dump {
+            Rtm::Getroute => entry.payload.get(RTMSG_PROTOCOL_OFFSET) == Some(&PROTOCOL),
+            Rtm::Getneigh => is_our_neighbor(entry),
+            _ => has_our_protocol(entry, FRA_PROTOCOL),
         });
-        Ok(ours.map(|entry| entry.payload).collect())
+        Ok(entries)
     }
 
     fn change(&mut self, request: Request, harmless: &[Errno]) -> Result<(), Error> {

@@ -23,6 +23,8 @@ unsafe impl OwnsDescriptor for Netlink {}
 unsafe impl OwnsDescriptor for FrameSocket {}
 
 pub fn watch<T: OwnsDescriptor>(source: T) -> io::Result<AsyncFd<T>> {
+    // A packet socket signals transmit status as priority data, which tokio counts as readable.
+    let interest = Interest::READABLE | Interest::PRIORITY;
     // SAFETY: `OwnsDescriptor` promises what tokio asks, and no caller swaps the inner value.
-    Ok(unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) }?)
+    Ok(unsafe { AsyncFd::register_with_interest(source, interest) }?)
 }

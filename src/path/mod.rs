@@ -2,6 +2,10 @@
 //!
 //! `origin` and `plan` keep this node's own routes. `transit` serves other members' commits.
 
+mod audit;
+mod duty;
+mod losses;
+mod options;
 mod origin;
 mod plan;
 pub mod proof;
@@ -11,7 +15,10 @@ mod transit;
 
 use std::time::Duration;
 
+#[cfg(test)]
+pub use losses::LOSS_MEMORY;
 pub use origin::Origin;
+pub use plan::{Health, Trouble};
 pub use route::Route;
 #[cfg(test)]
 pub use transit::MAX_PAIRS_PER_SOURCE;
@@ -24,7 +31,7 @@ pub const ROUTE_LIFETIME: Duration = Duration::from_secs(20);
 /// Relays outlast the source, so that its last packets arrive.
 pub const TRANSIT_LIFETIME: Duration = Duration::from_secs(22);
 /// A route that carried packets is committed again after this long.
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(8);
 /// How long a commit may wait for its confirm. Send_L reports a broken link sooner.
 const COMMIT_WAIT: Duration = Duration::from_secs(1);
 /// How long a route is looked for before it is given up, as long as ARP would try.

@@ -4,15 +4,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Mirror;
-use super::plan::Plan;
-use super::proof::error_tag;
+use super::plan::{Health, Plan, Trouble};
+use super::proof::{error_tag, receipt_tag};
 use super::route::{Candidate, Provenance, Route};
+use crate::action::Volume;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose};
 use crate::refusal::{Refusal, require};
 use crate::srp::{Discovered, Srp};
 use crate::time::Time;
-use crate::wire::{Confirm, Fault, Pair, RouteError};
+use crate::wire::{Confirm, Fault, Pair, Receipt, RouteError};
 
 pub struct Origin {
     epoch: u64,
@@ -33,7 +34,11 @@ impl Origin {
         self.plans.get(&destination)?.route()
     }
 
-    /// The route, unless its last commit failed.
+    pub fn health(&self, destination: MemberId) -> Health {
+        self.plans.get(&destination).map(Plan::health).unwrap_or_default()
+    }
+
+    /// The route, unless it is in doubt.
     pub fn sound_route(&self, destination: MemberId) -> Option<&Route> {
         self.plans.get(&destination)?.sound_route()
     }
@@ -61,10 +66,21 @@ impl Origin {
         self.plan(cx, destination).review();
     }
 
-    pub fn mark_used(&mut self, cx: &Context, destination: MemberId) {
+    pub fn note_sent(&mut self, cx: &mut Context, destination: MemberId, more: Volume) {
         if self.plans.contains_key(&destination) {
-            self.plan(cx, destination).mark_used(cx);
+            self.plan(cx, destination).note_sent(cx, more);
         }
+    }
+
+    /// A receipt that fails changes nothing: the real one may follow.
+    pub fn handle_receipt(&mut self, cx: &mut Context, receipt: Receipt) -> Result<(), Refusal> {
+        let Receipt { pair: Pair { destination, .. }, number, bytes, tag } = receipt;
+        let awaited = self.plans.get(&destination).is_some_and(|it| it.awaits_receipt(number));
+        require(awaited, Refusal::UnknownTally)?;
+        let key = cx.keyring.key_from(destination, Purpose::Receipt)?;
+        require(receipt_tag(&key, number, bytes) == tag, Refusal::BadReceiptTag)?;
+        self.plan(cx, destination).note_received(cx, bytes);
+        Ok(())
     }
 
     /// Has `advance` look at a plan again, or at all of them.
@@ -133,12 +149,29 @@ impl Origin {
         if of_attempt {
             plan.note_failed_attempt();
         }
-        match (error.fault, onward) {
-            (Fault::LinkBroken, Some(onward)) => plan.drop_link(cx, (error.reporter, onward)),
+        match (error.fault, onward.map(|onward| [error.reporter, onward])) {
+            (Fault::LinkBroken, Some(link)) => plan.note_link(cx, link, Trouble::Broken),
+            (Fault::Stalled, Some(link)) => plan.note_link(cx, link, Trouble::Stalled),
             _ if of_attempt => plan.abandon_attempt(cx.now),
             _ => return Err(Refusal::UnknownCommit),
         }
         Ok(())
+    }
+
+    /// This node's own link to `neighbor` has failed.
+    pub fn note_link(&mut self, cx: &mut Context, neighbor: MemberId, trouble: Trouble) {
+        self.plans.values_mut().for_each(|plan| plan.note_link(cx, [cx.me, neighbor], trouble));
+        self.reconsider(None);
+    }
+
+    /// Send_L could not hand a commit of ours to `neighbor`.
+    pub fn note_undelivered(
+        &mut self,
+        cx: &mut Context,
+        destination: MemberId,
+        neighbor: MemberId,
+    ) {
+        self.plan(cx, destination).note_link(cx, [cx.me, neighbor], Trouble::Stalled);
     }
 
     /// Gives up every path to `destination`, or to anyone, that is `unusable`.
@@ -150,7 +183,7 @@ impl Origin {
     ) {
         for (id, plan) in &mut self.plans {
             if destination.is_none_or(|destination| destination == *id) {
-                plan.drop_paths(cx, &unusable);
+                plan.drop_paths(cx, Trouble::Broken, &unusable);
             }
         }
         self.reconsider(destination);
@@ -166,10 +199,9 @@ impl Origin {
                 plan.attempt = attempt.inspect_err(|refusal| cx.count(*refusal)).ok();
             }
             // With no neighbour a query would only lengthen ReplyWait.
-            let can_flood = !cx.neighbors.is_empty() && !srp.is_discovering(destination);
-            if can_flood && plan.needs_discovery(cx.now) {
-                plan.review_due = false;
-                srp.discover(cx, destination, plan.has_suspects());
+            let can_ask = !cx.neighbors.is_empty() && !srp.is_flooding(destination);
+            if can_ask && let Some(scope) = plan.take_discovery(cx.now) {
+                srp.discover(cx, destination, scope);
             }
             if plan.poll_timeout(cx.now).is_none() {
                 self.plans.remove(&destination);

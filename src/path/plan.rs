@@ -1,48 +1,74 @@
-//! The choice among routes to one destination: when to search, commit, switch, renew and give up.
+//! The route to one destination: when to search, commit, switch, renew and give up.
 
 use std::time::Duration;
 
-use super::route::{Attempt, Candidate, Provenance, Route, uses_link};
-use super::suspects::Suspects;
+use super::audit::{Audit, Verdict};
+use super::options::Options;
+use super::route::{Attempt, Candidate, Provenance, Route, relays, uses_link};
 use super::{COMMIT_WAIT, RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
-use crate::action::{Action, Finding};
-use crate::context::Context;
+use crate::action::{Action, Finding, Volume};
+use crate::context::{Context, Notice};
 use crate::identity::MemberId;
 use crate::metric::Cost;
+use crate::srp::Scope;
 use crate::time::{Time, earliest};
-use crate::wire::Pair;
+use crate::wire::{Message, Pair};
 
-const MAX_CANDIDATES: usize = 8;
-/// A younger candidate is trusted to work. An older one is tried while a discovery runs too.
-const CANDIDATE_TRUST: Duration = Duration::from_secs(1);
 /// A route in use is compared with a new discovery this often, in case a better one has appeared.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
 /// A route that carried a packet this recently is repaired without waiting for the next one.
 const ACTIVE_TIME: Duration = Duration::from_secs(5);
+/// A path that breaks sooner than this after it was chosen is held against that link's ends.
+const EARLY_BREAK: Duration = Duration::from_secs(5);
+/// Between tries to check a spare.
+const SPARE_RETRY: Duration = Duration::from_secs(2);
+
+/// How a link has failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trouble {
+    /// It may be a false alarm, so the route stays until another is ready.
+    Stalled,
+    /// The route goes, so that packets are held until there is another.
+    Broken,
+}
 
 struct Installed {
     route: Route,
+    /// When this path was chosen.
+    chosen: Time,
     expires: Time,
-    /// Its last commit failed. It stays in the kernel while a replacement is sought.
+    /// A link has stalled, or a commit failed. It stays in the kernel while another is sought.
     doubtful: bool,
     /// When it was last compared with others, and its cost then.
     reviewed: (Time, Cost),
     /// It follows the destination's choice, so the destination does the reviewing.
     mirrored: bool,
+    audit: Audit,
+}
+
+/// What is known of a route beyond its path.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// The share of the bytes sent that arrived, in thousandths, once there has been traffic.
+    pub delivery: Option<u32>,
+    /// Suspected of losing this pair's packets, and not on the route.
+    pub avoided: Vec<MemberId>,
+    pub spare: Option<Vec<MemberId>>,
 }
 
 pub struct Plan {
     pair: Pair,
     installed: Option<Installed>,
     pub attempt: Option<Attempt>,
-    candidates: Vec<Candidate>,
-    suspects: Suspects,
+    options: Options,
     /// Until when a route is needed.
     wanted: Time,
     last_used: Option<Time>,
+    last_flood: Option<Time>,
     renewal_due: bool,
     /// A discovery is due even though there is a route.
     pub review_due: bool,
+    next_spare_check: Time,
 }
 
 impl Plan {
@@ -51,12 +77,13 @@ impl Plan {
             pair,
             installed: None,
             attempt: None,
-            candidates: Vec::new(),
-            suspects: Suspects::default(),
+            options: Options::default(),
             wanted: Time::ZERO,
             last_used: None,
+            last_flood: None,
             renewal_due: false,
             review_due: false,
+            next_spare_check: Time::ZERO,
         }
     }
 
@@ -65,7 +92,19 @@ impl Plan {
     }
 
     pub fn sound_route(&self) -> Option<&Route> {
-        self.route().filter(|_| self.installed.as_ref().is_some_and(|it| !it.doubtful))
+        sound(&self.installed)
+    }
+
+    pub fn health(&self) -> Health {
+        let Some(Installed { route, audit, .. }) = &self.installed else {
+            return Health::default();
+        };
+        let suspects = self.options.losses.suspects().into_iter();
+        Health {
+            delivery: audit.delivery(),
+            avoided: suspects.filter(|relay| !route.path.contains(relay)).collect(),
+            spare: self.options.spare(route).map(|spare| spare.path.clone()),
+        }
     }
 
     pub fn want(&mut self, until: Time) {
@@ -77,8 +116,25 @@ impl Plan {
         (self.review_due, self.renewal_due) = (true, true);
     }
 
-    /// The kernel has sent packets to the destination.
-    pub fn mark_used(&mut self, cx: &Context) {
+    /// The kernel has sent this much more to the destination, which may be nothing.
+    pub fn note_sent(&mut self, cx: &mut Context, more: Volume) {
+        if more.packets > 0 {
+            self.mark_used(cx);
+        }
+        let Some(installed) = &mut self.installed else { return };
+        let verdict = installed.audit.note_sent(cx.now, more);
+        if installed.doubtful {
+            return;
+        }
+        if let Some(tally) = installed.audit.ask(cx, self.pair) {
+            let next_hop = installed.route.path[1];
+            cx.notices.extend(tally.watch.then_some(Notice::Watch(next_hop)));
+            cx.send(next_hop, Message::Tally(tally));
+        }
+        self.weigh(cx, verdict);
+    }
+
+    fn mark_used(&mut self, cx: &Context) {
         self.last_used = Some(cx.now);
         let Some(installed) = &mut self.installed else { return };
         if installed.doubtful {
@@ -94,32 +150,42 @@ impl Plan {
         }
     }
 
-    pub fn offer(&mut self, now: Time, mut candidate: Candidate) {
-        if let Some(index) = self.candidates.iter().position(|old| old.path == candidate.path) {
-            let old = self.candidates.remove(index);
-            candidate.cost = candidate.cost.or(old.cost);
-            if old.provenance == Provenance::Follow {
-                candidate.provenance = Provenance::Follow;
+    pub fn awaits_receipt(&self, number: u64) -> bool {
+        self.installed.as_ref().is_some_and(|installed| installed.audit.awaits(number))
+    }
+
+    /// The destination's count, from a receipt that has passed its checks.
+    pub fn note_received(&mut self, cx: &mut Context, bytes: u64) {
+        let verdict = self.installed.as_mut().and_then(|it| it.audit.note_received(bytes));
+        self.weigh(cx, verdict);
+    }
+
+    fn weigh(&mut self, cx: &mut Context, verdict: Option<Verdict>) {
+        let Some(Route { path, .. }) = sound(&self.installed) else { return };
+        match verdict {
+            Some(Verdict::Delivers) => self.options.losses.note_delivery(path),
+            Some(Verdict::Loses(share)) if self.options.losses.note_loss(cx.now, path, share) => {
+                cx.act(Action::Lossy(path.clone(), share));
+                self.review_due = true;
             }
+            _ => {}
         }
-        if candidate.provenance == Provenance::Follow {
-            self.candidates.retain(|old| old.provenance != Provenance::Follow);
-        }
+    }
+
+    pub fn offer(&mut self, now: Time, candidate: Candidate) {
         // News need not wait for an old spare to fail.
         let trying_old_spare = self.attempt.as_ref().is_some_and(|attempt| {
             let spare = &attempt.candidate;
             spare.provenance != Provenance::Renewal
-                && !trusted(spare, attempt.sent)
-                && rank(&candidate, &self.suspects, now) < rank(spare, &self.suspects, now)
+                && !spare.is_news(attempt.sent)
+                && spare.path != candidate.path
+                && self.options.rank(&candidate, now) < self.options.rank(spare, now)
         });
-        if trying_old_spare && self.sound_route().is_none() {
-            self.attempt = None;
+        let loses = |route: &Route| self.options.losses.on(&route.path).is_proven();
+        if trying_old_spare && self.sound_route().is_none_or(loses) {
+            self.abandon_attempt(now);
         }
-        self.candidates.push(candidate);
-        if self.candidates.len() > MAX_CANDIDATES {
-            self.candidates.sort_by_key(|candidate| rank(candidate, &self.suspects, now));
-            self.candidates.pop();
-        }
+        self.options.add(now, candidate);
     }
 
     /// The candidate to commit now, if any.
@@ -127,49 +193,42 @@ impl Plan {
         if self.attempt.is_some() {
             return None;
         }
-        let current =
-            self.sound_route().map(|route| (self.suspects.on(&route.path), route.cost(cx.rules)));
-        let worth_it = |candidate: &Candidate| match current {
-            _ if candidate.provenance == Provenance::Follow => true,
-            Some((suspects, current)) => {
-                trusted(candidate, cx.now)
-                    && self.suspects.on(&candidate.path) <= suspects
-                    && candidate.cost.is_some_and(|cost| cost.clearly_beats(current))
-            }
-            None => cx.now < self.wanted,
-        };
-        let best = (self.candidates.iter().enumerate())
-            .filter(|(_, candidate)| worth_it(candidate))
-            .min_by_key(|(_, candidate)| rank(candidate, &self.suspects, cx.now));
-        let renewal_due = std::mem::take(&mut self.renewal_due);
-        match best {
-            Some((index, _)) => Some(self.candidates.remove(index)),
-            None if renewal_due => {
-                self.sound_route().map(|route| route.as_candidate(cx.rules, Provenance::Renewal))
-            }
-            None => None,
-        }
+        let (route, renewal_due) = (sound(&self.installed), std::mem::take(&mut self.renewal_due));
+        let renewal = route.filter(|_| renewal_due);
+        (self.options.take(cx, route, cx.now < self.wanted))
+            .or_else(|| renewal.map(|route| route.as_candidate(cx.rules, Provenance::Renewal)))
     }
 
-    pub fn has_suspects(&self) -> bool {
-        self.suspects.any()
-    }
-
-    pub fn needs_discovery(&self, now: Time) -> bool {
-        let promising = |attempt: &Attempt| trusted(&attempt.candidate, attempt.sent);
+    /// The discovery to begin now, if any. The caller must begin it.
+    pub fn take_discovery(&mut self, now: Time) -> Option<Scope> {
+        let promising = |attempt: &Attempt| attempt.candidate.is_news(attempt.sent);
         let lacking = self.sound_route().is_none() && !self.attempt.as_ref().is_some_and(promising);
-        self.review_due || (lacking && now < self.wanted)
+        if std::mem::take(&mut self.review_due) || (lacking && now < self.wanted) {
+            self.last_flood = Some(now);
+            let thorough = self.options.calls_for_thoroughness();
+            return Some(if thorough { Scope::Thorough } else { Scope::Flood });
+        }
+        let busy = self.installed.as_ref().filter(|it| it.audit.is_busy() && !it.doubtful)?;
+        let due = self.is_active(now) && self.next_spare_check <= now;
+        let spare = self.options.spare_to_check(now, &busy.route).filter(|_| due)?;
+        self.next_spare_check = now + SPARE_RETRY;
+        Some(Scope::Along(relays(&spare).to_vec()))
     }
 
     /// The attempt has been confirmed as `route`.
     pub fn install(&mut self, cx: &mut Context, route: Route) {
         let Some(attempt) = self.attempt.take() else { return };
         let provenance = attempt.candidate.provenance;
+        // Two ends that flood at once follow each other, and one must still do the reviewing.
+        let leads = self.pair.source < self.pair.destination
+            && self.last_flood.is_some_and(|flood| cx.now - flood < SEARCH_TIME);
         let mut installed = Installed {
+            chosen: cx.now,
             expires: route.committed + ROUTE_LIFETIME,
             doubtful: false,
             reviewed: (cx.now, route.cost(cx.rules)),
-            mirrored: provenance != Provenance::Reply,
+            mirrored: provenance != Provenance::Reply && !leads,
+            audit: Audit::new(cx.now),
             route,
         };
         let old = self.installed.take();
@@ -179,18 +238,21 @@ impl Plan {
         let Route { path, metrics, committed: since, .. } = installed.route.clone();
         cx.act(Action::Confirmed(Finding { path, metrics, since }));
         match old {
-            Some(old) if provenance == Provenance::Renewal => {
-                installed.reviewed = (old.reviewed.0, old.reviewed.1.min(installed.reviewed.1));
-                installed.mirrored = old.mirrored;
+            Some(old) if old.route.path == installed.route.path && !old.doubtful => {
+                (installed.chosen, installed.audit) = (old.chosen, old.audit);
+                if provenance == Provenance::Renewal {
+                    installed.reviewed = (old.reviewed.0, old.reviewed.1.min(installed.reviewed.1));
+                    installed.mirrored = old.mirrored;
+                }
             }
             // If the confirm shows the new route to be worse than its reply said, we go back.
             Some(old) if provenance == Provenance::Reply && !old.doubtful => {
-                self.offer(cx.now, old.route.as_candidate(cx.rules, Provenance::Reply));
+                self.options.add(cx.now, old.route.as_candidate(cx.rules, Provenance::Reply));
             }
             _ => {}
         }
-        self.suspects.clear(&installed.route.path);
-        self.candidates.retain(|candidate| candidate.path != installed.route.path);
+        self.options.suspects.clear(&installed.route.path);
+        self.options.remove(|path| path == installed.route.path);
         self.renewal_due = false;
         self.installed = Some(installed);
     }
@@ -200,44 +262,64 @@ impl Plan {
     pub fn note_failed_attempt(&mut self) {
         if let Some(Attempt { candidate, sent, .. }) = &self.attempt
             && candidate.provenance == Provenance::Reply
-            && trusted(candidate, *sent)
+            && candidate.is_news(*sent)
         {
-            self.suspects.blame(&candidate.path, *sent);
+            self.options.suspects.blame(&candidate.path, *sent);
         }
     }
 
     /// The attempt was refused, or not confirmed in time.
     pub fn abandon_attempt(&mut self, now: Time) {
         let Some(attempt) = self.attempt.take() else { return };
-        match &mut self.installed {
-            Some(installed) if installed.route.path == attempt.candidate.path => {
-                installed.doubtful = true;
-                installed.expires = installed.expires.min(now + SEARCH_TIME);
-                self.repair_if_active(now);
-            }
+        if self.route().is_some_and(|route| route.path == attempt.candidate.path) {
+            self.doubt(now);
+        } else {
             // Relays that both paths share may have switched. This puts them back.
-            _ => self.renewal_due = true,
+            self.renewal_due = true;
         }
     }
 
-    pub fn drop_link(&mut self, cx: &mut Context, link: (MemberId, MemberId)) {
-        self.drop_paths(cx, |path| uses_link(path, link));
+    fn doubt(&mut self, now: Time) {
+        if let Some(installed) = &mut self.installed {
+            installed.doubtful = true;
+            installed.expires = installed.expires.min(now + SEARCH_TIME);
+        }
+        // A route in use is repaired without waiting for the next packet.
+        if self.is_active(now) {
+            self.want(now + SEARCH_TIME);
+        }
     }
 
-    pub fn drop_paths(&mut self, cx: &mut Context, unusable: impl Fn(&[MemberId]) -> bool) {
-        self.candidates.retain(|candidate| !unusable(&candidate.path));
+    fn is_active(&self, now: Time) -> bool {
+        self.last_used.is_some_and(|used| now - used < ACTIVE_TIME)
+    }
+
+    pub fn note_link(&mut self, cx: &mut Context, link: [MemberId; 2], trouble: Trouble) {
+        if let Some(Installed { route, chosen, doubtful: false, .. }) = &self.installed
+            && uses_link(&route.path, link)
+            && cx.now - *chosen < EARLY_BREAK
+            && self.is_active(cx.now)
+        {
+            self.options.losses.note_early_break(cx.now, &route.path, &link);
+        }
+        self.drop_paths(cx, trouble, |path| uses_link(path, link));
+    }
+
+    pub fn drop_paths(
+        &mut self,
+        cx: &mut Context,
+        trouble: Trouble,
+        unusable: impl Fn(&[MemberId]) -> bool,
+    ) {
+        self.options.remove(&unusable);
         if self.route().is_some_and(|route| unusable(&route.path)) {
-            self.uninstall(cx);
-            self.repair_if_active(cx.now);
+            self.doubt(cx.now);
+            if trouble == Trouble::Broken {
+                self.uninstall(cx);
+            }
         }
         if self.attempt.as_ref().is_some_and(|attempt| unusable(&attempt.candidate.path)) {
             self.abandon_attempt(cx.now);
-        }
-    }
-
-    fn repair_if_active(&mut self, now: Time) {
-        if self.last_used.is_some_and(|used| now - used < ACTIVE_TIME) {
-            self.want(now + SEARCH_TIME);
         }
     }
 
@@ -252,18 +334,16 @@ impl Plan {
         earliest([
             self.installed.as_ref().map(|installed| installed.expires),
             self.attempt.as_ref().map(|attempt| attempt.sent + COMMIT_WAIT),
-            self.candidates.iter().map(|candidate| candidate.learned + ROUTE_LIFETIME).min(),
-            self.suspects.poll_timeout(),
+            self.options.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
         ])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        self.suspects.handle_timeout(cx.now);
-        self.candidates.retain(|candidate| cx.now < candidate.learned + ROUTE_LIFETIME);
+        self.options.handle_timeout(cx.now);
         if let Some(attempt) = self.attempt.as_ref().filter(|it| it.sent + COMMIT_WAIT <= cx.now) {
             // A broken link would have been reported by now.
-            self.suspects.blame(&attempt.candidate.path, cx.now);
+            self.options.suspects.blame(&attempt.candidate.path, cx.now);
             self.abandon_attempt(cx.now);
         }
         if self.installed.as_ref().is_some_and(|installed| installed.expires <= cx.now) {
@@ -272,13 +352,6 @@ impl Plan {
     }
 }
 
-fn trusted(candidate: &Candidate, now: Time) -> bool {
-    now - candidate.learned <= CANDIDATE_TRUST
-}
-
-/// Lowest first: the destination's choice, then by suspicion, news before old spares, and cost.
-fn rank(candidate: &Candidate, suspects: &Suspects, now: Time) -> impl Ord + use<> {
-    let follow = candidate.provenance == Provenance::Follow;
-    let suspicion = suspects.on(&candidate.path);
-    (!follow, suspicion, !trusted(candidate, now), candidate.cost.is_none(), candidate.cost)
+fn sound(installed: &Option<Installed>) -> Option<&Route> {
+    installed.as_ref().filter(|installed| !installed.doubtful).map(|installed| &installed.route)
 }

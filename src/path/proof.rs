@@ -1,5 +1,5 @@
-//! The tags on commits, confirms and route errors. Each is under the key that the route's source
-//! shares with one node on it.
+//! The tags on commits, confirms, route errors and receipts. Each is under the key that the
+//! route's source shares with one node on it.
 
 use crate::codec::{Codec, put_list};
 use crate::identity::{MacKey, MemberId, Tag, sha256};
@@ -27,4 +27,9 @@ pub fn voucher_tag(key: &MacKey, id: &CommitId, voucher: &Voucher, onward: LinkM
 
 pub fn error_tag(key: &MacKey, id: &CommitId, reporter: MemberId, fault: Fault) -> Tag {
     key.tag(&[id, &(reporter, fault).to_bytes()])
+}
+
+/// "When your tally with this number came, I had received this many bytes from you."
+pub fn receipt_tag(key: &MacKey, number: u64, bytes: u64) -> Tag {
+    key.tag(&[&(number, bytes).to_bytes()])
 }

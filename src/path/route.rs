@@ -1,5 +1,7 @@
 //! A route of this node's own, before and after it is confirmed.
 
+use std::time::Duration;
+
 use super::proof::{commit_id, commit_tag, voucher_tag};
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose};
@@ -7,6 +9,9 @@ use crate::metric::{Cost, LinkMetric, Rules};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Commit, CommitId, Confirm, Message, Ticket};
+
+/// A younger candidate is trusted to work. An older one is tried while a discovery runs too.
+const NEWS_TIME: Duration = Duration::from_secs(1);
 
 /// How a candidate became known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,11 +60,20 @@ pub struct Route {
     tickets: Vec<Ticket>,
 }
 
-pub fn uses_link(path: &[MemberId], (a, b): (MemberId, MemberId)) -> bool {
+pub fn uses_link(path: &[MemberId], [a, b]: [MemberId; 2]) -> bool {
     path.windows(2).any(|link| link == [a, b] || link == [b, a])
 }
 
+/// A path without its two ends.
+pub fn relays(path: &[MemberId]) -> &[MemberId] {
+    &path[1..path.len() - 1]
+}
+
 impl Candidate {
+    pub fn is_news(&self, now: Time) -> bool {
+        now - self.learned <= NEWS_TIME
+    }
+
     pub fn commit(self, cx: &mut Context, epoch: u64, sequence: u64) -> Result<Attempt, Refusal> {
         let mut commit = Commit {
             epoch,

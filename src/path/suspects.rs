@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::route::relays;
 use crate::identity::MemberId;
 use crate::time::Time;
 
@@ -17,7 +18,7 @@ pub struct Suspects(BTreeMap<MemberId, (u64, Time)>);
 
 impl Suspects {
     pub fn blame(&mut self, path: &[MemberId], now: Time) {
-        for relay in &path[1..path.len() - 1] {
+        for relay in relays(path) {
             let (failures, until) = self.0.entry(*relay).or_default();
             (*failures, *until) = (*failures + 1, now + MEMORY);
         }

@@ -7,24 +7,25 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::proof::{commit_id, commit_tag, error_tag, voucher_tag};
-use super::{COMMIT_WAIT, TRANSIT_LIFETIME};
+use super::TRANSIT_LIFETIME;
+use super::duty::{Duty, shares_address};
+use super::proof::{commit_id, receipt_tag};
 use crate::action::Action;
-use crate::budget::Shares;
-use crate::context::Context;
-use crate::identity::{MemberId, Purpose, Tag};
-use crate::metric::LinkMetric;
+use crate::budget::{Budget, Shares};
+use crate::context::{Context, Notice};
+use crate::identity::{MemberId, Purpose};
 use crate::refusal::{Refusal, require};
-use crate::srp::checks::{check_loop_free, check_members};
+use crate::srp::checks::check_members;
 use crate::ticket::TICKET_LIFETIME;
 use crate::time::{Time, earliest};
-use crate::wire::{Commit, CommitId, Confirm, Fault, Message, Pair, RouteError, Ticket, Voucher};
+use crate::wire::{Commit, Confirm, Fault, Message, Pair, Receipt, RouteError, Tally, Ticket};
 
 pub const MAX_PAIRS_PER_SOURCE: usize = 512;
 const MAX_PAIRS_PER_NEIGHBOR: usize = 2048;
 const MAX_PAIRS: usize = 16_384;
 /// What a neighbour may still add when the table is full, so that a few cannot shut out the rest.
 const RESERVED_PER_NEIGHBOR: usize = 16;
+const TALLIES_PER_PAIR: Budget = Budget::new(8, Duration::from_millis(250));
 const SWEEP_SPACING: Duration = Duration::from_millis(250);
 
 /// The way back from the destination, offered by a commit that it accepted.
@@ -32,76 +33,6 @@ pub struct Mirror {
     pub path: Vec<MemberId>,
     pub tickets: Vec<Ticket>,
     pub follow: bool,
-}
-
-/// This node's place in one commit.
-struct Duty {
-    pair: Pair,
-    commit: CommitId,
-    path: Vec<MemberId>,
-    position: usize,
-    expires: Time,
-}
-
-impl Duty {
-    /// Checks that the source gave the order, and that it came the way it describes.
-    fn from_commit(cx: &mut Context, sender: MemberId, commit: &Commit) -> Result<Self, Refusal> {
-        let path = &commit.path;
-        let &[source, .., destination] = path.as_slice() else { return Err(Refusal::Malformed) };
-        require(commit.tickets.len() == path.len(), Refusal::Malformed)?;
-        require(commit.tags.len() == path.len() - 1, Refusal::Malformed)?;
-        check_loop_free(path)?;
-        let position = path.iter().position(|node| *node == cx.me).ok_or(Refusal::NotOnRoute)?;
-        require(path[..position].last() == Some(&sender), Refusal::WrongPredecessor)?;
-        let id = commit_id(cx.rules, commit);
-        let key = cx.keyring.key_from(source, Purpose::Commit)?;
-        let authentic =
-            commit_tag(&key, &id, commit.tickets[position]) == commit.tags[position - 1];
-        require(authentic, Refusal::BadCommitTag)?;
-        let (pair, expires) = (Pair { source, destination }, cx.now + COMMIT_WAIT);
-        Ok(Self { pair, commit: id, path: path.clone(), position, expires })
-    }
-
-    fn predecessor(&self) -> MemberId {
-        self.path[self.position - 1]
-    }
-
-    fn onward(&self) -> &[MemberId] {
-        &self.path[self.position + 1..]
-    }
-
-    fn successor(&self) -> Option<MemberId> {
-        self.onward().first().copied()
-    }
-
-    fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
-        let metric = cx.metric_to(self.predecessor())?;
-        let mut voucher = Voucher { metric, ticket: cx.ticket(), tag: Tag::default() };
-        let key = cx.keyring.key_to(self.pair.source, Purpose::Confirm)?;
-        voucher.tag = voucher_tag(&key, &self.commit, &voucher, onward);
-        Ok(voucher)
-    }
-
-    fn send_back(&self, cx: &mut Context, message: Message) {
-        cx.send_for(self.successor().unwrap_or(self.predecessor()), self.predecessor(), message);
-    }
-
-    fn report(&self, cx: &mut Context, fault: Fault) {
-        if let Ok(key) = cx.keyring.key_to(self.pair.source, Purpose::RouteError) {
-            let (pair, commit, reporter) = (self.pair, self.commit, cx.me);
-            let tag = error_tag(&key, &commit, reporter, fault);
-            let error = RouteError { pair, commit, reporter, fault, tag };
-            cx.send(self.predecessor(), Message::RouteError(error));
-        }
-    }
-}
-
-/// A handshake proves which MAC address a member claims, not that it is the member's own. Were the
-/// successor's that of another node on the path, correct relays would pass its packets round.
-fn shares_address(cx: &Context, path: &[MemberId], successor: MemberId) -> bool {
-    let hop = |node: &MemberId| cx.neighbors.get(node).map(|neighbor| neighbor.hop);
-    let others = path.iter().filter(|node| **node != successor);
-    others.filter_map(hop).any(|other| Some(other) == hop(&successor))
 }
 
 /// What is held for one pair.
@@ -116,6 +47,11 @@ struct Entry {
     payer: MemberId,
     pending: Option<Duty>,
     installed: Option<Duty>,
+    /// The neighbour that brought the newest commit.
+    predecessor: MemberId,
+    /// The number of the tally whose receipt is still to go back.
+    tally: Option<u64>,
+    tallies: Budget,
 }
 
 impl Entry {
@@ -141,12 +77,16 @@ pub struct Transit {
     commits: Shares,
     /// Route errors passed on, by the neighbour that sent them.
     errors: Shares,
+    /// By source.
+    tallies: Shares,
 }
 
 impl Transit {
     pub fn new() -> Self {
         let shares = || Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(4));
-        Self { entries: BTreeMap::new(), next_sweep: None, commits: shares(), errors: shares() }
+        let (commits, errors) = (shares(), shares());
+        let tallies = Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(2));
+        Self { entries: BTreeMap::new(), next_sweep: None, commits, errors, tallies }
     }
 
     /// Passes the commit on. At its destination, confirms it and returns the way back.
@@ -166,6 +106,9 @@ impl Transit {
             // The destination will need a ticket of ours for the way back.
             commit.tickets[duty.position] = cx.ticket();
             cx.send_for(sender, successor, Message::Commit(commit));
+            if cx.neighbors.get(&successor).is_some_and(|link| link.stalled) {
+                duty.report(cx, Fault::Stalled);
+            }
             entry.pending = Some(duty);
             return Ok(None);
         }
@@ -203,11 +146,15 @@ impl Transit {
             payer: duty.predecessor(),
             pending: None,
             installed: None,
+            predecessor: duty.predecessor(),
+            tally: None,
+            tallies: TALLIES_PER_PAIR,
         });
         if entry.epoch != commit.epoch {
             (entry.epoch, entry.epoch_began) = (commit.epoch, cx.now);
         }
         (entry.sequence, entry.forget) = (commit.sequence, forget);
+        entry.predecessor = duty.predecessor();
         Ok(entry)
     }
 
@@ -277,8 +224,74 @@ impl Transit {
         let entry = self.entries.get_mut(&Pair { source, destination });
         if let Some(duty) = entry.and_then(|entry| entry.pending.take_if(|duty| duty.commit == id))
         {
-            duty.report(cx, Fault::LinkBroken);
+            duty.report(cx, Fault::Stalled);
         }
+    }
+
+    /// Warns the sources whose routes go on through `neighbor`. We go on forwarding to it.
+    pub fn report_stall(&self, cx: &mut Context, neighbor: MemberId) {
+        let duties = self.entries.values().flat_map(|it| it.pending.iter().chain(&it.installed));
+        for duty in duties.filter(|duty| duty.successor() == Some(neighbor)) {
+            duty.report(cx, Fault::Stalled);
+        }
+    }
+
+    /// Passes a tally along the installed route. At its destination, asks the host for the count.
+    pub fn handle_tally(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        tally: Tally,
+    ) -> Result<(), Refusal> {
+        let entry = self.entries.get_mut(&tally.pair).ok_or(Refusal::UnknownTally)?;
+        let (predecessor, successor) = match &entry.installed {
+            Some(duty) => (duty.predecessor(), duty.successor()),
+            None if tally.pair.destination == cx.me => (entry.predecessor, None),
+            None => return Err(Refusal::UnknownTally),
+        };
+        require(sender == predecessor, Refusal::WrongPredecessor)?;
+        require(entry.tallies.spend(cx.now), Refusal::RateLimited)?;
+        self.tallies.spend(cx.now, tally.pair.source)?;
+        entry.tally = Some(tally.number);
+        match successor {
+            Some(successor) => {
+                cx.notices.extend(tally.watch.then_some(Notice::Watch(successor)));
+                cx.send_for(sender, successor, Message::Tally(tally));
+            }
+            None => cx.act(Action::Count(tally.pair.source)),
+        }
+        Ok(())
+    }
+
+    /// The host has received `bytes` from `source`. Answers the tally that asked.
+    pub fn answer_tally(
+        &mut self,
+        cx: &mut Context,
+        source: MemberId,
+        bytes: u64,
+    ) -> Result<(), Refusal> {
+        let pair = Pair { source, destination: cx.me };
+        let entry = self.entries.get_mut(&pair).ok_or(Refusal::UnknownTally)?;
+        let number = entry.tally.take().ok_or(Refusal::UnknownTally)?;
+        let tag = receipt_tag(&cx.keyring.key_to(source, Purpose::Receipt)?, number, bytes);
+        let receipt = Message::Receipt(Receipt { pair, number, bytes, tag });
+        cx.send_for(entry.predecessor, entry.predecessor, receipt);
+        Ok(())
+    }
+
+    /// Passes one receipt for each tally towards the source, which alone can check it.
+    pub fn handle_receipt(
+        &mut self,
+        cx: &mut Context,
+        sender: MemberId,
+        receipt: Receipt,
+    ) -> Result<(), Refusal> {
+        let entry = self.entries.get_mut(&receipt.pair).ok_or(Refusal::UnknownTally)?;
+        let duty = entry.installed.as_ref().ok_or(Refusal::UnknownTally)?;
+        require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
+        entry.tally.take_if(|number| *number == receipt.number).ok_or(Refusal::UnknownTally)?;
+        duty.send_back(cx, Message::Receipt(receipt));
+        Ok(())
     }
 
     /// Stops relaying wherever `broken` holds of the pair's path and our successor on it, and tells

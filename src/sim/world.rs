@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 use super::adversary::{Adversary, Agent, Event};
 use super::cast::{self, id, mac};
 use super::dice::Dice;
 use super::medium::{Conditions, Medium};
-use crate::action::{Action, Finding, Hop, LookupError, Port, Target};
+use crate::action::{Action, Finding, Hop, LookupError, Port, Target, Volume};
 use crate::identity::{Keyring, MemberId};
 use crate::metric::{Measure, Metric, ONE, Rules};
 use crate::node::Node;
@@ -15,6 +16,8 @@ use crate::time::Time;
 use crate::wire::{Mac, Message, Pair};
 
 const PORT: Port = Port(0);
+/// How long a radio tries a frame before it gives up.
+const RADIO_RETRIES: Duration = Duration::from_millis(5);
 
 /// A node and the machine around it.
 pub struct Station {
@@ -28,6 +31,11 @@ pub struct Station {
     /// The kernel's tables.
     pub routes: BTreeMap<Pair, MemberId>,
     pub adversary: Option<Box<dyn Adversary>>,
+    /// The share of others' packets that its kernel discards.
+    pub discards: f64,
+    /// The kernel's counters: what it has yet to report as sent, and the bytes it has received.
+    unreported: BTreeMap<MemberId, Volume>,
+    received: BTreeMap<MemberId, u64>,
     timer: Option<Time>,
 }
 
@@ -42,6 +50,7 @@ pub struct Delivery {
 enum Scheduled {
     Frame(Delivery),
     Timer(usize),
+    RadioFailure(usize, Mac),
     Tunnel { from: usize, to: usize, message: Message },
 }
 
@@ -87,6 +96,8 @@ pub struct World {
     pub log: Vec<Record>,
     pub airtime: Airtime,
     pub filter: Option<Filter>,
+    /// Radios report a unicast that reached nobody, as mac80211's do.
+    pub transmit_status: bool,
     /// The number keeps events at one instant in the order they were made.
     agenda: BTreeMap<(Time, u64), Scheduled>,
     scheduled: u64,
@@ -103,6 +114,9 @@ impl World {
             booted: Time::ZERO,
             routes: BTreeMap::new(),
             adversary: None,
+            discards: 0.0,
+            unreported: BTreeMap::new(),
+            received: BTreeMap::new(),
             timer: None,
         };
         let mut world = Self {
@@ -114,6 +128,7 @@ impl World {
             log: Vec::new(),
             airtime: Airtime::default(),
             filter: None,
+            transmit_status: false,
             agenda: BTreeMap::new(),
             scheduled: 0,
         };
@@ -132,6 +147,7 @@ impl World {
         station.node = Node::new(station.keyring.clone(), self.rules, self.dice.bytes());
         (station.booted, station.timer) = (self.now, None);
         station.routes.clear();
+        station.received.clear();
         self.power_on(node);
     }
 
@@ -198,6 +214,30 @@ impl World {
         });
     }
 
+    /// Sends one data packet, which takes no time. True if it arrives.
+    pub fn send_packet(&mut self, source: usize, destination: usize) -> bool {
+        const PACKET: Volume = Volume { packets: 1, bytes: 1000 };
+        if self.stations[source].node.route(id(destination)).is_none() {
+            self.ask(source, destination, false);
+        }
+        let unreported = self.stations[source].unreported.entry(id(destination)).or_default();
+        *unreported = *unreported + PACKET;
+        let path = self.trace(source, destination);
+        let discarded =
+            path[1..].iter().any(|node| self.dice.chance(self.stations[*node].discards));
+        let arrives = path.last() == Some(&destination) && !discarded;
+        if arrives {
+            *self.stations[destination].received.entry(id(source)).or_default() += PACKET.bytes;
+        }
+        arrives
+    }
+
+    /// Tells the source what it has sent, as the daemon does every `TRAFFIC_INTERVAL`.
+    pub fn report_traffic(&mut self, source: usize, destination: usize) {
+        let more = self.stations[source].unreported.remove(&id(destination)).unwrap_or_default();
+        self.with_node(source, |node, now| node.handle_sent(now, id(destination), more));
+    }
+
     /// Runs the next event, unless it lies after `limit`.
     pub fn step(&mut self, limit: Time) -> bool {
         let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= limit) else {
@@ -216,6 +256,11 @@ impl World {
                 if self.stations[node].timer.take_if(|due| *due == self.now).is_some() {
                     self.with_node(node, Node::handle_timeout);
                 }
+            }
+            Scheduled::RadioFailure(node, mac) => {
+                self.with_node(node, |core, now| {
+                    core.handle_radio_failure(now, Hop { port: PORT, mac })
+                });
             }
             Scheduled::Tunnel { from, to, message } => {
                 self.with_agent(to, |_| Some(Event::Tunnelled(id(from), message)));
@@ -289,7 +334,13 @@ impl World {
         match action {
             Action::Transmit(hop, frame) => self.transmit(node, hop.mac, frame.into()),
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
-            Action::NeighborDown(_) | Action::Learned(_) => {}
+            Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
+            Action::Stalled(_) | Action::Lossy(..) => {}
+            Action::Count(source) => {
+                let station = &mut self.stations[node];
+                let bytes = station.received.get(&source).copied().unwrap_or(0);
+                station.node.handle_received(Time::ZERO + (self.now - booted), source, bytes);
+            }
             Action::Install(pair, via) => {
                 self.stations[node].routes.insert(pair, via);
                 self.record(node, Observed::Installed(pair, via));
@@ -324,6 +375,9 @@ impl World {
             .filter(addressed)
             .map(|(to, link)| (*to, *link))
             .collect();
+        if self.transmit_status && hearers.is_empty() && address.is_unicast() {
+            self.schedule(self.now + RADIO_RETRIES, Scheduled::RadioFailure(from, address));
+        }
         for (to, link) in hearers {
             if !self.dice.chance(link.loss) {
                 let arrival = self.now + link.delay + self.dice.span(link.jitter);

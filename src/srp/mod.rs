@@ -3,9 +3,11 @@
 //! Discovery yields routes and installs nothing. `docs/protocol.md` lists where these steps depart
 //! from the paper, and why.
 
+mod backlog;
 pub mod checks;
 mod destination;
 mod relay;
+mod repair;
 mod seen;
 mod sent;
 mod source;
@@ -13,11 +15,14 @@ mod source;
 use std::collections::VecDeque;
 
 #[cfg(test)]
+pub use backlog::MAX_BACKLOG;
+#[cfg(test)]
 pub use seen::{MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
 
 use self::checks::check_precursor;
 use self::destination::Destination;
 use self::relay::Relay;
+use self::repair::Repairs;
 use self::sent::{Placed, Standing};
 use self::source::Source;
 use crate::context::Context;
@@ -29,6 +34,16 @@ use crate::time::{Time, earliest};
 use crate::wire::{Message, Pair, Query, QueryId, Reply, Ticket};
 
 const MAX_EARLY_PER_NEIGHBOR: usize = 16;
+
+/// How far a query goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Flood,
+    /// A flood that finds a way round every single relay.
+    Thorough,
+    /// Through these relays alone.
+    Along(Vec<MemberId>),
+}
 
 /// SRP's output: a route that the source has accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +67,7 @@ pub struct Srp {
     source: Source,
     relay: Relay,
     destination: Destination,
+    repairs: Repairs,
     /// Replies that wait for their sender's copy of the query, and until when.
     early: VecDeque<(Time, Placed)>,
     outcomes: Vec<Outcome>,
@@ -63,17 +79,18 @@ impl Srp {
             source: Source::new(),
             relay: Relay::new(),
             destination: Destination::new(),
+            repairs: Repairs::default(),
             early: VecDeque::new(),
             outcomes: Vec::new(),
         }
     }
 
-    pub fn discover(&mut self, cx: &mut Context, destination: MemberId, thorough: bool) {
-        self.source.discover(cx, destination, thorough);
+    pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
+        self.source.discover(cx, &mut self.repairs, destination, scope);
     }
 
-    pub fn is_discovering(&self, destination: MemberId) -> bool {
-        self.source.is_discovering(destination)
+    pub fn is_flooding(&self, destination: MemberId) -> bool {
+        self.source.is_flooding(destination)
     }
 
     pub fn take_outcomes(&mut self) -> Vec<Outcome> {
@@ -87,6 +104,7 @@ impl Srp {
         sender: MemberId,
         query: Query,
     ) -> Result<(), Refusal> {
+        self.repairs.hear(sender, query.id);
         let is_source = query.pair.source == cx.me;
         let extended = if is_source {
             let sent = self.source.sent(query.pair.destination, query.id);
@@ -104,7 +122,7 @@ impl Srp {
         } else if query.pair.destination == cx.me {
             self.destination.process(cx, sender, query)
         } else {
-            self.relay.process(cx, sender, query)
+            self.relay.process(cx, &mut self.repairs, sender, query)
         }
     }
 
@@ -115,6 +133,7 @@ impl Srp {
         sender: MemberId,
         reply: Reply,
     ) -> Result<(), Refusal> {
+        self.repairs.hear(sender, reply.id);
         let Some(early) = self.advance(cx, Placed::new(cx, sender, reply)?)? else { return Ok(()) };
         // Broadcasts get lost, so ask for the copy that step 4.2 needs.
         let held = self.early.iter().filter(|(_, placed)| placed.successor() == sender).count();
@@ -167,13 +186,15 @@ impl Srp {
             self.source.poll_timeout(),
             self.relay.poll_timeout(),
             self.destination.poll_timeout(),
+            self.repairs.poll_timeout(),
             self.early.front().map(|(until, _)| *until),
         ])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.source.handle_timeout(cx.now, &mut self.outcomes);
-        self.relay.handle_timeout(cx);
+        self.relay.handle_timeout(cx, &mut self.repairs);
+        self.repairs.handle_timeout(cx);
         self.destination.handle_timeout(cx.now);
         while self.early.front().is_some_and(|(until, _)| *until <= cx.now) {
             self.early.pop_front();

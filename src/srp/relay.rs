@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::backlog::Backlog;
 use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     query_path,
 };
+use super::repair::Repairs;
 use super::seen::Seen;
 use super::sent::{Placed, SentQuery, Standing};
-use crate::budget::Shares;
+use crate::budget::{Budget, Shares};
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::metric::{Cost, Rules};
@@ -21,9 +23,13 @@ use crate::wire::{MAX_HOPS, Message, Pair, Query, QueryId};
 const MAX_COPIES: usize = 4;
 const JITTER_PER_NEIGHBOR: Duration = Duration::from_micros(500);
 const MAX_JITTER: Duration = Duration::from_millis(10);
+/// Below a neighbour's share of any table, so that what a correct node relays always finds room.
+const PACE: Budget = Budget::new(200, Duration::from_millis(8));
 
 pub struct Relay {
     seen: Seen<SentQuery>,
+    pace: Budget,
+    backlog: Backlog,
     /// Queries waiting out their jitter. The number keeps equal times apart.
     waiting: BTreeMap<(Time, u64), Query>,
     relayed: u64,
@@ -35,10 +41,17 @@ fn prefix_cost(rules: Rules, query: &Query) -> Cost {
     rules.cost(query.node_list.len(), &query.metric_list)
 }
 
+/// The precursor of the node that relayed this copy.
+fn came_from(relayed: &Query) -> MemberId {
+    *relayed.node_list.iter().rev().nth(1).unwrap_or(&relayed.pair.source)
+}
+
 impl Relay {
     pub fn new() -> Self {
         Self {
             seen: Seen::new(),
+            pace: PACE,
+            backlog: Backlog::default(),
             waiting: BTreeMap::new(),
             relayed: 0,
             replies: Shares::new(512, Duration::from_millis(2)),
@@ -54,9 +67,11 @@ impl Relay {
     pub fn process(
         &mut self,
         cx: &mut Context,
+        repairs: &mut Repairs,
         sender: MemberId,
         query: Query,
     ) -> Result<(), Refusal> {
+        require(query.next_in_guide().is_none_or(|next| next == cx.me), Refusal::NotInGuide)?;
         let mut relayed = query.clone();
         relayed.node_list.push(cx.me);
         if cx.rules.augmented() {
@@ -73,8 +88,25 @@ impl Relay {
         check_metric_count(cx.rules, &query)?;
         require(relayed.node_list.len() < MAX_HOPS, Refusal::HopLimit)?;
         check_members(cx, &path)?;
+        if self.backlog.is_empty() && self.pace.spend(cx.now) {
+            return self.relay(cx, repairs, relayed);
+        }
+        self.backlog.push(cx, relayed);
+        Ok(())
+    }
+
+    /// A copy counts as seen only from here on, so one that waits in a flooder's share of the
+    /// backlog suppresses no other.
+    fn relay(
+        &mut self,
+        cx: &mut Context,
+        repairs: &mut Repairs,
+        relayed: Query,
+    ) -> Result<(), Refusal> {
+        let sender = came_from(&relayed);
         // Steps 2.2.5 and B 2.2.7.
-        self.seen.record(cx.now, sender, &query, SentQuery::new(cx, relayed.clone()))?;
+        self.seen.record(cx.now, sender, &relayed, SentQuery::new(cx, relayed.clone()))?;
+        repairs.expect(cx, sender, &relayed);
         // Step 2.2.4, after a pause if other neighbours of the sender may be about to speak too.
         let others = cx.neighbors.len().saturating_sub(2) as u32;
         let due = cx.now + cx.jitter((JITTER_PER_NEIGHBOR * others).min(MAX_JITTER));
@@ -128,9 +160,7 @@ impl Relay {
         asker: MemberId,
         (pair, id): (Pair, QueryId),
     ) -> Result<(), Refusal> {
-        let came_from_asker = |sent: &&SentQuery| {
-            *sent.query.node_list.iter().rev().nth(1).unwrap_or(&pair.source) == asker
-        };
+        let came_from_asker = |sent: &&SentQuery| came_from(&sent.query) == asker;
         let mut found = false;
         for sent in self.seen.matching(pair, id).filter(came_from_asker).take(MAX_HOPS) {
             cx.send_for(asker, asker, Message::Query(sent.query.clone()));
@@ -147,11 +177,20 @@ impl Relay {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let waiting = self.waiting.first_key_value().map(|((due, _), _)| *due);
-        earliest([waiting, self.seen.poll_timeout()])
+        let turn = (!self.backlog.is_empty()).then(|| self.pace.ready());
+        earliest([waiting, turn, self.seen.poll_timeout()])
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
-        self.release(cx);
+    pub fn handle_timeout(&mut self, cx: &mut Context, repairs: &mut Repairs) {
         self.seen.handle_timeout(cx.now);
+        while self.pace.ready() <= cx.now
+            && let Some(relayed) = self.backlog.pop(cx)
+        {
+            let new = !self.previously_seen(cx.rules, &relayed) && self.pace.spend(cx.now);
+            let outcome = require(new, Refusal::DuplicateQuery)
+                .and_then(|()| self.relay(cx, repairs, relayed));
+            cx.count_failure(outcome);
+        }
+        self.release(cx);
     }
 }

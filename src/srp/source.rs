@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::checks::{check_members, query_authenticator, reply_authenticator};
+use super::repair::Repairs;
 use super::sent::{Placed, SentQuery};
-use super::{Discovered, Outcome};
+use super::{Discovered, Outcome, Scope};
 use crate::action::{Action, Finding};
 use crate::budget::Budget;
+use crate::codec::Codec;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
 use crate::refusal::{Refusal, require};
@@ -26,6 +28,7 @@ struct Discovery {
     started: Time,
     reply_wait: Duration,
     answered: bool,
+    guided: bool,
 }
 
 impl Discovery {
@@ -51,31 +54,45 @@ impl Source {
         }
     }
 
-    pub fn is_discovering(&self, destination: MemberId) -> bool {
-        self.current.contains_key(&destination)
+    /// Whether a flood for this destination is under way.
+    pub fn is_flooding(&self, destination: MemberId) -> bool {
+        self.current.get(&destination).is_some_and(|discovery| !discovery.guided)
     }
 
-    /// Step 1, unless a discovery for this destination is under way. One that follows a failure
-    /// is always thorough.
-    pub fn discover(&mut self, cx: &mut Context, destination: MemberId, thorough: bool) {
-        if self.is_discovering(destination) {
+    /// Step 1, unless a flood for this destination is under way. One that follows a failure is
+    /// always thorough.
+    pub fn discover(
+        &mut self,
+        cx: &mut Context,
+        repairs: &mut Repairs,
+        destination: MemberId,
+        scope: Scope,
+    ) {
+        if self.is_flooding(destination) {
             return;
         }
-        let backed_off = self.backed_off.remove(&destination).filter(|(_, until)| cx.now < *until);
-        let reply_wait = backed_off.map_or(REPLY_WAIT_MIN, |(wait, _)| wait);
-        let sent = self
-            .flood(cx, destination, thorough || backed_off.is_some())
-            .inspect_err(|refusal| cx.count(*refusal))
-            .ok();
-        let discovery = Discovery { sent, started: cx.now, reply_wait, answered: false };
+        let guided = matches!(scope, Scope::Along(_));
+        let backed_off = if guided { None } else { self.backed_off.remove(&destination) };
+        let longer_wait = backed_off.filter(|(_, until)| cx.now < *until).map(|(wait, _)| wait);
+        let options = match scope {
+            Scope::Along(relays) => (Query::GUIDED, relays).to_bytes(),
+            Scope::Flood if longer_wait.is_none() => Vec::new(),
+            Scope::Flood | Scope::Thorough => vec![Query::THOROUGH],
+        };
+        let sent = self.ask(cx, destination, options).inspect_err(|it| cx.count(*it)).ok();
+        if let Some(sent) = &sent {
+            repairs.expect(cx, cx.me, &sent.query);
+        }
+        let (started, reply_wait) = (cx.now, longer_wait.unwrap_or(REPLY_WAIT_MIN));
+        let discovery = Discovery { sent, started, reply_wait, answered: false, guided };
         self.current.insert(destination, discovery);
     }
 
-    fn flood(
+    fn ask(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
-        thorough: bool,
+        options: Vec<u8>,
     ) -> Result<SentQuery, Refusal> {
         let key = cx.keyring.key_to(destination, Purpose::Query)?;
         require(self.floods.spend(cx.now), Refusal::RateLimited)?;
@@ -83,7 +100,7 @@ impl Source {
         let mut query = Query {
             pair: Pair { source: cx.me, destination },
             id: cx.random(),
-            options: thorough.then_some(Query::THOROUGH).into_iter().collect(),
+            options,
             authenticator: Tag::default(),
             node_list: Vec::new(),
             metric_list: Vec::new(),
@@ -127,7 +144,7 @@ impl Source {
             if ended {
                 outcomes.push(Outcome::Ended(destination));
             }
-            if ended && !discovery.answered {
+            if ended && !discovery.answered && !discovery.guided {
                 let longer = (discovery.reply_wait * 2).min(REPLY_WAIT_MAX);
                 self.backed_off.insert(destination, (longer, now + BACK_OFF_MEMORY));
             }

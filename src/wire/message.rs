@@ -57,8 +57,18 @@ impl Query {
     /// The flag that asks for a way round every single relay, at the price of a larger flood.
     pub const THOROUGH: u8 = 1;
 
+    /// The flag that asks only the relays listed after it to pass the query on, in that order.
+    pub const GUIDED: u8 = 2;
+
     pub fn is_thorough(&self) -> bool {
         self.options.first().is_some_and(|flags| flags & Self::THOROUGH != 0)
+    }
+
+    /// The node that should take a guided query from here.
+    pub fn next_in_guide(&self) -> Option<MemberId> {
+        let (_, guide) = self.options.split_first().filter(|it| it.0 & Self::GUIDED != 0)?;
+        let relays: Vec<MemberId> = Reader::new(guide).get().unwrap_or_default();
+        Some(relays.get(self.node_list.len()).copied().unwrap_or(self.pair.destination))
     }
 }
 
@@ -133,6 +143,8 @@ pub enum Fault {
     LinkBroken = 1,
     /// The reporter did not accept the commit or its confirm.
     Refused = 2,
+    /// The reporter's successor has stopped answering, perhaps only for a moment.
+    Stalled = 3,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -145,6 +157,28 @@ pub struct RouteError {
 }
 fields!(RouteError { pair, commit, reporter, fault, tag });
 
+/// The source asks the destination how much of its traffic has arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tally {
+    pub pair: Pair,
+    /// Random, so that no relay can ask in advance.
+    pub number: u64,
+    /// The route is busy: each node should probe its link to the next.
+    pub watch: bool,
+}
+fields!(Tally { pair, number, watch });
+
+/// The answer to a tally.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Receipt {
+    pub pair: Pair,
+    pub number: u64,
+    /// Received from the source, since a moment of the destination's choosing.
+    pub bytes: u64,
+    pub tag: Tag,
+}
+fields!(Receipt { pair, number, bytes, tag });
+
 impl Codec for Fault {
     fn put(&self, out: &mut Vec<u8>) {
         out.push(*self as u8);
@@ -152,7 +186,7 @@ impl Codec for Fault {
 
     fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
         let number: u8 = input.get()?;
-        let faults = [Self::LinkBroken, Self::Refused];
+        let faults = [Self::LinkBroken, Self::Refused, Self::Stalled];
         faults.into_iter().find(|fault| *fault as u8 == number).ok_or(Malformed)
     }
 }
@@ -200,4 +234,8 @@ messages! {
     8 Commit(Commit),
     9 Confirm(Confirm),
     10 RouteError(RouteError),
+    /// Only its acknowledgement matters.
+    11 Probe([u8; 0]),
+    12 Tally(Tally),
+    13 Receipt(Receipt),
 }

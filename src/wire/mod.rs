@@ -10,8 +10,8 @@ mod tests;
 pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
 pub use mac::Mac;
 pub use message::{
-    Commit, CommitId, Confirm, Fault, Inventory, Message, Pair, Query, QueryId, Reply, Report,
-    RouteError, Ticket, Voucher,
+    Commit, CommitId, Confirm, Fault, Inventory, Message, Pair, Query, QueryId, Receipt, Reply,
+    Report, RouteError, Tally, Ticket, Voucher,
 };
 
 /// IEEE 802 local experimental EtherType 1.

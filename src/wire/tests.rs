@@ -43,7 +43,7 @@ fn message() -> impl Strategy<Value = Message> {
         ticket,
         tag,
     });
-    let fault = prop_oneof![Just(Fault::LinkBroken), Just(Fault::Refused)];
+    let fault = prop_oneof![Just(Fault::LinkBroken), Just(Fault::Refused), Just(Fault::Stalled)];
     prop_oneof![
         any::<u64>().prop_map(Message::Hello),
         any::<(u32, bool)>()
@@ -68,6 +68,15 @@ fn message() -> impl Strategy<Value = Message> {
                 Message::Reply(Reply { pair, id, authenticator, route, metric_list, tickets })
             }),
         (pair(), any::<QueryId>()).prop_map(Message::Recall),
+        Just(Message::Probe([])),
+        (pair(), any::<(u64, bool)>()).prop_map(|(pair, (number, watch))| Message::Tally(Tally {
+            pair,
+            number,
+            watch
+        })),
+        (pair(), any::<(u64, u64)>(), tag()).prop_map(|(pair, (number, bytes), tag)| {
+            Message::Receipt(Receipt { pair, number, bytes, tag })
+        }),
         (
             any::<(u64, u64, Nonce, bool)>(),
             vec(member(), 0..=33),
@@ -138,7 +147,7 @@ proptest! {
     }
 
     #[test]
-    fn no_bytes_cause_a_panic(mut bytes in vec(any::<u8>(), 0..1600), kind in 0..12u8) {
+    fn no_bytes_cause_a_panic(mut bytes in vec(any::<u8>(), 0..1600), kind in 0..15u8) {
         parse_fully(&bytes);
         // Random bytes seldom get past the header, so give them one.
         if let [first, ..] = &mut bytes[..] {

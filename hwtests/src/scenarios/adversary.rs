@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Result, ensure};
 
+use crate::judge::next_hop6;
 use crate::lab::{FAMILIES, Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
@@ -34,8 +35,7 @@ fn bring_up(lab: &Lab) -> Result<()> {
 fn claim_addresses(lab: &Lab, victim: usize) -> Result<()> {
     let (interface, v4, v6) =
         (lab.interface(ROGUE), lab.address(victim, V4), lab.address(victim, V6));
-    let [a, b, c, d] = v4.parse::<Ipv4Addr>()?.octets();
-    let next_hop6 = format!("fe80::{a:x}{b:02x}:{c:x}{d:02x}");
+    let next_hop6 = next_hop6(v4)?;
     let script = format!(
         "sysctl -qw net.ipv4.conf.{interface}.arp_notify=1 \
          net.ipv6.conf.{interface}.ndisc_notify=1 && \

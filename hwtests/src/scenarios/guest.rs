@@ -68,6 +68,17 @@ fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
     let values = lab.on(1, "sysctl -n").args(names).run()?;
     ensure!(values == "0\n1\n0\n1\n", "{lan} are {values:?}");
 
+    // Autoconfiguration still works.
+    lab.ours(3, "hwtests", "forge advertise lan 2001:db8:7::").run()?;
+    eventually("n1 has taken an address and a router", || {
+        let state = lab.on(1, "sh -c").arg("ip -6 address show dev lan; ip -6 route").run()?;
+        ensure!(
+            state.contains("inet6 2001:db8:7:") && state.contains("via fe80::bad:1"),
+            "{state}"
+        );
+        Ok(())
+    })?;
+
     // Neither side can have n1 forward to the other.
     let (member, mesh) = (|family| lab.address(0, family), lab.interface(1));
     for (family, host) in [(V4, "192.0.2.3"), (V6, "2001:db8::3")] {

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::lab::{Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
-use crate::testbed::Link;
+use crate::testbed::{Impairment, Link};
 
 super::scenarios! {
     etx_prefers_three_clean_hops_to_a_lossy_two: NAMESPACES, 5;
@@ -23,7 +23,7 @@ fn two_ways() -> Vec<Link> {
 }
 
 fn avoids_loss(lab: &mut Lab, metric: &str, measured: fn(f64) -> bool) -> Result<()> {
-    lab.testbed.set_loss((1, 4), 40)?;
+    lab.testbed.impair((1, 4), Impairment::Loss(40))?;
     lab.form(&format!("--metric {metric}"), &two_ways())?;
     eventually("the loss has been measured", || {
         let neighbors = lab.ask(1, "neighbors")?;

@@ -1,12 +1,17 @@
 //! Every scenario, with the back ends that it runs on.
 
 mod adversary;
+mod air;
 mod control;
 mod demo;
+mod dropping;
 mod guest;
+mod host;
+pub mod links;
 mod membership;
 mod metrics;
 mod radio;
+mod revocation;
 mod routing;
 
 use anyhow::Result;
@@ -16,21 +21,28 @@ use crate::testbed::Backend;
 
 pub struct Scenario {
     pub name: &'static str,
-    pub backends: &'static [Backend],
+    pub venue: Venue,
     pub nodes: usize,
     pub run: fn(&mut Lab) -> Result<()>,
 }
 
-const BOTH: &[Backend] = &[Backend::Namespaces, Backend::Hwsim];
-const NAMESPACES: &[Backend] = &[Backend::Namespaces];
-const HWSIM: &[Backend] = &[Backend::Hwsim];
+pub struct Venue {
+    pub backends: &'static [Backend],
+    /// It loads the machine, or would be misled by another's load.
+    pub alone: bool,
+}
 
-/// Lists a module's scenarios as `function: back ends, number of nodes;`.
+const BOTH: Venue = Venue { backends: &[Backend::Namespaces, Backend::Hwsim], alone: false };
+const NAMESPACES: Venue = Venue { backends: &[Backend::Namespaces], alone: false };
+const ALONE: Venue = Venue { alone: true, ..NAMESPACES };
+const HWSIM: Venue = Venue { backends: &[Backend::Hwsim], alone: false };
+
+/// Lists a module's scenarios as `function: venue, number of nodes;`.
 macro_rules! scenarios {
-    ($($run:ident: $backends:ident, $nodes:literal;)*) => {
+    ($($run:ident: $venue:ident, $nodes:literal;)*) => {
         pub const ALL: &[super::Scenario] = &[$(super::Scenario {
             name: stringify!($run),
-            backends: super::$backends,
+            venue: super::$venue,
             nodes: $nodes,
             run: $run,
         }),*];
@@ -40,7 +52,12 @@ use scenarios;
 
 pub fn all() -> impl Iterator<Item = &'static Scenario> {
     [
+        links::ALL,
         routing::ALL,
+        host::ALL,
+        dropping::ALL,
+        revocation::ALL,
+        air::ALL,
         membership::ALL,
         adversary::ALL,
         metrics::ALL,

@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 
+use crate::faults::rfkill;
 use crate::lab::{Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
@@ -37,13 +38,6 @@ fn radio_is_set_up_and_given_back(lab: &mut Lab) -> Result<()> {
     ensure!(iw(lab, 0, "info")?.contains("type managed"), "the mode was not put back");
     ensure!(iw(lab, 0, "get power_save")?.contains("on"), "power saving was not put back");
     Ok(())
-}
-
-/// Blocks or unblocks the node's radio alone. Only a sysfs mounted in its namespace shows it.
-fn rfkill(lab: &Lab, node: usize, blocked: bool) -> Result<()> {
-    let switch = format!("/sys/class/net/{}/phy80211/rfkill*/soft", lab.interface(node));
-    let script = format!("mount -t sysfs sysfs /sys && echo {} | tee {switch}", u8::from(blocked));
-    lab.on(node, "unshare --mount sh -c").arg(script).run().map(drop)
 }
 
 fn radio_failures_name_their_cure(lab: &mut Lab) -> Result<()> {

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use super::namespace::Namespace;
-use super::{Link, Testbed};
+use super::{Impairment, Link, Testbed};
 use crate::shell::Run;
 
 const INTERFACE: &str = "eth0";
@@ -17,23 +17,25 @@ pub struct Bridge {
     hub: Namespace,
     nodes: Vec<Namespace>,
     links: Vec<Link>,
-    loss: BTreeMap<Link, u8>,
+    impaired: BTreeMap<Link, Impairment>,
 }
 
 impl Bridge {
     pub fn new(count: usize) -> Result<Self> {
         let nodes = (0..count).map(|_| Namespace::new()).collect::<Result<_>>()?;
         let mut bridge =
-            Self { hub: Namespace::new()?, nodes, links: Vec::new(), loss: BTreeMap::new() };
+            Self { hub: Namespace::new()?, nodes, links: Vec::new(), impaired: BTreeMap::new() };
         let mut script = "link add air up type bridge mcast_snooping 0\n".to_owned();
-        for (index, node) in bridge.nodes.iter().enumerate() {
-            let peer = format!("{INTERFACE} netns {}", node.path());
-            script += &format!("link add port{index} up master air type veth peer name {peer}\n");
-        }
+        script.extend((0..count).map(|node| bridge.plug_in(node)));
         bridge.hub.command("sysctl").args(["-qw", "net.ipv6.conf.default.disable_ipv6=1"]).run()?;
         bridge.feed(["ip", "-batch"], &script)?;
         bridge.set_links(&[])?;
         Ok(bridge)
+    }
+
+    fn plug_in(&self, node: usize) -> String {
+        let peer = format!("{INTERFACE} netns {}", self.nodes[node].path());
+        format!("link add port{node} up master air type veth peer name {peer}\n")
     }
 
     fn feed(&self, [program, flag]: [&str; 2], script: &str) -> Result<()> {
@@ -46,11 +48,17 @@ impl Bridge {
     fn apply(&self) -> Result<()> {
         let both_ways = |(a, b): &Link| format!("port{a} . port{b}, port{b} . port{a}");
         let mut rules = String::new();
-        for (link, percent) in &self.loss {
-            let ports = both_ways(link);
-            rules += &format!(
-                "iifname . oifname {{ {ports} }} numgen random mod 100 < {percent} drop\n"
-            );
+        for (link @ (a, b), impairment) in &self.impaired {
+            let random =
+                |percent| format!("{{ {} }} numgen random mod 100 < {percent}", both_ways(link));
+            let lost = match impairment {
+                Impairment::Loss(percent) => random(percent),
+                Impairment::BroadcastLoss(percent) => {
+                    random(percent) + " ether daddr ff:ff:ff:ff:ff:ff"
+                }
+                Impairment::OneWay => format!("{{ port{b} . port{a} }}"),
+            };
+            rules += &format!("iifname . oifname {lost} drop\n");
         }
         if !self.links.is_empty() {
             let ports: Vec<_> = self.links.iter().map(both_ways).collect();
@@ -76,8 +84,17 @@ impl Testbed for Bridge {
         self.apply()
     }
 
-    fn set_loss(&mut self, link: Link, percent: u8) -> Result<()> {
-        self.loss.insert(link, percent);
+    fn set_plugged(&mut self, node: usize, plugged: bool) -> Result<()> {
+        let script = if plugged { self.plug_in(node) } else { format!("link delete port{node}\n") };
+        self.feed(["ip", "-batch"], &script)
+    }
+
+    fn impair(&mut self, link: Link, impairment: Impairment) -> Result<()> {
+        self.impaired.insert(link, impairment);
         self.apply()
+    }
+
+    fn let_all_overhear(&mut self) -> Result<()> {
+        self.feed(["ip", "-batch"], "link set air type bridge ageing_time 0\n")
     }
 }

@@ -7,7 +7,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::namespace::Namespace;
 use super::{Link, Testbed};
@@ -77,8 +77,11 @@ impl Testbed for Hwsim {
         Ok(())
     }
 
-    fn set_loss(&mut self, _: Link, _: u8) -> Result<()> {
-        bail!("hwsim's built-in medium loses nothing")
+    fn set_plugged(&mut self, node: usize, plugged: bool) -> Result<()> {
+        let Radio { namespace, phy, interface } = &self.radios[node];
+        let add = format!("phy {phy} interface add {interface} type managed");
+        let arguments = if plugged { add } else { format!("dev {interface} del") };
+        namespace.command("iw").args(arguments.split(' ')).run().map(drop)
     }
 }
 

@@ -7,7 +7,7 @@ mod namespace;
 use std::ffi::OsStr;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::ValueEnum;
 
 pub type Link = (usize, usize);
@@ -22,8 +22,26 @@ pub trait Testbed {
     /// Puts exactly these pairs in range of each other. No node is told.
     fn set_links(&mut self, links: &[Link]) -> Result<()>;
 
-    /// Loses this percentage of the frames on a link, each way.
-    fn set_loss(&mut self, link: Link, percent: u8) -> Result<()>;
+    /// Takes the node's interface away, or gives it back as a new device.
+    fn set_plugged(&mut self, node: usize, plugged: bool) -> Result<()>;
+
+    fn impair(&mut self, _: Link, _: Impairment) -> Result<()> {
+        bail!("this back end loses nothing")
+    }
+
+    /// Lets each node hear all frames in range, whomever they are for.
+    fn let_all_overhear(&mut self) -> Result<()> {
+        bail!("this back end has no way to")
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Impairment {
+    /// This percentage of the frames, each way.
+    Loss(u8),
+    BroadcastLoss(u8),
+    /// Only the link's first node is heard.
+    OneWay,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
@@ -14,14 +14,65 @@ use super::{create_folder, random};
 use crate::ctl::output::Report;
 use crate::failure::{Failure, Kind};
 use crate::identity::{
-    Authority, Bundle, Channel, Document, Enclosed, EnrollError, Name, PublicKeyFile, SecretKey,
-    Ssid,
+    Authority, Bundle, Certificate, Channel, Document, Enclosed, EnrollError, Name, PublicKeyFile,
+    SecretKey, SignedCertificate, Ssid,
 };
 use crate::linux::files::{self, Access, FileError, Mode};
 use crate::metric::Metric;
 
 const AUTHORITY_FILE: &str = "authority.toml";
 const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 77, 0, 0), 16);
+
+/// The authority, locked: two commands at once would issue the same serial.
+pub(super) struct Vault {
+    pub authority: Authority,
+    path: PathBuf,
+    _lock: Flock<File>,
+}
+
+impl Vault {
+    pub fn open(folder: &Path) -> Result<Self, Failure> {
+        let path = folder.join(AUTHORITY_FILE);
+        let explain = |error: FileError| match error.kind() {
+            ErrorKind::NotFound => Failure::from(error).advise("`srpctl init` makes the authority"),
+            _ => error.into(),
+        };
+        let lock = File::open(folder).and_then(|folder| {
+            Ok(Flock::lock(folder, FlockArg::LockExclusive).map_err(|(_, errno)| errno)?)
+        });
+        let _lock = lock.map_err(|error| explain(FileError::Read(path.clone(), error)))?;
+        Ok(Self { authority: files::load(&path).map_err(explain)?, path, _lock })
+    }
+
+    pub fn claims(signed: &SignedCertificate) -> Result<Certificate, Failure> {
+        Ok(signed.claims().map_err(|_| EnrollError::Damaged)?)
+    }
+
+    /// Stores `changed`, then has `hand_out` write `out`. The record comes first: a certificate
+    /// that the authority did not know of could share its serial or address with a later one.
+    pub fn record(
+        &self,
+        changed: &Authority,
+        out: &Path,
+        hand_out: impl FnOnce() -> Result<(), FileError>,
+    ) -> Result<(), Failure> {
+        let store =
+            |it: &Authority| files::write(&self.path, &it.to_text(), Access::Owner, Mode::Replace);
+        store(changed)?;
+        let outcome = hand_out();
+        if outcome.is_err() && !out.metadata().is_ok_and(|file| file.is_file() && file.len() > 0) {
+            store(&self.authority)?;
+        }
+        Ok(outcome?)
+    }
+}
+
+impl From<EnrollError> for Failure {
+    fn from(error: EnrollError) -> Self {
+        let kind = if error == EnrollError::Damaged { Kind::Configuration } else { Kind::Failed };
+        Self::new(kind, error)
+    }
+}
 
 #[derive(Args)]
 pub struct Init {
@@ -120,7 +171,7 @@ pub struct Enroll {
     /// Where to write the bundle
     #[arg(long, value_name = "FILE")]
     pub out: PathBuf,
-    /// The member's address [default: the next free one]
+    /// The member's address [default: the one it had if it was revoked, or the next free one]
     #[arg(long, value_name = "IPV4")]
     pub address: Option<Ipv4Addr>,
     /// The file that `srpctl keygen` wrote on the member; the bundle then holds no secret
@@ -130,18 +181,7 @@ pub struct Enroll {
 
 impl Enroll {
     pub fn run(self) -> Result<Report, Failure> {
-        let path = self.authority.join(AUTHORITY_FILE);
-        let explain = |error: FileError| match error.kind() {
-            ErrorKind::NotFound => Failure::from(error).advise("`srpctl init` makes the authority"),
-            _ => error.into(),
-        };
-        // Two enrolments at once would be given the same address.
-        let lock = File::open(&self.authority).and_then(|folder| {
-            Ok(Flock::lock(folder, FlockArg::LockExclusive).map_err(|(_, errno)| errno)?)
-        });
-        let _lock = lock.map_err(|error| explain(FileError::Read(path.clone(), error)))?;
-        let before: Authority = files::load(&path).map_err(explain)?;
-
+        let vault = Vault::open(&self.authority)?;
         let (key, secret_key) = match &self.public_key {
             Some(file) => (files::load::<PublicKeyFile>(file)?.public_key, None),
             None => {
@@ -149,16 +189,9 @@ impl Enroll {
                 (secret.public(), Some(Enclosed(secret)))
             }
         };
-        let mut authority = before.clone();
-        let certificate =
-            authority.enroll(self.name.clone(), self.address, key).map_err(|error| {
-                Failure::new(
-                    if error == EnrollError::Damaged { Kind::Configuration } else { Kind::Failed },
-                    error,
-                )
-            })?;
-        let id =
-            certificate.claims().map_err(|_| Failure::new(Kind::Failed, EnrollError::Damaged))?.id;
+        let mut authority = vault.authority.clone();
+        let certificate = authority.enroll(self.name.clone(), self.address, key)?;
+        let id = Vault::claims(&certificate)?.id;
         if fs::metadata(&self.out).is_ok_and(|file| file.len() > 0 || !file.is_file()) {
             let cause = format!("{:?} exists and may hold a key: choose another --out", self.out);
             return Err(Failure::new(Kind::Failed, cause));
@@ -166,18 +199,12 @@ impl Enroll {
 
         let secret = secret_key.is_some();
         let (channel, ssid, network) =
-            (before.channel, before.ssid.clone(), before.network.clone());
+            (authority.channel, authority.ssid.clone(), authority.network.clone());
         let bundle = Bundle { secret_key, certificate, channel, ssid, network };
-        // The record comes first: a bundle that the authority did not know of could share its
-        // address with a later one.
-        files::write(&path, &authority.to_text(), Access::Owner, Mode::Replace)?;
         let access = if secret { Access::Owner } else { Access::Everyone };
-        if let Err(error) = files::write(&self.out, &bundle.to_text(), access, Mode::Replace) {
-            if !self.out.metadata().is_ok_and(|file| file.len() > 0) {
-                files::write(&path, &before.to_text(), Access::Owner, Mode::Replace)?;
-            }
-            return Err(error.into());
-        }
+        vault.record(&authority, &self.out, || {
+            files::write(&self.out, &bundle.to_text(), access, Mode::Replace)
+        })?;
 
         let (name, address6) = (self.name, bundle.network.address6(id));
         let care =

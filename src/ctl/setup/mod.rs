@@ -2,6 +2,7 @@
 
 mod authority;
 mod member;
+mod revoke;
 
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
@@ -9,6 +10,7 @@ use std::path::Path;
 
 pub use authority::{Enroll, Init};
 pub use member::{Join, Keygen};
+pub use revoke::Revoke;
 
 use crate::failure::Failure;
 use crate::linux::files::FileError;

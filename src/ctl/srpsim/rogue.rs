@@ -19,7 +19,8 @@ use crate::linux::frames::FrameSocket;
 use crate::metric::ONE;
 use crate::node::Node;
 use crate::sim::adversary::{Agent, Event};
-use crate::sim::attacks::Behaviour;
+use crate::sim::attacks::{Behaviour, flood};
+use crate::sim::dice::Dice;
 use crate::time::Time;
 use crate::wire::{ETHERTYPE, Mac};
 
@@ -31,6 +32,9 @@ pub struct Options {
     /// The member's srpd.toml
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
+    /// Send this many queries a second, in place of trying to hijack routes
+    #[arg(long, value_name = "N")]
+    flood: Option<u32>,
 }
 
 fn open(name: &str) -> Result<(FrameSocket, Mac), Failure> {
@@ -52,8 +56,11 @@ impl Options {
         let rules = credentials.network.metric.rules();
         let mut node = Node::new(Keyring::new(credentials, Roster::default()), rules, seed);
         let mut keyring = node.keyring().clone();
-        let mut adversary = Behaviour::Hijack.adversary(Vec::new(), 0);
-        let began = Instant::now();
+        let mut adversary = match self.flood {
+            Some(_) => Box::new(|agent: &mut Agent<'_>, event| agent.obey(event)),
+            None => Behaviour::Hijack.adversary(Vec::new(), 0),
+        };
+        let (began, mut dice, mut flooded) = (Instant::now(), Dice::new(1), 0);
         node.handle_port_up(Time::ZERO, PORT, mac, ONE);
         say("misbehaving")?;
 
@@ -72,6 +79,9 @@ impl Options {
                 adversary.as_mut(),
                 heard.map(|(sender, message)| Event::Heard(sender, message)),
             );
+            let due = now.as_millis() * u64::from(self.flood.unwrap_or(0)) / 1000;
+            (flooded..due).take(1000).for_each(|_| flood(&mut agent, &mut dice));
+            flooded = due;
             while let Some(action) = node.poll_action() {
                 match action {
                     Action::Transmit(hop, frame) => drop(socket.send(hop.mac, ETHERTYPE, &frame)),
@@ -82,7 +92,7 @@ impl Options {
             if idle {
                 let _ = poll(
                     &mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)],
-                    PollTimeout::from(20u8),
+                    PollTimeout::from(2u8),
                 );
             }
         }

@@ -1,6 +1,7 @@
 //! Ways to misbehave. Only `srpsim` and the tests can reach them.
 
 mod edits;
+mod flood;
 mod hijack;
 mod loose;
 mod random;
@@ -9,6 +10,7 @@ mod scripted;
 use serde::{Deserialize, Serialize};
 
 pub use edits::Edit;
+pub use flood::flood;
 pub use random::{Model, Random};
 
 use self::hijack::Hijack;

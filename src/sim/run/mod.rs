@@ -14,13 +14,13 @@ use super::dice::Dice;
 use super::mobility::Point;
 use super::scenario::Scenario;
 use super::world::World;
+use crate::node::TRAFFIC_INTERVAL;
 use crate::spec::Trace;
 use crate::time::Time;
 
 /// How often links are updated and each flow sends a packet.
 const TICK: Duration = Duration::from_millis(100);
-/// As the daemon does.
-const TICKS_PER_TRAFFIC_REPORT: u32 = 5;
+const TICKS_PER_TRAFFIC_REPORT: u32 = (TRAFFIC_INTERVAL.as_millis() / TICK.as_millis()) as u32;
 
 /// A source that keeps sending. A packet counts as delivered if the kernels' routes, over links
 /// that are up, lead to the destination.
@@ -118,15 +118,14 @@ fn flows(
 
 impl Flow {
     fn send(&mut self, world: &mut World, now: f64, tick: u32, rediscover: Option<f64>) {
-        let destination = id(self.destination);
         self.sent += 1;
-        if world.stations[self.source].node.route(destination).is_none() {
-            world.ask(self.source, self.destination, false);
-        } else if rediscover.is_some_and(|interval| now - self.asked >= interval) {
+        world.send_packet(self.source, self.destination);
+        if rediscover.is_some_and(|interval| now - self.asked >= interval) {
             self.asked = now;
             world.ask(self.source, self.destination, true);
-        } else if tick.is_multiple_of(TICKS_PER_TRAFFIC_REPORT) {
-            world.with_node(self.source, |node, now| node.handle_traffic(now, destination));
+        }
+        if tick.is_multiple_of(TICKS_PER_TRAFFIC_REPORT) {
+            world.report_traffic(self.source, self.destination);
         }
     }
 }

@@ -1,17 +1,78 @@
 //! Invariant 8: every table has a cap, and a neighbour can fill only its own share.
 
 use super::rig::*;
-use crate::srp::{MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
+use crate::srp::{MAX_BACKLOG, MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
 
 #[test]
-fn a_neighbour_that_floods_queries_fills_only_its_own_share() {
-    let mut world = world(basic(), &[&[0, 1, 2], &[3, 1], &[4]]);
+fn a_flooder_starves_only_itself_however_far_away_and_whomever_it_names() {
+    for (flooder, forging) in [(6, false), (6, true), (7, true)] {
+        let mut world =
+            world(basic(), &[&[0, 1, 2, 3, 4, 5], &[6, 1], &[7, 8, 9, 2], &[9, 4], &[20]]);
+        let mut dice = crate::sim::dice::Dice::new(1);
+        let (mut read, mut answered) = (0, 0);
+        for tick in 0..5000 {
+            // A list may start with anything, the victim's own way included.
+            let relays: &[usize] = match dice.below(3) {
+                _ if !forging => &[],
+                0 => &[flooder],
+                _ => &[10 + dice.below(5), 15 + dice.below(5), flooder],
+            };
+            let query = world.query(if forging { 0 } else { flooder }, 5, tick, relays);
+            world.say(flooder, None, Message::Query(query));
+            if tick % 500 == 499 {
+                world.ask(0, 5, true);
+                read = world.log.len();
+            }
+            world.run(ms(1));
+            let found = |it: &&Record| it.node == 0 && matches!(it.what, Observed::Discovered(_));
+            if read > 0 && world.log[read..].iter().any(|it| found(&it)) {
+                (read, answered) = (0, answered + 1);
+            }
+        }
+        assert_eq!(answered, 9, "{flooder}");
+        world.assert_refused(if flooder == 6 { 1 } else { 8 }, Refusal::QueryBacklogFull);
+        assert_eq!(world.refusals(3, Refusal::QueryTableFull), 0);
+    }
+}
+
+#[test]
+fn a_relay_passes_a_burst_on_at_once_and_then_keeps_its_pace() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[3]]);
+    let frames = world.listen();
+    for q in 0..1000 {
+        let query = world.query(0, 3, q, &[]);
+        world.say(0, None, Message::Query(query));
+    }
+    world.run(ms(5));
+    assert_eq!(said(&frames, 1, 2, pick!(Query)).len(), 200);
+    assert_eq!(world.refusals(1, Refusal::QueryBacklogFull) as usize, 800 - MAX_BACKLOG);
+    world.run(ms(2000));
+    assert_eq!(said(&frames, 1, 2, pick!(Query)).len(), 300);
+    assert_eq!(world.refusals(1, Refusal::QueryBacklogFull), 700);
+}
+
+#[test]
+fn replayed_frames_draw_only_so_many_acknowledgements() {
+    let mut world = line(basic(), 2);
+    let frames = world.listen();
+    world.say(1, Some(0), Message::Hello(0));
+    world.run(ms(1));
+    let recorded = frames.borrow().iter().rfind(|it| it.from == 1).unwrap().frame.clone();
+    world.run(ms(1000));
+    let before = world.airtime.frames;
+    (0..2000).for_each(|_| world.receive(0, mac(1), &recorded));
+    assert_eq!(world.airtime.frames - before, 128);
+}
+
+#[test]
+fn a_neighbour_that_floods_a_destination_fills_only_its_own_share() {
+    let mut world = world(basic(), &[&[0, 1], &[3, 1]]);
     for round in 1..=2 {
         for q in 0..1000 {
-            let query = world.query(3, 4, round * 1000 + q, &[]);
+            let query = world.query(3, 1, round * 1000 + q, &[]);
             world.say(3, None, Message::Query(query));
         }
-        assert_eq!(world.rediscover(0, 2), Ok(vec![0, 1, 2]));
+        assert_eq!(world.rediscover(0, 1), Ok(vec![0, 1]));
         let refused = world.refusals(1, Refusal::QueryTableFull) as usize;
         assert_eq!(refused, round as usize * (1000 - MAX_QUERIES_PER_NEIGHBOR));
         world.run(QUERY_LIFETIME);
@@ -161,7 +222,7 @@ fn a_neighbours_share_comes_back_one_query_at_a_time() {
     let mut refused_of = |queries: std::ops::Range<u32>, then: Duration| {
         let before = world.refusals(1, Refusal::QueryTableFull);
         for q in queries {
-            let query = Message::Query(world.query(0, 2, q, &[]));
+            let query = Message::Query(world.query(0, 1, q, &[]));
             world.with_node(1, |node, now| node.handle_message(now, id(0), query));
         }
         world.run(then);

@@ -277,9 +277,9 @@ fn send_l_reports_failure_and_the_neighbour_then_goes() {
     world.cut(0, 1);
     world.ask(0, 1, true);
     world.run(crate::link::SEND_TIMEOUT);
-    assert_eq!((world.path(0, 1), world.neighbors(0)), (None, vec![1]));
+    assert_eq!((world.path(0, 1), world.neighbors(0)), (Some(vec![0, 1]), vec![1]));
     world.run(crate::link::SEND_TIMEOUT);
-    assert!(world.neighbors(0).is_empty());
+    assert_eq!((world.path(0, 1), world.neighbors(0)), (None, vec![]));
 }
 
 #[test]

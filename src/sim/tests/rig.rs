@@ -14,7 +14,7 @@ pub use crate::sim::attacks::Behaviour;
 pub use crate::sim::cast::{Cast, id, index, mac};
 pub use crate::sim::medium::Conditions;
 pub use crate::sim::verdict::{Judged, Stage};
-pub use crate::sim::world::{Delivery, Observed, World};
+pub use crate::sim::world::{Delivery, Observed, Record, World};
 use crate::srp::checks::query_authenticator;
 pub use crate::wire::*;
 
@@ -135,19 +135,21 @@ impl World {
         Some(route.path.iter().copied().map(index).collect())
     }
 
-    /// Keeps up traffic as the daemon reports it. Returns for how long packets did not arrive.
+    /// Sends 50 packets a second. Returns for how long they did not arrive.
     pub fn stream(&mut self, source: usize, destination: usize, span: Duration) -> Duration {
+        self.streams(&[(source, destination)], span)
+    }
+
+    /// The same for several flows. A moment counts if any of them loses a packet.
+    pub fn streams(&mut self, flows: &[(usize, usize)], span: Duration) -> Duration {
         let mut lost = Duration::ZERO;
-        for tick in 0..span.as_millis() / 20 {
-            if self.path(source, destination).is_none() {
-                self.ask(source, destination, false);
-            } else if tick % 25 == 0 {
-                self.with_node(source, |node, now| node.handle_traffic(now, id(destination)));
+        for _ in 0..span.as_millis() / 20 {
+            let arrived = flows.iter().filter(|(from, to)| self.send_packet(*from, *to)).count();
+            lost += if arrived < flows.len() { ms(20) } else { Duration::ZERO };
+            if self.now.as_millis() % 200 < 20 {
+                flows.iter().for_each(|(from, to)| self.report_traffic(*from, *to));
             }
             self.run(ms(20));
-            if self.trace(source, destination).last() != Some(&destination) {
-                lost += ms(20);
-            }
         }
         lost
     }

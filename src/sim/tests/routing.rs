@@ -60,7 +60,7 @@ fn any_broken_link_leads_to_a_new_route_both_ways() {
         world.stream(0, 3, ms(30_000));
         let frames = world.listen();
         world.cut(a, b);
-        assert!(world.stream(0, 3, ms(5000)) < ms(3500));
+        assert!(world.stream(0, 3, ms(5000)) < ms(500));
         assert_eq!(
             (world.trace(0, 3), world.trace(3, 0)),
             (vec![0, 4, 5, 6, 3], vec![3, 6, 5, 4, 0])
@@ -185,12 +185,12 @@ fn upkeep(world: &mut World, destination: usize, span: Duration) -> (usize, usiz
 }
 
 #[test]
-fn a_route_in_use_is_committed_every_two_seconds_and_reviewed_by_one_end_every_minute() {
+fn a_route_in_use_is_committed_every_eight_seconds_and_reviewed_by_one_end_every_minute() {
     for (asker, reviews) in [(0, 2), (2, 0)] {
         let mut world = line(etx(), 3);
         world.lookup(asker, 2 - asker).unwrap();
         let (queries, commits) = upkeep(&mut world, 2, ms(130_000));
-        assert!(queries == reviews && (52..=66).contains(&commits), "{queries} and {commits}");
+        assert!(queries == reviews && (15..=18).contains(&commits), "{queries} and {commits}");
     }
 }
 
@@ -238,7 +238,8 @@ fn a_route_in_use_is_repaired_as_soon_as_send_l_fails_and_an_idle_one_is_not() {
         world.run(ms(if in_use { 2000 } else { 6000 }));
         world.cut(1, 2);
         if in_use {
-            world.with_node(0, |node, now| node.handle_traffic(now, id(3)));
+            world.send_packet(0, 3);
+            world.report_traffic(0, 3);
         } else {
             world.say(1, Some(2), Message::Hello(0));
         }

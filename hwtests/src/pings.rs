@@ -1,0 +1,87 @@
+//! A steady ping, and what its answers show.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::lab::{Family, Lab};
+use crate::shell::{Running, eventually};
+
+/// Fifty a second.
+pub const GAP: f64 = 0.02;
+
+/// Seconds since 1970, as `ping` gives them.
+pub fn now() -> f64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_secs_f64()
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    pub at: f64,
+    pub sequence: u32,
+    pub round_trip: f64,
+}
+
+fn parse(line: &str) -> Option<Answer> {
+    let field = |name| line.split(name).nth(1)?.split([' ', ']']).next();
+    (line.contains("bytes from") && !line.contains("DUP")).then_some(Answer {
+        at: field("[")?.parse().ok()?,
+        sequence: field("icmp_seq=")?.parse().ok()?,
+        round_trip: field("time=")?.parse::<f64>().ok()? / 1000.0,
+    })
+}
+
+pub struct Pings(Running);
+
+impl Lab {
+    /// Pings this far apart, for ten minutes at most.
+    pub fn pings_every(&self, gap: f64, from: usize, to: usize, family: Family) -> Result<Pings> {
+        let options = format!("-D -i {gap} -c {}", (600.0 / gap) as u32);
+        self.start_ping(from, to, family, &options).map(Pings)
+    }
+
+    /// Fifty pings a second, once they are being answered.
+    pub fn pings(&self, from: usize, to: usize, family: Family) -> Result<Pings> {
+        let pings = self.pings_every(GAP, from, to, family)?;
+        pings.wait_for_run(10)?;
+        Ok(pings)
+    }
+}
+
+impl Pings {
+    pub fn answers(&self) -> Result<Vec<Answer>> {
+        Ok(self.0.stdout()?.lines().filter_map(parse).collect())
+    }
+
+    /// `length` requests in a row, sent after `since`, were answered. Gives the first such answer.
+    pub fn run_since(&self, since: f64, length: usize) -> Result<Answer> {
+        let mut answers = self.answers()?;
+        answers.retain(|answer| answer.at - answer.round_trip > since);
+        answers.sort_by_key(|answer| answer.sequence);
+        let mut runs = answers.chunk_by(|a, b| a.sequence + 1 == b.sequence);
+        Ok(runs.find(|run| run.len() >= length).context("no such run yet")?[0])
+    }
+
+    /// Waits until `length` requests in a row, from now on, have been answered. Returns the seconds
+    /// until the first of those answers.
+    pub fn wait_for_run(&self, length: usize) -> Result<f64> {
+        let since = now();
+        let what = format!("{length} pings in a row are answered");
+        Ok(eventually(&what, || self.run_since(since, length))?.at - since)
+    }
+
+    /// The longest time without an answer that ended after `since`.
+    pub fn longest_silence(&self, since: f64) -> Result<f64> {
+        let answers = self.answers()?;
+        let gaps = answers.windows(2).filter(|pair| pair[1].at > since);
+        gaps.map(|pair| pair[1].at - pair[0].at).reduce(f64::max).context("no answers")
+    }
+
+    pub fn expect_none_lost(&self) -> Result<()> {
+        let mut sequences: Vec<_> = self.answers()?.iter().map(|answer| answer.sequence).collect();
+        sequences.sort_unstable();
+        let lost: u32 = sequences.windows(2).map(|pair| pair[1] - pair[0] - 1).sum();
+        ensure!(lost == 0 && !sequences.is_empty(), "{lost} pings were lost");
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+//! What the kernel says of a running program, and of the network namespace that it is in.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+
+use crate::shell::Running;
+
+impl Running {
+    fn file(&self, name: &str) -> Result<String> {
+        Ok(fs::read_to_string(format!("/proc/{}/{name}", self.pid()))?)
+    }
+
+    /// The number after `label` in a file of labelled lines.
+    fn figure(&self, file: &str, label: &str) -> Result<u64> {
+        let text = self.file(file)?;
+        let mut words = text.split_whitespace().skip_while(|word| *word != label);
+        Ok(words.nth(1).with_context(|| format!("no {label} in {file}"))?.parse()?)
+    }
+
+    pub fn resident_kib(&self) -> Result<u64> {
+        self.figure("smaps_rollup", "Rss:")
+    }
+
+    /// The part of that which is not the program's file: its heap and stacks.
+    pub fn private_kib(&self) -> Result<u64> {
+        self.figure("smaps_rollup", "Anonymous:")
+    }
+
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.pid()))?.count())
+    }
+
+    /// Packets whose hop limit ran out here, as those in a loop do.
+    pub fn expired_packets(&self) -> Result<u64> {
+        let snmp = self.file("net/snmp")?;
+        let mut ip = snmp.lines().take(2).map(str::split_whitespace);
+        let mut columns = ip.next().into_iter().flatten().zip(ip.next().into_iter().flatten());
+        let (_, count) = columns.find(|(name, _)| *name == "InHdrErrors").context("no counter")?;
+        Ok(count.parse::<u64>()? + self.figure("net/snmp6", "Ip6InHdrErrors")?)
+    }
+}

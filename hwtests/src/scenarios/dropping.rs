@@ -1,0 +1,86 @@
+//! A relay whose daemon is correct and whose firewall discards the pair's packets.
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use super::links::{LONG, SHORT, form_ring};
+use crate::lab::{Family::*, Lab, chain};
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    relay_that_drops_everything_is_avoided: BOTH, 5;
+    relay_that_drops_half_is_avoided: NAMESPACES, 5;
+    relay_that_lets_only_pings_through_is_avoided: NAMESPACES, 5;
+    only_route_is_kept_however_much_it_drops: NAMESPACES, 3;
+    offloaded_tcp_counts_as_delivered: NAMESPACES, 3;
+}
+
+fn expect_avoided(lab: &Lab) -> Result<()> {
+    eventually("the long way is seen to deliver", || {
+        let route = lab.ask(0, "route n2")?;
+        ensure!(route["delivery"].as_f64() > Some(0.9) && route["hops"] == 3, "{route}");
+        Ok(())
+    })?;
+    let route = lab.ask(0, "route n2 --fresh")?;
+    ensure!(route["avoiding"] == json!(["n1"]), "{route}");
+    lab.expect_path(&LONG)?;
+    let printed = lab.srpctl(0, "route n2").run()?;
+    ensure!(printed.contains("avoiding     n1") && printed.contains("delivery  "), "{printed}");
+    // No other pair holds it against n1.
+    ensure!(lab.ask(0, "route n1")?["avoiding"] == json!([]), "the suspicion has spread");
+    Ok(())
+}
+
+fn relay_that_drops_everything_is_avoided(lab: &mut Lab) -> Result<()> {
+    form_ring(lab)?;
+    let pings = lab.pings(0, 2, V4)?;
+    lab.discard_forwarded(1, "")?;
+    pings.wait_for_run(25)?;
+    expect_avoided(lab)
+}
+
+fn relay_that_drops_half_is_avoided(lab: &mut Lab) -> Result<()> {
+    form_ring(lab)?;
+    let pings = lab.pings(0, 2, V6)?;
+    let source = lab.address(0, V6);
+    lab.discard_forwarded(1, &format!("ip6 saddr {source} numgen random mod 2 0"))?;
+    pings.wait_for_run(50)?;
+    expect_avoided(lab)
+}
+
+fn relay_that_lets_only_pings_through_is_avoided(lab: &mut Lab) -> Result<()> {
+    form_ring(lab)?;
+    lab.discard_forwarded(1, "meta l4proto != icmp")?;
+    lab.ping(0, 2, V4)?;
+    let far = lab.address(2, V4);
+    let _stream = lab.ours(0, "hwtests", &format!("traffic blast {far} 1 20 5000")).start()?;
+    expect_avoided(lab)?;
+    lab.transfer(0, 2, V4, 100_000)
+}
+
+fn only_route_is_kept_however_much_it_drops(lab: &mut Lab) -> Result<()> {
+    lab.form("", &chain(&SHORT))?;
+    let pings = lab.pings(0, 2, V4)?;
+    let through_daemon = lab.packets_through_daemon(0)?;
+    lab.discard_forwarded(1, "")?;
+    eventually("the loss is measured", || {
+        let route = lab.ask(0, "route n2")?;
+        ensure!(route["delivery"] == 0.0 && route["avoiding"] == json!([]), "{route}");
+        Ok(())
+    })?;
+    lab.script(1, "nft delete table inet firewall")?;
+    pings.wait_for_run(25)?;
+    ensure!(lab.packets_through_daemon(0)? == through_daemon, "the route was given up");
+    Ok(())
+}
+
+/// The sender's kernel counts a burst as one packet, and the receiver's as dozens.
+fn offloaded_tcp_counts_as_delivered(lab: &mut Lab) -> Result<()> {
+    lab.form("", &chain(&SHORT))?;
+    lab.script(1, "tc qdisc add dev $IF root tbf rate 40mbit burst 8k latency 50ms")?;
+    lab.transfer(0, 2, V4, 15_000_000)?;
+    let route = lab.ask(0, "route n2")?;
+    ensure!(route["delivery"].as_f64() > Some(0.85), "{route}");
+    ensure!(!lab.daemon(0)?.stderr()?.contains("loses packets"), "the relay was blamed");
+    Ok(())
+}

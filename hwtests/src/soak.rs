@@ -1,0 +1,149 @@
+//! Many daemons under random cuts, restarts and traffic, for a long time.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use crate::dice::Dice;
+use crate::lab::{FAMILIES, Family::*, Lab, grid};
+use crate::pings::Pings;
+use crate::shell::{Run, eventually};
+
+const STEP: Duration = Duration::from_millis(250);
+const FLOWS: usize = 12;
+/// Every fifth node is never restarted, so that a leak has time to show.
+const STEADY: usize = 5;
+
+#[derive(Args, Clone, Copy)]
+pub struct Soak {
+    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(9..=400))]
+    pub nodes: u16,
+    #[arg(long, default_value_t = 1800)]
+    pub seconds: u32,
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    cuts: u32,
+    restarts: u32,
+    flows: u32,
+    pings_sent: u64,
+    pings_answered: u64,
+}
+
+impl Tally {
+    fn add(&mut self, pings: &Pings) -> Result<()> {
+        let answers = pings.answers()?;
+        self.flows += 1;
+        self.pings_answered += answers.len() as u64;
+        self.pings_sent += answers.iter().map(|it| u64::from(it.sequence)).max().unwrap_or(0);
+        Ok(())
+    }
+}
+
+fn expired_packets(lab: &Lab) -> Result<u64> {
+    lab.daemons.values().map(|daemon| daemon.expired_packets()).sum()
+}
+
+/// The mean over the nodes that are never restarted.
+fn private_kib(lab: &Lab) -> Result<u64> {
+    let steady: Vec<_> = lab.daemons.values().step_by(STEADY).collect();
+    Ok(steady.iter().map(|it| it.private_kib()).sum::<Result<u64>>()? / steady.len() as u64)
+}
+
+fn descriptors(lab: &Lab) -> Result<Vec<usize>> {
+    lab.daemons.values().map(|daemon| daemon.descriptors()).collect()
+}
+
+impl Soak {
+    /// Returns a summary.
+    pub fn run(self, lab: &mut Lab) -> Result<String> {
+        let nodes = usize::from(self.nodes);
+        lab.log_level = "info";
+        lab.form("", &grid(nodes))?;
+        // A packet that runs out of hops must show in the count that finds loops.
+        for family in FAMILIES {
+            lab.ping(0, nodes - 1, family)?;
+            lab.start_ping(0, nodes - 1, family, "-c 1 -W 0.5 -t 1")?.wait()?;
+        }
+        ensure!(expired_packets(lab)? == 2, "expired packets are not counted");
+        let fewest_descriptors = descriptors(lab)?.into_iter().min();
+
+        let (tally, memory) = self.stir(lab)?;
+
+        ensure!(expired_packets(lab)? == 2, "{} packets went round", expired_packets(lab)? - 2);
+        lab.wait_for_mesh()?;
+        eventually("every route, rule and descriptor has been given back", || {
+            for node in 0..nodes {
+                let rules = lab.on(node, "sh -c").arg("ip -4 rule; ip -6 rule").run()?;
+                let left = lab.member_routes(node)?;
+                ensure!(
+                    left.is_empty() && !rules.contains("771:"),
+                    "n{node} has {left:?}, {rules}"
+                );
+                let pinned = lab.on(node, "ip neigh show nud permanent").run()?.lines().count();
+                let neighbors = lab.list(node, "neighbors", "name")?.len();
+                ensure!(pinned == 2 * neighbors, "n{node} has {pinned} pins for {neighbors}");
+            }
+            let open = descriptors(lab)?;
+            ensure!(open.iter().copied().max() <= fewest_descriptors, "descriptors: {open:?}");
+            Ok(())
+        })?;
+        (1..nodes).try_for_each(|node| lab.ping(node, node - 1, V6))?;
+        let (middle, end) = (memory[memory.len() / 2], memory[memory.len() - 1]);
+        let summary = format!("{tally:?}\nheap in KiB, at each tenth of the run: {memory:?}");
+        ensure!(end <= middle + middle / 20 + 128, "memory grows: {summary}");
+        Ok(summary)
+    }
+
+    fn stir(self, lab: &mut Lab) -> Result<(Tally, Vec<u64>)> {
+        let (nodes, steps) = (usize::from(self.nodes), self.seconds * 4);
+        let (links, mut dice) = (grid(nodes), Dice::new(self.seed));
+        let (mut cut, mut flows, mut memory) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut tally, began) = (Tally::default(), Instant::now());
+        for step in 1..=steps {
+            let ((a, b), link) = (dice.two_of(nodes), *dice.pick(&links));
+            match dice.below(10) {
+                0..4 if !cut.contains(&link) => {
+                    lab.cut(link)?;
+                    cut.push(link);
+                    tally.cuts += 1;
+                    if cut.len() > links.len() / 8 {
+                        lab.connect(&[cut.remove(0)])?;
+                    }
+                }
+                choice @ 4..6 if a % STEADY != 0 => {
+                    if choice == 4 {
+                        lab.stop(a)?
+                    } else {
+                        lab.crash(a)
+                    }
+                    lab.start(&[a])?;
+                    tally.restarts += 1;
+                }
+                6..8 => {
+                    let (gap, family) = (*dice.pick(&[0.02, 0.1, 1.0]), *dice.pick(&[V4, V6]));
+                    flows.push(lab.pings_every(gap, a, b, family)?);
+                    if flows.len() > FLOWS {
+                        tally.add(&flows.remove(0))?;
+                    }
+                }
+                _ => {}
+            }
+            for (node, daemon) in &mut lab.daemons {
+                ensure!(!daemon.has_ended()?, "n{node} has crashed, at step {step}");
+            }
+            if step % (steps / 10).max(1) == 0 {
+                memory.push(private_kib(lab)?);
+            }
+            std::thread::sleep((STEP * step).saturating_sub(began.elapsed()));
+        }
+        ensure!(!memory.is_empty(), "the run is too short");
+        flows.iter().try_for_each(|flow| tally.add(flow))?;
+        lab.connect(&cut)?;
+        Ok((tally, memory))
+    }
+}

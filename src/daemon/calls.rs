@@ -1,0 +1,73 @@
+//! Answers to the control socket's requests.
+
+use super::router::Router;
+use super::server::Call;
+use super::views;
+use crate::control::{Published, Request, Response};
+use crate::failure::{Failure, Kind};
+use crate::identity::SignedCertificate;
+use crate::refusal::Refusal;
+
+impl Router {
+    pub fn handle_call(&mut self, Call { request, answer }: Call) {
+        let response = match request {
+            Request::Status => {
+                self.count_overruns();
+                Response::of(Ok(views::status(&self.node, &self.interfaces, self.store.warnings())))
+            }
+            Request::Neighbors => Response::of(Ok(views::neighbors(&self.node, &self.interfaces))),
+            Request::Members => Response::of(Ok(views::members(&self.node))),
+            Request::Routes => Response::of(Ok(views::routes(&self.node))),
+            Request::Route { destination, fresh } => {
+                match views::target(&self.node, &destination) {
+                    Ok(target) => {
+                        self.waiting.entry(target.clone()).or_default().push(answer);
+                        return self.node.handle_lookup(self.now(), target, fresh);
+                    }
+                    Err(failure) => Response::Error(failure),
+                }
+            }
+            Request::Publish { certificate } => Response::of(self.publish(certificate.0)),
+        };
+        let _ = answer.send(response);
+    }
+
+    fn count_overruns(&mut self) {
+        for socket in self.interfaces.iter_mut().filter_map(|interface| interface.socket()) {
+            self.node.count(Refusal::ReceiveOverrun, socket.get_ref().take_overruns());
+        }
+    }
+
+    fn publish(&mut self, signed: SignedCertificate) -> Result<Published, Failure> {
+        let network = self.node.keyring().network();
+        let certificate = signed.verify(network).map_err(|_| {
+            let cause = format!(
+                "the file is not signed by the authority of {}: make it with that authority",
+                network.name
+            );
+            Failure::new(Kind::Configuration, cause)
+        })?;
+        let roster = self.node.keyring().roster();
+        let news = roster.is_news(&certificate);
+        let superseded = roster
+            .entry(certificate.id)
+            .is_some_and(|it| it.certificate.serial > certificate.serial);
+        self.node.handle_certificate(self.now(), signed).map_err(|refusal| {
+            Failure::new(Kind::Failed, format!("srpd cannot take it: {}", refusal.name()))
+        })?;
+        self.act();
+        if certificate.revoked && !self.store.holds_revocations() {
+            let cause = "the revocation is in force and spreading, but this node cannot store it: \
+                         free some space in its state folder before it restarts";
+            return Err(Failure::new(Kind::Failed, cause));
+        }
+        Ok(Published {
+            name: certificate.name,
+            address: certificate.id.address(),
+            revoked: certificate.revoked,
+            news,
+            superseded,
+            neighbors: self.node.links().count(),
+        })
+    }
+}

@@ -1,0 +1,57 @@
+//! Word from the kernel that something else has changed the network's set-up.
+
+use neli::consts::socket::NlFamily;
+
+use super::netlink::{Error, Netlink, Response};
+use super::routes::is_our_neighbor;
+
+const RTNLGRP_IPV4_NETCONF: u32 = 24;
+const RTNLGRP_IPV6_NETCONF: u32 = 25;
+
+/// Events say only where to look, so none can be missed or misread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Change {
+    /// An address, route, rule, pinned neighbour or forwarding setting.
+    Tables,
+    /// An interface, which may have taken any of those with it.
+    Links,
+}
+
+fn classify(event: &Response, own_port: u32) -> Option<Change> {
+    match event.kind {
+        libc::RTM_NEWLINK | libc::RTM_DELLINK => Some(Change::Links),
+        _ if event.port == own_port => None,
+        // A program's deletion is announced first as an update, with its port.
+        libc::RTM_DELNEIGH => None,
+        libc::RTM_NEWNEIGH if event.port == 0 || !is_our_neighbor(event) => None,
+        _ => Some(Change::Tables),
+    }
+}
+
+impl Netlink {
+    /// A socket for `changes`.
+    pub fn change_events() -> Result<Self, Error> {
+        let groups = [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
+            RTNLGRP_IPV4_NETCONF,
+            RTNLGRP_IPV6_NETCONF,
+        ];
+        Self::open(NlFamily::Route, &groups)
+    }
+
+    /// The widest change among the waiting events, leaving out those made through `own_port`. After
+    /// an overrun anything may have changed.
+    pub fn changes(&mut self, own_port: u32) -> Option<Change> {
+        match self.events() {
+            Ok(events) => events.iter().filter_map(|event| classify(event, own_port)).max(),
+            Err(_) => Some(Change::Links),
+        }
+    }
+}

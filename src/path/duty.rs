@@ -1,0 +1,85 @@
+//! This node's place on another member's route, and what it says from there.
+
+use super::COMMIT_WAIT;
+use super::proof::{commit_id, commit_tag, error_tag, voucher_tag};
+use crate::context::Context;
+use crate::identity::{MemberId, Purpose, Tag};
+use crate::metric::LinkMetric;
+use crate::refusal::{Refusal, require};
+use crate::srp::checks::check_loop_free;
+use crate::time::Time;
+use crate::wire::{Commit, CommitId, Fault, Message, Pair, RouteError, Voucher};
+
+/// This node's place in one commit.
+pub struct Duty {
+    pub pair: Pair,
+    pub commit: CommitId,
+    pub path: Vec<MemberId>,
+    pub position: usize,
+    pub expires: Time,
+}
+
+impl Duty {
+    /// Checks that the source gave the order, and that it came the way it describes.
+    pub fn from_commit(
+        cx: &mut Context,
+        sender: MemberId,
+        commit: &Commit,
+    ) -> Result<Self, Refusal> {
+        let path = &commit.path;
+        let &[source, .., destination] = path.as_slice() else { return Err(Refusal::Malformed) };
+        require(commit.tickets.len() == path.len(), Refusal::Malformed)?;
+        require(commit.tags.len() == path.len() - 1, Refusal::Malformed)?;
+        check_loop_free(path)?;
+        let position = path.iter().position(|node| *node == cx.me).ok_or(Refusal::NotOnRoute)?;
+        require(path[..position].last() == Some(&sender), Refusal::WrongPredecessor)?;
+        let id = commit_id(cx.rules, commit);
+        let key = cx.keyring.key_from(source, Purpose::Commit)?;
+        let authentic =
+            commit_tag(&key, &id, commit.tickets[position]) == commit.tags[position - 1];
+        require(authentic, Refusal::BadCommitTag)?;
+        let (pair, expires) = (Pair { source, destination }, cx.now + COMMIT_WAIT);
+        Ok(Self { pair, commit: id, path: path.clone(), position, expires })
+    }
+
+    pub fn predecessor(&self) -> MemberId {
+        self.path[self.position - 1]
+    }
+
+    pub fn onward(&self) -> &[MemberId] {
+        &self.path[self.position + 1..]
+    }
+
+    pub fn successor(&self) -> Option<MemberId> {
+        self.onward().first().copied()
+    }
+
+    pub fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
+        let metric = cx.metric_to(self.predecessor())?;
+        let mut voucher = Voucher { metric, ticket: cx.ticket(), tag: Tag::default() };
+        let key = cx.keyring.key_to(self.pair.source, Purpose::Confirm)?;
+        voucher.tag = voucher_tag(&key, &self.commit, &voucher, onward);
+        Ok(voucher)
+    }
+
+    pub fn send_back(&self, cx: &mut Context, message: Message) {
+        cx.send_for(self.successor().unwrap_or(self.predecessor()), self.predecessor(), message);
+    }
+
+    pub fn report(&self, cx: &mut Context, fault: Fault) {
+        if let Ok(key) = cx.keyring.key_to(self.pair.source, Purpose::RouteError) {
+            let (pair, commit, reporter) = (self.pair, self.commit, cx.me);
+            let tag = error_tag(&key, &commit, reporter, fault);
+            let error = RouteError { pair, commit, reporter, fault, tag };
+            cx.send(self.predecessor(), Message::RouteError(error));
+        }
+    }
+}
+
+/// A handshake proves which MAC address a member claims, not that it is the member's own. Were the
+/// successor's that of another node on the path, correct relays would pass its packets round.
+pub fn shares_address(cx: &Context, path: &[MemberId], successor: MemberId) -> bool {
+    let hop = |node: &MemberId| cx.neighbors.get(node).map(|neighbor| neighbor.hop);
+    let others = path.iter().filter(|node| **node != successor);
+    others.filter_map(hop).any(|other| Some(other) == hop(&successor))
+}

@@ -1,0 +1,119 @@
+//! The paths to one destination that could be committed, and the order to try them in.
+
+use std::time::Duration;
+
+use super::ROUTE_LIFETIME;
+use super::losses::Losses;
+use super::route::{Candidate, Provenance, Route, relays};
+use super::suspects::Suspects;
+use crate::context::Context;
+use crate::identity::MemberId;
+use crate::time::{Time, earliest};
+
+const MAX_CANDIDATES: usize = 8;
+/// A spare is checked at this age, before it would be forgotten.
+const SPARE_AGE: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub struct Options {
+    candidates: Vec<Candidate>,
+    pub suspects: Suspects,
+    pub losses: Losses,
+}
+
+impl Options {
+    /// Lowest first: by loss, the destination's choice, by failed commits, news before old spares,
+    /// and by cost.
+    pub fn rank(&self, candidate: &Candidate, now: Time) -> impl Ord + use<> {
+        let Candidate { path, cost, provenance, .. } = candidate;
+        let standing = (self.losses.on(path), *provenance != Provenance::Follow);
+        (standing, self.suspects.on(path), !candidate.is_news(now), cost.is_none(), *cost)
+    }
+
+    pub fn add(&mut self, now: Time, mut candidate: Candidate) {
+        if let Some(index) = self.candidates.iter().position(|old| old.path == candidate.path) {
+            let old = self.candidates.remove(index);
+            candidate.cost = candidate.cost.or(old.cost);
+            if old.provenance == Provenance::Follow {
+                candidate.provenance = Provenance::Follow;
+            }
+        }
+        if candidate.provenance == Provenance::Follow {
+            self.candidates.retain(|old| old.provenance != Provenance::Follow);
+        }
+        self.candidates.push(candidate);
+        if self.candidates.len() > MAX_CANDIDATES {
+            let mut candidates = std::mem::take(&mut self.candidates);
+            candidates.sort_by_key(|candidate| self.rank(candidate, now));
+            candidates.pop();
+            self.candidates = candidates;
+        }
+    }
+
+    pub fn remove(&mut self, unusable: impl Fn(&[MemberId]) -> bool) {
+        self.candidates.retain(|candidate| !unusable(&candidate.path));
+    }
+
+    /// The best candidate that is worth leaving `current` for, or with none, that is `wanted`.
+    pub fn take(
+        &mut self,
+        cx: &Context,
+        current: Option<&Route>,
+        wanted: bool,
+    ) -> Option<Candidate> {
+        let worth_it = |candidate: &Candidate| match current {
+            Some(current) => self.is_worth_a_move(cx, candidate, current),
+            None => wanted || candidate.provenance == Provenance::Follow,
+        };
+        let (index, _) = (self.candidates.iter().enumerate())
+            .filter(|(_, candidate)| worth_it(candidate))
+            .min_by_key(|(_, candidate)| self.rank(candidate, cx.now))?;
+        Some(self.candidates.remove(index))
+    }
+
+    fn is_worth_a_move(&self, cx: &Context, candidate: &Candidate, current: &Route) -> bool {
+        let [new, old] = [&candidate.path, &current.path].map(|path| self.losses.on(path));
+        let no_more_failures = self.suspects.on(&candidate.path) <= self.suspects.on(&current.path);
+        if new.clearly_below(old) {
+            return old.is_proven() || (candidate.is_news(cx.now) && no_more_failures);
+        }
+        let cheaper = candidate.cost.is_some_and(|cost| cost.clearly_beats(current.cost(cx.rules)));
+        new.allows_move_from(old)
+            && (candidate.provenance == Provenance::Follow
+                || (cheaper && candidate.is_news(cx.now) && no_more_failures))
+    }
+
+    /// The candidate likeliest to outlive `route`.
+    pub fn spare(&self, route: &Route) -> Option<&Candidate> {
+        let others = self.candidates.iter().filter(|candidate| candidate.path != route.path);
+        others.min_by_key(|Candidate { path, cost, .. }| {
+            let shared = relays(path).iter().filter(|relay| route.path.contains(relay)).count();
+            (self.losses.on(path), shared, cost.is_none(), *cost)
+        })
+    }
+
+    /// The spare's path, if it is time to check it and get new tickets for it.
+    pub fn spare_to_check(&self, now: Time, route: &Route) -> Option<Vec<MemberId>> {
+        let spare = self.spare(route).filter(|spare| now - spare.learned >= SPARE_AGE);
+        spare.map(|spare| spare.path.clone())
+    }
+
+    /// Whether a discovery must find a way round every single relay.
+    pub fn calls_for_thoroughness(&self) -> bool {
+        self.suspects.any() || !self.losses.suspects().is_empty()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([
+            self.candidates.iter().map(|candidate| candidate.learned + ROUTE_LIFETIME).min(),
+            self.suspects.poll_timeout(),
+            self.losses.poll_timeout(),
+        ])
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.suspects.handle_timeout(now);
+        self.losses.handle_timeout(now);
+        self.candidates.retain(|candidate| now < candidate.learned + ROUTE_LIFETIME);
+    }
+}
