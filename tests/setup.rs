@@ -220,3 +220,21 @@ fn files_of_format_version_1_open_whole() {
     );
     assert_eq!(desk.ok("enroll gamma --authority authority --out c.srp")["address"], "10.77.0.3");
 }
+
+#[test]
+fn a_revocation_can_be_written_again_and_overwrites_nothing_else() {
+    let desk = Desk::with_member();
+    let before = desk.read("ca/authority.toml");
+    desk.fails("revoke b --authority ca --out gone", 1, "no member is called b");
+    desk.fails("revoke a --authority ca --out a.srp", 1, "choose another --out");
+    desk.fails("revoke a --authority ca --out nowhere/gone", 1, "nowhere/gone");
+    assert_eq!(desk.read("ca/authority.toml"), before);
+
+    assert_eq!(desk.ok("revoke A --authority ca --out gone")["address"], "10.77.0.1");
+    desk.ok("revoke a --authority ca --out gone");
+    desk.ok("revoke a --authority ca --out again");
+    assert_eq!((desk.read("gone"), desk.mode("gone")), (desk.read("again"), 0o644));
+    desk.fails("publish a.srp", 78, "not \"srp-revocation\"");
+    desk.fails("publish gone --socket none", 69, "cannot reach srpd");
+    assert_eq!(desk.ok("enroll a --authority ca --out new.srp")["address"], "10.77.0.1");
+}

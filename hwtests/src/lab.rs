@@ -159,6 +159,12 @@ impl Lab {
         join.arg("--config-dir").arg(self.file(node, "")).run().map(drop)
     }
 
+    /// Gives a node that runs no srp the address that it would have had.
+    pub fn assign(&mut self, node: usize) {
+        let address = std::net::Ipv4Addr::from(0x0a4d_0001 + node as u32);
+        self.addresses.insert(node, [address.to_string(), String::new()]);
+    }
+
     /// Revokes a member at the authority, and gives the file to publish.
     pub fn revoke(&self, node: usize) -> Result<PathBuf> {
         let file = self.path(&format!("n{node}.revoked"));

@@ -1,6 +1,7 @@
 //! Scenarios that run the real `srpd` and `srpctl`, and judge them by real traffic and the
 //! kernel's own tables. `hwtests/run` builds and starts this.
 
+mod bench;
 mod dice;
 mod faults;
 mod forge;
@@ -33,6 +34,9 @@ enum Options {
         /// Run only those whose name contains one of these
         names: Vec<String>,
     },
+    /// Measure srp and its peers
+    #[command(subcommand)]
+    Bench(bench::Bench),
     /// Run many daemons under random cuts, restarts and traffic
     Soak(soak::Soak),
     /// Send forged frames on a node
@@ -51,6 +55,7 @@ fn main() -> Result<()> {
             let summary = soak.run(&mut lab).inspect_err(|_| eprintln!("{}", lab.logs()))?;
             lab.finish().map(|()| println!("passed: {summary}"))
         }
+        Options::Bench(bench) => bench.run(),
         Options::Forge(forge) => forge.run(),
         Options::Traffic(traffic) => traffic.run(),
     }

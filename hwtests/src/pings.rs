@@ -31,7 +31,7 @@ fn parse(line: &str) -> Option<Answer> {
     })
 }
 
-pub struct Pings(Running);
+pub struct Pings(pub Running);
 
 impl Lab {
     /// Pings this far apart, for ten minutes at most.
@@ -77,11 +77,19 @@ impl Pings {
         gaps.map(|pair| pair[1].at - pair[0].at).reduce(f64::max).context("no answers")
     }
 
+    /// Requests that went unanswered between the first and the last answer after `since`.
+    pub fn lost_since(&self, since: f64) -> Result<u32> {
+        let answers = self.answers()?;
+        let sequences: Vec<_> =
+            answers.iter().filter(|it| it.at > since).map(|it| it.sequence).collect();
+        let (first, last) =
+            sequences.iter().min().zip(sequences.iter().max()).context("no answers")?;
+        Ok((last - first + 1).saturating_sub(sequences.len() as u32))
+    }
+
     pub fn expect_none_lost(&self) -> Result<()> {
-        let mut sequences: Vec<_> = self.answers()?.iter().map(|answer| answer.sequence).collect();
-        sequences.sort_unstable();
-        let lost: u32 = sequences.windows(2).map(|pair| pair[1] - pair[0] - 1).sum();
-        ensure!(lost == 0 && !sequences.is_empty(), "{lost} pings were lost");
+        let lost = self.lost_since(0.0)?;
+        ensure!(lost == 0, "{lost} pings were lost");
         Ok(())
     }
 }

@@ -6,6 +6,11 @@ use anyhow::{Context, Result};
 
 use crate::shell::Running;
 
+pub struct Sent {
+    pub bytes: u64,
+    pub packets: u64,
+}
+
 impl Running {
     fn file(&self, name: &str) -> Result<String> {
         Ok(fs::read_to_string(format!("/proc/{}/{name}", self.pid()))?)
@@ -29,6 +34,18 @@ impl Running {
 
     pub fn descriptors(&self) -> Result<usize> {
         Ok(fs::read_dir(format!("/proc/{}/fd", self.pid()))?.count())
+    }
+
+    pub fn processor_nanos(&self) -> Result<u64> {
+        Ok(self.file("schedstat")?.split(' ').next().unwrap_or_default().parse()?)
+    }
+
+    pub fn sent(&self, interface: &str) -> Result<Sent> {
+        let (text, label) = (self.file("net/dev")?, format!("{interface}:"));
+        let mut columns = text.split_whitespace().skip_while(|word| *word != label).skip(9);
+        let mut next =
+            || Ok::<u64, anyhow::Error>(columns.next().context("no such interface")?.parse()?);
+        Ok(Sent { bytes: next()?, packets: next()? })
     }
 
     /// Packets whose hop limit ran out here, as those in a loop do.

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
+use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
 
+use crate::pings;
 use crate::shell::PATIENCE;
 
 const PORT: u16 = 5001;
@@ -29,6 +31,21 @@ pub enum Traffic {
     UdpReceive {
         on: IpAddr,
         count: u32,
+    },
+    /// Send as fast as possible for so many seconds
+    TcpPour {
+        to: IpAddr,
+        seconds: f64,
+    },
+    /// Take that in, and print the bytes a second
+    TcpSink {
+        on: IpAddr,
+    },
+    /// Like `ping -D`, but it starts and goes on without a route
+    Probe {
+        to: Ipv4Addr,
+        gap: f64,
+        count: u16,
     },
     /// Bursts of 1250-byte packets that nobody listens for
     Blast {
@@ -78,6 +95,26 @@ impl Traffic {
                     std::thread::sleep(Duration::from_micros(gap_micros));
                 }
             }
+            Self::TcpPour { to, seconds } => {
+                let mut stream = TcpStream::connect_timeout(&(to, PORT).into(), PATIENCE)?;
+                stream.set_write_timeout(Some(PATIENCE))?;
+                let (block, began) = (vec![0; 1 << 17], Instant::now());
+                while began.elapsed().as_secs_f64() < seconds {
+                    stream.write_all(&block)?;
+                }
+            }
+            Self::TcpSink { on } => {
+                let listener = TcpListener::bind((on, PORT))?;
+                nix::unistd::alarm::set(PATIENCE.as_secs() as u32);
+                println!("listening");
+                let (mut stream, began) = (listener.accept()?.0, Instant::now());
+                let (mut block, mut bytes) = (vec![0; 1 << 17], 0);
+                while let length @ 1.. = stream.read(&mut block)? {
+                    bytes += length;
+                }
+                println!("{}", bytes as f64 / began.elapsed().as_secs_f64());
+            }
+            Self::Probe { to, gap, count } => probe(to, gap, count)?,
             Self::Blast { to, burst, gap_millis, bursts } => {
                 let (socket, began) = (socket_for(to)?, Instant::now());
                 for round in 1..=bursts {
@@ -102,4 +139,40 @@ impl Traffic {
         }
         Ok(())
     }
+}
+
+fn probe(to: Ipv4Addr, gap: f64, count: u16) -> Result<()> {
+    let raw = socket(AddressFamily::Inet, SockType::Raw, SockFlag::empty(), SockProtocol::Icmp)?;
+    let (socket, began) = (UdpSocket::from(raw), Instant::now());
+    let (name, listener) = ((std::process::id() as u16).to_be_bytes(), socket.try_clone()?);
+    println!("probing");
+    std::thread::spawn(move || {
+        let mut packet = [0; 128];
+        while listener.recv(&mut packet).is_ok() {
+            let (arrived, icmp) = (pings::now(), &packet[20..]);
+            if let ([0, _, _, _, a, b, high, low], Ok(sent)) = (&icmp[..8], icmp[8..16].try_into())
+                && [*a, *b] == name
+            {
+                let (sequence, trip) =
+                    (u16::from_be_bytes([*high, *low]), arrived - f64::from_be_bytes(sent));
+                println!(
+                    "[{arrived:.6}] 64 bytes from {to}: icmp_seq={sequence} time={:.4} ms",
+                    trip * 1000.0
+                );
+            }
+        }
+    });
+    for sequence in 1..=count {
+        let stamp = pings::now().to_be_bytes();
+        let mut request =
+            [&[8, 0, 0, 0][..], &name, &sequence.to_be_bytes(), &stamp, &[0; 48]].concat();
+        let checksum = pnet::util::checksum(&request, 1);
+        request[2..4].copy_from_slice(&checksum.to_be_bytes());
+        let _ = socket.send_to(&request, (to, 0));
+        std::thread::sleep(
+            Duration::from_secs_f64(gap * f64::from(sequence)).saturating_sub(began.elapsed()),
+        );
+    }
+    std::thread::sleep(Duration::from_millis(200));
+    Ok(())
 }

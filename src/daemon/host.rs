@@ -18,6 +18,7 @@ use crate::linux::links::LinkInfo;
 use crate::linux::nl80211::Nl80211;
 use crate::linux::tun::{self, Layer};
 use crate::linux::{Error, Netlink, watch};
+use crate::wire::MAX_FRAME;
 
 /// Fields are dropped in order: forwarding is off again before the rules that fence it go, and the
 /// TUN device keeps other daemons out until all is undone.
@@ -74,7 +75,7 @@ impl Host {
         let mut host = Self {
             journal,
             kernel: Kernel::new(tables, network.clone(), me, interfaces),
-            usage: Usage::open(network.clone()).map_err(|error| {
+            usage: Usage::open(network.clone(), me).map_err(|error| {
                 Failure::system("create the nftables table `inet srp`", error)
                     .advise("srpd needs Linux 5.13 or later with nf_tables")
             })?,
@@ -87,16 +88,21 @@ impl Host {
                 .map_err(failed("watch the interfaces"))?,
             enlisted: BTreeMap::new(),
         };
-        if forwarding::opens_all_ipv6(&host.journal)? {
-            host.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
-        }
-        forwarding::prepare_host(&mut host.journal)?;
+        host.allow_relaying()?;
         if let Some(loopback) = host.netlink.link("lo").map_err(failed("find lo"))? {
             host.raise("lo", loopback)?;
         }
         host.prepare_tun(tun_link)?;
         host.kernel.catch_local_packets(tun_link.index).map_err(failed("route the mesh"))?;
         Ok(host)
+    }
+
+    /// The fence goes up before the forwarding goes on.
+    fn allow_relaying(&mut self) -> Result<(), Failure> {
+        if forwarding::opens_all_ipv6(&self.journal)? {
+            self.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
+        }
+        forwarding::prepare_host(&mut self.journal)
     }
 
     /// Brings the TUN device, which is now as `link` says, up with our addresses.
@@ -115,6 +121,21 @@ impl Host {
 
     /// Undoes what other programs have done to our set-up. Counts the table entries put back.
     pub fn restore(&mut self) -> Result<usize, Failure> {
+        // A step that fails must not keep the others from running.
+        let tun = self.restore_tun();
+        let tables = self.kernel.tables.restore().map_err(failed("put our routes back"));
+        let mut settings = self.allow_relaying();
+        for (name, (device, radio)) in self.enlisted.clone() {
+            if let Ok(Some(link)) = self.netlink.link(&name)
+                && link.index == device
+            {
+                settings = settings.and(self.enlist(&name, link, radio));
+            }
+        }
+        tun.and(settings).and(tables)
+    }
+
+    fn restore_tun(&mut self) -> Result<(), Failure> {
         let found = self.netlink.link(TUN_NAME).map_err(failed("find the TUN device"))?;
         if let Some(link) = found.filter(|link| link.index == self.tun_link.index) {
             self.prepare_tun(link)?;
@@ -125,13 +146,7 @@ impl Host {
             self.prepare_tun(link)?;
             self.kernel.catch_local_packets(link.index).map_err(failed("route the mesh"))?;
         }
-        forwarding::prepare_host(&mut self.journal)?;
-        for (name, (device, radio)) in &self.enlisted {
-            if self.netlink.link(name).is_ok_and(|it| it.is_some_and(|it| it.index == *device)) {
-                forwarding::prepare_interface(&mut self.journal, name, *radio)?;
-            }
-        }
-        self.kernel.tables.restore().map_err(failed("put our routes back"))
+        Ok(())
     }
 
     /// Brings up an interface that is not a radio.
@@ -163,7 +178,7 @@ impl Host {
                 .map_err(failed("add a routing rule"))?;
         }
         // A held packet must fit whichever interface it leaves by.
-        if link.mtu < self.tun_link.mtu {
+        if (MAX_FRAME as u32..self.tun_link.mtu).contains(&link.mtu) {
             self.netlink.set_mtu(self.tun_link.index, link.mtu).map_err(failed("set the MTU"))?;
             self.tun_link.mtu = link.mtu;
         }

@@ -54,7 +54,7 @@ impl Ledger {
         self.room.is_some()
     }
 
-    /// Does not wait for the disk.
+    /// Waits for the disk. Only the authority can make that happen.
     pub fn add(&mut self, signed: &SignedCertificate) -> io::Result<()> {
         let line = BASE64.encode(&signed.to_bytes());
         if self.lines.insert(line.clone())
@@ -63,6 +63,7 @@ impl Ledger {
         {
             let file = File::options().write(true).open(&self.path)?;
             file.write_all_at(line.as_bytes(), start as u64)?;
+            file.sync_data()?;
             self.room = Some((start + line.len() + 1, end));
         }
         self.prepare()

@@ -1,6 +1,6 @@
 //! The roster on disk. Each network has its own files, so joining another loses nothing.
 
-use std::fs::File;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -30,6 +30,8 @@ impl Document for RosterFile {
 pub struct Store {
     path: PathBuf,
     ledger: Ledger,
+    /// Where damaged files should have been set aside, and could not be.
+    unkept: Vec<PathBuf>,
     changed: bool,
     next_write: Time,
     writer: Option<JoinHandle<Result<(), String>>>,
@@ -47,15 +49,23 @@ impl Store {
             let certificates = file.into_iter().flat_map(|file| file.certificates);
             certificates.filter(|it| roster.admit(network, it.0.clone()).is_err()).count() > 0
         });
+        let before = roster.digest();
         let (ledger, ledger_damaged) =
             Ledger::open(folder.join(format!("retired-{id}.txt")), network, &mut roster);
+        let mut unkept = Vec::new();
         for (path, _) in [(&path, damaged), (&ledger.path, ledger_damaged)].iter().filter(|it| it.1)
         {
-            let _ = std::fs::copy(path, path.with_extension("damaged"));
             warn!(?path, "a state file is damaged: using what is sound in it");
+            // A link needs no room, nor that the file can be read.
+            let kept = path.with_extension("damaged");
+            let _ = fs::remove_file(&kept);
+            if fs::hard_link(path, &kept).or_else(|_| fs::copy(path, &kept).map(drop)).is_err() {
+                unkept.push(kept);
+            }
         }
+        let changed = damaged || roster.digest() != before;
         let (next_write, writer, failure) = (Time::ZERO, None, None);
-        let mut store = Self { path, ledger, changed: damaged, next_write, writer, failure };
+        let mut store = Self { path, ledger, unkept, changed, next_write, writer, failure };
         for entry in roster.iter().filter(|entry| entry.certificate.revoked) {
             let _ = store.ledger.add(&entry.signed);
         }
@@ -83,12 +93,13 @@ impl Store {
     /// What the operator must know. Damage is reported until its evidence is deleted.
     pub fn warnings(&self) -> Vec<String> {
         let kept = [&self.path, &self.ledger.path].map(|path| path.with_extension("damaged"));
-        let damage = kept.into_iter().filter(|kept| kept.exists()).map(|kept| {
-            format!(
-                "a state file was damaged: check that `srpctl members` shows every revocation, \
+        let damage =
+            kept.into_iter().filter(|it| it.exists() || self.unkept.contains(it)).map(|kept| {
+                format!(
+                    "a state file was damaged: check that `srpctl members` shows every revocation, \
                  publish again any that is missing, and delete {kept:?}"
-            )
-        });
+                )
+            });
         let at_risk = (!self.holds_revocations()).then(|| {
             format!("cannot write {:?}: a restart would forget revocations", self.ledger.path)
         });
@@ -109,8 +120,8 @@ impl Store {
             self.next_write = now + WRITE_SPACING * 5;
         } else if self.changed {
             let ready = self.ledger.prepare().is_ok();
-            let (paths, roster) = ([self.path.clone(), self.ledger.path.clone()], roster.clone());
-            self.writer = std::thread::Builder::new().spawn(move || write(&paths, &roster)).ok();
+            let (path, roster) = (self.path.clone(), roster.clone());
+            self.writer = std::thread::Builder::new().spawn(move || write(&path, &roster)).ok();
             self.changed = self.writer.is_none() || !ready;
         }
     }
@@ -132,15 +143,14 @@ impl Store {
         self.finish_write();
         let _ = self.ledger.prepare();
         if std::mem::take(&mut self.changed)
-            && let Err(error) = write(&[self.path.clone(), self.ledger.path.clone()], roster)
+            && let Err(error) = write(&self.path, roster)
         {
             warn!(%error, "cannot store the roster");
         }
     }
 }
 
-fn write([path, ledger]: &[PathBuf; 2], roster: &Roster) -> Result<(), String> {
-    let _ = File::open(ledger).and_then(|ledger| ledger.sync_data());
+fn write(path: &Path, roster: &Roster) -> Result<(), String> {
     let certificates = roster.iter().map(|entry| Listed(entry.signed.clone())).collect();
     let text = RosterFile { certificates }.to_text();
     files::write(path, &text, Access::Everyone, Mode::Replace).map_err(|error| error.to_string())
@@ -148,8 +158,6 @@ fn write([path, ledger]: &[PathBuf; 2], roster: &Roster) -> Result<(), String> {
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
-
     use super::*;
     use crate::identity::MemberFile;
     use crate::metric::Metric;

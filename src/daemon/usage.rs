@@ -31,8 +31,8 @@ pub struct Usage {
 }
 
 impl Usage {
-    pub fn open(network: Network) -> Result<Self, Error> {
-        let counters = Counters::create(network.prefix6)?;
+    pub fn open(network: Network, me: MemberId) -> Result<Self, Error> {
+        let counters = Counters::create(network.addresses(me), network.prefix6)?;
         Ok(Self { counters, network, watched: BTreeMap::new(), due: None })
     }
 

@@ -27,9 +27,9 @@ impl Link {
 
         let session = interface.sessions.get(&sender);
         let known = session.is_some_and(|session| session.hop == hop);
-        if !known && session.is_some_and(|session| !session.pulse.is_stalled()) {
+        if !known && session.is_some_and(|session| !session.has_failed()) {
             // It may be the neighbour's second radio in this cell. If instead the neighbour has a
-            // new address, the probe stalls and a handshake follows.
+            // new address, the probe fails and a handshake follows.
             interface.probe(cx, sender);
             return Err(Refusal::WrongMac);
         }

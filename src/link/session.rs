@@ -274,6 +274,11 @@ impl Session {
         failed
     }
 
+    /// Whether a Send_L has failed, and nothing has been acknowledged since.
+    pub fn has_failed(&self) -> bool {
+        self.first_failure.is_some()
+    }
+
     /// One failed Send_L happens on any lossy link. The neighbour is gone if the probe that
     /// follows fails too.
     pub fn is_gone(&self, now: Time) -> bool {

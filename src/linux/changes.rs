@@ -5,6 +5,7 @@ use neli::consts::socket::NlFamily;
 use super::netlink::{Error, Netlink, Response};
 use super::routes::is_our_neighbor;
 
+const RTMSG_TABLE_OFFSET: usize = 4;
 const RTNLGRP_IPV4_NETCONF: u32 = 24;
 const RTNLGRP_IPV6_NETCONF: u32 = 25;
 
@@ -17,6 +18,14 @@ pub enum Change {
     Links,
 }
 
+/// We put nothing in the main and local tables.
+fn is_in_host_table(route: &Response) -> bool {
+    matches!(
+        route.payload.get(RTMSG_TABLE_OFFSET),
+        Some(&(libc::RT_TABLE_MAIN | libc::RT_TABLE_LOCAL))
+    )
+}
+
 fn classify(event: &Response, own_port: u32) -> Option<Change> {
     match event.kind {
         libc::RTM_NEWLINK | libc::RTM_DELLINK => Some(Change::Links),
@@ -24,6 +33,8 @@ fn classify(event: &Response, own_port: u32) -> Option<Change> {
         // A program's deletion is announced first as an update, with its port.
         libc::RTM_DELNEIGH => None,
         libc::RTM_NEWNEIGH if event.port == 0 || !is_our_neighbor(event) => None,
+        libc::RTM_NEWADDR | libc::RTM_NEWRULE => None,
+        libc::RTM_NEWROUTE | libc::RTM_DELROUTE if is_in_host_table(event) => None,
         _ => Some(Change::Tables),
     }
 }

@@ -8,8 +8,8 @@
 //!     chain output {
 //!         type filter hook output priority 300  # after the host's firewall
 //!         ip6 daddr PREFIX icmpv6 type nd-redirect drop
-//!         ip daddr @sent4
-//!         ip6 daddr @sent6
+//!         ip saddr OURS ip ttl >= 32 ip daddr @sent4  # others could never be counted there
+//!         ip6 saddr OURS ip6 hoplimit >= 32 ip6 daddr @sent6
 //!     }
 //!     chain input {
 //!         type filter hook input priority -300  # before it
@@ -31,6 +31,7 @@ use nix::errno::Errno;
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
 use super::routes::{Family, address, octets};
 use crate::action::Volume;
+use crate::wire::MAX_HOPS;
 
 const TABLE: &str = "srp";
 
@@ -132,6 +133,17 @@ fn load_address(set: &Set) -> Vec<Attributes> {
     ]
 }
 
+/// Relays take a packet only from its member's address, and a traceroute's never get there.
+fn can_arrive(own: IpAddr) -> Vec<Attributes> {
+    let mut expressions = load_address(&set(Direction::Received, Family::of(own)));
+    expressions.extend([
+        compare(libc::NFT_CMP_EQ, octets(own)),
+        load(libc::NFT_PAYLOAD_NETWORK_HEADER, if own.is_ipv4() { 8 } else { 7 }, 1),
+        compare(libc::NFT_CMP_GTE, [MAX_HOPS as u8]),
+    ]);
+    expressions
+}
+
 /// IPv6 has no sysctl for this. A relay forwards out of the interface that a packet came in on, so
 /// the kernel would keep telling sources to skip it.
 fn drop_redirects(prefix: Ipv6Net) -> Vec<Attributes> {
@@ -185,7 +197,7 @@ fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
 pub struct Counters(Netlink);
 
 impl Counters {
-    pub fn create(prefix6: Ipv6Net) -> Result<Self, Error> {
+    pub fn create(own: [IpAddr; 2], prefix6: Ipv6Net) -> Result<Self, Error> {
         let table = in_table().be32(TABLE_FLAGS, TABLE_F_OWNER);
         let mut requests = vec![
             message(libc::NFT_MSG_NEWTABLE, NlmF::CREATE | NlmF::EXCL, table),
@@ -194,14 +206,19 @@ impl Counters {
             rule("output", drop_redirects(prefix6)),
         ];
         for (direction, chain) in DIRECTIONS.into_iter().zip(["output", "input"]) {
-            for set in FAMILIES.map(|family| set(direction, family)) {
+            for own in own {
+                let set = set(direction, Family::of(own));
                 let definition = in_table()
                     .text(SET_NAME, set.name)
                     .be32(SET_KEY_TYPE, set.key_type)
                     .be32(SET_KEY_LENGTH, set.length)
                     .be32(SET_ID, set.offset)
                     .nest(SET_EXPRESSION, expression("counter", nest()));
-                let mut count = load_address(&set);
+                let mut count = match direction {
+                    Direction::Sent => can_arrive(own),
+                    Direction::Received => Vec::new(),
+                };
+                count.extend(load_address(&set));
                 count.push(expression("lookup", nest().text(1u16, set.name).be32(2, REGISTER)));
                 requests.push(message(libc::NFT_MSG_NEWSET, NlmF::CREATE, definition));
                 requests.push(rule(chain, count));

@@ -40,6 +40,32 @@ struct Question {
     sent: Volume,
 }
 
+/// What was sent between two tallies, and the share of it that arrived.
+#[derive(Clone, Copy)]
+struct Stretch {
+    packets: u64,
+    share: u32,
+}
+
+impl Stretch {
+    /// `None` if nothing was sent.
+    fn between(start: (Volume, u64), end: (Volume, u64)) -> Option<Self> {
+        let Volume { packets, bytes } = end.0.since(start.0);
+        let arrived = u128::from(end.1.saturating_sub(start.1).min(bytes));
+        Some(Self { packets, share: (arrived * u128::from(ONE)).checked_div(bytes.into())? as u32 })
+    }
+
+    fn is_good(&self) -> bool {
+        self.share >= GOOD_DELIVERY && self.packets >= ENOUGH_SENT
+    }
+
+    fn is_short(&self) -> bool {
+        let lost = self.packets.saturating_mul(u64::from(ONE - self.share)) / u64::from(ONE);
+        let enough = if self.share == 0 { ENOUGH_IF_ALL_LOST } else { ENOUGH_LOST };
+        self.share < GOOD_DELIVERY && lost >= enough
+    }
+}
+
 /// The audit of one path. Time passes for it only when the host reports its counts.
 pub struct Audit {
     sent: Volume,
@@ -48,9 +74,12 @@ pub struct Audit {
     open: Option<Question>,
     /// Both counts at the start of the stretch being judged.
     start: Option<(Volume, u64)>,
-    /// Shortfalls, and tallies without an answer, in a row.
-    shortfalls: u8,
+    /// Both counts when that stretch first fell short.
+    shortfall: Option<(Volume, u64)>,
+    /// Tallies in a row without an answer.
     silences: u8,
+    /// The route is new, or has just fallen short.
+    wary: bool,
     busy: bool,
     delivery: Option<u32>,
 }
@@ -62,8 +91,9 @@ impl Audit {
             asked: (now, 0),
             open: None,
             start: None,
-            shortfalls: 0,
+            shortfall: None,
             silences: 0,
+            wary: true,
             busy: false,
             delivery: None,
         }
@@ -78,6 +108,11 @@ impl Audit {
         self.busy
     }
 
+    /// Forgets the stretch so far: a commit for another path may turn packets and tallies aside.
+    pub fn interrupt(&mut self) {
+        (self.open, self.start, self.shortfall, self.silences) = (None, None, None, 0);
+    }
+
     /// Takes the host's report. A relay that swallows tallies gains nothing by it.
     pub fn note_sent(&mut self, now: Time, more: Volume) -> Option<Verdict> {
         self.sent = self.sent + more;
@@ -89,15 +124,15 @@ impl Audit {
     /// The tally to send now, if one is due.
     pub fn ask(&mut self, cx: &mut Context, pair: Pair) -> Option<Tally> {
         let (elapsed, packets) = (cx.now - self.asked.0, self.sent.packets - self.asked.1);
-        let in_doubt = self.shortfalls + self.silences > 0;
+        let in_doubt = self.shortfall.is_some() || self.silences > 0;
         let wait = match packets {
             _ if self.open.is_some() => return None,
             _ if in_doubt => RECHECK,
             0 => return None,
             _ if self.start.is_none() => Duration::ZERO,
-            ENOUGH_SENT.. if self.delivery.is_none() => RECHECK,
+            ENOUGH_SENT.. if self.wary => RECHECK,
             ENOUGH_SENT.. => INTERVAL,
-            _ if self.delivery.is_none() => INTERVAL,
+            _ if self.wary => INTERVAL,
             _ => TRICKLE_INTERVAL,
         };
         if elapsed < wait {
@@ -119,28 +154,26 @@ impl Audit {
     pub fn note_received(&mut self, received: u64) -> Option<Verdict> {
         let Question { sent, .. } = self.open.take()?;
         self.silences = 0;
+        let counts = (sent, received);
         // A count that has gone down has begun again.
-        let Some((before, received_before)) = self.start.filter(|(_, then)| *then <= received)
-        else {
-            (self.start, self.shortfalls) = (Some((sent, received)), 0);
+        let Some(start) = self.start.filter(|(_, then)| *then <= received) else {
+            (self.start, self.shortfall) = (Some(counts), None);
             return None;
         };
-        let Volume { packets, bytes } = sent.since(before);
-        let arrived = (received - received_before).min(bytes);
-        let share = (u128::from(arrived) * u128::from(ONE)).checked_div(bytes.into())? as u32;
-        let lost = packets.saturating_mul(u64::from(ONE - share)) / u64::from(ONE);
-        let short = share < GOOD_DELIVERY
-            && lost >= if arrived == 0 { ENOUGH_IF_ALL_LOST } else { ENOUGH_LOST };
-        self.shortfalls = if short { self.shortfalls + 1 } else { 0 };
-        let good = share >= GOOD_DELIVERY && packets >= ENOUGH_SENT;
-        (good || self.shortfalls >= 2).then(|| {
-            self.start = Some((sent, received));
-            self.conclude(share)
-        })
+        let (stretch, first_shortfall) = (Stretch::between(start, counts)?, self.shortfall.take());
+        // TCP overshoots a bottleneck, and then backs off. A relay that drops goes on dropping.
+        let lately = first_shortfall.and_then(|first| Stretch::between(first, counts));
+        let judged = lately.filter(Stretch::is_good).unwrap_or(stretch);
+        if judged.is_good() || (judged.is_short() && first_shortfall.is_some()) {
+            (self.start, self.wary) = (Some(counts), judged.is_good() && first_shortfall.is_some());
+            return Some(self.conclude(judged.share));
+        }
+        self.shortfall = judged.is_short().then_some(counts);
+        None
     }
 
     fn conclude(&mut self, share: u32) -> Verdict {
-        (self.delivery, self.shortfalls, self.silences) = (Some(share), 0, 0);
+        (self.delivery, self.shortfall, self.silences) = (Some(share), None, 0);
         if share >= GOOD_DELIVERY { Verdict::Delivers } else { Verdict::Loses(share) }
     }
 }

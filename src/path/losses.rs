@@ -18,6 +18,8 @@ const BREAK_MEMORY: Duration = Duration::from_secs(20);
 const MAX_RECORDS: usize = 16;
 /// Between two lossy paths, a smaller difference is no reason to move. In thousandths.
 const CLEARLY_LESS: u32 = 250;
+/// No saturated link delivers as little as this.
+const DEAD: u32 = 50;
 const LONGEST_PAUSE: Duration = Duration::from_secs(64);
 
 /// What is held against a path. Less is better.
@@ -63,7 +65,8 @@ pub struct Losses {
 impl Losses {
     /// `path` delivered only this share. True if another path should be sought now.
     pub fn note_loss(&mut self, now: Time, path: &[MemberId], delivery: u32) -> bool {
-        if now < self.next_search {
+        let newly_dead = delivery < DEAD && !self.on(path).is_proven();
+        if now < self.next_search && !newly_dead {
             return false;
         }
         self.next_search = now + self.pause;
@@ -76,7 +79,7 @@ impl Losses {
     pub fn note_early_break(&mut self, now: Time, path: &[MemberId], link: &[MemberId]) {
         if !self.on(path).is_proven() {
             let suspects = relays(path).iter().copied().filter(|it| link.contains(it)).collect();
-            self.record(path, suspects, ONE, now + BREAK_MEMORY);
+            self.record(path, suspects, 0, now + BREAK_MEMORY);
         }
     }
 
@@ -89,12 +92,13 @@ impl Losses {
         }
     }
 
-    pub fn note_delivery(&mut self, path: &[MemberId]) {
+    pub fn note_delivery(&mut self, now: Time, path: &[MemberId]) {
         self.records.retain(|record| record.path != path);
         for record in &mut self.records {
             record.suspects.retain(|relay| !path.contains(relay));
         }
         self.pause /= 2;
+        self.next_search = self.next_search.min(now + self.pause);
     }
 
     pub fn on(&self, path: &[MemberId]) -> Suspicion {

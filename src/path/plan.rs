@@ -123,8 +123,10 @@ impl Plan {
         }
         let Some(installed) = &mut self.installed else { return };
         let verdict = installed.audit.note_sent(cx.now, more);
-        if installed.doubtful {
-            return;
+        let moving =
+            self.attempt.as_ref().is_some_and(|it| it.candidate.path != installed.route.path);
+        if installed.doubtful || moving {
+            return installed.audit.interrupt();
         }
         if let Some(tally) = installed.audit.ask(cx, self.pair) {
             let next_hop = installed.route.path[1];
@@ -163,7 +165,7 @@ impl Plan {
     fn weigh(&mut self, cx: &mut Context, verdict: Option<Verdict>) {
         let Some(Route { path, .. }) = sound(&self.installed) else { return };
         match verdict {
-            Some(Verdict::Delivers) => self.options.losses.note_delivery(path),
+            Some(Verdict::Delivers) => self.options.losses.note_delivery(cx.now, path),
             Some(Verdict::Loses(share)) if self.options.losses.note_loss(cx.now, path, share) => {
                 cx.act(Action::Lossy(path.clone(), share));
                 self.review_due = true;
@@ -276,6 +278,7 @@ impl Plan {
         } else {
             // Relays that both paths share may have switched. This puts them back.
             self.renewal_due = true;
+            self.installed.iter_mut().for_each(|installed| installed.audit.interrupt());
         }
     }
 

@@ -72,6 +72,8 @@ pub enum Observed {
     Confirmed(Finding),
     Installed(Pair, MemberId),
     Removed(Pair),
+    /// It judged this path to lose its packets.
+    Lossy(Vec<MemberId>),
     Resolved(Target, Result<MemberId, LookupError>),
     /// After this node installed the pair's route, correct nodes would pass its packets round.
     Looped(Pair),
@@ -335,7 +337,8 @@ impl World {
             Action::Transmit(hop, frame) => self.transmit(node, hop.mac, frame.into()),
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
             Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
-            Action::Stalled(_) | Action::Lossy(..) => {}
+            Action::Stalled(_) => {}
+            Action::Lossy(path, _) => self.record(node, Observed::Lossy(path)),
             Action::Count(source) => {
                 let station = &mut self.stations[node];
                 let bytes = station.received.get(&source).copied().unwrap_or(0);

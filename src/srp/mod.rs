@@ -79,7 +79,7 @@ impl Srp {
             source: Source::new(),
             relay: Relay::new(),
             destination: Destination::new(),
-            repairs: Repairs::default(),
+            repairs: Repairs::new(),
             early: VecDeque::new(),
             outcomes: Vec::new(),
         }
@@ -104,7 +104,7 @@ impl Srp {
         sender: MemberId,
         query: Query,
     ) -> Result<(), Refusal> {
-        self.repairs.hear(sender, query.id);
+        self.repairs.hear(sender, |ours| ours.is_copy_of(&query));
         let is_source = query.pair.source == cx.me;
         let extended = if is_source {
             let sent = self.source.sent(query.pair.destination, query.id);
@@ -133,7 +133,7 @@ impl Srp {
         sender: MemberId,
         reply: Reply,
     ) -> Result<(), Refusal> {
-        self.repairs.hear(sender, reply.id);
+        self.repairs.hear(sender, |ours| (ours.pair, ours.id) == (reply.pair, reply.id));
         let Some(early) = self.advance(cx, Placed::new(cx, sender, reply)?)? else { return Ok(()) };
         // Broadcasts get lost, so ask for the copy that step 4.2 needs.
         let held = self.early.iter().filter(|(_, placed)| placed.successor() == sender).count();

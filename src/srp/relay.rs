@@ -106,7 +106,10 @@ impl Relay {
         let sender = came_from(&relayed);
         // Steps 2.2.5 and B 2.2.7.
         self.seen.record(cx.now, sender, &relayed, SentQuery::new(cx, relayed.clone()))?;
-        repairs.expect(cx, sender, &relayed);
+        // Under a flood, silent neighbours are only busy.
+        if self.backlog.is_empty() {
+            repairs.expect(cx, &relayed);
+        }
         // Step 2.2.4, after a pause if other neighbours of the sender may be about to speak too.
         let others = cx.neighbors.len().saturating_sub(2) as u32;
         let due = cx.now + cx.jitter((JITTER_PER_NEIGHBOR * others).min(MAX_JITTER));

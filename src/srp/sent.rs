@@ -69,8 +69,7 @@ impl SentQuery {
     /// Whether `copy` is our query with one more node on its list.
     pub fn is_extended_by(&self, copy: &Query) -> bool {
         let ours = &self.query;
-        (copy.pair, copy.id, copy.authenticator) == (ours.pair, ours.id, ours.authenticator)
-            && copy.options == ours.options
+        copy.is_copy_of(ours)
             && copy.node_list.split_last().is_some_and(|(_, prefix)| prefix == ours.node_list)
     }
 

@@ -81,7 +81,7 @@ impl Source {
         };
         let sent = self.ask(cx, destination, options).inspect_err(|it| cx.count(*it)).ok();
         if let Some(sent) = &sent {
-            repairs.expect(cx, cx.me, &sent.query);
+            repairs.expect(cx, &sent.query);
         }
         let (started, reply_wait) = (cx.now, longer_wait.unwrap_or(REPLY_WAIT_MIN));
         let discovery = Discovery { sent, started, reply_wait, answered: false, guided };

@@ -64,6 +64,12 @@ impl Query {
         self.options.first().is_some_and(|flags| flags & Self::THOROUGH != 0)
     }
 
+    /// Whether the two agree in every field that no relay may change.
+    pub fn is_copy_of(&self, other: &Self) -> bool {
+        (self.pair, self.id, self.authenticator) == (other.pair, other.id, other.authenticator)
+            && self.options == other.options
+    }
+
     /// The node that should take a guided query from here.
     pub fn next_in_guide(&self) -> Option<MemberId> {
         let (_, guide) = self.options.split_first().filter(|it| it.0 & Self::GUIDED != 0)?;

@@ -83,6 +83,7 @@ fn anyone_may_read_and_only_root_may_change(lab: &mut Lab) -> Result<()> {
         srpctl(open).run()?;
     }
     srpctl("route n1 --fresh").fails(77, "use sudo")?;
+    srpctl("publish").arg(lab.revoke(1)?).fails(77, "use sudo")?;
     let mut srpd = lab.on(1, &format!("setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups"));
     srpd.arg(lab.path("srpd")).arg("--config").arg(lab.file(1, "srpd.toml")).fails(77, "member.key")
 }

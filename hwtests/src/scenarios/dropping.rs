@@ -12,7 +12,7 @@ super::scenarios! {
     relay_that_drops_half_is_avoided: NAMESPACES, 5;
     relay_that_lets_only_pings_through_is_avoided: NAMESPACES, 5;
     only_route_is_kept_however_much_it_drops: NAMESPACES, 3;
-    offloaded_tcp_counts_as_delivered: NAMESPACES, 3;
+    offloads_and_traceroutes_accuse_nobody: NAMESPACES, 3;
 }
 
 fn expect_avoided(lab: &Lab) -> Result<()> {
@@ -75,12 +75,14 @@ fn only_route_is_kept_however_much_it_drops(lab: &mut Lab) -> Result<()> {
 }
 
 /// The sender's kernel counts a burst as one packet, and the receiver's as dozens.
-fn offloaded_tcp_counts_as_delivered(lab: &mut Lab) -> Result<()> {
+fn offloads_and_traceroutes_accuse_nobody(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&SHORT))?;
     lab.script(1, "tc qdisc add dev $IF root tbf rate 40mbit burst 8k latency 50ms")?;
     lab.transfer(0, 2, V4, 15_000_000)?;
     let route = lab.ask(0, "route n2")?;
     ensure!(route["delivery"].as_f64() > Some(0.85), "{route}");
+    // These are not meant to arrive.
+    lab.start_ping(0, 2, V4, "-c 150 -i 0.02 -W 0.1 -t 1")?.wait()?;
     ensure!(!lab.daemon(0)?.stderr()?.contains("loses packets"), "the relay was blamed");
     Ok(())
 }

@@ -53,6 +53,10 @@ fn another_authority_gains_nothing(lab: &mut Lab) -> Result<()> {
     ensure!(lab.member_routes(2)?.is_empty(), "the outsider has a route");
     ensure!(lab.list(1, "neighbors", "name")? == ["n0"], "n1 accepted the outsider");
     ensure!(lab.list(1, "members", "name")? == ["n0", "n1"], "n1 learned of the outsider");
+    let foreign = lab.path("foreign");
+    let mut revoke = lab.ours(2, "srpctl", "revoke n2 --authority");
+    revoke.arg(lab.path("other")).arg("--out").arg(&foreign).run()?;
+    lab.srpctl(1, "publish").arg(foreign).fails(78, "not signed by the authority")?;
     lab.ping(1, 0, V4)?;
     lab.expect_path(&[1, 0]).map(drop)
 }

@@ -79,7 +79,7 @@ impl Testbed for Hwsim {
 
     fn set_plugged(&mut self, node: usize, plugged: bool) -> Result<()> {
         let Radio { namespace, phy, interface } = &self.radios[node];
-        let add = format!("phy {phy} interface add {interface} type managed");
+        let add = format!("{} interface add {interface} type managed", phy.replace("phy", "phy#"));
         let arguments = if plugged { add } else { format!("dev {interface} del") };
         namespace.command("iw").args(arguments.split(' ')).run().map(drop)
     }

@@ -53,6 +53,10 @@ pub enum Backend {
 }
 
 impl Backend {
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
     pub fn build(self, nodes: usize) -> Result<Box<dyn Testbed>> {
         Ok(match self {
             Self::Namespaces => Box::new(bridge::Bridge::new(nodes)?),

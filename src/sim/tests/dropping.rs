@@ -177,3 +177,32 @@ fn only_the_route_s_own_nodes_can_move_a_tally_or_a_receipt_and_only_so_often() 
     world.with_node(1, |node, now| node.handle_message(now, id(2), Message::Receipt(receipt)));
     world.expect_refusal(2, 1, Message::Receipt(receipt), Refusal::UnknownTally);
 }
+
+#[test]
+fn a_member_that_lures_a_commit_and_withholds_its_confirm_frames_nobody() {
+    for phase in (0..1000).step_by(100) {
+        let mut world = world(Metric::Etx.rules(), &[&LONG, &[1]]);
+        world.stream(0, 3, ms(2000));
+        world.connect(0, 1, Conditions::default());
+        world.connect(1, 3, Conditions::default());
+        world.stream(0, 3, ms(5000 + phase));
+        let lured = world.withhold(1, pick!(Confirm));
+        world.ask(0, 3, true);
+        world.stream(0, 3, ms(4000));
+        assert!(!lured.borrow().is_empty());
+        assert!(!world.log.iter().any(|it| matches!(it.what, Observed::Lossy(_))), "{phase}");
+    }
+}
+
+#[test]
+fn a_burst_of_loss_that_ends_by_itself_accuses_nobody() {
+    for phase in (0..1000).step_by(100) {
+        let mut world = ring();
+        world.stream(0, 3, ms(3000 + phase));
+        world.stations[1].discards = 0.8;
+        world.stream(0, 3, ms(400));
+        world.stations[1].discards = 0.0;
+        world.stream(0, 3, ms(3000));
+        assert_eq!(world.trace(0, 3), SHORT, "{phase}");
+    }
+}

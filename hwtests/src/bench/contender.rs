@@ -1,0 +1,131 @@
+//! Each routing protocol, set up as its own documentation advises for ad hoc Wi-Fi.
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use super::Round;
+use crate::lab::Family::V4;
+use crate::pings::{self, Pings};
+use crate::shell::{Run, Running, eventually};
+use crate::testbed::{Backend, Link};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Contender {
+    Srp,
+    /// With HMAC, and its default 4 s between hellos
+    Babeld,
+    #[value(name = "babeld-1s")]
+    Babeld1s,
+    BatmanAdv,
+    #[value(name = "802.11s")]
+    Mesh11s,
+}
+
+/// Without these, a plain kernel would wait for duplicate address detection, and would not relay
+/// on one interface.
+const RELAY: &str = "sysctl -qw net.ipv6.conf.$IF.accept_dad=0 net.ipv4.ip_forward=1 \
+                     net.ipv4.conf.{all,$IF}.{send_redirects,accept_redirects,rp_filter}=0";
+const JOIN: &str = "iw $IF set type ibss; ip link set $IF up; \
+                    iw $IF ibss join lab 2412 fixed-freq 02:00:00:00:00:01";
+
+impl Contender {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Srp => "srp",
+            Self::Babeld => "babeld",
+            Self::Babeld1s => "babeld, 1 s",
+            Self::BatmanAdv => "batman-adv",
+            Self::Mesh11s => "802.11s",
+        }
+    }
+
+    /// A peer's whole start. It prints the time at which its protocol can begin.
+    fn script(self, radio: bool) -> String {
+        let link = if radio { JOIN } else { "ip link set $IF up" };
+        let babeld = |hello: u8| {
+            format!(
+                "{RELAY}; {link}; ip address add $IP/32 dev $IF; echo $EPOCHREALTIME; \
+                 exec babeld -I '' -S '' -c /dev/null -C 'random-id true' \
+                 -C 'key id k type hmac-sha256 value {}' \
+                 -C \"interface $IF type wireless key k hello-interval {hello}\" \
+                 -C 'redistribute local ip 10.77.0.0/16 allow' -C 'redistribute local deny'",
+                "5a".repeat(32)
+            )
+        };
+        let then_wait = "echo $EPOCHREALTIME; exec sleep 900";
+        match self {
+            Self::Srp => String::new(),
+            Self::Babeld => babeld(4),
+            Self::Babeld1s => babeld(1),
+            Self::BatmanAdv => format!(
+                "ip link set $IF mtu 1532; {link}; ip link add bat0 up type batadv; \
+                 ip address add $IP/16 dev bat0; ip link set $IF master bat0; {then_wait}"
+            ),
+            Self::Mesh11s => format!(
+                "iw $IF set type mp; ip address add $IP/16 dev $IF; ip link set $IF up; \
+                 iw $IF mesh join lab freq 2412; {then_wait}"
+            ),
+        }
+    }
+}
+
+/// The time of day in a line of srpd's log, in seconds.
+fn logged_at(daemon: &Running, text: &str) -> Result<f64> {
+    let log = daemon.stderr()?;
+    let line = log.lines().find(|line| line.contains(text)).context("not logged yet")?;
+    let clock = line.split(['T', 'Z']).nth(1).context("no time")?;
+    clock.split(':').try_fold(0.0, |sum, part| Ok(sum * 60.0 + part.parse::<f64>()?))
+}
+
+impl Round {
+    /// Gives every node its keys or address, and puts these links in range.
+    pub fn prepare(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
+        if self.contender == Contender::Srp {
+            self.lab.init("authority", "")?;
+            (0..nodes).try_for_each(|node| self.lab.enroll(node, "authority"))?;
+        } else {
+            (0..nodes).for_each(|node| self.lab.assign(node));
+        }
+        self.lab.connect(links)
+    }
+
+    /// Starts every node. Returns when the clock starts: on a radio, once the last has joined.
+    pub fn start(&mut self, nodes: usize) -> Result<f64> {
+        let (lab, began) = (&mut self.lab, pings::now());
+        let radio = lab.backend == Backend::Hwsim;
+        if self.contender == Contender::Srp {
+            lab.start_all()?;
+            let joined = lab
+                .daemons
+                .values()
+                .map(|it| eventually("it joins", || logged_at(it, "interface up")));
+            let last = joined.collect::<Result<Vec<_>>>()?.into_iter().fold(0.0, f64::max);
+            let since_began = (last - began).rem_euclid(86_400.0);
+            return Ok(if radio { began + since_began } else { began });
+        }
+        let script = self.contender.script(radio);
+        for node in 0..nodes {
+            let mut shell = lab.on(node, "bash -ec");
+            shell.arg(&script).env("IF", lab.interface(node)).env("IP", lab.address(node, V4));
+            lab.daemons.insert(node, shell.start()?);
+        }
+        let ready = lab
+            .daemons
+            .values()
+            .map(|it| eventually("it starts", || Ok(it.stdout()?.trim().parse::<f64>()?)));
+        Ok(ready.collect::<Result<Vec<_>>>()?.into_iter().fold(began, f64::max))
+    }
+
+    pub fn form(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
+        self.prepare(nodes, links)?;
+        self.start(nodes)?;
+        if self.contender == Contender::Srp { self.lab.wait_for_mesh() } else { Ok(()) }
+    }
+
+    /// Echo requests that go on whether or not there is a route.
+    pub fn probe(&self, from: usize, to: usize, gap: f64, count: u32) -> Result<Pings> {
+        let arguments = format!("traffic probe {} {gap} {count}", self.lab.address(to, V4));
+        let probe = self.lab.ours(from, "hwtests", &arguments).start()?;
+        Ok(Pings(probe))
+    }
+}

@@ -1,0 +1,85 @@
+//! Delivery while nodes walk about, by a schedule that depends on the seed alone.
+
+use anyhow::Result;
+
+use super::{Figure, Round, pass};
+use crate::dice::Dice;
+use crate::pings;
+use crate::testbed::Link;
+
+/// hwsim has room for every pair of eleven.
+pub const NODES: usize = 11;
+const FIELD: usize = 300;
+const RANGE: f64 = 130.0;
+/// Metres a second.
+const SPEED: f64 = 5.0;
+const TICK: f64 = 0.5;
+const TICKS: u32 = 80;
+const FLOWS: [(usize, usize); 3] = [(0, 1), (2, 3), (4, 5)];
+const GAP: f64 = 0.1;
+
+type Point = [f64; 2];
+
+fn distance(a: Point, b: Point) -> f64 {
+    (a[0] - b[0]).hypot(a[1] - b[1])
+}
+
+fn is_connected(links: &[Link]) -> bool {
+    let mut reached = vec![0];
+    while let Some((a, b)) = links.iter().find(|(a, b)| reached.contains(a) != reached.contains(b))
+    {
+        reached.push(if reached.contains(a) { *b } else { *a });
+    }
+    reached.len() == NODES
+}
+
+/// The links at each tick of a random-waypoint walk. A walk that splits the network is drawn again,
+/// so that a perfect protocol would deliver everything.
+fn schedule(dice: &mut Dice) -> Vec<Vec<Link>> {
+    let mut point = || [(); 2].map(|()| dice.below(FIELD) as f64);
+    loop {
+        let mut walkers: Vec<(Point, Point)> = (0..NODES).map(|_| (point(), point())).collect();
+        let ticks = (0..TICKS).map(|_| {
+            for (at, goal) in &mut walkers {
+                if distance(*at, *goal) <= SPEED * TICK {
+                    *goal = point();
+                }
+                let step = (SPEED * TICK / distance(*at, *goal)).min(1.0);
+                *at = [0, 1].map(|axis| at[axis] + (goal[axis] - at[axis]) * step);
+            }
+            let pairs = (0..NODES).flat_map(|b| (0..b).map(move |a| (a, b)));
+            let links: Vec<_> =
+                pairs.filter(|(a, b)| distance(walkers[*a].0, walkers[*b].0) < RANGE).collect();
+            is_connected(&links).then_some(links)
+        });
+        if let Some(schedule) = ticks.collect() {
+            return schedule;
+        }
+    }
+}
+
+pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
+    let schedule = schedule(&mut Dice::new(round.seed));
+    round.form(NODES, &schedule[0])?;
+    let flows = FLOWS.map(|(from, to)| round.probe(from, to, GAP, 3000));
+    let flows = flows.into_iter().collect::<Result<Vec<_>>>()?;
+    flows.iter().try_for_each(|flow| flow.wait_for_run(30).map(drop))?;
+    let began = pings::now();
+    for (tick, links) in (1..).zip(&schedule) {
+        round.lab.testbed.set_links(links)?;
+        pass((began + f64::from(tick) * TICK - pings::now()).max(0.0));
+    }
+    let (length, mut answered) = (f64::from(TICKS) * TICK, 0);
+    pass(1.0);
+    for flow in &flows {
+        let in_time = |it: &pings::Answer| {
+            it.round_trip < 1.0 && (began..began + length).contains(&(it.at - it.round_trip))
+        };
+        answered += flow.answers()?.into_iter().filter(in_time).count();
+    }
+    let sent = length / GAP * FLOWS.len() as f64;
+    Ok(vec![Figure::new(
+        "Delivery while nodes move, %",
+        (answered as f64 / sent * 100.0).min(100.0),
+    )])
+}
