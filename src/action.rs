@@ -63,6 +63,8 @@ pub enum Action {
     Retired(MemberId),
     /// Read how many bytes have arrived from this member, and call `Node::handle_received`.
     Count(MemberId),
+    /// Send what has no other route to these gateways, for IPv4 and for IPv6.
+    Gateways([Option<MemberId>; 2]),
     /// SRP has accepted a reply. For logs and judges: it calls for nothing.
     Discovered(Finding),
     /// Every node on a route has vouched for it, and it is in use. Likewise.

@@ -13,7 +13,7 @@ use crate::metric::{LinkMetric, Rules};
 use crate::refusal::{Refusal, require};
 use crate::ticket::TicketOffice;
 use crate::time::Time;
-use crate::wire::{Message, Ticket};
+use crate::wire::{Message, Ticket, Uplinks};
 
 /// A member with which the link is up in both directions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +61,8 @@ pub struct Context {
     pub keyring: Keyring,
     /// Kept by the link layer and read by the rest.
     pub neighbors: BTreeMap<MemberId, Neighbor>,
+    /// What this node offers as a gateway.
+    pub uplinks: Uplinks,
     pub outbox: VecDeque<Outgoing>,
     pub notices: VecDeque<Notice>,
     pub actions: VecDeque<Action>,
@@ -82,6 +84,7 @@ impl Context {
             rules,
             keyring,
             neighbors: BTreeMap::new(),
+            uplinks: [false; 2],
             outbox: VecDeque::new(),
             notices: VecDeque::new(),
             actions: VecDeque::new(),

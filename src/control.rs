@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::failure::Failure;
@@ -27,6 +28,10 @@ pub enum Request {
     Neighbors,
     Members,
     Routes,
+    Topology,
+    /// Answered with one line for each event, for as long as the client listens.
+    Monitor,
+    Reload,
     Route {
         destination: String,
         #[serde(default)]
@@ -40,7 +45,7 @@ pub enum Request {
 impl Request {
     /// A plain lookup is open to all, since any user can cause one with a packet.
     pub fn needs_privilege(&self) -> bool {
-        matches!(self, Self::Route { fresh: true, .. } | Self::Publish { .. })
+        matches!(self, Self::Route { fresh: true, .. } | Self::Publish { .. } | Self::Reload)
     }
 }
 
@@ -68,6 +73,9 @@ pub struct Status {
     pub members: usize,
     pub routes: usize,
     pub transit_routes: usize,
+    /// The members in use as gateways, for IPv4 and for IPv6.
+    pub gateway: Option<String>,
+    pub gateway6: Option<String>,
     pub dropped: BTreeMap<String, u64>,
     /// What the operator should attend to.
     #[serde(default)]
@@ -100,6 +108,10 @@ pub struct MemberEntry {
     pub address: Ipv4Addr,
     pub address6: Ipv6Addr,
     pub revoked: bool,
+    #[serde(default)]
+    pub subnets: Vec<IpNet>,
+    #[serde(default)]
+    pub gateway: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -118,6 +130,8 @@ pub struct RouteEntry {
     pub avoiding: Vec<String>,
     /// The path to try first if this one fails.
     pub spare: Option<Vec<String>>,
+    /// The destination's grant that holds the address asked for, if that is not its own.
+    pub prefix: Option<IpNet>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -139,4 +153,80 @@ pub struct Published {
     /// This node has a later certificate for that address.
     pub superseded: bool,
     pub neighbors: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub changed: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Topology {
+    /// This node's.
+    pub address: Ipv4Addr,
+    pub metric: Metric,
+    /// Each one's name.
+    pub nodes: BTreeMap<Ipv4Addr, String>,
+    pub links: Vec<KnownLink>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct KnownLink {
+    pub ends: [Ipv4Addr; 2],
+    /// Null for a link known only from a spare or from another pair's route.
+    pub metric: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event {
+    /// Always the first.
+    Listening,
+    Interface {
+        name: String,
+        state: String,
+        detail: Option<String>,
+    },
+    NeighborUp {
+        name: String,
+        interface: String,
+        mac: Mac,
+    },
+    NeighborDown {
+        name: String,
+    },
+    LinkStalled {
+        name: String,
+    },
+    /// One of this node's own is new, or has another path.
+    Route {
+        destination: String,
+        path: Vec<String>,
+    },
+    RouteRemoved {
+        destination: String,
+    },
+    RouteLossy {
+        path: Vec<String>,
+        delivery: f64,
+    },
+    NoRoute {
+        destination: String,
+    },
+    /// A certificate has been learned.
+    Member {
+        name: String,
+    },
+    MemberRevoked {
+        name: String,
+    },
+    Gateway {
+        ipv4: Option<String>,
+        ipv6: Option<String>,
+    },
+    Reloaded,
+    /// The client was too slow for this many.
+    Missed {
+        count: u64,
+    },
 }

@@ -14,6 +14,7 @@ mod daemon;
 mod failure;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
+mod gateway;
 mod gossip;
 mod identity;
 mod link;
@@ -26,6 +27,7 @@ mod refusal;
 mod sim;
 mod spec;
 mod srp;
+mod suggest;
 mod ticket;
 mod time;
 mod wire;

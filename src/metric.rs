@@ -114,6 +114,11 @@ impl Rules {
         self.measure != Measure::Reported(Metric::Hops)
     }
 
+    /// Whether a link's metric comes from the host's reading.
+    pub fn takes_reading(self) -> bool {
+        matches!(self.measure, Measure::Given | Measure::Reported(Metric::Bandwidth | Metric::Cost))
+    }
+
     pub fn code(self) -> u8 {
         match self.measure {
             Measure::Reported(metric) => metric.code(),

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use crate::action::{Action, Hop, Port, Target, Volume};
 use crate::context::{Context, Neighbor, Notice, Outgoing};
+use crate::gateway::{Choice, Gateways};
 use crate::gossip::Gossip;
 use crate::identity::{Keyring, MemberId, SignedCertificate};
 use crate::link::Link;
@@ -18,7 +19,7 @@ use crate::path::{Health, Origin, Route, Transit, Trouble};
 use crate::refusal::Refusal;
 use crate::srp::{Outcome, Srp};
 use crate::time::{Time, earliest};
-use crate::wire::{Mac, Message, Pair};
+use crate::wire::{Mac, Message, Pair, Uplinks};
 
 /// How often the host reports what it has sent.
 pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(200);
@@ -31,6 +32,7 @@ pub struct Node {
     origin: Origin,
     transit: Transit,
     lookups: Lookups,
+    gateways: Gateways,
 }
 
 impl Node {
@@ -45,6 +47,7 @@ impl Node {
             origin: Origin::new(&mut cx),
             transit: Transit::new(),
             lookups: Lookups::default(),
+            gateways: Gateways::default(),
             cx,
         }
     }
@@ -98,7 +101,16 @@ impl Node {
     /// What the host has sent to `destination` since it last said, even if nothing. It says so
     /// every `TRAFFIC_INTERVAL` for each route of this node's own.
     pub fn handle_sent(&mut self, now: Time, destination: MemberId, more: Volume) {
-        self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, more));
+        let urgency = self.gateways.urgency(destination);
+        self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, more, urgency));
+    }
+
+    /// The default routes that this node can offer as a gateway, and those that it needs from one.
+    pub fn handle_uplinks(&mut self, now: Time, offered: Uplinks, needed: Uplinks) {
+        self.step(now, |node| {
+            node.cx.uplinks = offered;
+            node.gateways.set_needed(needed);
+        });
     }
 
     /// The answer to `Action::Count`: the bytes from `source` since the host began to count them.
@@ -152,6 +164,7 @@ impl Node {
             self.origin.poll_timeout(self.cx.now),
             self.transit.poll_timeout(),
             self.lookups.poll_timeout(),
+            self.gateways.poll_timeout(self.cx.now),
         ])
     }
 
@@ -202,7 +215,15 @@ impl Node {
 
     /// How many other pairs' packets this node forwards.
     pub fn transit_routes(&self) -> usize {
-        self.transit.installed()
+        self.transit.paths().count()
+    }
+
+    pub fn transit_paths(&self) -> impl Iterator<Item = &[MemberId]> {
+        self.transit.paths()
+    }
+
+    pub fn gateways(&self) -> Choice {
+        self.gateways.chosen()
     }
 
     pub fn refused(&self) -> &BTreeMap<Refusal, u64> {
@@ -233,7 +254,7 @@ impl Node {
     }
 
     fn dispatch(&mut self, sender: MemberId, message: Message) -> Result<(), Refusal> {
-        let Self { cx, gossip, srp, origin, transit, .. } = self;
+        let Self { cx, gossip, srp, origin, transit, gateways, .. } = self;
         match message {
             Message::Hello(digest) => gossip.hear_hello(cx, sender, digest),
             Message::Report(_) | Message::Probe(_) => {}
@@ -255,9 +276,15 @@ impl Node {
                 origin.handle_error(cx, sender, &error)?;
             }
             Message::RouteError(error) => transit.handle_error(cx, sender, error)?,
-            Message::Tally(tally) => transit.handle_tally(cx, sender, tally)?,
+            Message::Tally(tally) => {
+                transit.handle_tally(cx, sender, tally)?;
+                if tally.watch && tally.pair.destination == cx.me {
+                    origin.note_peer_watches(cx.now, tally.pair.source);
+                }
+            }
             Message::Receipt(receipt) if receipt.pair.source == cx.me => {
                 origin.handle_receipt(cx, receipt)?;
+                gateways.note_report(cx.now, receipt.pair.destination, receipt.uplinks);
             }
             Message::Receipt(receipt) => transit.handle_receipt(cx, sender, receipt)?,
         }
@@ -269,7 +296,7 @@ impl Node {
         while let Some(notice) = self.cx.notices.pop_front() {
             self.spread(notice);
         }
-        let Self { cx, srp, origin, lookups, .. } = self;
+        let Self { cx, srp, origin, lookups, gateways, .. } = self;
         for outcome in srp.take_outcomes() {
             match outcome {
                 Outcome::Found(discovered) => origin.offer_discovered(cx, discovered),
@@ -277,14 +304,19 @@ impl Node {
             }
         }
         lookups.press(cx, origin);
+        gateways.advance(cx, origin);
         origin.advance(cx, srp);
         lookups.conclude(cx, origin, srp);
     }
 
     fn spread(&mut self, notice: Notice) {
-        let Self { cx, link, gossip, origin, transit, lookups, .. } = self;
+        let Self { cx, link, gossip, origin, transit, lookups, gateways, .. } = self;
         match notice {
             Notice::NeighborUp => {
+                // Later neighbours come and go too often to ask every gateway again.
+                if cx.neighbors.len() == 1 {
+                    gateways.hurry();
+                }
                 lookups.note_new_neighbor(cx.now);
                 origin.reconsider(None);
                 transit.recheck_addresses(cx);
@@ -314,6 +346,9 @@ impl Node {
             }
             Notice::Learned(member) => {
                 cx.act(Action::Learned(member));
+                if cx.keyring.roster().member(member).is_some_and(|it| it.grants.gateway) {
+                    gateways.hurry();
+                }
                 link.announce(cx);
                 lookups.note_roster_change(cx);
             }

@@ -234,7 +234,7 @@ fn a_revocation_can_be_written_again_and_overwrites_nothing_else() {
     desk.ok("revoke a --authority ca --out gone");
     desk.ok("revoke a --authority ca --out again");
     assert_eq!((desk.read("gone"), desk.mode("gone")), (desk.read("again"), 0o644));
-    desk.fails("publish a.srp", 78, "not \"srp-revocation\"");
+    desk.fails("publish a.srp", 78, "not \"srp-update\"");
     desk.fails("publish gone --socket none", 69, "cannot reach srpd");
     assert_eq!(desk.ok("enroll a --authority ca --out new.srp")["address"], "10.77.0.1");
 }

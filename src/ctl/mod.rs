@@ -2,21 +2,27 @@
 
 mod client;
 mod demo;
+mod doctor;
+mod export;
+mod hosts;
+mod manuals;
+mod monitor;
 mod output;
 mod queries;
 mod setup;
 pub mod srpsim;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::Report;
 use crate::control::{DEFAULT_SOCKET, Request};
 use crate::daemon;
-use crate::failure::{self, Failure};
-use crate::identity::{Listed, Revocation};
+use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER};
+use crate::failure::{self, Failure, Kind};
+use crate::identity::{Listed, Update};
 use crate::linux::files;
 
 /// Sets up an srp mesh, and asks the local srpd about it.
@@ -41,18 +47,27 @@ enum Command {
     Enroll(setup::Enroll),
     /// Make a member's key on the member, so that its bundle holds no secret
     Keygen(setup::Keygen),
-    /// Unpack a bundle on the member, and write srpd's configuration
+    /// Unpack a bundle on the member, write srpd's configuration, and start the service
     Join(setup::Join),
+    /// Stop the service, and give the radio back
+    Leave(setup::Leave),
     /// End a member's key, and write the revocation
-    Revoke(setup::Revoke),
-    /// Hand a revocation to the local daemon, for the mesh to spread (needs root)
+    Revoke(setup::Change),
+    /// Replace a member's subnets and gateway grant with those given
+    Grant {
+        #[command(flatten)]
+        change: setup::Change,
+        #[command(flatten)]
+        grants: setup::GrantOptions,
+    },
+    /// Hand a revocation or grant to the local daemon, for the mesh to spread (needs root)
     Publish {
-        /// The file that `srpctl revoke` wrote
+        /// The file that `srpctl revoke` or `srpctl grant` wrote
         file: PathBuf,
     },
     /// Show the route to a member, discovering it if need be
     Route {
-        /// A member's name or address
+        /// A member's name, or any address that the mesh can route to
         #[arg(value_name = "DEST")]
         destination: String,
         /// Discover again even if a route is known (needs root)
@@ -68,15 +83,38 @@ enum Command {
     Neighbors,
     /// List every member that this node knows of
     Members,
+    /// Print events as they happen
+    Monitor,
+    /// Print the links that this node knows of, as a graph
+    Topology {
+        /// The graph's format; --json gives NetJSON too
+        #[arg(long, default_value = "dot")]
+        format: export::Format,
+    },
+    /// Print counters and gauges for Prometheus
+    Metrics,
+    /// Print the members as lines for /etc/hosts, or keep them there
+    Hosts(hosts::Hosts),
+    /// Have the daemon read its configuration again (needs root)
+    Reload,
+    /// Explain why the mesh is not forming, and what to do
+    Doctor(doctor::Doctor),
     /// Run a small mesh in throw-away namespaces, break a link, and watch it heal
     Demo,
     /// The demo's daemons: `cargo run` builds no srpd for it to start
     #[command(hide = true)]
     DemoDaemon(daemon::Options),
+    /// For udev: succeeds if the configuration names this interface
+    #[command(hide = true)]
+    Claims { interface: String },
+    /// For packagers: writes the manual pages and completions under a `share` folder
+    #[command(hide = true)]
+    Manuals { share: PathBuf },
 }
 
 /// The whole of `srpctl`.
 pub fn main() -> ExitCode {
+    output::colour_if_terminal();
     failure::finish("srpctl", run(Options::parse()))
 }
 
@@ -86,9 +124,11 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Enroll(enroll) => enroll.run()?,
         Command::Keygen(keygen) => keygen.run()?,
         Command::Join(join) => join.run()?,
-        Command::Revoke(revoke) => revoke.run()?,
+        Command::Leave(leave) => leave.run(&socket)?,
+        Command::Revoke(change) => change.revoke()?,
+        Command::Grant { change, grants } => change.grant(&grants)?,
         Command::Publish { file } => {
-            let certificate = Listed(files::load::<Revocation>(&file)?.certificate);
+            let certificate = Listed(files::load::<Update>(&file)?.certificate);
             queries::ask(&socket, Request::Publish { certificate }, queries::published)?
         }
         Command::Route { destination, fresh } => {
@@ -98,6 +138,22 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Status => queries::ask(&socket, Request::Status, queries::status)?,
         Command::Neighbors => queries::ask(&socket, Request::Neighbors, queries::neighbors)?,
         Command::Members => queries::ask(&socket, Request::Members, queries::members)?,
+        Command::Monitor => return monitor::run(&socket, json),
+        Command::Topology { format } => export::topology(&socket, format)?,
+        Command::Metrics => export::metrics(&socket)?,
+        Command::Hosts(hosts) => hosts.run(&socket)?,
+        Command::Reload => queries::ask(&socket, Request::Reload, queries::reloaded)?,
+        Command::Doctor(doctor) => return doctor.run(&socket, json),
+        Command::Claims { interface } => {
+            let config = Config::load(&Path::new(DEFAULT_FOLDER).join(CONFIG_FILE))?;
+            let claimed = config.interface_names().contains(&interface).then_some(());
+            return claimed.ok_or(Failure::new(Kind::Failed, "it is not a mesh interface"));
+        }
+        Command::Manuals { share } => {
+            let programs = [(Options::command(), "1"), (daemon::Options::command(), "8")];
+            return manuals::write(&share, programs)
+                .map_err(|it| Failure::system("write the manuals", it));
+        }
         Command::Demo => demo::run(!json)?,
         Command::DemoDaemon(options) => return daemon::run(&options),
     };

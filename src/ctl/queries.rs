@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use super::client;
 use super::output::{Report, list, table};
 use crate::control::{
-    MemberEntry, NeighborEntry, Published, Request, RouteEntry, RouteMetric, Status,
+    MemberEntry, NeighborEntry, Published, Reloaded, Request, RouteEntry, RouteMetric, Status,
 };
 use crate::failure::{Failure, Kind};
 use crate::metric::Metric;
@@ -19,11 +19,18 @@ pub fn ask<T: DeserializeOwned>(
     render: fn(T) -> String,
 ) -> Result<Report, Failure> {
     let json = client::call(socket, request)?;
-    let answer = T::deserialize(&json).map_err(|error| {
+    Ok(Report { text: render(read(&json)?), json })
+}
+
+pub fn fetch<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T, Failure> {
+    read(&client::call(socket, request)?)
+}
+
+fn read<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T, Failure> {
+    T::deserialize(json).map_err(|error| {
         let cause = format!("cannot read srpd's answer ({error}): use the srpctl of its release");
         Failure::new(Kind::Unavailable, cause)
-    })?;
-    Ok(Report { text: render(answer), json })
+    })
 }
 
 fn value(metric: Metric, value: f64) -> String {
@@ -49,7 +56,8 @@ pub fn route(route: RouteEntry) -> String {
     let delivery = route.delivery.map(|share| ("delivery", format!("{:.0}%", share * 100.0)));
     let spare = route.spare.map(|path| ("spare", path.join(" -> ")));
     let avoiding = Some(("avoiding", route.avoiding.join(", "))).filter(|it| !it.1.is_empty());
-    let health = [delivery, spare, avoiding].into_iter().flatten();
+    let prefix = route.prefix.map(|prefix| ("for", prefix.to_string()));
+    let health = [prefix, delivery, spare, avoiding].into_iter().flatten();
     rows.extend(health.map(|(label, value)| [label.to_owned(), value]));
     let Some(metric) = route.metric.filter(|_| route.hops > 0) else { return table(rows) };
     let accuracy = value(metric.name, metric.accuracy);
@@ -80,7 +88,9 @@ pub fn status(status: Status) -> String {
     let interfaces = (status.interfaces.into_iter())
         .map(|it| [it.name, it.state, it.neighbors.to_string(), it.detail.unwrap_or_default()]);
     let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
-    let warnings = status.warnings.into_iter().map(|warning| ("warning", warning));
+    let gateways = [("gateway", status.gateway), ("gateway6", status.gateway6)];
+    let gateways = gateways.into_iter().filter_map(|(label, name)| Some((label, name?)));
+    let warnings = gateways.chain(status.warnings.into_iter().map(|warning| ("warning", warning)));
     [
         table(summary.into_iter().chain(warnings).map(|(label, value)| [label.to_owned(), value])),
         list(["INTERFACE", "STATE", "NEIGHBOURS", "DETAIL"], interfaces.collect(), ""),
@@ -101,21 +111,28 @@ pub fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
 pub fn members(members: Vec<MemberEntry>) -> String {
     let rows = members.into_iter().map(|it| {
         let standing = if it.revoked { "revoked" } else { "enrolled" };
-        [it.name.to_string(), it.address.to_string(), it.address6.to_string(), standing.to_owned()]
+        let subnets = it.subnets.iter().map(ToString::to_string);
+        let grants: Vec<_> = subnets.chain(it.gateway.then(|| "gateway".to_owned())).collect();
+        let [address, address6] = [it.address.to_string(), it.address6.to_string()];
+        [it.name.to_string(), address, address6, standing.to_owned(), grants.join(",")]
     });
-    list(["NAME", "ADDRESS", "ADDRESS6", "STATE"], rows.collect(), "No members.")
+    list(["NAME", "ADDRESS", "ADDRESS6", "STATE", "GRANTS"], rows.collect(), "No members.")
 }
 
-pub fn published(
-    Published { name, address, news, superseded, neighbors, .. }: Published,
-) -> String {
-    if superseded {
-        return format!("That key of {name} is already ended: {address} has a newer certificate.");
+pub fn published(it: Published) -> String {
+    let Published { name, address, .. } = &it;
+    if it.superseded {
+        return format!("Nothing has changed: {name}'s address {address} has a newer certificate.");
     }
-    let known = if news { "is revoked" } else { "was already revoked" };
-    let spread = match neighbors {
+    let state = if it.revoked { "is revoked" } else { "has its new grants" };
+    let spread = match it.neighbors {
+        _ if !it.news => "This node knew already.",
         0 => "This node has no neighbour now, and will tell each one that it meets.",
         _ => "The mesh spreads it by itself.",
     };
-    format!("{name} ({address}) {known}. {spread}")
+    format!("{name} ({address}) {state}. {spread}")
+}
+
+pub fn reloaded(Reloaded { changed }: Reloaded) -> String {
+    if changed { "Reloaded." } else { "The configuration has not changed." }.to_owned()
 }

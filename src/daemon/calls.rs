@@ -1,39 +1,47 @@
 //! Answers to the control socket's requests.
 
+use super::events::Order;
 use super::router::Router;
 use super::server::Call;
 use super::views;
-use crate::control::{Published, Request, Response};
+use crate::control::{Event, Published, Request, Response};
 use crate::failure::{Failure, Kind};
 use crate::identity::SignedCertificate;
 use crate::refusal::Refusal;
 
 impl Router {
-    pub fn handle_call(&mut self, Call { request, answer }: Call) {
+    /// Gives back an order that only the event loop's owner can carry out.
+    pub fn handle_call(&mut self, Call { request, answer }: Call) -> Option<Order> {
         let response = match request {
             Request::Status => {
                 self.count_overruns();
-                Response::of(Ok(views::status(&self.node, &self.interfaces, self.store.warnings())))
+                let warnings = self.store.warnings().into_iter().chain(self.trouble.clone());
+                Response::of(Ok(views::status(&self.node, &self.interfaces, warnings.collect())))
             }
             Request::Neighbors => Response::of(Ok(views::neighbors(&self.node, &self.interfaces))),
             Request::Members => Response::of(Ok(views::members(&self.node))),
             Request::Routes => Response::of(Ok(views::routes(&self.node))),
+            Request::Topology => Response::of(Ok(views::topology(&self.node))),
             Request::Route { destination, fresh } => {
-                match views::target(&self.node, &destination) {
-                    Ok(target) => {
-                        self.waiting.entry(target.clone()).or_default().push(answer);
-                        return self.node.handle_lookup(self.now(), target, fresh);
+                match views::target(&self.node, &self.overlay.host_routes, &destination) {
+                    Ok((target, prefix)) => {
+                        self.waiting.entry(target.clone()).or_default().push((answer, prefix));
+                        self.node.handle_lookup(self.now(), target, fresh);
+                        return None;
                     }
                     Err(failure) => Response::Error(failure),
                 }
             }
             Request::Publish { certificate } => Response::of(self.publish(certificate.0)),
+            Request::Reload => return Some(Order::Reload(Some(answer))),
+            Request::Monitor => Response::of(Ok(Event::Listening)),
         };
         let _ = answer.send(response);
+        None
     }
 
     fn count_overruns(&mut self) {
-        for socket in self.interfaces.iter_mut().filter_map(|interface| interface.socket()) {
+        for socket in self.interfaces.values_mut().filter_map(|interface| interface.socket()) {
             self.node.count(Refusal::ReceiveOverrun, socket.get_ref().take_overruns());
         }
     }

@@ -16,7 +16,7 @@ use crate::linux::{Error, Netlink};
 use crate::wire::Mac;
 
 /// A cell last heard longer ago than this may be gone.
-const RECENT_MS: u32 = 3000;
+pub const RECENT_MS: u32 = 3000;
 
 #[derive(Clone, Debug)]
 pub struct Cell {
@@ -178,7 +178,13 @@ mod tests {
         let mut cell = plan("1", &radio(true)).unwrap();
         let home = cell.bssid.unwrap();
         let [low, high] = [0x12, 0xf2].map(|first| Mac([first, 0, 0, 0, 0, 1]));
-        let heard = |bssid| HeardCell { bssid, ssid: b"farm".to_vec(), megahertz: 2412, age_ms: 0 };
+        let heard = |bssid| HeardCell {
+            bssid,
+            ssid: b"farm".to_vec(),
+            megahertz: 2412,
+            age_ms: 0,
+            joined: false,
+        };
         assert_eq!(cell.better(&[heard(home)]), None);
         assert_eq!(cell.better(&[heard(home), heard(high)]), Some(high));
         cell.bssid = Some(high);

@@ -7,9 +7,11 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
+use super::kernel::{TUN_NAME, TUNNEL_NAME};
 use crate::failure::{Failure, Kind};
 use crate::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
 use crate::linux::files::{self, FileError};
+use crate::linux::links;
 use crate::metric::to_fixed;
 use crate::wire::Mac;
 
@@ -24,8 +26,21 @@ const MAX_INTERFACES: usize = 16;
 #[serde(deny_unknown_fields)]
 pub struct Config {
     version: u32,
+    /// Take a default route through the mesh.
+    #[serde(default)]
+    pub use_gateway: bool,
+    /// Even when the host has an uplink of its own.
+    #[serde(default)]
+    pub prefer_gateway: bool,
+    /// On a gateway, hide the mesh behind the uplink's address.
+    #[serde(default = "yes")]
+    pub nat: bool,
     #[serde(rename = "interface")]
     pub interfaces: Vec<InterfaceConfig>,
+}
+
+fn yes() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -40,6 +55,14 @@ pub struct InterfaceConfig {
     pub bandwidth: Option<Quantity>,
 }
 
+impl InterfaceConfig {
+    /// What `srpctl join` would write for a network with the default settings.
+    pub fn unjoined(name: InterfaceName) -> Self {
+        let (ssid, channel) = ("srp".parse().ok(), 1.try_into().ok());
+        Self { name, ssid, channel, bssid: None, cost: None, bandwidth: None }
+    }
+}
+
 /// A name that the kernel could give an interface, and that is safe in a sysctl's path.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -48,6 +71,20 @@ pub struct InterfaceName(String);
 impl InterfaceName {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Takes the spelling of the one interface whose name differs from this only in letter case.
+    pub fn respell(&mut self) {
+        let mut names = links::names();
+        names.retain(|name| name.eq_ignore_ascii_case(&self.0));
+        if let [only] = names.as_slice()
+            && let Ok(respelled) = only.parse()
+        {
+            *self = respelled;
+        } else if names.is_empty() && self.0 == self.0.to_ascii_uppercase() {
+            // It is not plugged in yet, and neither the kernel nor udev shouts.
+            self.0.make_ascii_lowercase();
+        }
     }
 }
 
@@ -59,7 +96,7 @@ impl TryFrom<String> for InterfaceName {
         let well_formed = (1..libc::IFNAMSIZ).contains(&name.len())
             && name.chars().all(|c| c.is_ascii_graphic() && !"/:\"\\".contains(c));
         if !well_formed
-            || [".", "..", "all", "default", "lo", super::kernel::TUN_NAME].contains(&name)
+            || [".", "..", "all", "default", "lo", TUN_NAME, TUNNEL_NAME].contains(&name)
         {
             return Err(format!("{text:?} cannot be a mesh interface: give a name such as wlan0"));
         }
@@ -110,20 +147,37 @@ impl Config {
                 "it has version {version}, and this release reads version {VERSION}: upgrade srp"
             )));
         }
-        let config: Self = DocumentError::parse(text)?;
-        let names: Vec<_> = config.interfaces.iter().map(|interface| &interface.name).collect();
+        let config: Self = DocumentError::parse(text).map_err(|mut error| {
+            let misplaced = |key| error.cause.starts_with(&format!("unknown field `{key}`"));
+            if ["use_gateway", "prefer_gateway", "nat"].into_iter().any(misplaced) {
+                error.cause = "this key belongs at the top, above the first [[interface]]".into();
+            }
+            error
+        })?;
+        config.checked()
+    }
+
+    fn checked(self) -> Result<Self, DocumentError> {
+        let names: Vec<_> = self.interfaces.iter().map(|interface| &interface.name).collect();
         if !(1..=MAX_INTERFACES).contains(&names.len()) {
             return Err(DocumentError::new(format!("list 1 to {MAX_INTERFACES} interfaces")));
         }
         match names.iter().enumerate().find(|(index, name)| names[..*index].contains(name)) {
             Some((_, name)) => Err(DocumentError::new(format!("interface {name} is listed twice"))),
-            None => Ok(config),
+            None => Ok(self),
         }
     }
 
     pub fn load(path: &Path) -> Result<Self, FileError> {
-        Self::parse(&files::read_text(path)?)
-            .map_err(|error| FileError::Content(path.into(), error))
+        let respelled = Self::parse(&files::read_text(path)?).and_then(|mut config| {
+            config.interfaces.iter_mut().for_each(|interface| interface.name.respell());
+            config.checked()
+        });
+        respelled.map_err(|error| FileError::Content(path.into(), error))
+    }
+
+    pub fn interface_names(&self) -> Vec<String> {
+        self.interfaces.iter().map(|interface| interface.name.to_string()).collect()
     }
 
     /// The file that `srpctl join` writes.
@@ -132,7 +186,9 @@ impl Config {
         let mut text = format!(
             "# Check this file with `srpd --check`. \
              {MEMBER_FILE} and {KEY_FILE} belong beside it.\n\
-             version = {VERSION}\n"
+             version = {VERSION}\n\
+             # Reach the world through a member that is a gateway, when there is no other way.\n\
+             # use_gateway = true\n"
         );
         for name in interfaces {
             text += &format!(
@@ -163,8 +219,11 @@ impl Settings {
             _ => error.into(),
         };
         let config = Config::load(path).map_err(explain)?;
-        let (member_path, key_path) =
-            (path.with_file_name(MEMBER_FILE), path.with_file_name(KEY_FILE));
+        // Under systemd the daemon's user cannot read the key, and is handed a copy at its start.
+        let handed =
+            std::env::var_os("CREDENTIALS_DIRECTORY").map(|it| Path::new(&it).join(KEY_FILE));
+        let key_path = handed.filter(|it| it.exists()).unwrap_or(path.with_file_name(KEY_FILE));
+        let member_path = path.with_file_name(MEMBER_FILE);
         let MemberFile { certificate, network } = files::load(&member_path).map_err(explain)?;
         let SecretKeyFile { secret_key } = files::load(&key_path).map_err(explain)?;
         if key_path.metadata().is_ok_and(|file| file.permissions().mode() & 0o007 != 0) {
@@ -174,6 +233,14 @@ impl Settings {
             Failure::new(Kind::Configuration, format!("{member_path:?}: {error}"))
         })?;
         Ok(Self { config, credentials })
+    }
+
+    /// Whether a running daemon can go on with its sessions under the other settings.
+    pub fn same_member(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| &it.credentials);
+        ours.network == theirs.network
+            && (ours.certificate.id, ours.certificate.key)
+                == (theirs.certificate.id, theirs.certificate.key)
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
@@ -202,15 +269,20 @@ mod tests {
     #[test]
     fn mistakes_are_named_with_their_line() {
         for (from, to, expected) in [
-            ("channel = 6", "chanel = 6", "line 8: unknown field `chanel`"),
-            ("channel = 6", "channel = 15", "line 8: 15 is not a Wi-Fi channel"),
-            ("channel = 6", "cost = -1", "line 8: -1 is out of range"),
+            (
+                "channel = 6",
+                "chanel = 6",
+                "line 10: unknown field `chanel` (did you mean channel?)",
+            ),
+            ("channel = 6", "nat = false", "line 10: this key belongs at the top"),
+            ("channel = 6", "channel = 15", "line 10: 15 is not a Wi-Fi channel"),
+            ("channel = 6", "cost = -1", "line 10: -1 is out of range"),
             (
                 "channel = 6",
                 "bssid = \"01:00:00:00:00:01\"",
-                "line 8: \"01:00:00:00:00:01\" is not",
+                "line 10: \"01:00:00:00:00:01\" is not",
             ),
-            ("wlan0", "../x", "line 5: \"../x\" cannot be a mesh interface"),
+            ("wlan0", "../x", "line 7: \"../x\" cannot be a mesh interface"),
             ("version = 1", "version = 2\nnew = 1", "upgrade srp"),
             ("version = 1", "", "missing field `version`"),
             (

@@ -6,19 +6,24 @@ use std::task::{Context, Poll};
 
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
 
+use super::interface::Interface;
 use super::router::Router;
 use super::server::Server;
+use super::service::Supervisor;
 use crate::action::{Hop, Port};
+use crate::control::Response;
 use crate::linux::nl80211::Nl80211;
+use crate::time::earliest;
 
 /// Frames taken from one interface before the other sources get a turn.
 const FRAME_BATCH: usize = 64;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
     Stop,
-    Reload,
+    /// With the client that asked, if it was no signal.
+    Reload(Option<oneshot::Sender<Response>>),
 }
 
 pub struct Signals {
@@ -37,13 +42,16 @@ impl Signals {
     }
 }
 
-/// Routes until a signal comes.
+/// Routes until it is told to stop or reload.
 pub async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals) -> Order {
+    let mut supervisor = Supervisor::ready(router);
     loop {
         router.act();
         router.handle_timeout();
         router.act();
-        let pause = router.deadline().map(|deadline| deadline - router.now());
+        supervisor.poll(router);
+        let pause =
+            earliest([router.deadline(), supervisor.due()]).map(|deadline| deadline - router.now());
         let timer = async {
             match pause {
                 Some(pause) => tokio::time::sleep(pause).await,
@@ -53,8 +61,12 @@ pub async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals
         tokio::select! {
             _ = signals.terminate.recv() => return Order::Stop,
             _ = signals.interrupt.recv() => return Order::Stop,
-            _ = signals.hangup.recv() => return Order::Reload,
-            Some(call) = server.calls.recv() => router.handle_call(call),
+            _ = signals.hangup.recv() => return Order::Reload(None),
+            Some(call) = server.calls.recv() => {
+                if let Some(order) = router.handle_call(call) {
+                    return order;
+                }
+            }
             () = poll_fn(|cx| poll_sockets(router, cx)) => {
                 // A flood of frames must not keep control clients and timers from running.
                 tokio::task::coop::consume_budget().await;
@@ -74,7 +86,7 @@ fn became_readable<T: AsRawFd>(source: &AsyncFd<T>, cx: &mut Context<'_>) -> boo
 /// Serves every socket that has something to read. Ready if any had.
 fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
     let mut served = false;
-    for port in 0..router.interfaces.len() {
+    for port in 0..router.interfaces.last_key_value().map_or(0, |(last, _)| last.0 + 1) {
         served |= read_frames(router, Port(port), cx);
     }
     if router.tun_backlog || became_readable(&router.host.tun, cx) {
@@ -85,7 +97,7 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
         router.host.join_events.as_mut().filter(|events| became_readable(events, cx))
     {
         let (joins, now) = (Nl80211::joins(events.get_mut()), router.now());
-        for interface in &mut router.interfaces {
+        for interface in router.interfaces.values_mut() {
             let Ok(joins) = &joins else {
                 interface.note_lost_events(now);
                 continue;
@@ -94,6 +106,7 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
                 interface.joined(now, &mut router.host, &mut router.node, *join);
             }
         }
+        router.news.note_interfaces(&router.interfaces);
         served = true;
     }
     if became_readable(&router.host.change_events, cx) {
@@ -109,7 +122,9 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
 fn read_frames(router: &mut Router, port: Port, cx: &mut Context<'_>) -> bool {
     for count in 0..FRAME_BATCH {
         let now = router.now();
-        let Some(socket) = router.interfaces[port.0].socket() else { return count > 0 };
+        let Some(socket) = router.interfaces.get_mut(&port).and_then(Interface::socket) else {
+            return count > 0;
+        };
         let Poll::Ready(Ok(mut guard)) = socket.poll_read_ready_mut(cx) else { return count > 0 };
         while let Some(mac) = guard.get_inner().next_failure() {
             router.node.handle_radio_failure(now, Hop { port, mac });

@@ -5,6 +5,8 @@ use crate::failure::Failure;
 use crate::linux::routes::Family;
 use crate::linux::sysctl;
 
+const HANDED_DOWN: [&str; 2] = ["send_redirects", "rp_filter"];
+
 fn ipv4(scope: &str, setting: &str) -> String {
     format!("ipv4/conf/{scope}/{setting}")
 }
@@ -46,7 +48,7 @@ pub fn opens_all_ipv6(journal: &Journal) -> Result<bool, Failure> {
 pub fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
     // A relay sends a packet back out of the interface it came in on, and need not have a route
     // to its source.
-    for setting in ["send_redirects", "rp_filter"] {
+    for setting in HANDED_DOWN {
         hand_down(journal, setting)?;
     }
     let is_off = || sysctl::read(&ipv6("all", "forwarding")).ok() == Some(0);
@@ -80,7 +82,7 @@ fn forward_all_ipv6(journal: &mut Journal) -> Result<(), Failure> {
     listening.iter().try_for_each(|name| journal::write(name, 1))
 }
 
-pub fn prepare_interface(journal: &mut Journal, name: &str, radio: bool) -> Result<(), Failure> {
+fn relay_settings(name: &str, radio: bool) -> Vec<(String, i32)> {
     let off = ["send_redirects", "accept_redirects", "rp_filter"];
     let mut settings: Vec<_> = off.iter().map(|setting| (ipv4(name, setting), 0)).collect();
     settings.push((ipv4(name, "forwarding"), 1));
@@ -94,17 +96,57 @@ pub fn prepare_interface(journal: &mut Journal, name: &str, radio: bool) -> Resu
             settings.push((ipv6(name, "force_forwarding"), 1));
         }
     }
-    journal.set(&settings)
+    settings
+}
+
+pub fn prepare_interface(journal: &mut Journal, name: &str, radio: bool) -> Result<(), Failure> {
+    journal.set(&relay_settings(name, radio))
+}
+
+/// Gives an interface the values that it had in effect. It may have gone.
+pub fn release_interface(journal: &mut Journal, name: &str, radio: bool) {
+    for (setting, _) in relay_settings(name, radio) {
+        let handed_down = HANDED_DOWN.into_iter().find(|it| setting == ipv4(name, it));
+        let floor = handed_down.and_then(|it| journal.original(&ipv4("all", it)).ok());
+        if let Ok(original) = journal.original(&setting) {
+            let _ = journal.set(&[(setting, floor.map_or(original, |floor| floor.max(original)))]);
+        }
+    }
+}
+
+/// Lets one of the host's own interfaces forward, or puts it back as it was.
+pub fn forward_from(
+    journal: &mut Journal,
+    family: Family,
+    name: &str,
+    on: bool,
+) -> Result<(), Failure> {
+    let setting = match family {
+        Family::V4 => ipv4(name, "forwarding"),
+        Family::V6 if has_ipv6_forwarding_per_interface() => ipv6(name, "force_forwarding"),
+        Family::V6 => return Ok(()),
+    };
+    let value = if on { 1 } else { journal.original(&setting)? };
+    journal.set(&[(setting, value)])
 }
 
 /// The device is ours and goes when we do, so nothing is journalled.
-pub fn prepare_tun(name: &str) -> Result<(), Failure> {
-    // Our ICMP errors arrive on it from our own address.
-    let mut settings = vec![(ipv4(name, "accept_local"), 1), (ipv4(name, "rp_filter"), 0)];
+fn prepare_own(name: &str, mut settings: Vec<(String, i32)>) -> Result<(), Failure> {
     if families().contains(&Family::V6) {
         // Mode 1 makes no link-local address, so the kernel sends nothing of its own on it.
-        settings.extend([(ipv6(name, "addr_gen_mode"), 1), (ipv6(name, "disable_ipv6"), 0)]);
+        settings.insert(0, (ipv6(name, "addr_gen_mode"), 1));
+        settings.push((ipv6(name, "disable_ipv6"), 0));
     }
     settings.retain(|(name, value)| sysctl::read(name).ok() != Some(*value));
     settings.iter().try_for_each(|(name, value)| journal::write(name, *value))
+}
+
+pub fn prepare_tun(name: &str) -> Result<(), Failure> {
+    // Our ICMP errors arrive on it from our own address.
+    prepare_own(name, vec![(ipv4(name, "accept_local"), 1), (ipv4(name, "rp_filter"), 0)])
+}
+
+/// Any member can send into the tunnel, as anyone in range can to a radio.
+pub fn prepare_tunnel(name: &str) -> Result<(), Failure> {
+    prepare_own(name, relay_settings(name, true))
 }

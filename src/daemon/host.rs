@@ -7,18 +7,20 @@ use std::path::Path;
 use nix::errno::Errno;
 use tokio::io::unix::AsyncFd;
 
-use super::config::Settings;
 use super::forwarding;
 use super::journal::{Journal, LinkState};
-use super::kernel::{Kernel, TUN_NAME};
+use super::kernel::{Kernel, TUN_NAME, TUNNEL_NAME};
 use super::tables::Tables;
 use super::usage::Usage;
 use crate::failure::{Failure, Kind};
+use crate::identity::Credentials;
 use crate::linux::links::LinkInfo;
 use crate::linux::nl80211::Nl80211;
 use crate::linux::tun::{self, Layer};
 use crate::linux::{Error, Netlink, watch};
 use crate::wire::MAX_FRAME;
+
+const ETHERNET_MTU: u32 = 1500;
 
 /// Fields are dropped in order: forwarding is off again before the rules that fence it go, and the
 /// TUN device keeps other daemons out until all is undone.
@@ -33,8 +35,8 @@ pub struct Host {
     pub wifi: Option<Nl80211>,
     pub join_events: Option<AsyncFd<Netlink>>,
     pub change_events: AsyncFd<Netlink>,
-    /// The interfaces that relay: each one's device, and whether it is a radio.
-    enlisted: BTreeMap<String, (u32, bool)>,
+    /// The interfaces that relay: each one's link, and whether it is a radio.
+    enlisted: BTreeMap<String, (LinkInfo, bool)>,
 }
 
 pub fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
@@ -65,16 +67,16 @@ fn create_tun(netlink: &mut Netlink) -> Result<(AsyncFd<File>, LinkInfo), Failur
 }
 
 impl Host {
-    pub fn take(settings: &Settings, state_folder: &Path) -> Result<Self, Failure> {
+    pub fn take(credentials: &Credentials, state_folder: &Path) -> Result<Self, Failure> {
         let mut netlink = Netlink::route().map_err(failed("open rtnetlink"))?;
         let (tun, tun_link) = create_tun(&mut netlink)?;
-        let (network, me) = (&settings.credentials.network, settings.credentials.certificate.id);
-        let interfaces = settings.config.interfaces.iter().map(|it| it.name.to_string()).collect();
+        let (network, me) = (&credentials.network, credentials.certificate.id);
+        netlink.delete_link(TUNNEL_NAME).map_err(failed("delete an earlier run's tunnel"))?;
         let journal = Journal::open(state_folder);
         let tables = Tables::open().map_err(failed("read the routing tables"))?;
         let mut host = Self {
             journal,
-            kernel: Kernel::new(tables, network.clone(), me, interfaces),
+            kernel: Kernel::new(tables, network.clone(), me),
             usage: Usage::open(network.clone(), me).map_err(|error| {
                 Failure::system("create the nftables table `inet srp`", error)
                     .advise("srpd needs Linux 5.13 or later with nf_tables")
@@ -119,20 +121,19 @@ impl Host {
             .map_err(failed("add this member's address"))
     }
 
-    /// Undoes what other programs have done to our set-up. Counts the table entries put back.
-    pub fn restore(&mut self) -> Result<usize, Failure> {
+    /// Undoes what other programs have done to our TUN device, addresses and sysctls.
+    pub fn restore_settings(&mut self) -> Result<(), Failure> {
         // A step that fails must not keep the others from running.
         let tun = self.restore_tun();
-        let tables = self.kernel.tables.restore().map_err(failed("put our routes back"));
         let mut settings = self.allow_relaying();
-        for (name, (device, radio)) in self.enlisted.clone() {
+        for (name, (before, radio)) in self.enlisted.clone() {
             if let Ok(Some(link)) = self.netlink.link(&name)
-                && link.index == device
+                && link.index == before.index
             {
                 settings = settings.and(self.enlist(&name, link, radio));
             }
         }
-        tun.and(settings).and(tables)
+        tun.and(settings)
     }
 
     fn restore_tun(&mut self) -> Result<(), Failure> {
@@ -177,12 +178,33 @@ impl Host {
                 .refuse_transit(family, name, shared)
                 .map_err(failed("add a routing rule"))?;
         }
-        // A held packet must fit whichever interface it leaves by.
-        if (MAX_FRAME as u32..self.tun_link.mtu).contains(&link.mtu) {
-            self.netlink.set_mtu(self.tun_link.index, link.mtu).map_err(failed("set the MTU"))?;
-            self.tun_link.mtu = link.mtu;
-        }
-        self.enlisted.insert(name.to_owned(), (link.index, radio));
+        self.enlisted.insert(name.to_owned(), (link, radio));
+        self.fit_tun()?;
         forwarding::prepare_interface(&mut self.journal, name, radio)
+    }
+
+    /// Gives an interface back as it was.
+    pub fn dismiss(&mut self, name: &str) -> Result<(), Failure> {
+        if let Some((_, radio)) = self.enlisted.remove(name) {
+            forwarding::release_interface(&mut self.journal, name, radio);
+        }
+        self.journal.release_link(name);
+        self.kernel.remove_interface(name).map_err(failed("remove a routing rule"))?;
+        self.fit_tun()
+    }
+
+    /// The smallest of the mesh interfaces'.
+    pub fn mtu(&self) -> u32 {
+        let links = self.enlisted.values().map(|(link, _)| link.mtu);
+        links.fold(ETHERNET_MTU, u32::min).max(MAX_FRAME as u32)
+    }
+
+    /// A held packet must fit whichever interface it leaves by.
+    fn fit_tun(&mut self) -> Result<(), Failure> {
+        let mtu = self.mtu();
+        if std::mem::replace(&mut self.tun_link.mtu, mtu) != mtu {
+            self.netlink.set_mtu(self.tun_link.index, mtu).map_err(failed("set the MTU"))?;
+        }
+        Ok(())
     }
 }

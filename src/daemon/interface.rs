@@ -1,5 +1,6 @@
 //! One configured interface: gets it ready, notices when it stops being so, and tries again.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use tokio::io::unix::AsyncFd;
@@ -13,10 +14,11 @@ use crate::action::{Hop, Port};
 use crate::control::InterfaceStatus;
 use crate::failure::{Failure, Kind};
 use crate::linux::frames::FrameSocket;
-use crate::linux::links::LinkInfo;
+use crate::linux::links::{self, LinkInfo};
 use crate::linux::watch;
 use crate::metric::{Measure, Metric, ONE};
 use crate::node::Node;
+use crate::suggest::hint;
 use crate::time::Time;
 use crate::wire::{MAX_FRAME, Mac};
 
@@ -42,8 +44,10 @@ enum State {
     },
 }
 
+pub type Interfaces = BTreeMap<Port, Interface>;
+
 pub struct Interface {
-    config: InterfaceConfig,
+    pub config: InterfaceConfig,
     port: Port,
     state: State,
     /// The device that has this name, once it has been set up. One plugged in again is another.
@@ -153,10 +157,10 @@ impl Interface {
     fn look(&self, host: &mut Host) -> Result<LinkInfo, Failure> {
         let link = host.netlink.link(self.name()).map_err(failed("look at it"))?;
         link.ok_or_else(|| {
-            Failure::new(
-                Kind::Failed,
-                "there is no such interface: plug it in, or correct srpd.toml",
-            )
+            let hint = hint(self.name(), links::names().iter().map(String::as_str));
+            let cause =
+                format!("there is no such interface{hint}: plug it in, or correct srpd.toml");
+            Failure::new(Kind::Failed, cause)
         })
     }
 
@@ -249,7 +253,9 @@ impl Interface {
                 let assumed = if self.cell.is_some() { RADIO_BANDWIDTH } else { WIRED_BANDWIDTH };
                 self.config.bandwidth.map_or(assumed * ONE, |rate| rate.0)
             }
-            _ => self.config.cost.map_or(ONE, |cost| cost.0),
+            Measure::Reported(Metric::Cost) => self.config.cost.map_or(ONE, |cost| cost.0),
+            // It only settles a tie between two links to one neighbour, where a cable should win.
+            _ => self.config.cost.map_or(ONE + u32::from(self.cell.is_some()), |cost| cost.0),
         };
         node.handle_port_up(now, self.port, mac, reading);
         info!(interface = self.name(), %mac, detail = self.status(0).detail, "interface up");

@@ -98,6 +98,14 @@ impl Journal {
         }
     }
 
+    /// Puts one interface back now.
+    pub fn release_link(&mut self, name: &str) {
+        if let Some(index) = self.originals.links.iter().position(|saved| saved.name == name) {
+            put_back(&self.originals.links.remove(index));
+            self.save();
+        }
+    }
+
     /// A full disk must not stop the routing.
     fn save(&self) {
         let text = self.originals.to_text();
@@ -119,11 +127,7 @@ pub fn write(name: &str, value: i32) -> Result<(), Failure> {
 
 impl Drop for Journal {
     fn drop(&mut self) {
-        for link in &self.originals.links {
-            if let Err(error) = restore_link(link) {
-                warn!(interface = link.name, %error, "cannot put the interface back as it was");
-            }
-        }
+        self.originals.links.iter().for_each(put_back);
         // Last changed, first restored. A setting that has gone went with its interface.
         for (name, value) in self.originals.sysctls.iter().rev() {
             if sysctl::read(name).is_ok_and(|now| now != *value)
@@ -133,6 +137,12 @@ impl Drop for Journal {
             }
         }
         let _ = std::fs::remove_file(&self.path);
+    }
+}
+
+fn put_back(link: &LinkState) {
+    if let Err(error) = restore_link(link) {
+        warn!(interface = link.name, %error, "cannot put the interface back as it was");
     }
 }
 

@@ -17,15 +17,16 @@ use ipnet::IpNet;
 use super::tables::Tables;
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
-use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
+use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 use crate::wire::{Mac, Pair};
 
 pub const TUN_NAME: &str = "srp0";
+pub const TUNNEL_NAME: &str = "srp1";
 const OWN_TABLE: u32 = 7700;
 const OWN_PRIORITY: u32 = 770;
 const TRANSIT_PRIORITY: u32 = 771;
-const REFUSAL_PRIORITY: u32 = 772;
-const FENCE_PRIORITY: u32 = 773;
+pub const REFUSAL_PRIORITY: u32 = 772;
+pub const FENCE_PRIORITY: u32 = 773;
 
 /// A neighbour, as the kernel is told of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +46,7 @@ pub struct Kernel {
     sources: BTreeSet<MemberId>,
 }
 
-fn rule(family: Family, priority: u32, incoming: &str, verdict: Verdict) -> Rule {
+pub fn rule(family: Family, priority: u32, incoming: &str, verdict: Verdict) -> Rule {
     Rule {
         family,
         priority,
@@ -67,8 +68,8 @@ fn gateway(family: Family, neighbor: MemberId) -> IpAddr {
 }
 
 impl Kernel {
-    pub fn new(tables: Tables, network: Network, me: MemberId, interfaces: Vec<String>) -> Self {
-        let (neighbors, routes, sources) = Default::default();
+    pub fn new(tables: Tables, network: Network, me: MemberId) -> Self {
+        let (interfaces, neighbors, routes, sources) = Default::default();
         Self { tables, network, me, interfaces, neighbors, routes, sources }
     }
 
@@ -81,10 +82,20 @@ impl Kernel {
     }
 
     fn prefix(&self, family: Family) -> IpNet {
-        match family {
-            Family::V4 => self.network.prefix.into(),
-            Family::V6 => self.network.prefix6.into(),
-        }
+        self.network.prefixes()[family as usize]
+    }
+
+    /// Lets the sources that we relay for come in by one more interface.
+    pub fn add_interface(&mut self, name: String) -> Result<(), Error> {
+        self.interfaces.push(name);
+        let rules: Vec<_> = self.sources.iter().flat_map(|it| self.transit_rules(*it)).collect();
+        rules.into_iter().try_for_each(|rule| self.tables.add_rule(rule))
+    }
+
+    pub fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
+        self.interfaces.retain(|kept| kept != name);
+        let ours = |rule: &Rule| [TRANSIT_PRIORITY, REFUSAL_PRIORITY].contains(&rule.priority);
+        self.tables.remove_rules(|rule| rule.incoming == name && ours(rule))
     }
 
     /// Sends the TUN device the local packets that have no route yet.
@@ -94,6 +105,7 @@ impl Kernel {
             let route = KernelRoute {
                 table: OWN_TABLE,
                 to,
+                kind: RouteKind::Plain,
                 device: tun,
                 gateway: None,
                 preferred_source: Some(own),
@@ -188,6 +200,7 @@ impl Kernel {
             self.tables.set_route(KernelRoute {
                 table: self.table(pair),
                 to: self.address(family, pair.destination).into(),
+                kind: RouteKind::Plain,
                 device: hop.device,
                 gateway: Some(gateway(family, via)),
                 preferred_source: own.then(|| self.address(family, self.me)),

@@ -61,10 +61,11 @@ impl Ledger {
             && let Some((start, end)) = self.room.take()
             && start + line.len() < end
         {
-            let file = File::options().write(true).open(&self.path)?;
-            file.write_all_at(line.as_bytes(), start as u64)?;
-            file.sync_data()?;
-            self.room = Some((start + line.len() + 1, end));
+            let written = File::options().write(true).open(&self.path).and_then(|file| {
+                file.write_all_at(line.as_bytes(), start as u64)?;
+                file.sync_data()
+            });
+            self.room = written.ok().map(|()| (start + line.len() + 1, end));
         }
         self.prepare()
     }

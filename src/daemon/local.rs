@@ -48,7 +48,7 @@ impl Router {
     /// Sends a packet straight to the next hop. It has been through the host's firewall already.
     fn release(&mut self, packet: &Packet, via: MemberId) {
         let Some(hop) = self.host.kernel.next_hop(via) else { return };
-        let interface = self.interfaces.iter_mut().find(|it| it.device() == Some(hop.device));
+        let interface = self.interfaces.values_mut().find(|it| it.device() == Some(hop.device));
         let socket = interface.and_then(Interface::socket);
         if socket
             .is_none_or(|it| it.get_mut().send(hop.mac, packet.ethertype(), &packet.bytes).is_err())

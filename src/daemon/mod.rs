@@ -1,7 +1,7 @@
 //! `srpd`: the protocol core run against this machine's radios and routing tables.
 
 mod calls;
-mod cell;
+pub mod cell;
 pub mod config;
 mod events;
 mod forwarding;
@@ -10,18 +10,23 @@ mod host;
 mod interface;
 pub mod journal;
 mod kernel;
+mod layout;
 mod ledger;
 mod local;
+mod news;
+mod overlay;
 pub mod packet;
+mod reload;
 mod router;
 mod server;
+mod service;
 pub mod store;
 mod tables;
 mod usage;
 mod views;
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, IsTerminal, Write};
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -34,7 +39,7 @@ use self::events::{Order, Signals};
 use self::host::failed;
 use self::router::Router;
 use self::server::Server;
-use crate::control::DEFAULT_SOCKET;
+use crate::control::{DEFAULT_SOCKET, Event, Reloaded, Response};
 use crate::failure::{self, Failure, Kind};
 use crate::identity::Credentials;
 
@@ -67,13 +72,7 @@ pub fn main() -> ExitCode {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    tracing_subscriber::fmt()
-        .with_max_level(options.log_level)
-        .with_target(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .log_internal_errors(false)
-        .init();
+    service::start_log(options.log_level);
     let settings = Settings::load(&options.config)?;
     if options.check {
         let _ = writeln!(std::io::stdout(), "{:?} is valid", options.config);
@@ -103,33 +102,45 @@ fn claim_state_folder(path: &Path) -> Result<Option<Flock<File>>, Failure> {
     })
 }
 
-async fn serve(options: &Options, mut settings: Settings) -> Result<(), Failure> {
+async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
     let mut signals = Signals::listen().map_err(failed("listen for signals"))?;
     let mut server = Server::start(&options.socket)?;
-    let mut router = Router::start(&settings, &options.state_dir)?;
-    let Credentials { certificate, network, .. } = &settings.credentials;
+    let monitors = server.monitors.clone();
+    let start = |settings| Router::start(settings, &options.state_dir, monitors.clone());
+    let mut router = start(settings)?;
+    let Credentials { certificate, network, .. } = &router.settings.credentials;
     info!(name = %certificate.name, address = %certificate.id, network = %network.name, "started");
 
-    while events::run(&mut router, &mut server, &mut signals).await == Order::Reload {
-        match Settings::load(&options.config) {
-            Err(failure) => error!("keeping the running configuration: {failure}"),
-            Ok(new) if new.same_as(&settings) => info!("the configuration has not changed"),
+    while let Order::Reload(client) = events::run(&mut router, &mut server, &mut signals).await {
+        let outcome = match Settings::load(&options.config) {
+            Err(failure) => Err(failure),
+            Ok(new) if new.same_as(&router.settings) => Ok(false),
+            Ok(new) if new.same_member(&router.settings) => router.reconfigure(new).map(|()| true),
             Ok(new) => {
+                let old = router.settings.clone();
                 drop(router);
-                router = match Router::start(&new, &options.state_dir) {
-                    Ok(restarted) => {
-                        info!("reloaded");
-                        settings = new;
-                        restarted
-                    }
-                    Err(failure) => {
-                        error!("going back to the previous configuration: {failure}");
-                        Router::start(&settings, &options.state_dir)?
-                    }
+                let outcome;
+                (router, outcome) = match start(new) {
+                    Ok(restarted) => (restarted, Ok(true)),
+                    Err(failure) => (start(old)?, Err(failure)),
                 };
+                outcome
             }
+        };
+        match &outcome {
+            Ok(false) => info!("the configuration has not changed"),
+            Ok(true) => {
+                info!("reloaded");
+                router.news.tell(Event::Reloaded);
+            }
+            Err(failure) => error!("keeping the running configuration: {failure}"),
+        }
+        let outcome = outcome.map_err(|it| it.advise("srpd keeps its running configuration"));
+        if let Some(client) = client {
+            let _ = client.send(Response::of(outcome.map(|changed| Reloaded { changed })));
         }
     }
+    service::announce_stop();
     info!("stopping");
     Ok(())
 }

@@ -4,24 +4,26 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use tokio::sync::oneshot;
-use tracing::{debug, info, warn};
+use ipnet::IpNet;
+use tokio::sync::{broadcast, oneshot};
+use tracing::warn;
 
 use super::config::Settings;
 use super::held::Held;
 use super::host::{Host, failed};
-use super::interface::Interface;
+use super::interface::{Interface, Interfaces};
 use super::kernel::NextHop;
+use super::news::News;
+use super::overlay::Overlay;
 use super::store::Store;
 use super::views;
-use crate::action::{Action, Hop, LookupError, Port, Target, Volume};
+use crate::action::{Action, Hop, LookupError, Target, Volume};
 use crate::budget::Budget;
-use crate::control::Response;
+use crate::control::{Event, Response, RouteEntry};
 use crate::failure::Failure;
 use crate::identity::{Keyring, MemberId};
 use crate::linux::changes::Change;
 use crate::linux::{Error, process};
-use crate::metric::from_fixed;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::time::{Time, earliest};
@@ -30,50 +32,62 @@ use crate::wire::{ETHERTYPE, Pair};
 /// Keeps a fight with another program over the tables from taking the whole processor.
 const RESTORE_SPACING: Duration = Duration::from_millis(200);
 
+/// A client of `srpctl route`, and the address beyond the member that it asked about, if any.
+pub type Asker = (oneshot::Sender<Response>, Option<IpNet>);
+
 pub struct Router {
+    pub settings: Settings,
     pub node: Node,
-    pub interfaces: Vec<Interface>,
+    pub interfaces: Interfaces,
+    pub overlay: Overlay,
     pub host: Host,
     /// The last read of the TUN device stopped before its end.
     pub tun_backlog: bool,
     pub store: Store,
     pub held: Held,
-    /// Clients of `srpctl route`. The control socket caps their number.
-    pub waiting: BTreeMap<Target, Vec<oneshot::Sender<Response>>>,
+    /// The control socket caps their number.
+    pub waiting: BTreeMap<Target, Vec<Asker>>,
+    pub news: News,
     /// The machine's uptime then.
     started: Duration,
-    restore_due: Option<Time>,
-    restored: Time,
-    /// Others can cause warnings and news as often as they like, and the log must stay readable.
+    /// The widest change since the tables were last looked at, and when that was.
+    changed: Option<Change>,
+    restored: Option<Time>,
+    /// Why that failed.
+    pub trouble: Option<String>,
+    /// Neighbours can make the kernel refuse as often as they like.
     warnings: Budget,
-    news: Budget,
 }
 
 impl Router {
-    pub fn start(settings: &Settings, state_folder: &Path) -> Result<Self, Failure> {
-        let host = Host::take(settings, state_folder)?;
+    pub fn start(
+        settings: Settings,
+        state_folder: &Path,
+        monitors: broadcast::Sender<Event>,
+    ) -> Result<Self, Failure> {
+        let host = Host::take(&settings.credentials, state_folder)?;
         let network = &settings.credentials.network;
         let (store, roster) = Store::open(state_folder, network);
         let keyring = Keyring::new(settings.credentials.clone(), roster);
         let seed = process::random().map_err(failed("seed the random numbers"))?;
-        let configs = settings.config.interfaces.iter().cloned().enumerate();
         let mut router = Self {
             node: Node::new(keyring, network.metric.rules(), seed),
-            interfaces: configs.map(|(port, config)| Interface::new(config, Port(port))).collect(),
+            settings,
+            interfaces: Interfaces::new(),
+            overlay: Overlay::default(),
             host,
             tun_backlog: false,
             store,
             held: Held::default(),
             waiting: BTreeMap::new(),
+            news: News::new(monitors),
             started: process::uptime(),
-            restore_due: None,
-            restored: Time::ZERO,
+            changed: Some(Change::HostRoutes),
+            restored: None,
+            trouble: None,
             warnings: Budget::new(10, Duration::from_secs(10)),
-            news: Budget::new(300, Duration::from_secs(1)),
         };
-        for interface in &mut router.interfaces {
-            interface.check(Time::ZERO, &mut router.host, &mut router.node)?;
-        }
+        router.set_interfaces(&router.settings.config.clone())?;
         Ok(router)
     }
 
@@ -83,9 +97,9 @@ impl Router {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let interfaces = self.interfaces.iter().map(Interface::due);
+        let interfaces = self.interfaces.values().map(Interface::due);
         let others =
-            [self.node.poll_timeout(), self.host.usage.due(), self.store.due(), self.restore_due];
+            [self.node.poll_timeout(), self.host.usage.due(), self.store.due(), self.restore_due()];
         earliest(interfaces.chain(others))
     }
 
@@ -104,10 +118,10 @@ impl Router {
         if is_due(self.store.due()) {
             self.store.poll(now, self.node.keyring().roster());
         }
-        if self.interfaces.iter().any(|interface| is_due(interface.due())) {
+        if self.interfaces.values().any(|interface| is_due(interface.due())) {
             self.check_interfaces();
         }
-        if is_due(self.restore_due) {
+        if is_due(self.restore_due()) {
             self.act();
             self.restore(now);
         }
@@ -118,36 +132,54 @@ impl Router {
         if change == Change::Links {
             self.check_interfaces();
         }
-        self.restore_due = Some(self.restored + RESTORE_SPACING);
+        if change > Change::HostRoutes || self.overlay.is_active() {
+            self.changed = self.changed.max(Some(change));
+        }
+    }
+
+    fn restore_due(&self) -> Option<Time> {
+        let spacing = if self.trouble.is_some() { RESTORE_SPACING * 5 } else { RESTORE_SPACING };
+        self.changed.map(|_| self.restored.map_or(Time::ZERO, |then| then + spacing))
     }
 
     fn restore(&mut self, now: Time) {
-        (self.restore_due, self.restored) = (None, now);
-        match self.host.restore() {
-            Ok(0) => {}
-            Ok(entries) => {
-                self.warn(format_args!("put back {entries} routes, rules or neighbours"))
-            }
-            Err(failure) => {
-                self.warn(format_args!("{failure}"));
-                self.restore_due = Some(now + RESTORE_SPACING * 5);
+        let ours = self.changed.take() > Some(Change::HostRoutes);
+        self.restored = Some(now);
+        // Tunnel routes name our address, and the tables name the tunnel's device.
+        let addressed = if ours { self.host.restore_settings() } else { Ok(()) };
+        let granted =
+            self.overlay.refresh(now, &mut self.host, &mut self.node, &self.settings.config);
+        let put_back = if ours { self.host.kernel.tables.restore() } else { Ok(0) };
+        if let Ok(entries @ 1..) = put_back {
+            self.warn(format_args!("put back {entries} routes, rules or neighbours"));
+        }
+        let outcome = addressed.and(granted).and(put_back.map_err(failed("put our routes back")));
+        let trouble = outcome.err().map(|failure| failure.message);
+        if let Some(message) = &trouble {
+            self.changed = Some(Change::Tables);
+            if trouble != self.trouble {
+                self.warn(format_args!("{message}"));
             }
         }
+        self.trouble = trouble;
     }
 
     pub fn check_interfaces(&mut self) {
-        let now = self.now();
-        for port in 0..self.interfaces.len() {
-            if let Err(failure) = self.interfaces[port].check(now, &mut self.host, &mut self.node) {
-                self.warn(format_args!("{failure}"));
-            }
+        let (now, host, node) = (self.now(), &mut self.host, &mut self.node);
+        let outcomes: Vec<_> =
+            self.interfaces.values_mut().map(|it| it.check(now, host, node)).collect();
+        for failure in outcomes.into_iter().filter_map(Result::err) {
+            self.warn(format_args!("{failure}"));
         }
+        self.news.note_interfaces(&self.interfaces);
     }
 
     /// Carries out the node's actions until it has no more.
     pub fn act(&mut self) {
         while let Some(action) = self.node.poll_action() {
-            self.log(&action);
+            if !matches!(action, Action::Transmit(..)) {
+                self.news.note(self.now(), &self.node, &self.interfaces, &action);
+            }
             match action {
                 Action::Transmit(hop, frame) => self.transmit(hop, &frame),
                 Action::NeighborUp(neighbor, hop) => self.neighbor_up(neighbor, hop),
@@ -158,7 +190,14 @@ impl Router {
                 Action::Install(pair, via) => self.install(pair, via),
                 Action::Remove(pair) => self.remove(pair),
                 Action::Resolved(target, outcome) => self.resolve(&target, outcome),
-                Action::Learned(_) => self.store.mark_changed(),
+                Action::Learned(member) => {
+                    self.store.mark_changed();
+                    let learned = self.node.keyring().roster().member(member);
+                    if self.overlay.is_active() || learned.is_some_and(|it| !it.grants.is_empty()) {
+                        self.changed = self.changed.max(Some(Change::HostRoutes));
+                    }
+                }
+                Action::Gateways(_) => self.handle_change(Change::HostRoutes),
                 Action::Retired(member) => {
                     if let Some(entry) = self.node.keyring().roster().entry(member) {
                         self.store.retire(&entry.signed);
@@ -178,44 +217,15 @@ impl Router {
         }
     }
 
-    fn log(&mut self, action: &Action) {
-        let (now, name) = (self.now(), |id: &MemberId| views::name(&self.node, *id));
-        match action {
-            Action::NeighborUp(id, Hop { port, mac }) if self.news.spend(now) => {
-                let interface = self.interfaces[port.0].name();
-                info!(name = name(id), interface, %mac, "neighbour up");
-            }
-            Action::NeighborDown(id) if self.news.spend(now) => {
-                info!(name = name(id), "neighbour down");
-            }
-            Action::Stalled(id) if self.news.spend(now) => info!(name = name(id), "link stalled"),
-            Action::Lossy(path, share) if self.news.spend(now) => {
-                let path = path.iter().map(name).collect::<Vec<_>>().join(" ");
-                info!(path, delivery = from_fixed(*share), "route loses packets");
-            }
-            Action::Retired(id) => info!(name = name(id), "key revoked"),
-            Action::Learned(id) => debug!(name = name(id), "certificate learned"),
-            Action::Discovered(route) => debug!(path = ?route.path, "route discovered"),
-            Action::Confirmed(route) => debug!(path = ?route.path, "route confirmed"),
-            Action::Install(Pair { source, destination }, via) => {
-                debug!(%source, %destination, %via, "route installed");
-            }
-            Action::Remove(Pair { source, destination }) => {
-                debug!(%source, %destination, "route removed");
-            }
-            _ => {}
-        }
-    }
-
     fn transmit(&mut self, hop: Hop, frame: &[u8]) {
-        let socket = self.interfaces[hop.port.0].socket();
+        let socket = self.interfaces.get_mut(&hop.port).and_then(Interface::socket);
         if socket.is_some_and(|socket| socket.get_mut().send(hop.mac, ETHERTYPE, frame).is_err()) {
             self.node.count(Refusal::InterfaceBusy, 1);
         }
     }
 
     fn neighbor_up(&mut self, neighbor: MemberId, Hop { port, mac }: Hop) {
-        if let Some(device) = self.interfaces[port.0].device() {
+        if let Some(device) = self.interfaces.get(&port).and_then(Interface::device) {
             let pinned = self.host.kernel.neighbor_up(neighbor, NextHop { device, mac });
             self.tolerate("pin a neighbour", pinned);
         }
@@ -247,8 +257,9 @@ impl Router {
         if let Target::Id(destination) = target {
             self.settle_held(*destination, outcome.is_ok());
         }
-        for client in self.waiting.remove(target).unwrap_or_default() {
-            let _ = client.send(Response::of(views::lookup(&self.node, target, outcome)));
+        for (client, prefix) in self.waiting.remove(target).unwrap_or_default() {
+            let route = views::lookup(&self.node, target, outcome);
+            let _ = client.send(Response::of(route.map(|route| RouteEntry { prefix, ..route })));
         }
     }
 

@@ -11,14 +11,17 @@ use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::control::{self, Envelope, Request, Response};
+use crate::control::{self, Envelope, Event, Request, Response};
 use crate::failure::{Failure, Kind};
 
 const MAX_REQUEST: u64 = 4096;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Events that a monitor may fall behind by.
+const MONITOR_BACKLOG: usize = 128;
 const MAX_CLIENTS_PER_USER: usize = 32;
 const MAX_PRIVILEGED_CLIENTS: usize = 256;
 const MAX_UNPRIVILEGED_CLIENTS: usize = 256;
@@ -33,6 +36,14 @@ pub struct Call {
 pub struct Server {
     path: PathBuf,
     pub calls: mpsc::Receiver<Call>,
+    pub monitors: broadcast::Sender<Event>,
+}
+
+/// A client's ways to the router.
+#[derive(Clone)]
+struct Lines {
+    calls: mpsc::Sender<Call>,
+    monitors: broadcast::Sender<Event>,
 }
 
 impl Server {
@@ -45,8 +56,9 @@ impl Server {
         let listener =
             bind(path).map_err(|error| Failure::system(format!("listen on {path:?}"), error))?;
         let (sender, calls) = mpsc::channel(16);
-        tokio::spawn(accept(listener, sender));
-        Ok(Self { path: path.to_owned(), calls })
+        let monitors = broadcast::Sender::new(MONITOR_BACKLOG);
+        tokio::spawn(accept(listener, Lines { calls: sender, monitors: monitors.clone() }));
+        Ok(Self { path: path.to_owned(), calls, monitors })
     }
 }
 
@@ -102,7 +114,7 @@ fn is_privileged(user: u32) -> bool {
     user == 0 || user == nix::unistd::geteuid().as_raw()
 }
 
-async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
+async fn accept(listener: UnixListener, lines: Lines) {
     let mut seats = Seats::default();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -112,7 +124,7 @@ async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
         };
         let Ok(user) = stream.peer_cred().map(|peer| peer.uid()) else { continue };
         match seats.take(user) {
-            Some(seat) => drop(tokio::spawn(serve(stream, user, calls.clone(), seat))),
+            Some(seat) => drop(tokio::spawn(serve(stream, user, lines.clone(), seat))),
             None => {
                 let busy = Failure::new(Kind::Unavailable, "srpd has too many clients: try again");
                 let line = encode(&Response::Error(busy));
@@ -127,16 +139,44 @@ fn encode(response: &Response) -> Vec<u8> {
     format!("{}\n", serde_json::json!(response)).into_bytes()
 }
 
-async fn serve(mut stream: UnixStream, user: u32, calls: mpsc::Sender<Call>, _seat: Arc<()>) {
-    let response = answer(&mut stream, user, calls).await.unwrap_or_else(Response::Error);
-    let _ = timeout(CLIENT_TIMEOUT, stream.write_all(&encode(&response))).await;
+async fn serve(mut stream: UnixStream, user: u32, lines: Lines, _seat: Arc<()>) {
+    let request = match read_request(&mut stream, user).await {
+        Ok(request) => request,
+        Err(failure) => return drop(send(&mut stream, &Response::Error(failure)).await),
+    };
+    let events = matches!(request, Request::Monitor).then(|| lines.monitors.subscribe());
+    let (answer, response) = oneshot::channel();
+    let _ = lines.calls.send(Call { request, answer }).await;
+    let response = response.await.unwrap_or_else(|_| {
+        Response::Error(Failure::new(Kind::Unavailable, "srpd is stopping or reloading: try again"))
+    });
+    if let (Ok(()), Some(events)) = (send(&mut stream, &response).await, events) {
+        let _ = relay(&mut stream, events).await;
+    }
 }
 
-async fn answer(
-    stream: &mut UnixStream,
-    user: u32,
-    calls: mpsc::Sender<Call>,
-) -> Result<Response, Failure> {
+async fn send(stream: &mut UnixStream, response: &Response) -> io::Result<()> {
+    timeout(CLIENT_TIMEOUT, stream.write_all(&encode(response))).await?
+}
+
+/// Sends events until the client has gone, or stops reading.
+async fn relay(stream: &mut UnixStream, mut events: broadcast::Receiver<Event>) -> io::Result<()> {
+    loop {
+        let event = match timeout(CLIENT_TIMEOUT, events.recv()).await {
+            Ok(Ok(event)) => event,
+            Ok(Err(RecvError::Lagged(count))) => Event::Missed { count },
+            Ok(Err(RecvError::Closed)) => return Ok(()),
+            // Writing nothing fails if the other end is closed.
+            Err(_) => match stream.try_write(&[]) {
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                _ => continue,
+            },
+        };
+        send(stream, &Response::of(Ok(event))).await?;
+    }
+}
+
+async fn read_request(stream: &mut UnixStream, user: u32) -> Result<Request, Failure> {
     let mut line = Vec::new();
     let mut reader = BufReader::new(stream.take(MAX_REQUEST));
     let read = timeout(CLIENT_TIMEOUT, reader.read_until(b'\n', &mut line)).await;
@@ -154,9 +194,5 @@ async fn answer(
     if request.needs_privilege() && !is_privileged(user) {
         return Err(Failure::new(Kind::Permission, "only root may do that: use sudo"));
     }
-    let (answer, response) = oneshot::channel();
-    let _ = calls.send(Call { request, answer }).await;
-    response
-        .await
-        .map_err(|_| Failure::new(Kind::Unavailable, "srpd is stopping or reloading: try again"))
+    Ok(request)
 }

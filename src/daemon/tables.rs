@@ -79,6 +79,11 @@ impl Tables {
         self.netlink.delete_rule(rule)
     }
 
+    pub fn remove_rules(&mut self, unwanted: impl Fn(&Rule) -> bool) -> Result<(), Error> {
+        let rules: Vec<_> = self.rules.iter().filter(|rule| unwanted(rule)).cloned().collect();
+        rules.iter().try_for_each(|rule| self.remove_rule(rule))
+    }
+
     /// Puts back what is missing or changed, and counts it. Neighbours come before the routes that
     /// use them, or the kernel would ask for them by ARP.
     pub fn restore(&mut self) -> Result<usize, Error> {

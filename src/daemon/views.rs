@@ -1,14 +1,22 @@
 //! The node's state in the shapes that the control socket gives.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use super::interface::Interface;
+use ipnet::IpNet;
+
+use super::interface::Interfaces;
 use crate::action::{LookupError, Target};
-use crate::control::{MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status};
+use crate::control::{
+    KnownLink, MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status, Topology,
+};
 use crate::failure::{Failure, Kind};
 use crate::identity::MemberId;
+use crate::linux::main_table::HostRoute;
+use crate::linux::routes::Family;
 use crate::metric::{LinkMetric, from_fixed};
 use crate::node::Node;
+use crate::suggest::hint;
 
 pub fn name(node: &Node, id: MemberId) -> String {
     let entry = node.keyring().roster().entry(id);
@@ -19,14 +27,15 @@ fn rounded(value: f64) -> f64 {
     (value * 1000.0).round() / 1000.0
 }
 
-pub fn status(node: &Node, interfaces: &[Interface], mut warnings: Vec<String>) -> Status {
+pub fn status(node: &Node, interfaces: &Interfaces, mut warnings: Vec<String>) -> Status {
     let (keyring, network) = (node.keyring(), node.keyring().network());
-    let neighbors_on = |port| node.links().filter(|(_, link)| link.hop.port.0 == port).count();
+    let neighbors_on = |port| node.links().filter(|(_, link)| link.hop.port == port).count();
     if keyring.roster().member(keyring.me()).map(|it| it.key)
         != Some(keyring.credentials().certificate.key)
     {
         warnings.push("this member's key is revoked: enrol it again".to_owned());
     }
+    let [gateway, gateway6] = node.gateways().map(|chosen| chosen.map(|id| name(node, id)));
     Status {
         warnings,
         name: keyring.credentials().certificate.name.clone(),
@@ -34,24 +43,25 @@ pub fn status(node: &Node, interfaces: &[Interface], mut warnings: Vec<String>) 
         address6: network.address6(keyring.me()),
         network: network.name.clone(),
         metric: network.metric,
-        interfaces: interfaces
-            .iter()
-            .enumerate()
-            .map(|(port, it)| it.status(neighbors_on(port)))
-            .collect(),
-        members: keyring.roster().iter().filter(|entry| !entry.certificate.revoked).count(),
+        interfaces: interfaces.iter().map(|(port, it)| it.status(neighbors_on(*port))).collect(),
+        members: keyring.roster().members().count(),
+        gateway,
+        gateway6,
         routes: node.routes().count(),
         transit_routes: node.transit_routes(),
         dropped: node.refused().iter().map(|(reason, count)| (reason.name(), *count)).collect(),
     }
 }
 
-pub fn neighbors(node: &Node, interfaces: &[Interface]) -> Vec<NeighborEntry> {
+pub fn neighbors(node: &Node, interfaces: &Interfaces) -> Vec<NeighborEntry> {
     let rules = node.rules();
     let entries = node.links().map(|(id, link)| NeighborEntry {
         name: name(node, id),
         address: id.address(),
-        interface: interfaces[link.hop.port.0].name().to_owned(),
+        interface: interfaces
+            .get(&link.hop.port)
+            .map(|it| it.name().to_owned())
+            .unwrap_or_default(),
         mac: link.hop.mac,
         metric: rules.augmented().then(|| rounded(rules.real(link.metric.into()))),
     });
@@ -65,6 +75,8 @@ pub fn members(node: &Node) -> Vec<MemberEntry> {
         address: certificate.id.address(),
         address6: node.keyring().network().address6(certificate.id),
         revoked: certificate.revoked,
+        subnets: certificate.grants.subnets.clone(),
+        gateway: certificate.grants.gateway,
     });
     entries.collect()
 }
@@ -80,6 +92,7 @@ fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]
     let health = node.health(to);
     let names = |ids: &[MemberId]| ids.iter().map(|id| name(node, *id)).collect();
     RouteEntry {
+        prefix: None,
         delivery: health.delivery.map(from_fixed),
         avoiding: names(&health.avoided),
         spare: health.spare.as_deref().map(names),
@@ -97,19 +110,78 @@ fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]
     }
 }
 
-/// Reads the DEST of `srpctl route`.
-pub fn target(node: &Node, text: &str) -> Result<Target, Failure> {
-    let network = node.keyring().network();
-    match text.trim().parse::<IpAddr>() {
-        Ok(address) => network.owner(address).map(Target::Id).ok_or_else(|| {
-            let (prefix, prefix6) = (network.prefix, network.prefix6);
-            format!("{address} cannot be a member's address: the mesh uses {prefix} and {prefix6}")
-        }),
-        Err(_) => text.parse().map(Target::Name).map_err(|_| {
+/// Its own links, and those of the routes that it uses, keeps spare or relays for.
+pub fn topology(node: &Node) -> Topology {
+    let (me, rules) = (node.keyring().me(), node.rules());
+    let mut links = BTreeMap::new();
+    let mut add = |path: &[MemberId], metrics: &[LinkMetric]| {
+        for (index, ends) in path.windows(2).enumerate() {
+            let known = links.entry([ends[0].min(ends[1]), ends[0].max(ends[1])]).or_insert(None);
+            *known = known.or(metrics.get(index).copied());
+        }
+    };
+    node.links().for_each(|(neighbor, link)| add(&[me, neighbor], &[link.metric]));
+    for route in node.routes() {
+        add(&route.path, &route.metrics);
+        add(&node.health(route.destination()).spare.unwrap_or_default(), &[]);
+    }
+    node.transit_paths().for_each(|path| add(path, &[]));
+    let ends: BTreeSet<_> = links.keys().flatten().chain([&me]).collect();
+    Topology {
+        address: me.address(),
+        metric: node.keyring().network().metric,
+        nodes: ends.into_iter().map(|id| (id.address(), name(node, *id))).collect(),
+        links: Vec::from_iter(links.iter().map(|(ends, metric)| KnownLink {
+            ends: ends.map(MemberId::address),
+            metric: metric.map(|metric| rounded(rules.real(metric.into()))),
+        })),
+    }
+}
+
+/// Reads the DEST of `srpctl route`. An address beyond a member comes with the grant that holds it.
+pub fn target(
+    node: &Node,
+    host_routes: &[HostRoute],
+    text: &str,
+) -> Result<(Target, Option<IpNet>), Failure> {
+    let found = match text.trim().parse::<IpAddr>() {
+        Ok(address) => match node.keyring().network().owner(address) {
+            Some(member) => Ok((Target::Id(member), None)),
+            None => {
+                beyond(node, host_routes, address).map(|(to, owner)| (Target::Id(owner), Some(to)))
+            }
+        },
+        Err(_) => text.parse().map(|name| (Target::Name(name), None)).map_err(|_| {
             format!("{text:?} is neither a member's name nor an address: see `srpctl members`")
         }),
+    };
+    found.map_err(|cause| Failure::new(Kind::Failed, cause))
+}
+
+/// The longest granted prefix for an address that is no member's, as the kernel would choose.
+fn beyond(
+    node: &Node,
+    host_routes: &[HostRoute],
+    address: IpAddr,
+) -> Result<(IpNet, MemberId), String> {
+    let (keyring, family) = (node.keyring(), Family::of(address));
+    let [prefix, prefix6] = keyring.network().prefixes();
+    let outside = !prefix.contains(&address) && !prefix6.contains(&address);
+    let gateway =
+        node.gateways()[family as usize].filter(|_| outside).map(|id| (family.everywhere(), id));
+    let grants =
+        keyring.roster().subnets().into_iter().filter(|(subnet, _)| subnet.contains(&address));
+    let (to, owner) = grants.chain(gateway).max_by_key(|(to, _)| to.prefix_len()).ok_or_else(|| {
+        format!("{address} is in no member's subnet, and no gateway is in use: the mesh uses {prefix} and {prefix6}")
+    })?;
+    let mut local = host_routes.iter().filter(|it| !it.is_default() && it.to.contains(&address));
+    match local.find(|it| owner != keyring.me() && (it.attached || to.contains(&it.to))) {
+        Some(own) => Err(format!(
+            "{address} is not reached through the mesh: this host has {} on {}",
+            own.to, own.interface
+        )),
+        None => Ok((to, owner)),
     }
-    .map_err(|cause| Failure::new(Kind::Failed, cause))
 }
 
 fn is_revoked(node: &Node, target: &Target) -> bool {
@@ -129,6 +201,8 @@ pub fn lookup(
         None => Err(LookupError::NoRoute),
     });
     let alone = node.links().next().is_none();
+    let names = node.keyring().roster().members().map(|member| member.name.as_str());
+    let hint = hint(&target.to_string(), names);
     let cause = |error| match error {
         LookupError::Busy => "too many lookups are under way: try again".to_owned(),
         LookupError::UnknownMember if is_revoked(node, target) => {
@@ -136,12 +210,12 @@ pub fn lookup(
         }
         LookupError::UnknownMember if alone => {
             format!(
-                "{target} is not a known member, and this node has no neighbour to learn from: \
+                "{target} is not a known member{hint}, and this node has no neighbour to learn from: \
                  see `srpctl status`"
             )
         }
         LookupError::UnknownMember => format!(
-            "{target} is not a known member: see `srpctl members`; \
+            "{target} is not a known member{hint}: see `srpctl members`; \
              a new member is known once it has come in range"
         ),
         LookupError::NoRoute if alone => {

@@ -11,8 +11,8 @@ use crate::daemon::journal::Originals;
 use crate::daemon::packet::Packet;
 use crate::daemon::store::RosterFile;
 use crate::identity::{
-    Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, Revocation, SecretKey,
-    SecretKeyFile,
+    Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
+    Update,
 };
 use crate::linux::files::decode;
 use crate::linux::nl80211::heard_cell;
@@ -68,14 +68,14 @@ pub fn documents(bytes: &[u8]) {
     read_back::<RosterFile>(&text);
     read_back::<Originals>(&text);
     read_back::<MemberFile>(&text);
-    read_back::<Revocation>(&text);
+    read_back::<Update>(&text);
     read_back::<PublicKeyFile>(&text);
     read_back::<SecretKeyFile>(&text);
     if let Some(bundle) = read_back::<Bundle>(&text) {
         let _ = Credentials::new(bundle.network, bundle.certificate, secret.clone());
     }
     if let Some((mut authority, name)) = read_back::<Authority>(&text).zip("fuzz".parse().ok()) {
-        let _ = authority.enroll(name, None, secret.public());
+        let _ = authority.enroll(name, None, secret.public(), Default::default());
     }
 }
 

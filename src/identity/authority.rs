@@ -1,18 +1,19 @@
 //! The offline key that admits members, and its record of whom it admitted.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use ipnet::{Ipv4Net, Ipv6Net};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use serde::{Deserialize, Serialize};
 
 use super::document::base64;
 use super::{
-    Certificate, Channel, Document, Listed, MAX_MEMBERS, MemberId, Name, Network, PublicKey,
-    SignedCertificate, Ssid,
+    Certificate, Channel, Document, Grants, Listed, MAX_MEMBERS, MemberId, Name, Network,
+    PublicKey, SignedCertificate, Ssid,
 };
 use crate::metric::Metric;
+use crate::suggest::hint;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Authority {
@@ -42,8 +43,14 @@ pub enum EnrollError {
     KeyTaken(Name),
     #[error("that public key is not a usable X25519 key: make it with `srpctl keygen`")]
     WeakKey,
-    #[error("no member is called {0}: the members are {1}")]
+    #[error("no member is called {0}{1}")]
     Unknown(Name, String),
+    #[error("{0} has been revoked: enrol it again")]
+    Revoked(Name),
+    #[error("{0}")]
+    BadGrant(String),
+    #[error("{0} is already granted to {1}: take it away first, with `srpctl grant {1}`")]
+    SubnetTaken(IpNet, Name),
     #[error("the network is full: it has {0} members")]
     Full(usize),
     #[error("the authority file is damaged: restore it from a backup")]
@@ -86,6 +93,7 @@ impl Authority {
         name: Name,
         address: Option<Ipv4Addr>,
         key: PublicKey,
+        grants: Grants,
     ) -> Result<SignedCertificate, EnrollError> {
         let issued = self.certificates()?;
         let newest: BTreeMap<MemberId, &Certificate> =
@@ -115,20 +123,53 @@ impl Authority {
         if newest.len() >= MAX_MEMBERS && !newest.contains_key(&id) {
             return Err(EnrollError::Full(newest.len()));
         }
-        self.issue(Certificate { id, serial: 0, revoked: false, key, name })
+        self.check_grants(id, &grants)?;
+        self.issue(Certificate { id, serial: 0, revoked: false, key, name, grants })
+    }
+
+    /// Gives the member with this name exactly these grants, in a newer certificate.
+    pub fn grant(&mut self, name: &Name, grants: Grants) -> Result<SignedCertificate, EnrollError> {
+        let (_, certificate) = self.newest_named(name)?;
+        if certificate.revoked {
+            return Err(EnrollError::Revoked(name.clone()));
+        }
+        self.check_grants(certificate.id, &grants)?;
+        self.issue(Certificate { grants, ..certificate })
+    }
+
+    /// One subnet may lie inside another's, and the longer prefix then wins.
+    fn check_grants(&self, owner: MemberId, grants: &Grants) -> Result<(), EnrollError> {
+        grants.check(&self.network).map_err(EnrollError::BadGrant)?;
+        let newest: BTreeMap<_, _> =
+            self.certificates()?.into_iter().map(|it| (it.id, it)).collect();
+        for other in newest.into_values().filter(|other| other.id != owner && !other.revoked) {
+            if let Some(subnet) = grants.subnets.iter().find(|it| other.grants.subnets.contains(it))
+            {
+                return Err(EnrollError::SubnetTaken(*subnet, other.name));
+            }
+        }
+        Ok(())
+    }
+
+    fn newest_named(&self, name: &Name) -> Result<(SignedCertificate, Certificate), EnrollError> {
+        let issued = self.certificates()?;
+        match issued.iter().rposition(|certificate| certificate.name == *name) {
+            Some(index) => Ok((self.issued[index].0.clone(), issued[index].clone())),
+            None => {
+                let names = issued.iter().map(|certificate| certificate.name.as_str());
+                Err(EnrollError::Unknown(name.clone(), hint(name.as_str(), names)))
+            }
+        }
     }
 
     /// Ends the key of the member with this name. Asked again, it gives the same revocation.
     pub fn revoke(&mut self, name: &Name) -> Result<SignedCertificate, EnrollError> {
-        let issued = self.certificates()?;
-        let Some(index) = issued.iter().rposition(|certificate| certificate.name == *name) else {
-            let names: BTreeSet<_> = issued.iter().map(|it| it.name.as_str()).collect();
-            return Err(EnrollError::Unknown(name.clone(), Vec::from_iter(names).join(", ")));
-        };
-        if issued[index].revoked {
-            return Ok(self.issued[index].0.clone());
+        match self.newest_named(name)? {
+            (signed, Certificate { revoked: true, .. }) => Ok(signed),
+            (_, held) => {
+                self.issue(Certificate { revoked: true, grants: Grants::default(), ..held })
+            }
         }
-        self.issue(Certificate { revoked: true, ..issued[index].clone() })
     }
 
     /// Signs `certificate` with the next serial, which supersedes any other for its address.
@@ -166,7 +207,7 @@ mod tests {
     ) -> Result<String, EnrollError> {
         let key = SecretKey::from_seed([key; 32]).public();
         let address = address.map(|text| text.parse().unwrap());
-        let signed = authority.enroll(name.parse().unwrap(), address, key)?;
+        let signed = authority.enroll(name.parse().unwrap(), address, key, Grants::default())?;
         Ok(signed.verify(&authority.network).unwrap().id.to_string())
     }
 

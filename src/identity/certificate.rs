@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
 
-use super::{MemberId, Name, Network, PublicKey};
-use crate::codec::{Codec, Malformed, Reader, fields};
+use super::{Grants, MemberId, Name, Network, PublicKey};
+use crate::codec::{Codec, Malformed, Reader};
 use crate::refusal::{Refusal, require};
 
 const FORMAT: u8 = 1;
@@ -22,8 +22,28 @@ pub struct Certificate {
     pub revoked: bool,
     pub key: PublicKey,
     pub name: Name,
+    pub grants: Grants,
 }
-fields!(Certificate { id, serial, revoked, key, name });
+
+/// It runs to the end of its input, since the grants are left out when there are none.
+impl Codec for Certificate {
+    fn put(&self, out: &mut Vec<u8>) {
+        (((self.id, self.serial), self.revoked), self.key).put(out);
+        self.name.put(out);
+        if !self.grants.is_empty() {
+            self.grants.put(out);
+        }
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let ((((id, serial), revoked), key), name) = input.get()?;
+        let grants = match input.rest() {
+            [] => Grants::default(),
+            rest => Reader::new(rest).get()?,
+        };
+        Ok(Self { id, serial, revoked, key, name, grants })
+    }
+}
 
 /// A certificate as it travels and is stored: format, fields, later releases' fields, signature.
 /// Having one says nothing about the signature; `verify` does.
@@ -96,7 +116,10 @@ mod tests {
     fn any_altered_byte_or_setting_breaks_the_signature() {
         let mut authority = Authority::example(1, Metric::Etx);
         let key = SecretKey::from_seed([2; 32]).public();
-        let signed = authority.enroll("a".parse().unwrap(), None, key).unwrap();
+        let subnets = ["192.168.5.0/24", "fd05::/48"].map(|it| it.parse().unwrap()).into();
+        let grants = Grants { gateway: true, subnets };
+        let signed = authority.enroll("a".parse().unwrap(), None, key, grants.clone()).unwrap();
+        assert_eq!(signed.claims().unwrap().grants, grants);
         let network = &authority.network;
         assert_eq!(signed.verify(network).unwrap().key, key);
 

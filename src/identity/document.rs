@@ -3,7 +3,9 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::tidy::tidy;
 use super::{Name, Network, PublicKey, SecretKey, SignedCertificate};
+use crate::suggest::hint;
 
 /// A file's text does not hold the document that was asked for.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,10 +22,30 @@ impl DocumentError {
 
     /// Parses TOML. An error gives the line's number and never its text, which may be a secret.
     pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Self> {
-        toml::from_str(text).map_err(|error| Self {
-            line: (error.span().filter(|span| span.end > 0))
-                .map(|span| text.bytes().take(span.start).filter(|b| *b == b'\n').count() + 1),
-            cause: error.message().replace(char::is_control, " "),
+        let text = &tidy(text);
+        toml::from_str(text).map_err(|error| {
+            let mut cause = error.message().replace(char::is_control, " ");
+            let line_of = |offset| text.bytes().take(offset).filter(|b| *b == b'\n').count() + 1;
+            let (last, mut line) =
+                (line_of(text.trim_end().len()), error.span().map(|it| line_of(it.start)));
+            let mut words = cause.split('`').skip(1).step_by(2);
+            if cause.starts_with("unknown ")
+                && let Some(typed) = words.next()
+            {
+                let hint = hint(typed, words);
+                cause = cause.replacen(&format!("`{typed}`"), &format!("`{typed}`{hint}"), 1);
+            } else if cause.starts_with("missing field")
+                && error.span().is_none_or(|it| it.start == 0)
+            {
+                line = Some(last);
+            }
+            if line >= Some(last)
+                && !cause.starts_with("unknown ")
+                && (cause.starts_with("missing") || !text.ends_with('\n'))
+            {
+                cause += ": the file ends here, and may have been cut off";
+            }
+            Self { line, cause }
         })
     }
 }
@@ -45,7 +67,9 @@ pub trait Document: Serialize + DeserializeOwned {
         let table: toml::Table = DocumentError::parse(text)?;
         let expected = Header::of::<Self>();
         let found = Header::deserialize(table).map_err(|_| {
-            DocumentError::new(format!("not an {} file: no format and version", expected.format))
+            let cause =
+                format!("not an {} file, or cut off: no format and version", expected.format);
+            DocumentError { line: Some(text.trim_end().lines().count().max(1)), cause }
         })?;
         if found.format != expected.format {
             let (found, expected) = (found.format, expected.format);
@@ -109,17 +133,17 @@ impl Document for MemberFile {
     const PREAMBLE: &str = "This member's certificate. Signed by the authority: do not edit.";
 }
 
-/// The end of a member's key. The names are for people: only the certificate counts.
+/// A revocation, or new grants. The names are for people: only the certificate counts.
 #[derive(Serialize, Deserialize)]
-pub struct Revocation {
+pub struct Update {
     pub network: Name,
     pub name: Name,
     #[serde(with = "base64")]
     pub certificate: SignedCertificate,
 }
 
-impl Document for Revocation {
-    const FORMAT: &str = "srp-revocation";
+impl Document for Update {
+    const FORMAT: &str = "srp-update";
     const PREAMBLE: &str = "Not secret. Give this file to `srpctl publish` on any member.";
 }
 

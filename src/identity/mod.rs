@@ -4,19 +4,22 @@ mod authority;
 mod bundle;
 mod certificate;
 mod document;
+mod grants;
 mod keyring;
 mod keys;
 mod member;
 mod network;
 mod radio;
 mod roster;
+mod tidy;
 
 pub use authority::{Authority, EnrollError};
 pub use bundle::{Bundle, Enclosed};
 pub use certificate::{Certificate, SignedCertificate};
 pub use document::{
-    Document, DocumentError, Listed, MemberFile, PublicKeyFile, Revocation, SecretKeyFile,
+    Document, DocumentError, Listed, MemberFile, PublicKeyFile, SecretKeyFile, Update,
 };
+pub use grants::{Grants, overlap};
 pub use keyring::{Credentials, Keyring};
 pub use keys::{MacKey, PairKey, PublicKey, Purpose, SecretKey, Tag, sha256};
 pub use member::{MemberId, Name};

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::{Ipv4Net, Ipv6Net};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 use super::document::base64;
@@ -73,6 +73,10 @@ impl Network {
     pub fn address6(&self, member: MemberId) -> Ipv6Addr {
         let host = member.0 & u32::from(self.prefix.hostmask());
         Ipv6Addr::from(u128::from(self.prefix6.network()) | u128::from(host))
+    }
+
+    pub fn prefixes(&self) -> [IpNet; 2] {
+        [self.prefix.into(), self.prefix6.into()]
     }
 
     pub fn addresses(&self, member: MemberId) -> [IpAddr; 2] {

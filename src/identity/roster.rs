@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use ipnet::IpNet;
+
 use super::{Certificate, MemberId, Name, Network, SignedCertificate, sha256};
 use crate::codec::Codec;
 use crate::refusal::{Refusal, require};
@@ -72,10 +74,23 @@ impl Roster {
     }
 
     pub fn named(&self, name: &Name) -> Option<&Certificate> {
-        self.iter()
-            .map(|entry| &entry.certificate)
-            .filter(|certificate| !certificate.revoked && certificate.name == *name)
-            .max_by_key(|certificate| certificate.serial)
+        self.members().filter(|member| member.name == *name).max_by_key(|member| member.serial)
+    }
+
+    /// Those in good standing, in order of address.
+    pub fn members(&self) -> impl Iterator<Item = &Certificate> {
+        self.iter().map(|entry| &entry.certificate).filter(|certificate| !certificate.revoked)
+    }
+
+    /// Each granted subnet's owner. While a move is still spreading, the later grant holds.
+    pub fn subnets(&self) -> BTreeMap<IpNet, MemberId> {
+        let mut owners: Vec<_> =
+            self.members().filter(|it| !it.grants.subnets.is_empty()).collect();
+        owners.sort_by_key(|owner| owner.serial);
+        owners
+            .iter()
+            .flat_map(|it| it.grants.subnets.iter().map(|subnet| (*subnet, it.id)))
+            .collect()
     }
 
     /// In order of address, revoked members included.

@@ -227,17 +227,18 @@ impl Link {
 
     /// Shows the other layers and the host the best link to `peer`.
     fn publish(&self, cx: &mut Context, peer: MemberId) {
-        let links = || {
-            let sessions = self.interfaces.values().filter_map(|on| on.sessions.get(&peer));
-            sessions.filter_map(Session::as_neighbor)
-        };
         let rules = cx.rules;
         let before = cx.neighbors.get(&peer).map(|neighbor| neighbor.hop);
-        // Between equally good links, stay on the one in use.
-        let rank = |link: &Neighbor| {
-            (link.stalled, rules.cost(1, &[link.metric]), Some(link.hop) != before)
-        };
-        match links().min_by_key(rank) {
+        let links = self.interfaces.values().filter_map(|interface| {
+            let link = interface.sessions.get(&peer)?.as_neighbor()?;
+            // Between equally good links take the cheaper interface, and then the one in use.
+            let price = if rules.takes_reading() { 0 } else { interface.reading };
+            Some((
+                (link.stalled, rules.cost(1, &[link.metric]), price, Some(link.hop) != before),
+                link,
+            ))
+        });
+        match links.min_by_key(|(rank, _)| *rank).map(|(_, link)| link) {
             Some(best) => {
                 let was_stalled = cx.neighbors.insert(peer, best).is_some_and(|old| old.stalled);
                 if best.stalled && !was_stalled {

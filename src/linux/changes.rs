@@ -12,6 +12,8 @@ const RTNLGRP_IPV6_NETCONF: u32 = 25;
 /// Events say only where to look, so none can be missed or misread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Change {
+    /// One of the host's own routes.
+    HostRoutes,
     /// An address, route, rule, pinned neighbour or forwarding setting.
     Tables,
     /// An interface, which may have taken any of those with it.
@@ -34,7 +36,9 @@ fn classify(event: &Response, own_port: u32) -> Option<Change> {
         libc::RTM_DELNEIGH => None,
         libc::RTM_NEWNEIGH if event.port == 0 || !is_our_neighbor(event) => None,
         libc::RTM_NEWADDR | libc::RTM_NEWRULE => None,
-        libc::RTM_NEWROUTE | libc::RTM_DELROUTE if is_in_host_table(event) => None,
+        libc::RTM_NEWROUTE | libc::RTM_DELROUTE if is_in_host_table(event) => {
+            Some(Change::HostRoutes)
+        }
         _ => Some(Change::Tables),
     }
 }

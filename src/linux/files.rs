@@ -53,9 +53,28 @@ pub fn read_large_text(path: &Path) -> Result<String, FileError> {
     read_up_to(path, 64 * MAX_SIZE)
 }
 
+/// A FAT partition may hand a file on with its name in capitals.
+fn open_in_any_case(path: &Path) -> io::Result<File> {
+    let missing = match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => error,
+        other => return other,
+    };
+    let entries = fs::read_dir(folder_of(path)).into_iter().flatten().flatten();
+    let name = path.file_name().unwrap_or_default();
+    match &entries.filter(|it| it.file_name().eq_ignore_ascii_case(name)).collect::<Vec<_>>()[..] {
+        [] => Err(missing),
+        [only] => File::open(only.path()),
+        _ => Err(io::Error::other("several files have that name in other letter cases: keep one")),
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
 fn read_up_to(path: &Path, limit: u64) -> Result<String, FileError> {
     let mut bytes = Vec::new();
-    (File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)))
+    (open_in_any_case(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)))
         .map_err(|error| FileError::Read(path.into(), error))?;
     let text = if bytes.len() as u64 > limit {
         Err(DocumentError::new("it is far too large to be an srp file"))
@@ -101,7 +120,7 @@ pub fn load_if_present<D: Document>(path: &Path) -> Result<Option<D>, FileError>
 
 /// Writes beside `path` and renames, so a crash leaves the old file or the new one.
 pub fn write(path: &Path, text: &str, access: Access, mode: Mode) -> Result<(), FileError> {
-    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder = folder_of(path);
     let attempt = || {
         // A rename would put a file in place of a device such as /dev/stdout.
         if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {

@@ -13,6 +13,13 @@ use super::routes::{Family, octets};
 use crate::wire::Mac;
 
 const IFINFOMSG_LENGTH: usize = 16;
+// From linux/if_link.h.
+const INFO_KIND: u16 = 1;
+const INFO_DATA: u16 = 2;
+const VXLAN_LEARNING: u16 = 7;
+const VXLAN_PORT: u16 = 15;
+const VXLAN_COLLECT_METADATA: u16 = 25;
+const VXLAN_GPE: u16 = 27;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LinkInfo {
@@ -22,6 +29,8 @@ pub struct LinkInfo {
     pub mtu: u32,
     pub up: bool,
     pub carrier: bool,
+    /// It is a port of a bridge or the like.
+    pub enslaved: bool,
 }
 
 fn link(index: u32) -> IfinfomsgBuilder {
@@ -48,8 +57,29 @@ impl Netlink {
             mac: attributes.array(Ifla::Address).filter(|_| ethernet).map(Mac),
             mtu: attributes.get_u32(Ifla::Mtu).unwrap_or(0),
             up: header.ifi_flags().contains(Iff::UP),
+            enslaved: attributes.get(Ifla::Master).is_some(),
             carrier: header.ifi_flags().contains(Iff::LOWERUP),
         }))
+    }
+
+    /// A VXLAN-GPE device: it carries bare IP packets, to wherever their route says.
+    pub fn add_tunnel(&mut self, name: &str, port: u16) -> Result<(), Error> {
+        let vxlan = (Attributes::default().bytes(VXLAN_LEARNING, [0]))
+            .bytes(VXLAN_PORT, port.to_be_bytes())
+            .bytes(VXLAN_COLLECT_METADATA, [1])
+            .bytes(VXLAN_GPE, []);
+        let info = Attributes::default().text(INFO_KIND, "vxlan").nest(INFO_DATA, vxlan);
+        let attributes =
+            Attributes::default().text(Ifla::Ifname, name).nest(Ifla::Linkinfo.into(), info);
+        let request =
+            Request::new(Rtm::Newlink, NlmF::CREATE | NlmF::EXCL, link(0).build(), attributes);
+        self.request(request?).map(drop)
+    }
+
+    pub fn delete_link(&mut self, name: &str) -> Result<(), Error> {
+        let attributes = Attributes::default().text(Ifla::Ifname, name);
+        let request = Request::new(Rtm::Dellink, NlmF::empty(), link(0).build(), attributes);
+        self.request(request?).map(drop).or_else(|error| error.unless(&[Errno::ENODEV]))
     }
 
     pub fn set_up(&mut self, index: u32, up: bool) -> Result<(), Error> {
@@ -90,4 +120,10 @@ impl Netlink {
             Request::new(Rtm::Newaddr, NlmF::CREATE | NlmF::EXCL, header.build(), attributes);
         self.request(request?).map(drop).or_else(|error| error.unless(&[Errno::EEXIST]))
     }
+}
+
+/// The names of this machine's interfaces.
+pub fn names() -> Vec<String> {
+    let interfaces = nix::net::if_::if_nameindex();
+    interfaces.iter().flatten().map(|it| it.name().to_string_lossy().into_owned()).collect()
 }

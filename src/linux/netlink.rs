@@ -87,7 +87,7 @@ impl Attributes {
         self
     }
 
-    fn encode(&self) -> Result<Vec<u8>, Error> {
+    pub fn encode(&self) -> Result<Vec<u8>, Error> {
         let mut out = Cursor::new(Vec::new());
         for (kind, value) in &self.0 {
             let (nested, payload) = match value {

@@ -1,6 +1,6 @@
 //! Routes, policy rules and neighbour entries, through rtnetlink. All carry our protocol number.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use neli::consts::nl::NlmF;
@@ -18,6 +18,10 @@ pub const PROTOCOL: u8 = 83;
 
 const NDA_PROTOCOL: u16 = 12;
 const FRA_PROTOCOL: u16 = 21;
+const RTA_ENCAP_TYPE: u16 = 21;
+const RTA_ENCAP: u16 = 22;
+const LWTUNNEL_ENCAP_IP: u16 = 2;
+const LWTUNNEL_IP_DST: u16 = 2;
 const RTNH_F_ONLINK: u32 = 4;
 /// `rtmsg`, `fib_rule_hdr` and `ndmsg` are all this long.
 const HEADER_LENGTH: usize = 12;
@@ -34,6 +38,21 @@ pub enum Family {
 impl Family {
     pub fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    /// The destination of a default route.
+    pub fn everywhere(self) -> IpNet {
+        IpNet::new_assert(
+            [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()][self as usize],
+            0,
+        )
+    }
+
+    pub fn multicast(self) -> IpNet {
+        match self {
+            Self::V4 => IpNet::new_assert(Ipv4Addr::new(224, 0, 0, 0).into(), 3),
+            Self::V6 => IpNet::new_assert(Ipv6Addr::from(0xff << 120).into(), 8),
+        }
     }
 
     pub(super) fn bits(self) -> u8 {
@@ -61,9 +80,21 @@ pub(super) fn octets(address: IpAddr) -> Vec<u8> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum RouteKind {
+    Plain,
+    /// Wrapped in a packet for this address.
+    Tunnel(Ipv4Addr),
+    /// Go on to the next rule.
+    Throw,
+    Unreachable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KernelRoute {
     pub table: u32,
     pub to: IpNet,
+    pub kind: RouteKind,
+    /// Zero for a route that leads nowhere.
     pub device: u32,
     /// Taken to be on the link, whatever its address.
     pub gateway: Option<IpAddr>,
@@ -100,7 +131,7 @@ fn route_header(to: IpNet) -> RtmsgBuilder {
         .rtm_table(RtTable::Unspec)
         .rtm_protocol(Rtprot::from(PROTOCOL))
         .rtm_scope(RtScope::Universe)
-        .rtm_type(Rtn::Unicast)
+        .rtm_type(Rtn::Unspec)
 }
 
 fn route_key(table: u32, to: IpNet) -> Attributes {
@@ -167,13 +198,27 @@ pub(super) fn address(attributes: &Attributes, kind: impl Into<u16>) -> Option<I
         .or(attributes.array::<16>(kind).map(IpAddr::from))
 }
 
+pub(super) fn destination(route: &Response) -> Option<IpNet> {
+    let ([family, length, ..], attributes) = route.split::<HEADER_LENGTH>()?;
+    let family = if family == libc::AF_INET as u8 { Family::V4 } else { Family::V6 };
+    IpNet::new(address(&attributes, Rta::Dst).unwrap_or(family.everywhere().addr()), length).ok()
+}
+
 fn parse_route(entry: &Response) -> Option<KernelRoute> {
-    let ([family, length, ..], attributes) = entry.split::<HEADER_LENGTH>()?;
-    let everywhere = if family == libc::AF_INET as u8 { [0u8; 4].into() } else { [0u8; 16].into() };
+    let ([.., kind, _, _, _, _], attributes) = entry.split::<HEADER_LENGTH>()?;
+    let (kind, device) = match (kind, attributes.nested(RTA_ENCAP).array::<4>(LWTUNNEL_IP_DST)) {
+        (libc::RTN_THROW, _) => (RouteKind::Throw, 0),
+        (libc::RTN_UNREACHABLE, _) => (RouteKind::Unreachable, 0),
+        (_, far_end) => {
+            let kind = far_end.map_or(RouteKind::Plain, |it| RouteKind::Tunnel(it.into()));
+            (kind, attributes.get_u32(Rta::Oif)?)
+        }
+    };
     Some(KernelRoute {
         table: attributes.get_u32(Rta::Table)?,
-        to: IpNet::new(address(&attributes, Rta::Dst).unwrap_or(everywhere), length).ok()?,
-        device: attributes.get_u32(Rta::Oif)?,
+        to: destination(entry)?,
+        kind,
+        device,
         gateway: address(&attributes, Rta::Gateway),
         preferred_source: address(&attributes, Rta::Prefsrc),
     })
@@ -184,8 +229,22 @@ impl Netlink {
     pub fn replace_route(&mut self, route: &KernelRoute) -> Result<(), Error> {
         let on_link = route.gateway.is_some_and(|gateway| gateway.is_ipv4());
         let flags = RtmF::from_bits_retain(if on_link { RTNH_F_ONLINK } else { 0 });
-        let header = route_header(route.to).rtm_flags(flags).build();
-        let mut attributes = route_key(route.table, route.to).u32(Rta::Oif, route.device);
+        let mut attributes = route_key(route.table, route.to);
+        if route.device != 0 {
+            attributes = attributes.u32(Rta::Oif, route.device);
+        }
+        let kind = match route.kind {
+            RouteKind::Plain => Rtn::Unicast,
+            RouteKind::Tunnel(far_end) => {
+                let outer = Attributes::default().bytes(LWTUNNEL_IP_DST, far_end.octets());
+                attributes = attributes.bytes(RTA_ENCAP_TYPE, LWTUNNEL_ENCAP_IP.to_ne_bytes());
+                attributes = attributes.nest(RTA_ENCAP, outer);
+                Rtn::Unicast
+            }
+            RouteKind::Throw => Rtn::Throw,
+            RouteKind::Unreachable => Rtn::Unreachable,
+        };
+        let header = route_header(route.to).rtm_type(kind).rtm_flags(flags).build();
         attributes = with_address(attributes, Rta::Gateway, route.gateway);
         attributes = with_address(attributes, Rta::Prefsrc, route.preferred_source);
         self.change(

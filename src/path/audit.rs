@@ -35,6 +35,16 @@ pub enum Verdict {
     Loses(u32),
 }
 
+/// How eager the source is for the destination's next receipt.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Usual,
+    /// Every second in which there is traffic.
+    Close,
+    /// With traffic or without.
+    Now,
+}
+
 struct Question {
     number: u64,
     sent: Volume,
@@ -104,6 +114,11 @@ impl Audit {
         self.delivery
     }
 
+    /// Whether the last tally went unanswered.
+    pub fn is_unanswered(&self) -> bool {
+        self.silences > 0
+    }
+
     pub fn is_busy(&self) -> bool {
         self.busy
     }
@@ -122,17 +137,18 @@ impl Audit {
     }
 
     /// The tally to send now, if one is due.
-    pub fn ask(&mut self, cx: &mut Context, pair: Pair) -> Option<Tally> {
+    pub fn ask(&mut self, cx: &mut Context, pair: Pair, urgency: Urgency) -> Option<Tally> {
         let (elapsed, packets) = (cx.now - self.asked.0, self.sent.packets - self.asked.1);
         let in_doubt = self.shortfall.is_some() || self.silences > 0;
         let wait = match packets {
             _ if self.open.is_some() => return None,
+            _ if urgency == Urgency::Now => Duration::ZERO,
             _ if in_doubt => RECHECK,
             0 => return None,
             _ if self.start.is_none() => Duration::ZERO,
             ENOUGH_SENT.. if self.wary => RECHECK,
             ENOUGH_SENT.. => INTERVAL,
-            _ if self.wary => INTERVAL,
+            _ if self.wary || urgency == Urgency::Close => INTERVAL,
             _ => TRICKLE_INTERVAL,
         };
         if elapsed < wait {

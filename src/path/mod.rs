@@ -15,6 +15,7 @@ mod transit;
 
 use std::time::Duration;
 
+pub use audit::Urgency;
 #[cfg(test)]
 pub use losses::LOSS_MEMORY;
 pub use origin::Origin;

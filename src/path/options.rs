@@ -50,6 +50,10 @@ impl Options {
         }
     }
 
+    pub fn any(&self) -> bool {
+        !self.candidates.is_empty()
+    }
+
     pub fn remove(&mut self, unusable: impl Fn(&[MemberId]) -> bool) {
         self.candidates.retain(|candidate| !unusable(&candidate.path));
     }

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Mirror;
+use super::audit::Urgency;
 use super::plan::{Health, Plan, Trouble};
 use super::proof::{error_tag, receipt_tag};
 use super::route::{Candidate, Provenance, Route};
@@ -66,19 +67,36 @@ impl Origin {
         self.plan(cx, destination).review();
     }
 
-    pub fn note_sent(&mut self, cx: &mut Context, destination: MemberId, more: Volume) {
+    pub fn note_sent(
+        &mut self,
+        cx: &mut Context,
+        destination: MemberId,
+        more: Volume,
+        urgency: Urgency,
+    ) {
         if self.plans.contains_key(&destination) {
-            self.plan(cx, destination).note_sent(cx, more);
+            self.plan(cx, destination).note_sent(cx, more, urgency);
+        }
+    }
+
+    pub fn is_failing(&self, now: Time, destination: MemberId) -> bool {
+        self.plans.get(&destination).is_some_and(|plan| plan.is_failing(now))
+    }
+
+    /// `peer` is having the links of its route to this node probed.
+    pub fn note_peer_watches(&mut self, now: Time, peer: MemberId) {
+        if let Some(plan) = self.plans.get_mut(&peer) {
+            plan.note_peer_watches(now);
         }
     }
 
     /// A receipt that fails changes nothing: the real one may follow.
     pub fn handle_receipt(&mut self, cx: &mut Context, receipt: Receipt) -> Result<(), Refusal> {
-        let Receipt { pair: Pair { destination, .. }, number, bytes, tag } = receipt;
+        let Receipt { pair: Pair { destination, .. }, number, bytes, tag, .. } = receipt;
         let awaited = self.plans.get(&destination).is_some_and(|it| it.awaits_receipt(number));
         require(awaited, Refusal::UnknownTally)?;
         let key = cx.keyring.key_from(destination, Purpose::Receipt)?;
-        require(receipt_tag(&key, number, bytes) == tag, Refusal::BadReceiptTag)?;
+        require(receipt_tag(&key, &receipt) == tag, Refusal::BadReceiptTag)?;
         self.plan(cx, destination).note_received(cx, bytes);
         Ok(())
     }

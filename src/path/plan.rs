@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::audit::{Audit, Verdict};
+use super::audit::{Audit, Urgency, Verdict};
 use super::options::Options;
 use super::route::{Attempt, Candidate, Provenance, Route, relays, uses_link};
 use super::{COMMIT_WAIT, RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
@@ -20,6 +20,8 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
 const ACTIVE_TIME: Duration = Duration::from_secs(5);
 /// A path that breaks sooner than this after it was chosen is held against that link's ends.
 const EARLY_BREAK: Duration = Duration::from_secs(5);
+/// How long a flood waits for a spare's confirm, or for the other end to make the repair.
+const HEAD_START: Duration = Duration::from_millis(100);
 /// Between tries to check a spare.
 const SPARE_RETRY: Duration = Duration::from_secs(2);
 
@@ -41,6 +43,7 @@ struct Installed {
     doubtful: bool,
     /// When it was last compared with others, and its cost then.
     reviewed: (Time, Cost),
+    review_due: Time,
     /// It follows the destination's choice, so the destination does the reviewing.
     mirrored: bool,
     audit: Audit,
@@ -69,6 +72,10 @@ pub struct Plan {
     /// A discovery is due even though there is a route.
     pub review_due: bool,
     next_spare_check: Time,
+    /// Until then the destination is watching its own route, and will see a break as soon as we do.
+    peer_watches: Time,
+    /// No flood begins before then, unless a review is due.
+    flood_after: Time,
 }
 
 impl Plan {
@@ -84,6 +91,8 @@ impl Plan {
             renewal_due: false,
             review_due: false,
             next_spare_check: Time::ZERO,
+            peer_watches: Time::ZERO,
+            flood_after: Time::ZERO,
         }
     }
 
@@ -107,6 +116,18 @@ impl Plan {
         }
     }
 
+    /// Whether packets for the destination have no way there.
+    pub fn is_failing(&self, now: Time) -> bool {
+        let dead =
+            |installed: &Installed| installed.audit.delivery() == Some(0) && self.is_active(now);
+        (self.sound_route().is_none() && now < self.wanted)
+            || self.installed.as_ref().is_some_and(dead)
+    }
+
+    pub fn note_peer_watches(&mut self, now: Time) {
+        self.peer_watches = now + SPARE_RETRY;
+    }
+
     pub fn want(&mut self, until: Time) {
         self.wanted = self.wanted.max(until);
     }
@@ -117,7 +138,7 @@ impl Plan {
     }
 
     /// The kernel has sent this much more to the destination, which may be nothing.
-    pub fn note_sent(&mut self, cx: &mut Context, more: Volume) {
+    pub fn note_sent(&mut self, cx: &mut Context, more: Volume, urgency: Urgency) {
         if more.packets > 0 {
             self.mark_used(cx);
         }
@@ -128,7 +149,9 @@ impl Plan {
         if installed.doubtful || moving {
             return installed.audit.interrupt();
         }
-        if let Some(tally) = installed.audit.ask(cx, self.pair) {
+        if let Some(tally) = installed.audit.ask(cx, self.pair, urgency) {
+            // A relay may have lost its state.
+            self.renewal_due |= installed.audit.is_unanswered();
             let next_hop = installed.route.path[1];
             cx.notices.extend(tally.watch.then_some(Notice::Watch(next_hop)));
             cx.send(next_hop, Message::Tally(tally));
@@ -146,8 +169,8 @@ impl Plan {
         let (when, cost_then) = installed.reviewed;
         let cost = installed.route.cost(cx.rules);
         let worsened = cost_then.clearly_beats(cost) && cx.now - when >= RENEWAL_INTERVAL;
-        if worsened || (!installed.mirrored && cx.now - when >= REVIEW_INTERVAL) {
-            installed.reviewed = (cx.now, cost);
+        if worsened || (!installed.mirrored && installed.review_due <= cx.now) {
+            (installed.reviewed, installed.review_due) = ((cx.now, cost), cx.now + REVIEW_INTERVAL);
             self.review();
         }
     }
@@ -205,7 +228,8 @@ impl Plan {
     pub fn take_discovery(&mut self, now: Time) -> Option<Scope> {
         let promising = |attempt: &Attempt| attempt.candidate.is_news(attempt.sent);
         let lacking = self.sound_route().is_none() && !self.attempt.as_ref().is_some_and(promising);
-        if std::mem::take(&mut self.review_due) || (lacking && now < self.wanted) {
+        let needed = lacking && (self.flood_after..self.wanted).contains(&now);
+        if std::mem::take(&mut self.review_due) || needed {
             self.last_flood = Some(now);
             let thorough = self.options.calls_for_thoroughness();
             return Some(if thorough { Scope::Thorough } else { Scope::Flood });
@@ -229,6 +253,7 @@ impl Plan {
             expires: route.committed + ROUTE_LIFETIME,
             doubtful: false,
             reviewed: (cx.now, route.cost(cx.rules)),
+            review_due: cx.now + REVIEW_INTERVAL,
             mirrored: provenance != Provenance::Reply && !leads,
             audit: Audit::new(cx.now),
             route,
@@ -244,7 +269,7 @@ impl Plan {
                 (installed.chosen, installed.audit) = (old.chosen, old.audit);
                 if provenance == Provenance::Renewal {
                     installed.reviewed = (old.reviewed.0, old.reviewed.1.min(installed.reviewed.1));
-                    installed.mirrored = old.mirrored;
+                    (installed.mirrored, installed.review_due) = (old.mirrored, old.review_due);
                 }
             }
             // If the confirm shows the new route to be worse than its reply said, we go back.
@@ -252,6 +277,10 @@ impl Plan {
                 self.options.add(cx.now, old.route.as_candidate(cx.rules, Provenance::Reply));
             }
             _ => {}
+        }
+        // A spare was the best of an old discovery, and has no spare of its own.
+        if provenance == Provenance::Reply && !attempt.candidate.is_news(attempt.sent) {
+            installed.review_due = cx.now + EARLY_BREAK;
         }
         self.options.suspects.clear(&installed.route.path);
         self.options.remove(|path| path == installed.route.path);
@@ -305,7 +334,13 @@ impl Plan {
         {
             self.options.losses.note_early_break(cx.now, &route.path, &link);
         }
+        let broken =
+            self.installed.as_ref().filter(|it| !it.doubtful && uses_link(&it.route.path, link));
+        let (broken, mirrored) = (broken.is_some(), broken.is_some_and(|it| it.mirrored));
         self.drop_paths(cx, trouble, |path| uses_link(path, link));
+        if broken && (self.options.any() || (mirrored && cx.now < self.peer_watches)) {
+            self.flood_after = cx.now + HEAD_START;
+        }
     }
 
     pub fn drop_paths(
@@ -339,6 +374,7 @@ impl Plan {
             self.attempt.as_ref().map(|attempt| attempt.sent + COMMIT_WAIT),
             self.options.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
+            Some(self.flood_after).filter(|after| now < *after),
         ])
     }
 

@@ -4,7 +4,7 @@
 use crate::codec::{Codec, put_list};
 use crate::identity::{MacKey, MemberId, Tag, sha256};
 use crate::metric::{LinkMetric, Rules};
-use crate::wire::{Commit, CommitId, Fault, Ticket, VERSION, Voucher};
+use crate::wire::{Commit, CommitId, Fault, Receipt, Ticket, VERSION, Voucher};
 
 /// Covers everything in a commit but its tickets and tags.
 pub fn commit_id(rules: Rules, commit: &Commit) -> CommitId {
@@ -29,7 +29,8 @@ pub fn error_tag(key: &MacKey, id: &CommitId, reporter: MemberId, fault: Fault) 
     key.tag(&[id, &(reporter, fault).to_bytes()])
 }
 
-/// "When your tally with this number came, I had received this many bytes from you."
-pub fn receipt_tag(key: &MacKey, number: u64, bytes: u64) -> Tag {
-    key.tag(&[&(number, bytes).to_bytes()])
+/// "When your tally with this number came, I had received this many bytes from you, and had these
+/// uplinks."
+pub fn receipt_tag(key: &MacKey, receipt: &Receipt) -> Tag {
+    key.tag(&[&((receipt.number, receipt.bytes), receipt.uplinks).to_bytes()])
 }

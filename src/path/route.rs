@@ -130,7 +130,7 @@ impl Route {
         self.path[self.path.len() - 1]
     }
 
-    pub(super) fn cost(&self, rules: Rules) -> Cost {
+    pub fn cost(&self, rules: Rules) -> Cost {
         rules.cost(self.metrics.len(), &self.metrics)
     }
 

@@ -13,7 +13,7 @@ use super::proof::{commit_id, receipt_tag};
 use crate::action::Action;
 use crate::budget::{Budget, Shares};
 use crate::context::{Context, Notice};
-use crate::identity::{MemberId, Purpose};
+use crate::identity::{MemberId, Purpose, Tag};
 use crate::refusal::{Refusal, require};
 use crate::srp::checks::check_members;
 use crate::ticket::TICKET_LIFETIME;
@@ -273,9 +273,9 @@ impl Transit {
         let pair = Pair { source, destination: cx.me };
         let entry = self.entries.get_mut(&pair).ok_or(Refusal::UnknownTally)?;
         let number = entry.tally.take().ok_or(Refusal::UnknownTally)?;
-        let tag = receipt_tag(&cx.keyring.key_to(source, Purpose::Receipt)?, number, bytes);
-        let receipt = Message::Receipt(Receipt { pair, number, bytes, tag });
-        cx.send_for(entry.predecessor, entry.predecessor, receipt);
+        let mut receipt = Receipt { pair, number, bytes, uplinks: cx.uplinks, tag: Tag::default() };
+        receipt.tag = receipt_tag(&cx.keyring.key_to(source, Purpose::Receipt)?, &receipt);
+        cx.send_for(entry.predecessor, entry.predecessor, Message::Receipt(receipt));
         Ok(())
     }
 
@@ -320,9 +320,9 @@ impl Transit {
         self.withdraw(cx, shares_address);
     }
 
-    /// How many pairs' packets this node forwards.
-    pub fn installed(&self) -> usize {
-        self.entries.values().filter(|entry| entry.installed.is_some()).count()
+    /// The paths of the pairs whose packets this node forwards.
+    pub fn paths(&self) -> impl Iterator<Item = &[MemberId]> {
+        self.entries.values().filter_map(|entry| Some(entry.installed.as_ref()?.path.as_slice()))
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {

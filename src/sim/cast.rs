@@ -82,7 +82,14 @@ impl Cast {
             let (id, name, key) = (id(index), format!("n{index}").parse().ok()?, secret.public());
             let signed = self
                 .authority
-                .issue(Certificate { id, serial: 0, revoked: false, key, name })
+                .issue(Certificate {
+                    id,
+                    serial: 0,
+                    revoked: false,
+                    key,
+                    name,
+                    grants: Default::default(),
+                })
                 .ok()?;
             Credentials::new(network.clone(), signed, secret.clone()).ok()
         };

@@ -337,7 +337,7 @@ impl World {
             Action::Transmit(hop, frame) => self.transmit(node, hop.mac, frame.into()),
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
             Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
-            Action::Stalled(_) => {}
+            Action::Stalled(_) | Action::Gateways(_) => {}
             Action::Lossy(path, _) => self.record(node, Observed::Lossy(path)),
             Action::Count(source) => {
                 let station = &mut self.stations[node];

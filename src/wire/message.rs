@@ -174,6 +174,9 @@ pub struct Tally {
 }
 fields!(Tally { pair, number, watch });
 
+/// Whether there is a default route, for IPv4 and for IPv6.
+pub type Uplinks = [bool; 2];
+
 /// The answer to a tally.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt {
@@ -181,9 +184,21 @@ pub struct Receipt {
     pub number: u64,
     /// Received from the source, since a moment of the destination's choosing.
     pub bytes: u64,
+    /// What the destination offers as a gateway.
+    pub uplinks: Uplinks,
     pub tag: Tag,
 }
-fields!(Receipt { pair, number, bytes, tag });
+fields!(Receipt { pair, number, bytes, uplinks, tag });
+
+impl Codec for Uplinks {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self[0], self[1]).put(out);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        Ok([input.get()?, input.get()?])
+    }
+}
 
 impl Codec for Fault {
     fn put(&self, out: &mut Vec<u8>) {

@@ -11,7 +11,7 @@ pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
 pub use mac::Mac;
 pub use message::{
     Commit, CommitId, Confirm, Fault, Inventory, Message, Pair, Query, QueryId, Receipt, Reply,
-    Report, RouteError, Tally, Ticket, Voucher,
+    Report, RouteError, Tally, Ticket, Uplinks, Voucher,
 };
 
 /// IEEE 802 local experimental EtherType 1.

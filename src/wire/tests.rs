@@ -74,9 +74,11 @@ fn message() -> impl Strategy<Value = Message> {
             number,
             watch
         })),
-        (pair(), any::<(u64, u64)>(), tag()).prop_map(|(pair, (number, bytes), tag)| {
-            Message::Receipt(Receipt { pair, number, bytes, tag })
-        }),
+        (pair(), any::<(u64, u64, Uplinks)>(), tag()).prop_map(
+            |(pair, (number, bytes, uplinks), tag)| {
+                Message::Receipt(Receipt { pair, number, bytes, uplinks, tag })
+            }
+        ),
         (
             any::<(u64, u64, Nonce, bool)>(),
             vec(member(), 0..=33),

@@ -26,6 +26,16 @@ fn busy_ring(round: &mut Round) -> Result<(Pings, [usize; 2])> {
         Contender::Srp | Contender::Mesh11s => 2.0,
     };
     pass(settling + Dice::new(round.seed).below(1000) as f64 / 1000.0);
+    if round.contender == Contender::Mesh11s {
+        // What 802.11s relays passes no interface's counters.
+        let lab = &round.lab;
+        let mac =
+            |node| Ok::<_, anyhow::Error>(lab.link(node, &lab.interface(node))?["address"].take());
+        let (far, near) = (mac(3)?, mac(1)?);
+        let command = format!("iw {} mpath get {}", lab.interface(0), far.as_str().unwrap_or("?"));
+        let short_way = lab.on(0, &command).run()?.contains(near.as_str().unwrap_or("?"));
+        return Ok((pings, if short_way { [1, 2] } else { [5, 6] }));
+    }
     let relayed = || [2, 5].map(|node| round.lab.daemons[&node].sent(&round.lab.interface(node)));
     let before = relayed();
     pass(1.0);

@@ -130,9 +130,22 @@ fn constant<T: std::str::FromStr<Err: ToString>>(text: &str) -> Result<T, Failur
 fn configure(root: &Path, name: &str, address: Ipv4Addr) -> Result<PathBuf, Failure> {
     let (bundle, config_dir) = (root.join(format!("{name}.srp")), root.join(name));
     let (authority, out) = (root.join("authority"), bundle.clone());
-    Enroll { name: constant(name)?, authority, out, address: Some(address), public_key: None }
-        .run()?;
-    Join { bundle, interface: vec![constant(INTERFACE)?], config_dir: config_dir.clone() }.run()?;
+    Enroll {
+        name: constant(name)?,
+        authority,
+        out,
+        address: Some(address),
+        public_key: None,
+        grants: Default::default(),
+    }
+    .run()?;
+    Join {
+        bundle,
+        interface: vec![constant(INTERFACE)?],
+        config_dir: config_dir.clone(),
+        yes: true,
+    }
+    .run()?;
     Ok(config_dir)
 }
 

@@ -14,8 +14,8 @@ use super::{create_folder, random};
 use crate::ctl::output::Report;
 use crate::failure::{Failure, Kind};
 use crate::identity::{
-    Authority, Bundle, Certificate, Channel, Document, Enclosed, EnrollError, Name, PublicKeyFile,
-    SecretKey, SignedCertificate, Ssid,
+    Authority, Bundle, Certificate, Channel, Document, Enclosed, EnrollError, Grants, Name,
+    PublicKeyFile, SecretKey, SignedCertificate, Ssid,
 };
 use crate::linux::files::{self, Access, FileError, Mode};
 use crate::metric::Metric;
@@ -161,6 +161,28 @@ impl Init {
     }
 }
 
+#[derive(Args, Default)]
+pub struct GrantOptions {
+    /// An IPv4 or IPv6 network behind the member, which the mesh may reach; may be repeated
+    #[arg(long, value_name = "CIDR")]
+    subnet: Vec<IpNet>,
+    /// Let the member offer its uplink as a default route
+    #[arg(long)]
+    gateway: bool,
+}
+
+impl GrantOptions {
+    pub(super) fn grants(&self) -> Grants {
+        Grants { gateway: self.gateway, subnets: self.subnet.clone() }
+    }
+
+    pub(super) fn in_words(&self) -> String {
+        let subnets = self.subnet.iter().map(IpNet::to_string);
+        let all: Vec<_> = subnets.chain(self.gateway.then(|| "the default route".into())).collect();
+        if all.is_empty() { "nothing but its address".into() } else { all.join(", ") }
+    }
+}
+
 #[derive(Args)]
 pub struct Enroll {
     /// The member's name
@@ -177,6 +199,8 @@ pub struct Enroll {
     /// The file that `srpctl keygen` wrote on the member; the bundle then holds no secret
     #[arg(long, value_name = "FILE")]
     pub public_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub grants: GrantOptions,
 }
 
 impl Enroll {
@@ -190,7 +214,8 @@ impl Enroll {
             }
         };
         let mut authority = vault.authority.clone();
-        let certificate = authority.enroll(self.name.clone(), self.address, key)?;
+        let certificate =
+            authority.enroll(self.name.clone(), self.address, key, self.grants.grants())?;
         let id = Vault::claims(&certificate)?.id;
         if fs::metadata(&self.out).is_ok_and(|file| file.len() > 0 || !file.is_file()) {
             let cause = format!("{:?} exists and may hold a key: choose another --out", self.out);
@@ -209,15 +234,21 @@ impl Enroll {
         let (name, address6) = (self.name, bundle.network.address6(id));
         let care =
             if secret { "holds its secret key: copy it privately" } else { "holds no secret" };
+        let Grants { gateway, subnets } = self.grants.grants();
+        let granted = Some(format!(", with {}", self.grants.in_words()));
+        let granted = granted.filter(|_| gateway || !subnets.is_empty()).unwrap_or_default();
         let text = format!(
-            "Enrolled {name} as {id} and {address6}.\n{:?} {care}.\n\
+            "Enrolled {name} as {id} and {address6}{granted}.\n{:?} {care}.\n\
              Next, on {name}: sudo srpctl join {:?} --interface wlan0",
             self.out,
             self.out.file_name().unwrap_or_default(),
         );
         Ok(Report {
             text,
-            json: json!({"name": name, "address": id.address(), "address6": address6}),
+            json: json!({
+                "name": name, "address": id.address(), "address6": address6,
+                "subnets": subnets, "gateway": gateway,
+            }),
         })
     }
 }

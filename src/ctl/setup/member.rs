@@ -1,4 +1,4 @@
-//! `keygen` and `join`, which run on the member.
+//! `keygen`, `join` and `leave`, which run on the member.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::json;
 
-use super::{create_folder, random};
+use super::{create_folder, random, service};
 use crate::ctl::output::Report;
 use crate::daemon::config::{
     CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName, KEY_FILE, MEMBER_FILE,
@@ -70,10 +70,24 @@ pub struct Join {
     /// Where to put the configuration
     #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
     pub config_dir: PathBuf,
+    /// Take a radio even if it carries the default route
+    #[arg(long)]
+    pub yes: bool,
+}
+
+fn has_service(config_dir: &Path) -> bool {
+    config_dir == Path::new(DEFAULT_FOLDER) && service::is_installed()
+}
+
+/// The interfaces that the configuration names now.
+fn configured(config_dir: &Path) -> Vec<InterfaceName> {
+    let interfaces = Config::load(&config_dir.join(CONFIG_FILE)).map(|config| config.interfaces);
+    interfaces.unwrap_or_default().into_iter().map(|interface| interface.name).collect()
 }
 
 impl Join {
-    pub fn run(self) -> Result<Report, Failure> {
+    pub fn run(mut self) -> Result<Report, Failure> {
+        self.interface.iter_mut().for_each(InterfaceName::respell);
         let Bundle { secret_key, certificate, channel, ssid, network } = files::load(&self.bundle)?;
         let invalid = |cause: String| {
             Failure::new(Kind::Configuration, format!("{:?}: {cause}", self.bundle))
@@ -95,6 +109,16 @@ impl Join {
                 .map_err(|error| invalid(error.to_string()))?;
         let config = Config::template(&self.interface, &ssid, channel);
         Config::parse(&config).map_err(|error| Failure::new(Kind::Usage, error.cause))?;
+
+        // With the service installed, udev would act on the files alone.
+        let (serviced, mut released) =
+            (has_service(&self.config_dir), configured(&self.config_dir));
+        let agreed = service::may_take(&self.interface, serviced && !self.yes) || self.yes;
+        if serviced && !agreed {
+            let cause = "nothing has changed: to take the radio all the same, add --yes";
+            return Err(Failure::new(Kind::Failed, cause));
+        }
+        released.retain(|name| !self.interface.contains(name));
 
         create_folder(&self.config_dir, 0o755)?;
         let mut text = String::new();
@@ -118,15 +142,64 @@ impl Join {
         } else {
             format!(" --config {config:?}")
         };
-        text += &format!(
-            "This machine is {name} in {}, as {address} and {address6}.\nNext: sudo srpd{flag}",
-            network.name
-        );
+        text +=
+            &format!("This machine is {name} in {}, as {address} and {address6}.\n", network.name);
+        if serviced {
+            service::stop(&released).and_then(|()| service::start(&self.interface))?;
+            text += "srpd is running, and will start at each boot. `srpctl status` shows it.";
+        } else {
+            text += &format!("Next: sudo srpd{flag}");
+        }
         let json = json!({
             "name": name, "network": network.name, "address": address, "address6": address6,
+            "started": serviced,
         });
         Ok(Report { text, json })
     }
+}
+
+#[derive(Args)]
+pub struct Leave {
+    /// Where the configuration is
+    #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
+    config_dir: PathBuf,
+}
+
+impl Leave {
+    /// The keys stay, so that the machine can come back.
+    pub fn run(self, socket: &Path) -> Result<Report, Failure> {
+        let (path, interfaces) = (self.config_dir.join(CONFIG_FILE), configured(&self.config_dir));
+        if !path.exists() {
+            let cause = format!("there is no {path:?}, so this machine is in no mesh");
+            return Err(Failure::new(Kind::Failed, cause));
+        }
+        let kept = unused_name(&path);
+        fs::rename(&path, &kept).map_err(|error| FileError::Write(path.clone(), error))?;
+        if has_service(&self.config_dir) {
+            service::stop(&interfaces)?;
+        }
+        let names: Vec<_> = interfaces.iter().map(InterfaceName::as_str).collect();
+        let state = match std::os::unix::net::UnixStream::connect(socket) {
+            Ok(_) => "srpd still runs: stop it, and it gives the interfaces back".to_owned(),
+            Err(_) => format!("Left the mesh, and gave back {}", names.join(", ")),
+        };
+        let text = format!(
+            "{state}.\nThe keys are still in {:?}. To come back, rename {kept:?} to {CONFIG_FILE} \
+             and reboot, or run `srpctl join` again.",
+            self.config_dir
+        );
+        Ok(Report { text, json: json!({"interfaces": names, "kept": kept.to_string_lossy()}) })
+    }
+}
+
+/// `path` with the first of `.old1`, `.old2` and so on that is free.
+fn unused_name(path: &Path) -> PathBuf {
+    let numbered = |number: u32| {
+        let mut name = path.as_os_str().to_owned();
+        name.push(format!(".old{number}"));
+        PathBuf::from(name)
+    };
+    (1..u32::MAX).map(numbered).find(|name| !name.exists()).unwrap_or_default()
 }
 
 /// Writes `path`. If it held something else, that is kept under a new name, which is returned.
@@ -137,12 +210,7 @@ fn replace_keeping_old(
 ) -> Result<Option<PathBuf>, FileError> {
     let mut kept = None;
     if path.exists() && !files::read_text(path).is_ok_and(|old| old == content) {
-        let numbered = |number: u32| {
-            let mut name = path.as_os_str().to_owned();
-            name.push(format!(".old{number}"));
-            PathBuf::from(name)
-        };
-        let free = (1..u32::MAX).map(numbered).find(|name| !name.exists()).unwrap_or_default();
+        let free = unused_name(path);
         (fs::copy(path, &free).and_then(|_| fs::File::open(&free)?.sync_all()))
             .map_err(|error| FileError::Write(free.clone(), error))?;
         kept = Some(free);

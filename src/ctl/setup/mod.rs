@@ -2,15 +2,16 @@
 
 mod authority;
 mod member;
-mod revoke;
+mod service;
+mod update;
 
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-pub use authority::{Enroll, Init};
-pub use member::{Join, Keygen};
-pub use revoke::Revoke;
+pub use authority::{Enroll, GrantOptions, Init};
+pub use member::{Join, Keygen, Leave};
+pub use update::Change;
 
 use crate::failure::Failure;
 use crate::linux::files::FileError;

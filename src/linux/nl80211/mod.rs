@@ -1,5 +1,8 @@
 //! The few nl80211 commands that an ad hoc radio needs. Numbers are from linux/nl80211.h.
 
+#[cfg(test)]
+pub mod stand_in;
+
 use neli::consts::genl::{CtrlAttr, CtrlAttrMcastGrp, CtrlCmd};
 use neli::consts::nl::{GenlId, NlmF};
 use neli::consts::socket::NlFamily;
@@ -12,24 +15,29 @@ const CMD_GET_WIPHY: u8 = 1;
 const CMD_GET_INTERFACE: u8 = 5;
 const CMD_SET_INTERFACE: u8 = 6;
 const CMD_GET_STATION: u8 = 17;
+const CMD_GET_REG: u8 = 31;
 const CMD_GET_SCAN: u8 = 32;
 const CMD_JOIN_IBSS: u8 = 43;
 const CMD_LEAVE_IBSS: u8 = 44;
 const CMD_SET_POWER_SAVE: u8 = 61;
 const CMD_GET_POWER_SAVE: u8 = 62;
 
+const ATTR_WIPHY: u16 = 1;
 const ATTR_IFINDEX: u16 = 3;
+const ATTR_IFNAME: u16 = 4;
 const ATTR_IFTYPE: u16 = 5;
 const ATTR_MAC: u16 = 6;
 const ATTR_STA_INFO: u16 = 21;
 const ATTR_WIPHY_BANDS: u16 = 22;
 const ATTR_SUPPORTED_IFTYPES: u16 = 32;
+const ATTR_REG_ALPHA2: u16 = 33;
 const ATTR_WIPHY_FREQ: u16 = 38;
 const ATTR_BSS: u16 = 47;
 const ATTR_SSID: u16 = 52;
 const ATTR_FREQ_FIXED: u16 = 60;
 const ATTR_PS_STATE: u16 = 93;
 const ATTR_FEATURE_FLAGS: u16 = 143;
+const ATTR_WDEV: u16 = 153;
 const ATTR_SPLIT_WIPHY_DUMP: u16 = 174;
 
 const BAND_FREQS: u16 = 1;
@@ -43,12 +51,14 @@ const BSS_BSSID: u16 = 1;
 const BSS_FREQUENCY: u16 = 2;
 const BSS_CAPABILITY: u16 = 5;
 const BSS_INFORMATION_ELEMENTS: u16 = 6;
+const BSS_STATUS: u16 = 9;
 const BSS_SEEN_MS_AGO: u16 = 10;
 const FEATURE_SK_TX_STATUS: u32 = 1;
 const CAPABILITY_IBSS: u16 = 1 << 1;
 const CAPABILITY_PRIVACY: u16 = 1 << 4;
 
 pub const IFTYPE_ADHOC: u32 = 1;
+pub const IFTYPE_P2P_DEVICE: u32 = 10;
 
 /// What the regulatory rules allow on one channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,10 +87,46 @@ pub struct HeardCell {
     pub ssid: Vec<u8>,
     pub megahertz: u32,
     pub age_ms: u32,
+    /// The radio is in it.
+    pub joined: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct WirelessInterface {
+    /// A P2P device has neither.
+    pub index: Option<u32>,
+    pub name: Option<String>,
+    pub radio: u32,
+    pub device: u64,
+    pub kind: u32,
+    /// Of the network that it is in.
+    pub ssid: Option<Vec<u8>>,
+}
+
+fn wireless_interface(body: &Attributes) -> Option<WirelessInterface> {
+    Some(WirelessInterface {
+        index: body.get_u32(ATTR_IFINDEX),
+        name: body.get_text(ATTR_IFNAME),
+        radio: body.get_u32(ATTR_WIPHY)?,
+        device: u64::from_ne_bytes(body.array(ATTR_WDEV)?),
+        kind: body.get_u32(ATTR_IFTYPE)?,
+        ssid: body.get(ATTR_SSID).map(<[u8]>::to_vec),
+    })
+}
+
+/// What answers a request.
+trait Exchange {
+    fn exchange(&mut self, request: Request) -> Result<Vec<Response>, Error>;
+}
+
+impl Exchange for Netlink {
+    fn exchange(&mut self, request: Request) -> Result<Vec<Response>, Error> {
+        self.request(request)
+    }
 }
 
 pub struct Nl80211 {
-    socket: Netlink,
+    socket: Box<dyn Exchange>,
     family: u16,
     mlme_group: u32,
 }
@@ -116,7 +162,7 @@ impl Nl80211 {
             Some((family, groups.iter().find(is_mlme)?.get_u32(CtrlAttrMcastGrp::Id)?))
         });
         let (family, mlme_group) = found.ok_or_else(|| Error::protocol("no nl80211 mlme group"))?;
-        Ok(Some(Self { socket, family, mlme_group }))
+        Ok(Some(Self { socket: Box::new(socket), family, mlme_group }))
     }
 
     /// A socket for `joins`.
@@ -140,7 +186,7 @@ impl Nl80211 {
         flags: NlmF,
         body: Attributes,
     ) -> Result<Vec<Attributes>, Error> {
-        Ok(bodies(&self.socket.request(generic(self.family, command, flags, body))?))
+        Ok(bodies(&self.socket.exchange(generic(self.family, command, flags, body))?))
     }
 
     fn order(&mut self, command: u8, body: Attributes) -> Result<(), Error> {
@@ -148,19 +194,33 @@ impl Nl80211 {
     }
 
     /// `None` for an interface that is not wireless.
-    pub fn interface_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
+    pub fn interface(&mut self, index: u32) -> Result<Option<WirelessInterface>, Error> {
         match self.ask(CMD_GET_INTERFACE, NlmF::empty(), on(index)) {
             Err(error) if error.errno == Errno::ENODEV => Ok(None),
-            other => Ok(other?.first().and_then(|body| body.get_u32(ATTR_IFTYPE))),
+            other => Ok(other?.first().and_then(wireless_interface)),
         }
+    }
+
+    pub fn interfaces(&mut self) -> Result<Vec<WirelessInterface>, Error> {
+        let bodies = self.ask(CMD_GET_INTERFACE, NlmF::DUMP, Attributes::default())?;
+        Ok(bodies.iter().filter_map(wireless_interface).collect())
+    }
+
+    pub fn interface_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
+        Ok(self.interface(index)?.map(|interface| interface.kind))
     }
 
     /// Whether it is in an ad hoc cell of this name.
     pub fn is_joined(&mut self, index: u32, ssid: &str) -> Result<bool, Error> {
-        Ok(self.ask(CMD_GET_INTERFACE, NlmF::empty(), on(index))?.iter().any(|body| {
-            body.get_u32(ATTR_IFTYPE) == Some(IFTYPE_ADHOC)
-                && body.get(ATTR_SSID) == Some(ssid.as_bytes())
-        }))
+        let in_cell =
+            |it: WirelessInterface| it.kind == IFTYPE_ADHOC && it.ssid == Some(ssid.into());
+        Ok(self.interface(index)?.is_some_and(in_cell))
+    }
+
+    /// The regulatory domain's two letters.
+    pub fn country(&mut self) -> Result<String, Error> {
+        let bodies = self.ask(CMD_GET_REG, NlmF::empty(), Attributes::default())?;
+        Ok(bodies.first().and_then(|body| body.get_text(ATTR_REG_ALPHA2)).unwrap_or_default())
     }
 
     pub fn set_interface_type(&mut self, index: u32, kind: u32) -> Result<(), Error> {
@@ -256,6 +316,7 @@ pub fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
         bssid: Mac(bss.array(BSS_BSSID)?),
         ssid: rest.get(..usize::from(*length))?.to_vec(),
         megahertz: bss.get_u32(BSS_FREQUENCY)?,
+        joined: bss.get(BSS_STATUS).is_some(),
         age_ms: bss.get_u32(BSS_SEEN_MS_AGO)?,
     })
 }

@@ -1,0 +1,89 @@
+//! The checks of this machine's files, addresses and firewall.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::{Findings, Level};
+use crate::daemon::config::{KEY_FILE, MEMBER_FILE, Settings};
+use crate::failure::Kind;
+use crate::identity::{MemberFile, Network, overlap};
+use crate::linux::nftables::chains_that_drop_forwarded;
+use crate::linux::{Netlink, files};
+
+/// Gives the network, if the files name one.
+pub fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
+    let key = config.with_file_name(KEY_FILE);
+    match key.metadata() {
+        Ok(file) if file.mode() & 0o077 != 0 => findings.problem(
+            "key",
+            format!("{key:?} has mode {:o}, so other users can get at the secret key", file.mode() & 0o777),
+            format!("run `chmod 600 {}`; if one may have read it, revoke this member and enrol it again", key.display()),
+        ),
+        Ok(_) => findings.ok("key", "only its owner can read the secret key"),
+        Err(_) => {}
+    }
+    match Settings::load(config) {
+        Ok(_) => findings.ok("files", format!("{config:?} and the credentials are valid")),
+        Err(failure) if failure.kind == Kind::Permission => {
+            findings.add(Level::Note, "files", failure, "")
+        }
+        Err(failure) => findings.problem("files", failure, ""),
+    }
+    files::load::<MemberFile>(&config.with_file_name(MEMBER_FILE)).ok().map(|file| file.network)
+}
+
+pub fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
+    let Some(routes) = findings.asked("prefix", netlink.host_routes()) else { return };
+    let before = findings.0.len();
+    // A wide route through a router, such as a VPN's half of the world, loses little to the mesh.
+    for prefix in network.prefixes() {
+        for route in routes.iter().filter(|it| {
+            overlap(prefix, it.to) && !it.is_default() && (it.attached || prefix.contains(&it.to))
+        }) {
+            findings.problem(
+                "prefix",
+                format!("the mesh's {prefix} hides {} on {}", route.to, route.interface),
+                "renumber that network, or make the mesh anew with `srpctl init --prefix`",
+            );
+        }
+    }
+    if findings.0.len() == before {
+        findings.ok(
+            "prefix",
+            format!("{} and {} clash with no local network", network.prefix, network.prefix6),
+        );
+    }
+}
+
+pub fn check_firewall(findings: &mut Findings, name: &str, index: u32) {
+    let Some(chains) = findings.asked("firewall", chains_that_drop_forwarded(name, index)) else {
+        return;
+    };
+    for chain in &chains {
+        let cure = match chain.split(' ').collect::<Vec<_>>()[..] {
+            // Docker and ufw make these, and iptables must be the one to change them.
+            [family @ ("ip" | "ip6"), "filter", "FORWARD"] => {
+                format!("{family}tables -I FORWARD -i {name} -o {name} -j ACCEPT")
+            }
+            _ => format!("nft insert rule {chain} iifname {name} oifname {name} accept"),
+        };
+        let message = format!("the chain `{chain}` drops what {name} should relay");
+        findings.problem(
+            "firewall",
+            message,
+            format!("run `{cure}`, and add that rule to the firewall's own files"),
+        );
+    }
+    let legacy = std::fs::read_to_string("/proc/net/ip_tables_names").unwrap_or_default();
+    if legacy.lines().any(|table| table == "filter") {
+        let cure = "see that `iptables-legacy -L FORWARD` lets the mesh through";
+        findings.add(
+            Level::Note,
+            "firewall",
+            "iptables-legacy is in use, and its rules are not read",
+            cure,
+        );
+    } else if chains.is_empty() {
+        findings.ok("firewall", format!("no chain drops all that {name} should relay"));
+    }
+}

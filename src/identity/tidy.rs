@@ -1,0 +1,64 @@
+//! Undoes what editors and chat programs do to our TOML files. Every line keeps its number.
+
+/// Keys whose values mean the same in any letter case, and have no spaces.
+const PLAIN: [&str; 5] = ["format", "metric", "prefix", "prefix6", "bssid"];
+/// Keys whose values are base64, which may have been wrapped.
+const LONG: [&str; 4] = ["certificate", "secret_key", "public_key", "authority"];
+
+pub fn tidy(text: &str) -> String {
+    let straight = |line: &str| {
+        let line = line.trim();
+        if line.contains(['"', '\'']) {
+            line.to_owned()
+        } else {
+            line.replace(['“', '”', '„'], "\"")
+        }
+    };
+    let mut lines: Vec<String> = text.split('\n').map(straight).collect();
+    for index in 0..lines.len() {
+        let line = &lines[index];
+        let is_word =
+            |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || "_[] \t".contains(c));
+        if line.starts_with("```") {
+            lines[index].clear();
+        } else if line.starts_with('[') && is_word(line.split('#').next().unwrap_or_default()) {
+            lines[index].make_ascii_lowercase();
+        } else if let Some((key, value)) = line.split_once('=').filter(|(key, _)| is_word(key)) {
+            let (key, mut value) = (key.trim().to_ascii_lowercase(), value.trim().to_owned());
+            if LONG.contains(&key.as_str()) && value.matches('"').count() == 1 {
+                unwrap(&mut value, &mut lines[index + 1..]);
+            }
+            if PLAIN.contains(&key.as_str()) {
+                value = value.to_ascii_lowercase().replace([' ', '\t'], "");
+            }
+            if !key.is_empty() && !value.is_empty() {
+                lines[index] = format!("{key} = {value}");
+            }
+        }
+    }
+    lines.join("\n")
+}
+
+/// Moves the rest of an open string out of the lines that follow it.
+fn unwrap(value: &mut String, rest: &mut [String]) {
+    let is_base64 =
+        |line: &str| line.chars().all(|c| c.is_ascii_alphanumeric() || "+/=".contains(c));
+    let end = rest.iter().position(|line| !is_base64(line));
+    if let Some(end) = end.filter(|end| rest[*end].strip_suffix('"').is_some_and(is_base64)) {
+        value.extend(rest[..=end].iter_mut().map(std::mem::take));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn case_quotes_fences_and_wrapping_are_undone_and_free_text_is_not() {
+        let pasted = "```toml\n  Format= “ SRP-Bundle ”\t\n[Network]\nCERTIFICATE = \"Ab\nCd\n\n+e==\"\nssid = \" “A” \"\n```";
+        let clean = "\nformat = \"srp-bundle\"\n[network]\ncertificate = \"AbCd+e==\"\n\n\n\nssid = \" “A” \"\n";
+        assert_eq!(tidy(pasted), clean);
+        let cut_off = "certificate = \"Ab\nchannel = 1\nssid = \"a\"";
+        assert_eq!(tidy(cut_off), cut_off);
+    }
+}

@@ -1,0 +1,67 @@
+//! The host's own routes: its attached networks and its uplink.
+
+use ipnet::IpNet;
+use neli::consts::rtnl::{Rta, Rtm};
+use nix::net::if_::if_indextoname;
+
+use super::netlink::{Error, Netlink, Response};
+use super::routes::{Family, destination};
+
+/// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
+const UNUSABLE: u8 = 1 | 16;
+const RTA_VIA: u16 = 18;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostRoute {
+    pub to: IpNet,
+    pub interface: String,
+    /// It needs no router.
+    pub attached: bool,
+    pub has_carrier: bool,
+}
+
+impl HostRoute {
+    pub fn is_default(&self) -> bool {
+        self.to.prefix_len() == 0
+    }
+}
+
+/// One for each of the route's next hops.
+fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
+    let ([_, _, _, _, table, _, _, kind, flags @ ..], attributes) = entry.split::<12>()?;
+    if table != libc::RT_TABLE_MAIN || kind != libc::RTN_UNICAST {
+        return None;
+    }
+    let attached = [Rta::Gateway.into(), Rta::Multipath.into(), RTA_VIA]
+        .map(|it: u16| attributes.get(it))
+        == [None; 3];
+    let mut hops = Vec::from_iter(
+        attributes.get_u32(Rta::Oif).map(|it| (it, u32::from_ne_bytes(flags) as u8)),
+    );
+    let mut multipath = attributes.get(Rta::Multipath).unwrap_or_default();
+    while let [a, b, flags, _, c, d, e, f, ..] = *multipath {
+        hops.push((u32::from_ne_bytes([c, d, e, f]), flags));
+        let length = usize::from(u16::from_ne_bytes([a, b])).max(8).next_multiple_of(4);
+        multipath = multipath.get(length..).unwrap_or_default();
+    }
+    let to = destination(entry)?;
+    let routes = hops.into_iter().filter_map(|(index, flags)| {
+        let interface = if_indextoname(index).ok()?.into_string().ok()?;
+        Some(HostRoute { to, interface, attached, has_carrier: flags & UNUSABLE == 0 })
+    });
+    Some(routes.collect())
+}
+
+impl Netlink {
+    pub fn host_routes(&mut self) -> Result<Vec<HostRoute>, Error> {
+        let mut routes = Vec::new();
+        for family in [Family::V4, Family::V6] {
+            // A kernel without IPv6 answers with the other families' routes.
+            let ours = |route: &HostRoute| Family::of(route.to.addr()) == family;
+            routes.extend(
+                self.dump(family, Rtm::Getroute)?.iter().filter_map(parse).flatten().filter(ours),
+            );
+        }
+        Ok(routes)
+    }
+}

@@ -1,0 +1,158 @@
+//! Counts from the kernel, so that the daemon knows which routes are in use, and what they deliver,
+//! without seeing a packet. In `nft` syntax:
+//!
+//! ```text
+//! table inet srp {
+//!     flags owner
+//!     set sent4 { type ipv4_addr; counter; }    # likewise sent6, received4 and received6
+//!     chain output {
+//!         type filter hook output priority 300  # after the host's firewall
+//!         ip6 daddr PREFIX icmpv6 type nd-redirect drop
+//!         ip saddr OURS ip ttl >= 32 ip daddr @sent4  # others could never be counted there
+//!         ip6 saddr OURS ip6 hoplimit >= 32 ip6 daddr @sent6
+//!     }
+//!     chain input {
+//!         type filter hook input priority -300  # before it
+//!         ip saddr @received4
+//!         ip6 saddr @received6
+//!     }
+//! }
+//! ```
+
+use std::net::IpAddr;
+
+use ipnet::Ipv6Net;
+use neli::consts::nl::NlmF;
+use neli::consts::socket::NlFamily;
+use nix::errno::Errno;
+
+use super::syntax::*;
+use crate::action::Volume;
+use crate::linux::netlink::{Attributes, Error, Netlink, Request, Response};
+use crate::linux::routes::{Family, address, octets};
+use crate::wire::MAX_HOPS;
+
+const TABLE: Table = Table("srp");
+const SET_NAME: u16 = 2;
+const SET_KEY_TYPE: u16 = 4;
+const SET_KEY_LENGTH: u16 = 5;
+const SET_ID: u16 = 10;
+const SET_EXPRESSION: u16 = 17;
+const SET_ELEMENTS: u16 = 3;
+const ELEMENT_KEY: u16 = 1;
+const ELEMENT_EXPRESSION: u16 = 7;
+const COUNTER_BYTES: u16 = 1;
+const COUNTER_PACKETS: u16 = 2;
+const ND_REDIRECT: u8 = 137;
+
+/// The set that counts packets by this end's address.
+fn set_name(end: End, family: Family) -> &'static str {
+    [["received4", "received6"], ["sent4", "sent6"]][end as usize][family as usize]
+}
+
+fn define_set(end: End, family: Family) -> Request {
+    // The first is the number by which `nft` knows how to print a key.
+    let (key_type, length) = [(7, 4), (8, 16)][family as usize];
+    let definition = nest()
+        .text(SET_NAME, set_name(end, family))
+        .be32(SET_KEY_TYPE, key_type)
+        .be32(SET_KEY_LENGTH, length)
+        .be32(SET_ID, length + end as u32)
+        .nest(SET_EXPRESSION, expression("counter", nest()));
+    TABLE.message(libc::NFT_MSG_NEWSET, NlmF::CREATE, definition)
+}
+
+fn count(end: End, family: Family) -> Vec<Attributes> {
+    let lookup = expression("lookup", nest().text(1u16, set_name(end, family)).be32(2, REGISTER));
+    [load_address(family, end), vec![lookup]].concat()
+}
+
+/// Relays take a packet only from its member's address, and a traceroute's never get there.
+fn can_arrive(own: IpAddr) -> Vec<Attributes> {
+    let hop_limit = load(libc::NFT_PAYLOAD_NETWORK_HEADER, if own.is_ipv4() { 8 } else { 7 }, 1);
+    let enough = compare(libc::NFT_CMP_GTE, [MAX_HOPS as u8]);
+    [address_in(End::Source, own.into()), vec![hop_limit, enough]].concat()
+}
+
+fn element(kind: i32, flags: NlmF, end: End, address: IpAddr) -> Request {
+    let list = nest().nest(LIST_ITEM, nest().nest(ELEMENT_KEY, value(octets(address))));
+    let set = nest().text(SET_NAME, set_name(end, Family::of(address)));
+    TABLE.message(kind, flags, set.nest(SET_ELEMENTS, list))
+}
+
+fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
+    let both = |end| addresses.map(|address| element(kind, flags, end, address));
+    [End::Source, End::Destination].into_iter().flat_map(both).collect()
+}
+
+pub struct Counters(Netlink);
+
+impl Counters {
+    pub fn create(own: [IpAddr; 2], prefix6: Ipv6Net) -> Result<Self, Error> {
+        // IPv6 has no sysctl for this. A relay forwards out of the interface that a packet came in
+        // on, so the kernel would keep telling sources to skip it.
+        let drop_redirects = [
+            address_in(End::Destination, prefix6.into()),
+            transport(libc::IPPROTO_ICMPV6, 0, &[ND_REDIRECT]),
+            verdict(libc::NF_DROP),
+        ];
+        let mut requests = vec![
+            TABLE.create(),
+            TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, 300),
+            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, -300),
+            TABLE.rule("output", &drop_redirects),
+        ];
+        for (own, family) in own.map(|own| (own, Family::of(own))) {
+            requests.extend([
+                define_set(End::Destination, family),
+                define_set(End::Source, family),
+                TABLE.rule("output", &[can_arrive(own), count(End::Destination, family)]),
+                TABLE.rule("input", &[count(End::Source, family)]),
+            ]);
+        }
+        let mut socket = Netlink::open(NlFamily::Netfilter, &[])?;
+        transact(&mut socket, requests)?;
+        Ok(Self(socket))
+    }
+
+    /// Starts to count what this host sends to and receives from `addresses`.
+    pub fn watch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
+        transact(&mut self.0, elements(libc::NFT_MSG_NEWSETELEM, NlmF::CREATE, addresses))
+    }
+
+    pub fn unwatch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
+        transact(&mut self.0, elements(libc::NFT_MSG_DELSETELEM, NlmF::empty(), addresses))
+            .or_else(|error| error.unless(&[Errno::ENOENT]))
+    }
+
+    /// What was sent to each watched address.
+    pub fn sent(&mut self) -> Result<Vec<(IpAddr, Volume)>, Error> {
+        let mut responses = Vec::new();
+        for family in [Family::V4, Family::V6] {
+            let set = nest().text(SET_NAME, set_name(End::Destination, family));
+            responses.extend(self.0.request(TABLE.message(
+                libc::NFT_MSG_GETSETELEM,
+                NlmF::DUMP,
+                set,
+            ))?);
+        }
+        Ok(counts(&responses).collect())
+    }
+
+    /// The bytes received from these watched addresses.
+    pub fn received(&mut self, addresses: [IpAddr; 2]) -> Result<u64, Error> {
+        let get = |from| element(libc::NFT_MSG_GETSETELEM, NlmF::empty(), End::Source, from);
+        let responses = self.0.batch(addresses.map(get).into())?;
+        Ok(counts(&responses).map(|(_, volume)| volume.bytes).sum())
+    }
+}
+
+fn counts(responses: &[Response]) -> impl Iterator<Item = (IpAddr, Volume)> {
+    let bodies = responses.iter().filter_map(Response::split::<4>);
+    bodies.flat_map(|(_, body)| body.nested(SET_ELEMENTS).each()).filter_map(|element| {
+        let counter = element.nested(ELEMENT_EXPRESSION).nested(EXPRESSION_DATA);
+        let count = |kind| counter.array(kind).map(u64::from_be_bytes);
+        let volume = Volume { packets: count(COUNTER_PACKETS)?, bytes: count(COUNTER_BYTES)? };
+        Some((address(&element.nested(ELEMENT_KEY), DATA_VALUE)?, volume))
+    })
+}

@@ -1,0 +1,90 @@
+//! Answers nl80211's questions as a Raspberry Pi's brcmfmac is reported to, which hwsim cannot: no
+//! transmit status, a P2P device from wpa_supplicant, and 5 GHz closed until a country is set.
+
+use super::*;
+
+pub const INDEX: u32 = 3;
+const IFTYPE_STATION: u32 = 2;
+
+pub struct Radio {
+    pub ibss: bool,
+    pub country: &'static str,
+    pub p2p_device: bool,
+    /// Cells named `farm`, by the first byte of their BSSID and their frequency. It is in the first.
+    pub cells: Vec<(u8, u32)>,
+}
+
+fn nest() -> Attributes {
+    Attributes::default()
+}
+
+impl Radio {
+    pub fn raspberry_pi() -> Self {
+        Self { ibss: true, country: "00", p2p_device: true, cells: Vec::new() }
+    }
+
+    pub fn open(self) -> Nl80211 {
+        Nl80211 { socket: Box::new(self), family: 30, mlme_group: 5 }
+    }
+
+    fn device(id: u64, kind: u32) -> Attributes {
+        nest().u32(ATTR_WIPHY, 0).bytes(ATTR_WDEV, id.to_ne_bytes()).u32(ATTR_IFTYPE, kind)
+    }
+
+    fn interface(&self) -> Attributes {
+        let named = |device: Attributes| device.u32(ATTR_IFINDEX, INDEX).text(ATTR_IFNAME, "wlan0");
+        if self.cells.is_empty() {
+            return named(Self::device(1, IFTYPE_STATION));
+        }
+        named(Self::device(1, IFTYPE_ADHOC)).bytes(ATTR_SSID, "farm")
+    }
+
+    /// In parts, as a split dump comes.
+    fn wiphy(&self) -> Vec<Attributes> {
+        let kinds = [IFTYPE_STATION].into_iter().chain(self.ibss.then_some(IFTYPE_ADHOC));
+        let kinds = kinds.fold(nest(), |list, kind| list.bytes(kind as u16, []));
+        let channel = |megahertz: u32| {
+            let mut channel = nest().u32(FREQUENCY_FREQ, megahertz);
+            if megahertz > 5000 && self.country == "00" {
+                channel = channel.bytes(FREQUENCY_NO_IR, []);
+            }
+            let band = nest().nest(BAND_FREQS, nest().nest(0, channel));
+            nest().nest(ATTR_WIPHY_BANDS, nest().nest(u16::from(megahertz > 5000), band))
+        };
+        let features = nest().nest(ATTR_SUPPORTED_IFTYPES, kinds).u32(ATTR_FEATURE_FLAGS, 0);
+        [features].into_iter().chain([2412, 2437, 5180].map(channel)).collect()
+    }
+
+    fn scan(&self) -> Vec<Attributes> {
+        let cell = |(index, (first, megahertz)): (usize, &(u8, u32))| {
+            let bss =
+                (nest().bytes(BSS_BSSID, [*first, 0, 0, 0, 0, 1]).u32(BSS_FREQUENCY, *megahertz))
+                    .bytes(BSS_CAPABILITY, CAPABILITY_IBSS.to_ne_bytes())
+                    .bytes(BSS_INFORMATION_ELEMENTS, b"\0\x04farm")
+                    .u32(BSS_SEEN_MS_AGO, 100);
+            nest().nest(ATTR_BSS, if index == 0 { bss.u32(BSS_STATUS, 2) } else { bss })
+        };
+        self.cells.iter().enumerate().map(cell).collect()
+    }
+}
+
+impl Exchange for Radio {
+    fn exchange(&mut self, request: Request) -> Result<Vec<Response>, Error> {
+        let is_dump = request.flags.contains(NlmF::DUMP);
+        let bodies = match request.header[0] {
+            CMD_GET_WIPHY => self.wiphy(),
+            CMD_GET_INTERFACE if is_dump && self.p2p_device => {
+                vec![self.interface(), Self::device(2, IFTYPE_P2P_DEVICE)]
+            }
+            CMD_GET_INTERFACE => vec![self.interface()],
+            CMD_GET_REG => vec![nest().text(ATTR_REG_ALPHA2, self.country)],
+            CMD_GET_SCAN => self.scan(),
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        let response = |body: Attributes| {
+            let payload = [request.header.clone(), body.encode()?].concat();
+            Ok(Response { kind: request.kind, port: 0, payload })
+        };
+        bodies.into_iter().map(response).collect()
+    }
+}

@@ -1,0 +1,25 @@
+//! Guesses at what a mistyped word should have been.
+
+/// ` (did you mean X?)` for the nearest of `known`, or nothing if none is near.
+pub fn hint<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let distance = |word: &str| strsim::osa_distance(&typed.to_lowercase(), &word.to_lowercase());
+    let limit = (typed.len() / 3).max(1);
+    let near = known.into_iter().filter(|word| *word != typed).map(|word| (distance(word), word));
+    let nearest = near.filter(|(distance, _)| *distance <= limit && *distance < typed.len()).min();
+    nearest.map(|(_, word)| format!(" (did you mean {word}?)")).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_near_word_is_offered() {
+        let hint = |typed| hint(typed, ["barn", "drone", "a"]);
+        assert_eq!(
+            [hint("bran"), hint("Drones")],
+            [" (did you mean barn?)", " (did you mean drone?)"]
+        );
+        assert_eq!([hint("tractor"), hint("b"), hint("barn")], ["", "", ""]);
+    }
+}
