@@ -75,6 +75,14 @@ pub enum Action {
     Lossy(Vec<MemberId>, u32),
 }
 
+/// What the host has exchanged with one member since it last said.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub sent: Volume,
+    /// Packets from that member.
+    pub heard: u64,
+}
+
 /// An amount of traffic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Volume {

@@ -61,6 +61,8 @@ pub struct Context {
     pub keyring: Keyring,
     /// Kept by the link layer and read by the rest.
     pub neighbors: BTreeMap<MemberId, Neighbor>,
+    /// In a crowd, whom each neighbour's last broadcast was for.
+    pub audiences: BTreeMap<MemberId, Vec<MemberId>>,
     /// What this node offers as a gateway.
     pub uplinks: Uplinks,
     pub outbox: VecDeque<Outgoing>,
@@ -84,6 +86,7 @@ impl Context {
             rules,
             keyring,
             neighbors: BTreeMap::new(),
+            audiences: BTreeMap::new(),
             uplinks: [false; 2],
             outbox: VecDeque::new(),
             notices: VecDeque::new(),

@@ -114,6 +114,16 @@ impl Rules {
         self.measure != Measure::Reported(Metric::Hops)
     }
 
+    /// Whether no route of more links could clearly beat this one link.
+    pub fn is_unbeatable(self, link: LinkMetric) -> bool {
+        let perfect = match self.measure {
+            Measure::Reported(Metric::Hops | Metric::Etx) => ONE,
+            Measure::Reported(Metric::Reliability) => 0,
+            _ => return false,
+        };
+        !self.cost(2, &[perfect; 2]).clearly_beats(self.cost(1, &[link]))
+    }
+
     /// Whether a link's metric comes from the host's reading.
     pub fn takes_reading(self) -> bool {
         matches!(self.measure, Measure::Given | Measure::Reported(Metric::Bandwidth | Metric::Cost))

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::action::{Action, Hop, Port, Target, Volume};
+use crate::action::{Action, Hop, Port, Target, Traffic};
 use crate::context::{Context, Neighbor, Notice, Outgoing};
 use crate::gateway::{Choice, Gateways};
 use crate::gossip::Gossip;
@@ -98,11 +98,11 @@ impl Node {
         self.step(now, |node| node.lookups.begin(&mut node.cx, &node.origin, target, fresh));
     }
 
-    /// What the host has sent to `destination` since it last said, even if nothing. It says so
+    /// What the host has exchanged with `destination` since it last said, even if nothing. It says so
     /// every `TRAFFIC_INTERVAL` for each route of this node's own.
-    pub fn handle_sent(&mut self, now: Time, destination: MemberId, more: Volume) {
+    pub fn handle_traffic(&mut self, now: Time, destination: MemberId, traffic: Traffic) {
         let urgency = self.gateways.urgency(destination);
-        self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, more, urgency));
+        self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, traffic, urgency));
     }
 
     /// The default routes that this node can offer as a gateway, and those that it needs from one.

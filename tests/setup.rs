@@ -238,3 +238,82 @@ fn a_revocation_can_be_written_again_and_overwrites_nothing_else() {
     desk.fails("publish gone --socket none", 69, "cannot reach srpd");
     assert_eq!(desk.ok("enroll a --authority ca --out new.srp")["address"], "10.77.0.1");
 }
+
+#[test]
+fn grants_are_checked_at_enrolment_and_can_be_moved() {
+    let desk = Desk::with_member();
+    let enroll = |name: &str, grants: &str| {
+        format!("enroll {name} --authority ca --out {name}.srp {grants}")
+    };
+    let granted = desk.ok(&enroll("b", "--subnet 192.168.1.0/24 --subnet fd05::/64 --gateway"));
+    assert_eq!((&granted["subnets"][1], &granted["gateway"]), (&"fd05::/64".into(), &true.into()));
+    for (subnet, cause) in [
+        ("192.168.1.0/24", "already granted to b"),
+        ("10.0.0.0/8", "overlaps the members' own range"),
+        ("10.77.3.0/24", "overlaps the members' own range"),
+        ("192.168.2.1/24", "did you mean 192.168.2.0/24"),
+        ("0.0.0.0/0", "--gateway grants the default route"),
+        ("fe80::/64", "reserved"),
+        ("fd06::/64 --subnet fd06::/64", "given twice"),
+    ] {
+        desk.fails(&enroll("c", &format!("--subnet {subnet}")), 1, cause);
+    }
+    desk.ok(&enroll("c", "--subnet 192.168.1.128/25"));
+    desk.fails("grant bb --authority ca --out new", 1, "did you mean b?");
+    desk.ok("grant b --authority ca --out new");
+    desk.fails("grant a --authority ca --out new", 1, "choose another --out");
+    desk.ok("grant a --authority ca --out other --subnet 192.168.1.0/24");
+    desk.ok("join b.srp --interface wlan0 --config-dir etc");
+    desk.ok("check etc/srpd.toml");
+}
+
+#[test]
+fn a_bundle_that_went_through_a_chat_and_a_fat_partition_gives_the_same_files() {
+    let desk = Desk::with_member();
+    desk.ok("join a.srp --interface wlan0 --config-dir clean");
+    let mangle = |line: &str| match line.split_once(" = \"") {
+        Some((key, value)) => {
+            let value = value.trim_end_matches('"');
+            let (start, rest) = value.split_at(if value.len() > 60 { 40 } else { value.len() });
+            let wrap = if rest.is_empty() { "" } else { "\r\n" };
+            format!(" {} =  “{start}{wrap}{rest}” \r\n\r\n", key.to_uppercase())
+        }
+        None => format!("{}\r\n", line.to_uppercase()),
+    };
+    let lines: String =
+        desk.read("a.srp").replace("name = \"farm", "name = \"Farm ").lines().map(mangle).collect();
+    let text = format!("\u{feff}```\r\n{lines}```");
+    fs::write(desk.path("A.SRP"), Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)))
+        .unwrap();
+    fs::remove_file(desk.path("a.srp")).unwrap();
+    desk.ok("join a.srp --interface WLAN0 --config-dir pasted");
+    for file in ["srpd.toml", "member.toml", "member.key"] {
+        assert_eq!(desk.read(&format!("pasted/{file}")), desk.read(&format!("clean/{file}")));
+    }
+    fs::write(desk.path("a.Srp"), "").unwrap();
+    desk.fails("join a.srp --interface wlan0 --config-dir x", 78, "other letter cases");
+    fs::write(desk.path("clean/srpd.toml"), desk.read("clean/srpd.toml") + "SSID = \"b\"\n")
+        .unwrap();
+    desk.fails("check clean/srpd.toml", 78, "srpd.toml\": line 13: duplicate key");
+}
+
+#[test]
+fn a_bundle_cut_off_anywhere_is_refused_with_its_name_and_a_line() {
+    let desk = Desk::with_member();
+    let whole = desk.read("a.srp");
+    for length in (0..whole.trim_end().len()).step_by(7) {
+        fs::write(desk.path("cut.srp"), &whole[..length]).unwrap();
+        desk.fails("join cut.srp --interface wlan0 --config-dir etc", 78, "cut.srp\": line ");
+    }
+    assert!(!desk.path("etc").exists());
+}
+
+#[test]
+fn leaving_keeps_the_keys_and_the_configuration() {
+    let desk = Desk::with_member();
+    desk.fails("leave --config-dir etc", 1, "in no mesh");
+    desk.ok("join a.srp --interface wlan0 --config-dir etc");
+    assert_eq!(desk.ok("leave --config-dir etc --socket none")["interfaces"][0], "wlan0");
+    desk.fails("check etc/srpd.toml", 78, "srpctl join");
+    desk.ok("check etc/srpd.toml.old1");
+}

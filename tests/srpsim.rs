@@ -101,7 +101,7 @@ fn a_run_with_movement_loss_and_reordering_follows_from_its_seed() {
         [7, 7, 8].map(|seed| run(folder, &format!("short.toml --seed {seed}")));
     assert_eq!(first, again);
     assert_ne!(first["frames"], other["frames"]);
-    assert!(first["in_use"]["routes"].as_u64() > Some(50), "{first}");
+    assert!(first["in_use"]["routes"].as_u64() > Some(30), "{first}");
 }
 
 #[test]

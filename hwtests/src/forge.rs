@@ -35,6 +35,8 @@ pub enum Forge {
     },
     /// Advertise a router, with a /64 for addresses
     Advertise { interface: String, prefix: Ipv6Addr },
+    /// One frame of a version of srp that does not exist
+    LaterVersion { interface: String },
     /// Record srp's frames, handshakes among them, then send junk, replays and altered handshakes
     Flood { interface: String, per_second: u32, seconds: u32 },
 }
@@ -85,7 +87,7 @@ fn summed(mut bytes: Vec<u8>, word: usize) -> Vec<u8> {
 }
 
 /// An IPv4 packet that carries ICMP.
-fn ipv4(from: Ipv4Addr, to: Ipv4Addr, icmp: &[u8]) -> Vec<u8> {
+pub fn ipv4(from: Ipv4Addr, to: Ipv4Addr, icmp: &[u8]) -> Vec<u8> {
     let [high, low] = (20 + icmp.len() as u16).to_be_bytes();
     let header = [&[0x45, 0, high, low, 0, 0, 0, 0, 64, 1, 0, 0][..], &from.octets(), &to.octets()];
     [&summed(header.concat(), 5), icmp].concat()
@@ -135,6 +137,11 @@ impl Forge {
                 let mac = MacAddr::new(0x33, 0x33, 0, 0, 0, 1);
                 wire.send_icmp6(mac, [OWN_LINK_LOCAL, all_nodes], body.concat())
             }
+            Self::LaterVersion { interface } => Wire::open(&interface)?.send(
+                MacAddr::broadcast(),
+                u16::from_be_bytes(SRP),
+                &[99; 60],
+            ),
             Self::Flood { interface, per_second, seconds } => {
                 flood(Wire::open(&interface)?, per_second, seconds)
             }

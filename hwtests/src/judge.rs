@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use crate::lab::{FAMILIES, Family, Lab};
-use crate::shell::{Run, Running};
+use crate::shell::{Run, Running, eventually};
 
 /// The `rtm_protocol` of srp's routes, rules and neighbour entries.
 pub const PROTOCOL: &str = "83";
@@ -45,7 +45,7 @@ impl Lab {
     /// Gives a node a firewall that drops the forwarded packets that match an nftables `selector`.
     pub fn discard_forwarded(&self, node: usize, selector: &str) -> Result<()> {
         let table = format!(
-            "table inet firewall {{ chain out {{ type filter hook forward priority 0; \
+            "table inet srp_test {{ chain out {{ type filter hook forward priority 0; \
              {selector} drop; }}; }}"
         );
         self.on(node, "nft").arg(table).run().map(drop)
@@ -172,6 +172,19 @@ impl Lab {
             .context("no counter")
     }
 
+    /// Waits until the kernel has finished with the addresses of a new cable.
+    pub fn wait_for_addresses(&self, node: usize) -> Result<()> {
+        eventually("every cable has its link-local address", || {
+            let listing = self.on(node, "ip -br address show up").run()?;
+            let unready = |line: &str| {
+                line.contains('@') && !(line.contains(" UP ") && line.contains("fe80::"))
+            };
+            let tentative = self.on(node, "ip address show tentative").run()?;
+            ensure!(!listing.lines().any(unready) && !tentative.contains("inet6"), "{listing}");
+            Ok(())
+        })
+    }
+
     /// All of a node's network state that a good guest must leave as it found it.
     pub fn network_state(&self, node: usize) -> Result<BTreeMap<String, String>> {
         let mut state = BTreeMap::new();
@@ -217,15 +230,14 @@ impl Lab {
         Ok(())
     }
 
-    /// Starts a stream over TCP. The receiver checks every byte.
+    /// Starts a stream over TCP to an address of `to`. The receiver checks every byte.
     pub fn start_transfer(
         &self,
         from: usize,
         to: usize,
-        family: Family,
+        address: &str,
         bytes: usize,
     ) -> Result<[Running; 2]> {
-        let address = self.address(to, family);
         let receiver =
             self.ours(to, "hwtests", &format!("traffic tcp-receive {address} {bytes}")).start()?;
         receiver.wait_for_output("listening")?;
@@ -233,9 +245,21 @@ impl Lab {
         Ok([sender.start()?, receiver])
     }
 
+    /// Gives the address that the stream seemed to come from.
+    pub fn transfer_to(
+        &self,
+        from: usize,
+        to: usize,
+        address: &str,
+        bytes: usize,
+    ) -> Result<String> {
+        let [mut sender, mut receiver] = self.start_transfer(from, to, address, bytes)?;
+        sender.finish()?;
+        Ok(receiver.finish()?.lines().last().unwrap_or_default().to_owned())
+    }
+
     pub fn transfer(&self, from: usize, to: usize, family: Family, bytes: usize) -> Result<()> {
-        let mut ends = self.start_transfer(from, to, family, bytes)?;
-        ends.iter_mut().try_for_each(|end| end.finish().map(drop))
+        self.transfer_to(from, to, self.address(to, family), bytes).map(drop)
     }
 
     /// Starts numbered datagrams. The returned sender and receiver both succeed only if every one

@@ -23,6 +23,9 @@ pub enum Family {
 
 pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 
+/// What the name of each lab's temporary folder starts with.
+pub const FOLDER_PREFIX: &str = "srp-lab-";
+
 impl Family {
     pub fn flag(self) -> &'static str {
         if self == Self::V4 { "-4" } else { "-6" }
@@ -61,10 +64,14 @@ pub struct Lab {
 
 impl Lab {
     pub fn new(backend: Backend, nodes: usize) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("srp-").tempdir()?;
+        Self::on_testbed(backend, backend.build(nodes, None)?)
+    }
+
+    pub fn on_testbed(backend: Backend, testbed: Box<dyn Testbed>) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix(FOLDER_PREFIX).tempdir()?;
         fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
         let (daemons, mounts, links, addresses) = Default::default();
-        let (testbed, log_level) = (backend.build(nodes)?, "debug");
+        let log_level = "debug";
         Ok(Self { daemons, testbed, backend, log_level, mounts, links, addresses, folder })
     }
 
@@ -134,7 +141,7 @@ impl Lab {
     }
 
     /// A set-up command, run with the named authority.
-    fn with_authority(&self, authority: &str, arguments: &str) -> Command {
+    pub fn with_authority(&self, authority: &str, arguments: &str) -> Command {
         let mut command = Command::new(program("srpctl"));
         command.args(arguments.split_whitespace()).arg("--authority").arg(self.path(authority));
         command
@@ -146,9 +153,13 @@ impl Lab {
     }
 
     pub fn enroll(&mut self, node: usize, authority: &str) -> Result<()> {
+        self.enroll_with(node, authority, "")
+    }
+
+    pub fn enroll_with(&mut self, node: usize, authority: &str, options: &str) -> Result<()> {
         let bundle = self.path(&format!("n{node}.srp"));
         let enrolled = self
-            .with_authority(authority, &format!("enroll n{node} --json"))
+            .with_authority(authority, &format!("enroll n{node} --json {options}"))
             .arg("--out")
             .arg(&bundle)
             .json()?;
@@ -165,14 +176,32 @@ impl Lab {
         self.addresses.insert(node, [address.to_string(), String::new()]);
     }
 
-    /// Revokes a member at the authority, and gives the file to publish.
-    pub fn revoke(&self, node: usize) -> Result<PathBuf> {
-        let file = self.path(&format!("n{node}.revoked"));
-        self.with_authority("authority", &format!("revoke n{node}"))
-            .arg("--out")
-            .arg(&file)
-            .run()?;
+    /// Runs `revoke` or `grant` at an authority, and gives the file to publish.
+    pub fn update(&self, authority: &str, command: &str) -> Result<PathBuf> {
+        let name = command.split(' ').nth(1).unwrap_or_default();
+        let file = self.path(&format!("{authority}-{name}.update"));
+        self.with_authority(authority, command).arg("--out").arg(&file).run()?;
         Ok(file)
+    }
+
+    pub fn revoke(&self, node: usize) -> Result<PathBuf> {
+        self.update("authority", &format!("revoke n{node}"))
+    }
+
+    /// Joins two local nodes by a cable of their own, with these addresses at its ends.
+    pub fn cable(&self, a: usize, b: usize, name: &str, addresses: [&str; 2]) -> Result<()> {
+        let far = self.on(b, "sh -c").arg("echo ready; exec sleep 90").start()?;
+        far.wait_for_output("ready")?;
+        let plug = format!("ip link add {name} type veth peer name {name} netns {}; ", far.pid());
+        for (node, plug, addresses) in [(a, plug.as_str(), addresses[0]), (b, "", addresses[1])] {
+            let add = format!("for it in {addresses}; do ip address add $it dev {name}; done");
+            let prompt = format!("echo 0 >/proc/sys/net/ipv6/conf/{name}/accept_dad");
+            self.script(
+                node,
+                &format!("{plug}{prompt}; ip link set lo up; ip link set {name} up; {add}"),
+            )?;
+        }
+        Ok(())
     }
 
     /// Makes the network with these options to `init`, and enrols the nodes that `links` name.

@@ -1,13 +1,15 @@
 //! Running programs and waiting for conditions, always within a deadline.
 
 use std::fs::File;
-use std::io::{Read, Seek};
+use std::io::{Read, Seek, Write};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+use crate::remote;
 
 /// Generous enough for an emulated machine under load. No passing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(90);
@@ -70,11 +72,19 @@ impl Running {
 
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         ensure!(!self.has_ended()?, "{} has ended: {}", self.name, self.stderr()?);
+        // Only a remote program has an input, which leads to its agent.
+        if let Some(agent) = &mut self.child.stdin {
+            return Ok(writeln!(agent, "{}", signal as i32)?);
+        }
         Ok(kill(Pid::from_raw(self.child.id() as i32), signal)?)
     }
 
     pub fn wait(&mut self) -> Result<Ended> {
-        let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(1));
+        self.wait_for(PATIENCE)
+    }
+
+    fn wait_for(&mut self, patience: Duration) -> Result<Ended> {
+        let (deadline, mut pause) = (Instant::now() + patience, Duration::from_millis(1));
         while Instant::now() < deadline {
             if let Some(status) = self.child.try_wait()? {
                 return Ok(Ended { status, stdout: self.stdout()?, stderr: self.stderr()? });
@@ -92,6 +102,12 @@ impl Running {
         Ok(stdout)
     }
 
+    /// The same for a whole suite.
+    pub fn finish_slowly(&mut self) -> Result<String> {
+        self.wait_for(PATIENCE * 4)?;
+        self.finish()
+    }
+
     pub fn wait_for_output(&self, text: &str) -> Result<()> {
         eventually(&format!("{} prints {text:?}", self.name), || {
             let printed = self.stdout()? + &self.stderr()?;
@@ -103,6 +119,9 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        if self.child.stdin.take().is_some() {
+            let _ = self.wait();
+        }
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
@@ -133,9 +152,16 @@ pub trait Run {
 impl Run for Command {
     fn start(&mut self) -> Result<Running> {
         let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
-        self.stdin(Stdio::null()).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
         let name = format!("{self:?}").replace('"', "");
-        let child = self.spawn().with_context(|| format!("cannot start {name}"))?;
+        let mut remote = remote::unwrap(self)?;
+        let (command, order) = match &mut remote {
+            Some((ssh, order)) => (ssh.stdin(Stdio::piped()), order.as_str()),
+            None => (self.stdin(Stdio::null()), ""),
+        };
+        command.stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        // If ssh has failed, its own message says why.
+        let _ = child.stdin.as_mut().map(|agent| agent.write_all(order.as_bytes()));
         Ok(Running { child, name, stdout, stderr })
     }
 }

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
 
-use crate::pings;
 use crate::shell::PATIENCE;
+use crate::{forge, pings};
 
 const PORT: u16 = 5001;
 
@@ -47,6 +47,12 @@ pub enum Traffic {
         gap: f64,
         count: u16,
     },
+    /// One echo request, wrapped by hand for a member's tunnel
+    Tunnel {
+        member: Ipv4Addr,
+        from: Ipv4Addr,
+        to: Ipv4Addr,
+    },
     /// Bursts of 1250-byte packets that nobody listens for
     Blast {
         to: IpAddr,
@@ -81,7 +87,9 @@ impl Traffic {
                 nix::unistd::alarm::set(2 * PATIENCE.as_secs() as u32);
                 println!("listening");
                 let mut received = Vec::new();
-                listener.accept()?.0.read_to_end(&mut received)?;
+                let (mut stream, peer) = listener.accept()?;
+                println!("{}", peer.ip());
+                stream.read_to_end(&mut received)?;
                 ensure!(
                     received == pattern(bytes),
                     "{} bytes came, not the {bytes} sent",
@@ -113,6 +121,11 @@ impl Traffic {
                     bytes += length;
                 }
                 println!("{}", bytes as f64 / began.elapsed().as_secs_f64());
+            }
+            Self::Tunnel { member, from, to } => {
+                let (header, echo) = ([0x0c, 0, 0, 1, 0, 0, 0, 0], [8, 0, 0xf7, 0xff, 0, 0, 0, 0]);
+                let packet = [&header[..], &forge::ipv4(from, to, &echo)].concat();
+                socket_for(member.into())?.send_to(&packet, (member, 7707))?;
             }
             Self::Probe { to, gap, count } => probe(to, gap, count)?,
             Self::Blast { to, burst, gap_millis, bursts } => {

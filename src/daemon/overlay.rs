@@ -99,6 +99,7 @@ impl Overlay {
             device: TUNNEL_NAME,
             port: TUNNEL_PORT,
             mesh_interfaces: mesh_interfaces.clone(),
+            prefix: node.keyring().network().prefix.into(),
             nat: own.gateway && config.nat,
             subnets: own.subnets,
         };

@@ -108,8 +108,9 @@ impl Router {
         let is_due = |due: Option<Time>| due.is_some_and(|due| due <= now);
         if is_due(self.host.usage.due()) {
             let sent = self.host.usage.poll(now);
-            for (to, more) in self.tolerate("read the packet counters", sent).unwrap_or_default() {
-                self.node.handle_sent(now, to, more);
+            for (to, traffic) in self.tolerate("read the packet counters", sent).unwrap_or_default()
+            {
+                self.node.handle_traffic(now, to, traffic);
             }
         }
         if is_due(self.node.poll_timeout()) {

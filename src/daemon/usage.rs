@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::action::Volume;
+use crate::action::{Traffic, Volume};
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
 use crate::linux::nftables::Counters;
@@ -15,8 +15,8 @@ const LINGER: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct Watched {
-    /// The kernel's count at the last poll.
-    sent: Volume,
+    /// The kernel's counts at the last poll: sent and received.
+    counts: [Volume; 2],
     /// Held packets, which the daemon sent itself.
     released: Volume,
     routed: bool,
@@ -75,25 +75,28 @@ impl Usage {
         self.due
     }
 
-    /// What was sent along each route since the last poll.
-    pub fn poll(&mut self, now: Time) -> Result<Vec<(MemberId, Volume)>, Error> {
+    /// The traffic with each route's destination since the last poll.
+    pub fn poll(&mut self, now: Time) -> Result<Vec<(MemberId, Traffic)>, Error> {
         let next = |it: &Watched| if it.routed { now + TRAFFIC_INTERVAL } else { it.until };
         self.due = self.watched.values().map(next).min().map(|it| it.max(now + TRAFFIC_INTERVAL));
         self.watched.retain(|member, watched| {
             next(watched) > now || self.counters.unwatch(self.network.addresses(*member)).is_err()
         });
-        let mut totals = BTreeMap::<MemberId, Volume>::new();
-        for (address, volume) in self.counters.sent()? {
-            if let Some(member) = self.network.owner(address) {
-                let total = totals.entry(member).or_default();
-                *total = *total + volume;
+        let mut totals = BTreeMap::<MemberId, [Volume; 2]>::new();
+        for (direction, counts) in self.counters.totals()?.into_iter().enumerate() {
+            for (member, volume) in
+                counts.iter().filter_map(|(at, volume)| Some((self.network.owner(*at)?, volume)))
+            {
+                let total = &mut totals.entry(member).or_default()[direction];
+                *total = *total + *volume;
             }
         }
         let routed = self.watched.iter_mut().filter(|(_, watched)| watched.routed);
         let news = routed.map(|(member, watched)| {
-            let total = totals.get(member).copied().unwrap_or(watched.sent);
-            let more = total.since(std::mem::replace(&mut watched.sent, total));
-            (*member, more + std::mem::take(&mut watched.released))
+            let [sent, received] = totals.get(member).copied().unwrap_or(watched.counts);
+            let before = std::mem::replace(&mut watched.counts, [sent, received]);
+            let sent = sent.since(before[0]) + std::mem::take(&mut watched.released);
+            (*member, Traffic { sent, heard: received.since(before[1]).packets })
         });
         Ok(news.collect())
     }

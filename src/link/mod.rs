@@ -252,6 +252,7 @@ impl Link {
             }
             None if before.is_some() => {
                 cx.neighbors.remove(&peer);
+                cx.audiences.remove(&peer);
                 cx.act(Action::NeighborDown(peer));
                 cx.notices.push_back(Notice::NeighborDown(peer));
             }

@@ -6,6 +6,7 @@ use crate::action::Hop;
 use crate::context::Context;
 use crate::identity::{MemberId, sha256};
 use crate::refusal::{Refusal, require};
+use crate::srp::CROWD;
 use crate::wire::{Ack, Body, Broadcast, Frame, Message, Unicast};
 
 /// A message for the layers above, if the frame held one.
@@ -79,6 +80,11 @@ impl Interface {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
         session.open_broadcast(cx.now, frame.counter, &sha256(&[frame.message]), tag)?;
         require(session.quality.metric().is_some(), Refusal::NoSession)?;
+        if cx.neighbors.len() >= CROWD {
+            let audience = cx.audiences.entry(sender).or_default();
+            audience.clear();
+            audience.extend(frame.tags.iter().map(|(receiver, _)| *receiver));
+        }
         if session.measure(cx) {
             self.start_measuring(cx, Burst::Survey);
         }

@@ -3,6 +3,7 @@
 //! The kernel answers a request before `send` returns and fills a dump during `recv`, so the
 //! sockets never block.
 
+use std::cell::RefCell;
 use std::io::{self, Cursor};
 use std::os::fd::{AsRawFd, RawFd};
 
@@ -18,6 +19,10 @@ use nix::errno::Errno;
 
 /// The kernel puts no more than this in one datagram of a dump.
 const BUFFER_SIZE: usize = 32 * 1024;
+
+thread_local! {
+    static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; BUFFER_SIZE]);
+}
 
 /// A refusal by the kernel, with its own explanation if it gave one.
 #[derive(Debug, thiserror::Error)]
@@ -250,10 +255,17 @@ impl Netlink {
 
     /// Reads to the end even after an error, so that nothing is left for the next request.
     fn drain(&mut self, sequence: Option<u32>) -> Result<Vec<Response>, Error> {
-        let mut buffer = vec![0; BUFFER_SIZE];
+        BUFFER.with_borrow_mut(|buffer| self.drain_through(buffer, sequence))
+    }
+
+    fn drain_through(
+        &self,
+        buffer: &mut [u8],
+        sequence: Option<u32>,
+    ) -> Result<Vec<Response>, Error> {
         let (mut responses, mut failure) = (Vec::new(), None);
         loop {
-            let length = match self.socket.recv(&mut buffer, Msg::empty()) {
+            let length = match self.socket.recv(&mut *buffer, Msg::empty()) {
                 Ok((length, _)) => length,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {

@@ -6,15 +6,20 @@
 
 use std::time::Duration;
 
-use crate::action::Volume;
+use crate::action::{Traffic, Volume};
 use crate::context::Context;
 use crate::metric::ONE;
 use crate::time::Time;
 use crate::wire::{Pair, Tally};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// A proven route that carries a trickle is asked about less often.
+/// A proven route that carries a trickle is asked about less often, and less still while each
+/// packet draws an answer.
 const TRICKLE_INTERVAL: Duration = Duration::from_secs(4);
+const ANSWERED_INTERVAL: Duration = Duration::from_secs(16);
+/// A packet this often is more than a trickle.
+const STEADY_GAP: Duration = Duration::from_millis(350);
+const MISSED_ANSWERS: u64 = 2;
 /// Packets may only be queued, so a shortfall is checked again after this long. A new route is
 /// first judged as soon.
 const RECHECK: Duration = Duration::from_millis(400);
@@ -48,6 +53,7 @@ pub enum Urgency {
 struct Question {
     number: u64,
     sent: Volume,
+    answers_stopped: bool,
 }
 
 /// What was sent between two tallies, and the share of it that arrived.
@@ -81,9 +87,16 @@ pub struct Audit {
     sent: Volume,
     /// When the last tally left, and how many packets had by then.
     asked: (Time, u64),
+    /// Packets sent since the destination's last one, and whether it has sent any since that tally.
+    unanswered: u64,
+    answered: bool,
+    /// When each of the last few packets was reported.
+    recent: [Option<Time>; ENOUGH_SENT as usize],
     open: Option<Question>,
     /// Both counts at the start of the stretch being judged.
     start: Option<(Volume, u64)>,
+    /// Both counts at the last receipt that showed any arrival.
+    last_arrival: (Volume, u64),
     /// Both counts when that stretch first fell short.
     shortfall: Option<(Volume, u64)>,
     /// Tallies in a row without an answer.
@@ -99,8 +112,12 @@ impl Audit {
         Self {
             sent: Volume::default(),
             asked: (now, 0),
+            unanswered: 0,
+            answered: false,
+            recent: [None; ENOUGH_SENT as usize],
             open: None,
             start: None,
+            last_arrival: Default::default(),
             shortfall: None,
             silences: 0,
             wary: true,
@@ -129,8 +146,15 @@ impl Audit {
     }
 
     /// Takes the host's report. A relay that swallows tallies gains nothing by it.
-    pub fn note_sent(&mut self, now: Time, more: Volume) -> Option<Verdict> {
-        self.sent = self.sent + more;
+    pub fn note_sent(&mut self, now: Time, traffic: Traffic) -> Option<Verdict> {
+        self.sent = self.sent + traffic.sent;
+        self.answered |= traffic.heard > 0;
+        self.unanswered =
+            if traffic.heard > 0 { 0 } else { self.unanswered + traffic.sent.packets };
+        for _ in 0..traffic.sent.packets.min(ENOUGH_SENT) {
+            self.recent.rotate_left(1);
+            self.recent[self.recent.len() - 1] = Some(now);
+        }
         self.open.take_if(|_| now - self.asked.0 >= RECEIPT_WAIT)?;
         self.silences += 1;
         (self.silences >= 2).then(|| self.conclude(0))
@@ -140,6 +164,9 @@ impl Audit {
     pub fn ask(&mut self, cx: &mut Context, pair: Pair, urgency: Urgency) -> Option<Tally> {
         let (elapsed, packets) = (cx.now - self.asked.0, self.sent.packets - self.asked.1);
         let in_doubt = self.shortfall.is_some() || self.silences > 0;
+        let steady = self.recent[0]
+            .is_some_and(|oldest| cx.now - oldest <= STEADY_GAP * (ENOUGH_SENT as u32 - 1));
+        let answers_stopped = self.answered && self.unanswered >= MISSED_ANSWERS;
         let wait = match packets {
             _ if self.open.is_some() => return None,
             _ if urgency == Urgency::Now => Duration::ZERO,
@@ -147,18 +174,20 @@ impl Audit {
             0 => return None,
             _ if self.start.is_none() => Duration::ZERO,
             ENOUGH_SENT.. if self.wary => RECHECK,
-            ENOUGH_SENT.. => INTERVAL,
-            _ if self.wary || urgency == Urgency::Close => INTERVAL,
+            _ if self.wary || steady || answers_stopped || urgency == Urgency::Close => INTERVAL,
+            _ if self.answered => ANSWERED_INTERVAL,
             _ => TRICKLE_INTERVAL,
         };
         if elapsed < wait {
             return None;
         }
-        self.busy =
-            packets > 1 && elapsed.as_millis() <= BUSY_GAP.as_millis() * u128::from(packets);
+        self.answered = false;
+        self.busy = packets > 1
+            && elapsed.min(INTERVAL * 2).as_millis() <= BUSY_GAP.as_millis() * u128::from(packets)
+            && steady;
         let number = u64::from_be_bytes(cx.random());
         self.asked = (cx.now, self.sent.packets);
-        self.open = Some(Question { number, sent: self.sent });
+        self.open = Some(Question { number, sent: self.sent, answers_stopped });
         Some(Tally { pair, number, watch: self.busy })
     }
 
@@ -168,20 +197,29 @@ impl Audit {
 
     /// Takes the destination's count, in answer to the open tally.
     pub fn note_received(&mut self, received: u64) -> Option<Verdict> {
-        let Question { sent, .. } = self.open.take()?;
+        let Question { sent, answers_stopped, .. } = self.open.take()?;
         self.silences = 0;
         let counts = (sent, received);
         // A count that has gone down has begun again.
         let Some(start) = self.start.filter(|(_, then)| *then <= received) else {
-            (self.start, self.shortfall) = (Some(counts), None);
+            (self.start, self.last_arrival, self.shortfall) = (Some(counts), counts, None);
             return None;
         };
         let (stretch, first_shortfall) = (Stretch::between(start, counts)?, self.shortfall.take());
+        if received > self.last_arrival.1 {
+            self.last_arrival = counts;
+        }
+        self.wary |= answers_stopped;
+        // A route that has stopped altogether is not excused by what it delivered before.
+        let stretch = Stretch::between(self.last_arrival, counts)
+            .filter(Stretch::is_short)
+            .unwrap_or(stretch);
         // TCP overshoots a bottleneck, and then backs off. A relay that drops goes on dropping.
         let lately = first_shortfall.and_then(|first| Stretch::between(first, counts));
         let judged = lately.filter(Stretch::is_good).unwrap_or(stretch);
         if judged.is_good() || (judged.is_short() && first_shortfall.is_some()) {
-            (self.start, self.wary) = (Some(counts), judged.is_good() && first_shortfall.is_some());
+            (self.start, self.last_arrival) = (Some(counts), counts);
+            self.wary = judged.is_good() && (first_shortfall.is_some() || answers_stopped);
             return Some(self.conclude(judged.share));
         }
         self.shortfall = judged.is_short().then_some(counts);

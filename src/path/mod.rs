@@ -31,7 +31,7 @@ use crate::ticket::TICKET_LIFETIME;
 pub const ROUTE_LIFETIME: Duration = Duration::from_secs(20);
 /// Relays outlast the source, so that its last packets arrive.
 pub const TRANSIT_LIFETIME: Duration = Duration::from_secs(22);
-/// A route that carried packets is committed again after this long.
+/// A busy route is committed again after this long, and a quiet one after up to twice that.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(8);
 /// How long a commit may wait for its confirm. Send_L reports a broken link sooner.
 const COMMIT_WAIT: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use super::audit::Urgency;
 use super::plan::{Health, Plan, Trouble};
 use super::proof::{error_tag, receipt_tag};
 use super::route::{Candidate, Provenance, Route};
-use crate::action::Volume;
+use crate::action::Traffic;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose};
 use crate::refusal::{Refusal, require};
@@ -71,11 +71,11 @@ impl Origin {
         &mut self,
         cx: &mut Context,
         destination: MemberId,
-        more: Volume,
+        traffic: Traffic,
         urgency: Urgency,
     ) {
         if self.plans.contains_key(&destination) {
-            self.plan(cx, destination).note_sent(cx, more, urgency);
+            self.plan(cx, destination).note_sent(cx, traffic, urgency);
         }
     }
 
@@ -218,7 +218,7 @@ impl Origin {
             }
             // With no neighbour a query would only lengthen ReplyWait.
             let can_ask = !cx.neighbors.is_empty() && !srp.is_flooding(destination);
-            if can_ask && let Some(scope) = plan.take_discovery(cx.now) {
+            if can_ask && let Some(scope) = plan.take_discovery(cx) {
                 srp.discover(cx, destination, scope);
             }
             if plan.poll_timeout(cx.now).is_none() {

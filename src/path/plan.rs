@@ -6,7 +6,7 @@ use super::audit::{Audit, Urgency, Verdict};
 use super::options::Options;
 use super::route::{Attempt, Candidate, Provenance, Route, relays, uses_link};
 use super::{COMMIT_WAIT, RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
-use crate::action::{Action, Finding, Volume};
+use crate::action::{Action, Finding, Traffic};
 use crate::context::{Context, Notice};
 use crate::identity::MemberId;
 use crate::metric::Cost;
@@ -15,7 +15,11 @@ use crate::time::{Time, earliest};
 use crate::wire::{Message, Pair};
 
 /// A route in use is compared with a new discovery this often, in case a better one has appeared.
+/// For one that is not busy the interval doubles each time, up to the second figure.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
+const LONGEST_REVIEW_INTERVAL: Duration = Duration::from_secs(480);
+/// For this long after a flood, the path that it gave is tried before another flood.
+const PATH_MEMORY: Duration = Duration::from_secs(600);
 /// A route that carried a packet this recently is repaired without waiting for the next one.
 const ACTIVE_TIME: Duration = Duration::from_secs(5);
 /// A path that breaks sooner than this after it was chosen is held against that link's ends.
@@ -44,6 +48,8 @@ struct Installed {
     /// When it was last compared with others, and its cost then.
     reviewed: (Time, Cost),
     review_due: Time,
+    /// No flood went before it, so it has no spare.
+    guided: bool,
     /// It follows the destination's choice, so the destination does the reviewing.
     mirrored: bool,
     audit: Audit,
@@ -76,6 +82,11 @@ pub struct Plan {
     peer_watches: Time,
     /// No flood begins before then, unless a review is due.
     flood_after: Time,
+    /// The relays of a route that expired unused.
+    known_way: Option<Vec<MemberId>>,
+    remember_until: Time,
+    /// A query has been sent the likeliest way, and no route has come of it since.
+    guessed: bool,
 }
 
 impl Plan {
@@ -93,6 +104,9 @@ impl Plan {
             next_spare_check: Time::ZERO,
             peer_watches: Time::ZERO,
             flood_after: Time::ZERO,
+            known_way: None,
+            remember_until: Time::ZERO,
+            guessed: false,
         }
     }
 
@@ -138,12 +152,12 @@ impl Plan {
     }
 
     /// The kernel has sent this much more to the destination, which may be nothing.
-    pub fn note_sent(&mut self, cx: &mut Context, more: Volume, urgency: Urgency) {
-        if more.packets > 0 {
+    pub fn note_sent(&mut self, cx: &mut Context, traffic: Traffic, urgency: Urgency) {
+        if traffic.sent.packets > 0 {
             self.mark_used(cx);
         }
         let Some(installed) = &mut self.installed else { return };
-        let verdict = installed.audit.note_sent(cx.now, more);
+        let verdict = installed.audit.note_sent(cx.now, traffic);
         let moving =
             self.attempt.as_ref().is_some_and(|it| it.candidate.path != installed.route.path);
         if installed.doubtful || moving {
@@ -160,17 +174,25 @@ impl Plan {
     }
 
     fn mark_used(&mut self, cx: &Context) {
-        self.last_used = Some(cx.now);
+        let gap = self.last_used.replace(cx.now).map_or(RENEWAL_INTERVAL, |last| cx.now - last);
         let Some(installed) = &mut self.installed else { return };
         if installed.doubtful {
             return self.want(cx.now + SEARCH_TIME);
         }
-        self.renewal_due |= cx.now - installed.route.committed >= RENEWAL_INTERVAL;
+        // A quiet route is renewed only if its next packet might come too late for that.
+        let (busy, age) = (installed.audit.is_busy(), cx.now - installed.route.committed);
+        let head_start = if busy { RENEWAL_INTERVAL } else { gap.min(RENEWAL_INTERVAL) };
+        self.renewal_due |= age + head_start >= RENEWAL_INTERVAL * 2;
+
         let (when, cost_then) = installed.reviewed;
-        let cost = installed.route.cost(cx.rules);
+        let (cost, in_use) = (installed.route.cost(cx.rules), cx.now - installed.chosen);
         let worsened = cost_then.clearly_beats(cost) && cx.now - when >= RENEWAL_INTERVAL;
-        if worsened || (!installed.mirrored && installed.review_due <= cx.now) {
-            (installed.reviewed, installed.review_due) = ((cx.now, cost), cx.now + REVIEW_INTERVAL);
+        let overdue = busy
+            && (cx.now - when >= REVIEW_INTERVAL || (installed.guided && in_use >= EARLY_BREAK));
+        if worsened || (!installed.mirrored && (overdue || installed.review_due <= cx.now)) {
+            let interval = (in_use + REVIEW_INTERVAL).min(LONGEST_REVIEW_INTERVAL);
+            (installed.reviewed, installed.review_due) = ((cx.now, cost), cx.now + interval);
+            installed.guided = false;
             self.review();
         }
     }
@@ -225,12 +247,21 @@ impl Plan {
     }
 
     /// The discovery to begin now, if any. The caller must begin it.
-    pub fn take_discovery(&mut self, now: Time) -> Option<Scope> {
+    pub fn take_discovery(&mut self, cx: &Context) -> Option<Scope> {
+        let now = cx.now;
         let promising = |attempt: &Attempt| attempt.candidate.is_news(attempt.sent);
         let lacking = self.sound_route().is_none() && !self.attempt.as_ref().is_some_and(promising);
         let needed = lacking && (self.flood_after..self.wanted).contains(&now);
+        if needed
+            && !self.review_due
+            && let Some(relays) = self.guess(cx)
+        {
+            (self.guessed, self.flood_after) = (true, now + HEAD_START);
+            return Some(Scope::Along(relays));
+        }
         if std::mem::take(&mut self.review_due) || needed {
-            self.last_flood = Some(now);
+            (self.last_flood, self.guessed) = (Some(now), true);
+            self.remember_until = now + PATH_MEMORY;
             let thorough = self.options.calls_for_thoroughness();
             return Some(if thorough { Scope::Thorough } else { Scope::Flood });
         }
@@ -241,19 +272,32 @@ impl Plan {
         Some(Scope::Along(relays(&spare).to_vec()))
     }
 
+    /// A way that is likely enough to try before a flood.
+    fn guess(&mut self, cx: &Context) -> Option<Vec<MemberId>> {
+        let neighbor = cx.neighbors.get(&self.pair.destination);
+        let direct = neighbor.filter(|link| !link.stalled && cx.rules.is_unbeatable(link.metric));
+        let way = direct.map(|_| Vec::new()).or(self.known_way.take());
+        way.filter(|_| !self.guessed && !self.options.calls_for_thoroughness())
+    }
+
     /// The attempt has been confirmed as `route`.
     pub fn install(&mut self, cx: &mut Context, route: Route) {
         let Some(attempt) = self.attempt.take() else { return };
         let provenance = attempt.candidate.provenance;
         // Two ends that flood at once follow each other, and one must still do the reviewing.
-        let leads = self.pair.source < self.pair.destination
-            && self.last_flood.is_some_and(|flood| cx.now - flood < SEARCH_TIME);
+        let flooded = self.last_flood.is_some_and(|flood| cx.now - flood < SEARCH_TIME);
+        let leads = self.pair.source < self.pair.destination && flooded;
+        (self.guessed, self.known_way) = (false, None);
+        if matches!(provenance, Provenance::Follow | Provenance::Mirror) {
+            self.remember_until = cx.now + PATH_MEMORY;
+        }
         let mut installed = Installed {
             chosen: cx.now,
             expires: route.committed + ROUTE_LIFETIME,
             doubtful: false,
             reviewed: (cx.now, route.cost(cx.rules)),
             review_due: cx.now + REVIEW_INTERVAL,
+            guided: provenance == Provenance::Reply && !flooded,
             mirrored: provenance != Provenance::Reply && !leads,
             audit: Audit::new(cx.now),
             route,
@@ -270,6 +314,7 @@ impl Plan {
                 if provenance == Provenance::Renewal {
                     installed.reviewed = (old.reviewed.0, old.reviewed.1.min(installed.reviewed.1));
                     (installed.mirrored, installed.review_due) = (old.mirrored, old.review_due);
+                    installed.guided = old.guided;
                 }
             }
             // If the confirm shows the new route to be worse than its reply said, we go back.
@@ -375,6 +420,7 @@ impl Plan {
             self.options.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
             Some(self.flood_after).filter(|after| now < *after),
+            self.known_way.as_ref().map(|_| self.remember_until),
         ])
     }
 
@@ -386,8 +432,10 @@ impl Plan {
             self.abandon_attempt(cx.now);
         }
         if self.installed.as_ref().is_some_and(|installed| installed.expires <= cx.now) {
+            self.known_way = self.sound_route().map(|route| relays(&route.path).to_vec());
             self.uninstall(cx);
         }
+        self.known_way.take_if(|_| self.remember_until <= cx.now);
     }
 }
 

@@ -8,7 +8,7 @@ use super::adversary::{Adversary, Agent, Event};
 use super::cast::{self, id, mac};
 use super::dice::Dice;
 use super::medium::{Conditions, Medium};
-use crate::action::{Action, Finding, Hop, LookupError, Port, Target, Volume};
+use crate::action::{Action, Finding, Hop, LookupError, Port, Target, Traffic, Volume};
 use crate::identity::{Keyring, MemberId};
 use crate::metric::{Measure, Metric, ONE, Rules};
 use crate::node::Node;
@@ -33,8 +33,8 @@ pub struct Station {
     pub adversary: Option<Box<dyn Adversary>>,
     /// The share of others' packets that its kernel discards.
     pub discards: f64,
-    /// The kernel's counters: what it has yet to report as sent, and the bytes it has received.
-    unreported: BTreeMap<MemberId, Volume>,
+    /// The kernel's counters: what it has yet to report, and the bytes it has received.
+    unreported: BTreeMap<MemberId, Traffic>,
     received: BTreeMap<MemberId, u64>,
     timer: Option<Time>,
 }
@@ -223,12 +223,13 @@ impl World {
             self.ask(source, destination, false);
         }
         let unreported = self.stations[source].unreported.entry(id(destination)).or_default();
-        *unreported = *unreported + PACKET;
+        unreported.sent = unreported.sent + PACKET;
         let path = self.trace(source, destination);
         let discarded =
             path[1..].iter().any(|node| self.dice.chance(self.stations[*node].discards));
         let arrives = path.last() == Some(&destination) && !discarded;
         if arrives {
+            self.stations[destination].unreported.entry(id(source)).or_default().heard += 1;
             *self.stations[destination].received.entry(id(source)).or_default() += PACKET.bytes;
         }
         arrives
@@ -237,7 +238,7 @@ impl World {
     /// Tells the source what it has sent, as the daemon does every `TRAFFIC_INTERVAL`.
     pub fn report_traffic(&mut self, source: usize, destination: usize) {
         let more = self.stations[source].unreported.remove(&id(destination)).unwrap_or_default();
-        self.with_node(source, |node, now| node.handle_sent(now, id(destination), more));
+        self.with_node(source, |node, now| node.handle_traffic(now, id(destination), more));
     }
 
     /// Runs the next event, unless it lies after `limit`.

@@ -5,6 +5,7 @@
 
 mod backlog;
 pub mod checks;
+mod crowd;
 mod destination;
 mod relay;
 mod repair;
@@ -16,6 +17,7 @@ use std::collections::VecDeque;
 
 #[cfg(test)]
 pub use backlog::MAX_BACKLOG;
+pub use crowd::CROWD;
 #[cfg(test)]
 pub use seen::{MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
 
@@ -105,6 +107,7 @@ impl Srp {
         query: Query,
     ) -> Result<(), Refusal> {
         self.repairs.hear(sender, |ours| ours.is_copy_of(&query));
+        self.relay.hear(cx, sender, &query);
         let is_source = query.pair.source == cx.me;
         let extended = if is_source {
             let sent = self.source.sent(query.pair.destination, query.id);

@@ -8,6 +8,7 @@ use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     query_path,
 };
+use super::crowd::{CROWD, is_needless};
 use super::repair::Repairs;
 use super::seen::Seen;
 use super::sent::{Placed, SentQuery, Standing};
@@ -30,8 +31,9 @@ pub struct Relay {
     seen: Seen<SentQuery>,
     pace: Budget,
     backlog: Backlog,
-    /// Queries waiting out their jitter. The number keeps equal times apart.
-    waiting: BTreeMap<(Time, u64), Query>,
+    /// Queries waiting out their jitter, each with the neighbours heard to have sent it. The number
+    /// keeps equal times apart.
+    waiting: BTreeMap<(Time, u64), (Query, Vec<MemberId>)>,
     relayed: u64,
     /// By successor, and well below a link's allowance, which other pairs need too.
     replies: Shares,
@@ -61,6 +63,16 @@ impl Relay {
     /// Our copy of a query that `copy` extends by one node.
     pub fn extended_by(&mut self, copy: &Query) -> Option<&mut SentQuery> {
         self.seen.copies_mut(copy).find(|sent| sent.is_extended_by(copy))
+    }
+
+    /// Notes who else has sent a query that we are about to.
+    pub fn hear(&mut self, cx: &Context, sender: MemberId, copy: &Query) {
+        for (query, heard) in self.waiting.values_mut().take_while(|_| cx.neighbors.len() >= CROWD)
+        {
+            if query.is_copy_of(copy) && !heard.contains(&sender) {
+                heard.push(sender);
+            }
+        }
     }
 
     /// Step 2.2. Nothing is recorded until every check has passed.
@@ -114,7 +126,7 @@ impl Relay {
         let others = cx.neighbors.len().saturating_sub(2) as u32;
         let due = cx.now + cx.jitter((JITTER_PER_NEIGHBOR * others).min(MAX_JITTER));
         self.relayed += 1;
-        self.waiting.insert((due, self.relayed), relayed);
+        self.waiting.insert((due, self.relayed), (relayed, vec![sender]));
         self.release(cx);
         Ok(())
     }
@@ -174,7 +186,10 @@ impl Relay {
 
     fn release(&mut self, cx: &mut Context) {
         while let Some(entry) = self.waiting.first_entry().filter(|entry| entry.key().0 <= cx.now) {
-            cx.broadcast(Message::Query(entry.remove()));
+            let (query, heard) = entry.remove();
+            if !is_needless(cx, &query, &heard) {
+                cx.broadcast(Message::Query(query));
+            }
         }
     }
 

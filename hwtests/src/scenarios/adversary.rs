@@ -9,7 +9,7 @@ use crate::lab::{FAMILIES, Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
 super::scenarios! {
-    hijacker_moves_no_traffic: BOTH, 5;
+    hijacker_moves_no_traffic: ANY, 5;
 }
 
 const ROUTE: [usize; 4] = [0, 1, 2, 3];
@@ -54,6 +54,7 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
     lab.enroll(ROGUE, "authority")?;
     lab.connect(&[(1, ROGUE), (2, ROGUE)])?;
     bring_up(lab)?;
+    let echoes = lab.kernel_counter(ROGUE, "IcmpInEchos")?;
     let traffic = lab.start_ping(0, 3, V4, "-c 1000 -i 0.3")?;
     traffic.wait_for_output("bytes from")?;
     lab.expect_path(&ROUTE)?;
@@ -122,7 +123,7 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
         );
     }
     ensure!(
-        lab.kernel_counter(ROGUE, "IcmpInEchos")? == 0,
+        lab.kernel_counter(ROGUE, "IcmpInEchos")? == echoes,
         "the rogue received the pair's packets"
     );
     Ok(())

@@ -8,7 +8,7 @@ use crate::lab::{Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
 super::scenarios! {
-    relay_that_drops_everything_is_avoided: BOTH, 5;
+    relay_that_drops_everything_is_avoided: ANY, 5;
     relay_that_drops_half_is_avoided: NAMESPACES, 5;
     relay_that_lets_only_pings_through_is_avoided: NAMESPACES, 5;
     only_route_is_kept_however_much_it_drops: NAMESPACES, 3;
@@ -68,7 +68,7 @@ fn only_route_is_kept_however_much_it_drops(lab: &mut Lab) -> Result<()> {
         ensure!(route["delivery"] == 0.0 && route["avoiding"] == json!([]), "{route}");
         Ok(())
     })?;
-    lab.script(1, "nft delete table inet firewall")?;
+    lab.script(1, "nft delete table inet srp_test")?;
     pings.wait_for_run(25)?;
     ensure!(lab.packets_through_daemon(0)? == through_daemon, "the route was given up");
     Ok(())

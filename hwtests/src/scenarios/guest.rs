@@ -7,8 +7,8 @@ use crate::lab::{FAMILIES, Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
 super::scenarios! {
-    exit_removes_everything_even_after_a_crash: BOTH, 3;
-    other_networks_are_left_alone_and_fenced_off: BOTH, 4;
+    exit_removes_everything_even_after_a_crash: LOCAL, 3;
+    other_networks_are_left_alone_and_fenced_off: LOCAL, 4;
     second_daemon_is_refused: NAMESPACES, 2;
     reload_applies_a_good_file_and_survives_a_bad_one: NAMESPACES, 2;
 }
@@ -40,16 +40,7 @@ fn exit_removes_everything_even_after_a_crash(lab: &mut Lab) -> Result<()> {
 fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     // Node 3 is a router on n1's own LAN.
-    let router = lab.on(3, "sh -c").arg("echo ready; exec sleep 300").start()?;
-    router.wait_for_output("ready")?;
-    lab.on(1, &format!("ip link add lan type veth peer name lan netns {}", router.pid())).run()?;
-    for (node, host) in [(1, 1), (3, 3)] {
-        let script = format!(
-            "ip link set lan up && ip address add 192.0.2.{host}/24 dev lan && \
-             ip address add 2001:db8::{host}/64 dev lan nodad"
-        );
-        lab.on(node, "sh -c").arg(script).run()?;
-    }
+    lab.cable(1, 3, "lan", ["192.0.2.1/24 2001:db8::1/64", "192.0.2.3/24 2001:db8::3/64"])?;
     lab.on(1, "ip -6 route add default via 2001:db8::3 proto ra").run()?;
     lab.on(1, "sysctl -qw net.ipv4.conf.all.rp_filter=1").run()?;
     lab.start_all()?;

@@ -9,7 +9,7 @@ use crate::lab::{Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
 super::scenarios! {
-    relay_recovers_from_every_fault: BOTH, 3;
+    relay_recovers_from_every_fault: LOCAL, 3;
     source_recovers_from_every_fault: NAMESPACES, 3;
     clock_may_jump_by_years: NAMESPACES, 3;
     hardened_host_without_its_interface_still_comes_up: NAMESPACES, 3;

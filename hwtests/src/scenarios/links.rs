@@ -10,7 +10,7 @@ use crate::testbed::{Impairment, Link};
 
 super::scenarios! {
     nine_daemons_survive_a_short_soak: NAMESPACES, 9;
-    silent_link_is_left_for_the_spare: BOTH, 5;
+    silent_link_is_left_for_the_spare: ANY, 5;
     tcp_survives_relays_coming_and_going: NAMESPACES, 5;
     one_way_link_is_never_used: NAMESPACES, 5;
     false_alarm_loses_nothing: NAMESPACES, 5;
@@ -49,7 +49,7 @@ fn silent_link_is_left_for_the_spare(lab: &mut Lab) -> Result<()> {
 fn tcp_survives_relays_coming_and_going(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     lab.script(0, "tc qdisc add dev $IF root tbf rate 4mbit burst 16k latency 20ms")?;
-    let [mut sender, mut receiver] = lab.start_transfer(0, 2, V6, 4_000_000)?;
+    let [mut sender, mut receiver] = lab.start_transfer(0, 2, lab.address(2, V6), 4_000_000)?;
     for (relay, other) in [(1, 3), (4, 1), (1, 3)] {
         let forwarded = |lab: &Lab, node| lab.kernel_counter(node, "Ip6OutForwDatagrams");
         let carries = |lab: &Lab, node| {

@@ -6,8 +6,8 @@ use crate::lab::{FAMILIES, Family::*, Lab, chain};
 use crate::shell::{Run, eventually};
 
 super::scenarios! {
-    late_joiner_is_reachable_by_name: BOTH, 4;
-    another_authority_gains_nothing: BOTH, 3;
+    late_joiner_is_reachable_by_name: ANY, 4;
+    another_authority_gains_nothing: ANY, 3;
 }
 
 fn late_joiner_is_reachable_by_name(lab: &mut Lab) -> Result<()> {
@@ -53,9 +53,7 @@ fn another_authority_gains_nothing(lab: &mut Lab) -> Result<()> {
     ensure!(lab.member_routes(2)?.is_empty(), "the outsider has a route");
     ensure!(lab.list(1, "neighbors", "name")? == ["n0"], "n1 accepted the outsider");
     ensure!(lab.list(1, "members", "name")? == ["n0", "n1"], "n1 learned of the outsider");
-    let foreign = lab.path("foreign");
-    let mut revoke = lab.ours(2, "srpctl", "revoke n2 --authority");
-    revoke.arg(lab.path("other")).arg("--out").arg(&foreign).run()?;
+    let foreign = lab.update("other", "revoke n2")?;
     lab.srpctl(1, "publish").arg(foreign).fails(78, "not signed by the authority")?;
     lab.ping(1, 0, V4)?;
     lab.expect_path(&[1, 0]).map(drop)

@@ -4,15 +4,20 @@ mod adversary;
 mod air;
 mod control;
 mod demo;
+mod doctor;
 mod dropping;
+mod grants;
 mod guest;
 mod host;
+mod interfaces;
 pub mod links;
 mod membership;
 mod metrics;
 mod radio;
+mod remote;
 mod revocation;
 mod routing;
+mod seeing;
 
 use anyhow::Result;
 
@@ -32,7 +37,10 @@ pub struct Venue {
     pub alone: bool,
 }
 
-const BOTH: Venue = Venue { backends: &[Backend::Namespaces, Backend::Hwsim], alone: false };
+const ANY: Venue =
+    Venue { backends: &[Backend::Namespaces, Backend::Hwsim, Backend::Ssh], alone: false };
+/// It lays cables, unplugs adapters, or changes what a real machine needs.
+const LOCAL: Venue = Venue { backends: &[Backend::Namespaces, Backend::Hwsim], alone: false };
 const NAMESPACES: Venue = Venue { backends: &[Backend::Namespaces], alone: false };
 const ALONE: Venue = Venue { alone: true, ..NAMESPACES };
 const HWSIM: Venue = Venue { backends: &[Backend::Hwsim], alone: false };
@@ -58,6 +66,11 @@ pub fn all() -> impl Iterator<Item = &'static Scenario> {
         dropping::ALL,
         revocation::ALL,
         air::ALL,
+        grants::ALL,
+        interfaces::ALL,
+        seeing::ALL,
+        doctor::ALL,
+        remote::ALL,
         membership::ALL,
         adversary::ALL,
         metrics::ALL,

@@ -9,7 +9,7 @@ use crate::lab::{Family::*, Lab};
 use crate::shell::{Run, eventually};
 
 super::scenarios! {
-    revoked_member_is_cut_off_for_good_and_can_enrol_again: BOTH, 5;
+    revoked_member_is_cut_off_for_good_and_can_enrol_again: ANY, 5;
     revocation_outlasts_a_full_disk_and_a_damaged_file: NAMESPACES, 3;
 }
 
@@ -56,7 +56,7 @@ fn revoked_member_is_cut_off_for_good_and_can_enrol_again(lab: &mut Lab) -> Resu
     expect_cut_off(lab, 0)?;
     // n2 has lost its state, and is no wiser than a member that was away.
     lab.stop(2)?;
-    fs::remove_dir_all(lab.file(2, "state"))?;
+    lab.on(2, "rm -r").arg(lab.file(2, "state")).run()?;
     lab.start(&[2])?;
     expect_cut_off(lab, 2)?;
 

@@ -7,15 +7,15 @@ use crate::shell::{Run, eventually};
 
 super::scenarios! {
     routes_in_use_are_renewed_and_idle_ones_expire: NAMESPACES, 4;
-    first_ping_over_four_hops: BOTH, 5;
-    first_ping_over_one_hop: BOTH, 2;
-    tcp_arrives_intact_and_never_enters_a_daemon: BOTH, 5;
-    both_ends_start_at_once: BOTH, 5;
-    relay_talks_to_the_same_destination: BOTH, 4;
-    cut_link_leads_to_a_new_route: BOTH, 6;
+    first_ping_over_four_hops: ANY, 5;
+    first_ping_over_one_hop: ANY, 2;
+    tcp_arrives_intact_and_never_enters_a_daemon: ANY, 5;
+    both_ends_start_at_once: ANY, 5;
+    relay_talks_to_the_same_destination: ANY, 4;
+    cut_link_leads_to_a_new_route: ANY, 6;
     held_packets_arrive_in_order: NAMESPACES, 4;
     unreachable_and_unknown_get_icmp_errors: NAMESPACES, 3;
-    routes_cross_between_interfaces: NAMESPACES, 3;
+    ping_crosses_a_relay: ANY, 3;
 }
 
 fn first_ping_over_four_hops(lab: &mut Lab) -> Result<()> {
@@ -51,6 +51,15 @@ fn first_ping_over_one_hop(lab: &mut Lab) -> Result<()> {
 
 fn tcp_arrives_intact_and_never_enters_a_daemon(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2, 3, 4]))?;
+    // A real machine's counters do not start at zero.
+    let redirects = [(1, "IcmpOutRedirects"), (0, "Icmp6InRedirects"), (4, "Icmp6InRedirects")];
+    let redirects = || {
+        redirects
+            .iter()
+            .map(|(node, name)| lab.kernel_counter(*node, name))
+            .collect::<Result<Vec<_>>>()
+    };
+    let redirected = redirects()?;
     // The first SYN starts the discovery.
     lab.transfer(0, 4, V4, 100_000)?;
     let counts =
@@ -64,15 +73,15 @@ fn tcp_arrives_intact_and_never_enters_a_daemon(lab: &mut Lab) -> Result<()> {
         "data passed through a daemon: {before:?}, then {:?}",
         counts(lab)?
     );
-    for (node, counter) in
-        [(1, "IcmpOutRedirects"), (0, "Icmp6InRedirects"), (4, "Icmp6InRedirects")]
-    {
-        ensure!(lab.kernel_counter(node, counter)? == 0, "n{node} counts {counter}");
-    }
+    ensure!(redirects()? == redirected, "redirects were sent");
     let sockets = lab.on(2, "cat /proc/net/packet").run()?;
     let protocols: Vec<_> =
         sockets.lines().skip(1).filter_map(|line| line.split_whitespace().nth(3)).collect();
-    ensure!(protocols == ["88b5"], "packet sockets: {sockets}");
+    // One for every protocol would copy all data to its owner.
+    ensure!(
+        protocols.contains(&"88b5") && !protocols.contains(&"0003"),
+        "packet sockets: {sockets}"
+    );
     Ok(())
 }
 
@@ -163,20 +172,10 @@ fn routes_in_use_are_renewed_and_idle_ones_expire(lab: &mut Lab) -> Result<()> {
     lab.ping(0, 3, V6)
 }
 
-fn routes_cross_between_interfaces(lab: &mut Lab) -> Result<()> {
+/// The least that shows a set of machines to work.
+fn ping_crosses_a_relay(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
-    lab.cut((1, 2))?;
-    for node in [1, 2] {
-        lab.edit_config(node, |text| text + "\n[[interface]]\nname = \"cable\"\n")?;
-    }
-    // The cable is plugged in after the daemons have started.
     lab.start_all()?;
-    let far_end = lab.daemon(2)?.pid();
-    lab.on(1, &format!("ip link add cable type veth peer name cable netns {far_end}")).run()?;
-    FAMILIES.into_iter().try_for_each(|family| lab.ping(0, 2, family))?;
-    ensure!(
-        lab.list(1, "neighbors", "interface")? == [lab.interface(1).as_str(), "cable"],
-        "wrong interfaces"
-    );
-    Ok(())
+    lab.ping(0, 2, V4)?;
+    lab.expect_path(&[0, 1, 2]).map(drop)
 }

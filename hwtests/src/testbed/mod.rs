@@ -3,12 +3,14 @@
 mod bridge;
 mod hwsim;
 mod namespace;
+mod ssh;
 
 use std::ffi::OsStr;
 use std::process::Command;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
+pub use ssh::Inventory;
 
 pub type Link = (usize, usize);
 
@@ -50,6 +52,8 @@ pub enum Backend {
     Namespaces,
     /// mac80211_hwsim radios, one to a namespace
     Hwsim,
+    /// Real machines, listed in an inventory
+    Ssh,
 }
 
 impl Backend {
@@ -57,9 +61,10 @@ impl Backend {
         format!("{self:?}").to_lowercase()
     }
 
-    pub fn build(self, nodes: usize) -> Result<Box<dyn Testbed>> {
+    pub fn build(self, nodes: usize, inventory: Option<&Inventory>) -> Result<Box<dyn Testbed>> {
         Ok(match self {
             Self::Namespaces => Box::new(bridge::Bridge::new(nodes)?),
+            Self::Ssh => Box::new(ssh::Ssh::new(inventory.context("no inventory")?, nodes)?),
             Self::Hwsim => Box::new(hwsim::Hwsim::new(nodes)?),
         })
     }

@@ -1,5 +1,6 @@
 //! `srpsim`: judges routes by the specification, and runs the core against adversaries.
 
+mod bench;
 mod check;
 mod progress;
 mod rogue;
@@ -37,6 +38,9 @@ enum Command {
     List { name: Option<String> },
     /// Set random adversaries on random networks, and judge every route
     Search(search::Options),
+    /// Time the core, for hwtests' benchmark
+    #[command(hide = true)]
+    Bench,
     /// The misbehaving member that hwtests puts among real daemons
     #[command(hide = true)]
     Rogue(rogue::Options),
@@ -50,6 +54,7 @@ pub fn main() -> ExitCode {
         Command::Run(options) => options.run(json),
         Command::List { name } => run::list(name.as_deref()).and_then(|report| report.print(json)),
         Command::Search(options) => options.run(json),
+        Command::Bench => bench::run(),
         Command::Rogue(options) => options.run(),
     };
     failure::finish("srpsim", outcome)

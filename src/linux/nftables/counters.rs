@@ -125,11 +125,15 @@ impl Counters {
             .or_else(|error| error.unless(&[Errno::ENOENT]))
     }
 
-    /// What was sent to each watched address.
-    pub fn sent(&mut self) -> Result<Vec<(IpAddr, Volume)>, Error> {
+    /// What was sent to each watched address, and what was received from each.
+    pub fn totals(&mut self) -> Result<[Vec<(IpAddr, Volume)>; 2], Error> {
+        Ok([self.dump(End::Destination)?, self.dump(End::Source)?])
+    }
+
+    fn dump(&mut self, end: End) -> Result<Vec<(IpAddr, Volume)>, Error> {
         let mut responses = Vec::new();
         for family in [Family::V4, Family::V6] {
-            let set = nest().text(SET_NAME, set_name(End::Destination, family));
+            let set = nest().text(SET_NAME, set_name(end, family));
             responses.extend(self.0.request(TABLE.message(
                 libc::NFT_MSG_GETSETELEM,
                 NlmF::DUMP,

@@ -5,7 +5,7 @@
 //!     chain input { udp dport PORT iifname != MESH drop }
 //!     # On a gateway that does NAT:
 //!     chain forward { ip saddr SUBNET accept; oifname TUNNEL ct state != established,related drop }
-//!     chain postrouting { ip daddr SUBNET accept; iifname TUNNEL masquerade }
+//!     chain postrouting { ip daddr { SUBNET, PREFIX } accept; iifname TUNNEL masquerade }
 //! }
 //! ```
 
@@ -24,6 +24,8 @@ pub struct TunnelPolicy {
     pub device: &'static str,
     pub port: u16,
     pub mesh_interfaces: Vec<String>,
+    /// The members' IPv4 range, in which the outer packets are addressed.
+    pub prefix: IpNet,
     pub nat: bool,
     /// This member's own, which are routed without NAT.
     pub subnets: Vec<IpNet>,
@@ -83,6 +85,9 @@ impl TunnelTable {
                     );
                 }
             }
+            // An outer packet too seems to come from the tunnel's device.
+            let outer = address_in(End::Destination, policy.prefix);
+            requests.push(TABLE.rule("postrouting", &[outer, verdict(libc::NF_ACCEPT)]));
             let tunnel = |key| interface(key, libc::NFT_CMP_EQ, policy.device);
             let (inward, outward) =
                 (tunnel(libc::NFT_META_OIFNAME), tunnel(libc::NFT_META_IIFNAME));

@@ -162,6 +162,7 @@ fn invariant_1_a_response_must_come_now() {
 fn an_outsider_cannot_make_two_neighbours_shake_hands_again() {
     let mut world = line(basic(), 2);
     world.lookup(0, 1).unwrap();
+    world.run(ms(10));
     let (frames, changes) = (world.listen(), world.kernel_changes());
     let challenge = |world: &mut World, from: usize, nonce| {
         let keyring = &world.stations[from].keyring;
@@ -317,7 +318,7 @@ fn in_a_crowd_a_broadcast_is_split_and_reaches_everyone() {
     world.run(ms(3000));
     assert_eq!(world.neighbors(0).len(), 99);
     let frames = world.listen();
-    assert_eq!(world.lookup(0, 99), Ok(vec![0, 99]));
+    assert_eq!(world.rediscover(0, 99), Ok(vec![0, 99]));
     assert!((1..99).all(|node| said(&frames, node, 0, pick!(Query)).len() == 1));
     assert_eq!(said(&frames, 0, 1, pick!(Query)).len(), 2);
     assert!(said(&frames, 1, 0, pick!(Report)).is_empty(), "a part without its tag caused a probe");
@@ -353,6 +354,7 @@ fn a_second_radio_in_the_same_cell_does_not_displace_the_first() {
     cast.keyrings.push(cast.keyrings[1].clone());
     let mut world = world_of(&cast, basic(), &[&[0, 1]]);
     world.lookup(0, 1).unwrap();
+    world.run(ms(10));
     world.connect(0, 2, Conditions::default());
     let changes = world.kernel_changes();
     world.run(ms(15_000));

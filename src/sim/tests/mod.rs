@@ -7,6 +7,8 @@ mod bounds;
 mod choice;
 mod commit;
 mod dropping;
+mod economy;
+mod gateways;
 mod gossip;
 mod healing;
 mod lemmas;

@@ -1,0 +1,269 @@
+//! Subnets behind members, and gateways to a namespace that stands for the outside.
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use crate::lab::{FAMILIES, Family, Family::*, Lab, chain};
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    subnets_and_members_reach_each_other: LOCAL, 5;
+    claimed_prefix_gets_no_traffic_until_it_is_granted: NAMESPACES, 5;
+    attached_network_beats_a_grant_and_the_longest_grant_wins: NAMESPACES, 6;
+    gateway_does_nat_and_is_left_when_it_fails: NAMESPACES, 5;
+    gateway_without_nat_routes_both_ways: LOCAL, 3;
+    gateway_serves_only_those_who_choose_it_and_own_uplink_wins: NAMESPACES, 5;
+}
+
+/// Host `host` of network `net`, in each family.
+fn at(net: usize, host: usize) -> [String; 2] {
+    [format!("192.168.{net}.{host}"), format!("2001:db8:{net}::{host}")]
+}
+
+fn subnets(net: usize) -> String {
+    format!("--subnet 192.168.{net}.0/24 --subnet 2001:db8:{net}::/64")
+}
+
+/// Joins `a` and `b` by network `net`, as its hosts 1 and 2.
+fn wire(lab: &Lab, a: usize, b: usize, net: usize) -> Result<()> {
+    let ends = [1, 2].map(|host| at(net, host)).map(|[v4, v6]| format!("{v4}/24 {v6}/64"));
+    lab.cable(a, b, &format!("net{net}"), [&ends[0], &ends[1]])
+}
+
+fn set_default(lab: &Lab, node: usize, verb: &str, [v4, v6]: [String; 2]) -> Result<()> {
+    lab.script(
+        node,
+        &format!("ip route {verb} default via {v4}; ip -6 route {verb} default via {v6}"),
+    )
+}
+
+/// `host` sits behind `member`, and knows nothing of srp.
+fn put_behind(lab: &Lab, member: usize, host: usize, net: usize) -> Result<()> {
+    wire(lab, member, host, net)?;
+    set_default(lab, host, "add", at(net, 1))
+}
+
+/// Enrols the members in turn, each with these options, and starts them.
+fn form(
+    lab: &mut Lab,
+    links: &[(usize, usize)],
+    options: &[&str],
+    settings: &[(usize, &str)],
+) -> Result<()> {
+    lab.init("authority", "")?;
+    options.iter().enumerate().try_for_each(|(node, it)| lab.enroll_with(node, "authority", it))?;
+    settings
+        .iter()
+        .try_for_each(|(node, line)| lab.edit_config(*node, |text| format!("{line}\n{text}")))?;
+    lab.connect(links)?;
+    lab.start_all()?;
+    lab.wait_for_mesh()
+}
+
+fn reaches(lab: &Lab, from: usize, address: &str) -> Result<()> {
+    lab.on(from, &format!("ping -n -c 1 -W 1 {address}")).run().map(drop)
+}
+
+/// TCP in both families. Gives the addresses that it seemed to come from.
+fn talk(lab: &Lab, from: usize, to: usize, addresses: &[String; 2]) -> Result<Vec<String>> {
+    let one = |address: &String| {
+        eventually("there is a way", || reaches(lab, from, address))?;
+        lab.transfer_to(from, to, address, 300_000)
+    };
+    addresses.iter().map(one).collect()
+}
+
+fn own(lab: &Lab, node: usize) -> [String; 2] {
+    FAMILIES.map(|family: Family| lab.address(node, family).to_owned())
+}
+
+fn subnets_and_members_reach_each_other(lab: &mut Lab) -> Result<()> {
+    put_behind(lab, 0, 3, 1)?;
+    put_behind(lab, 2, 4, 2)?;
+    lab.wait_for_addresses(0)?;
+    let before = lab.network_state(0)?;
+    form(lab, &chain(&[0, 1, 2]), &[&subnets(1), "", &subnets(2)], &[])?;
+    ensure!(talk(lab, 3, 4, &at(2, 2))? == at(1, 2), "the subnet's addresses were changed");
+    ensure!(talk(lab, 1, 4, &at(2, 2))? == own(lab, 1), "the member's addresses were changed");
+    talk(lab, 4, 0, &own(lab, 0))?;
+    at(2, 1).iter().try_for_each(|address| reaches(lab, 1, address))?;
+    lab.expect_kernel_path(&[0, 1, 2])?;
+    let route = lab.ask(0, &format!("route {}", at(2, 2)[1]))?;
+    ensure!(
+        route["path"] == json!(["n0", "n1", "n2"]) && route["prefix"] == "2001:db8:2::/64",
+        "{route}"
+    );
+    lab.stop(0)?;
+    lab.expect_network_state(0, &before)
+}
+
+fn claimed_prefix_gets_no_traffic_until_it_is_granted(lab: &mut Lab) -> Result<()> {
+    // n1 is the nearer, and has a network with the same addresses as n2's.
+    put_behind(lab, 2, 3, 2)?;
+    put_behind(lab, 1, 4, 2)?;
+    form(lab, &chain(&[0, 1, 2]), &["", "", &subnets(2)], &[])?;
+    lab.init("own", "")?;
+    for name in ["n0", "n1"] {
+        lab.with_authority("own", &format!("enroll {name}"))
+            .arg("--out")
+            .arg(lab.path(&format!("{name}.own")))
+            .run()?;
+    }
+    let claim = lab.update("own", &format!("grant n1 {}", subnets(2)))?;
+    lab.srpctl(1, "publish").arg(claim).fails(78, "not signed by the authority")?;
+    lab.script(1, "sysctl -qw net.ipv4.conf.all.proxy_arp=1 net.ipv4.conf.net2.forwarding=1")?;
+    talk(lab, 0, 3, &at(2, 2))?;
+    let unseen = |node| {
+        Ok::<_, anyhow::Error>(
+            lab.kernel_counter(node, "IcmpInEchos")? + lab.kernel_counter(node, "Icmp6InEchos")?
+                == 0,
+        )
+    };
+    ensure!(unseen(4)? && !unseen(3)?, "the claimant's host got the packets");
+
+    ensure!(
+        lab.update("authority", &format!("grant n1 {}", subnets(2))).is_err(),
+        "it was granted twice"
+    );
+    lab.srpctl(0, "publish").arg(lab.update("authority", "grant n2")?).run()?;
+    eventually("the grant is gone", || {
+        lab.on(0, "ping -c 1 -W 1 192.168.2.2").fails(2, "unreachable")
+    })?;
+    lab.srpctl(0, "publish")
+        .arg(lab.update("authority", &format!("grant n1 {}", subnets(2)))?)
+        .run()?;
+    talk(lab, 0, 4, &at(2, 2))?;
+    ensure!(lab.ask(2, "members")?[1]["subnets"][0] == "192.168.2.0/24", "n2 has not heard");
+    Ok(())
+}
+
+fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> Result<()> {
+    put_behind(lab, 1, 3, 1)?;
+    put_behind(lab, 2, 4, 2)?;
+    let wide = "--subnet 192.168.0.0/16 --subnet 2001:db8::/32";
+    form(lab, &chain(&[0, 1, 2]), &["", wide, &subnets(2)], &[])?;
+    for (net, owner, host) in [(1, "n1", 3), (2, "n2", 4)] {
+        talk(lab, 0, host, &at(net, 2))?;
+        ensure!(
+            lab.ask(0, &format!("route 192.168.{net}.2"))?["destination"] == owner,
+            "not {owner}"
+        );
+    }
+    // n0 is plugged into a network of its own: one inside a grant, then one that is a grant.
+    for net in [1, 2] {
+        put_behind(lab, 0, 5, net)?;
+        eventually("it yields", || {
+            lab.srpctl(0, &format!("route 192.168.{net}.2")).fails(1, "this host has")
+        })?;
+        ensure!(talk(lab, 0, 5, &at(net, 2))? == at(net, 1), "it came through the mesh");
+        lab.script(0, &format!("ip link delete net{net}"))?;
+    }
+    // Something else deletes the tunnel.
+    lab.script(0, "ip link delete srp1")?;
+    talk(lab, 0, 4, &at(2, 2)).map(drop)
+}
+
+/// The outside's own addresses, which only a default route leads to.
+fn far() -> [String; 2] {
+    ["203.0.113.7".into(), "2001:db8:ffff::7".into()]
+}
+
+fn give_uplink(lab: &Lab, member: usize, outside: usize, net: usize) -> Result<()> {
+    wire(lab, member, outside, net)?;
+    let [v4, v6] = far();
+    lab.script(
+        outside,
+        &format!(
+            "ip link set lo up; ip address replace {v4} dev lo; ip address replace {v6} dev lo"
+        ),
+    )?;
+    set_default(lab, member, "add", at(net, 2))
+}
+
+const CHOOSES: &str = "use_gateway = true";
+
+/// Waits until node 0's packets reach the outside from these addresses.
+fn leaves_as(lab: &Lab, outside: usize, addresses: [String; 2]) -> Result<()> {
+    eventually("it leaves that way", || {
+        let seen = talk(lab, 0, outside, &far())?;
+        ensure!(seen == addresses, "it came from {seen:?}");
+        Ok(())
+    })
+}
+
+fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
+    give_uplink(lab, 1, 4, 1)?;
+    give_uplink(lab, 3, 4, 3)?;
+    lab.wait_for_addresses(1)?;
+    let before = lab.network_state(1)?;
+    form(lab, &[(0, 1), (0, 2), (2, 3)], &["", "--gateway", "", "--gateway"], &[])?;
+    lab.edit_config(0, |text| format!("{CHOOSES}\n{text}"))?;
+    lab.ask(0, "reload")?;
+    leaves_as(lab, 4, at(1, 1))?;
+    ensure!(lab.ask(0, "route 203.0.113.7")?["destination"] == "n1", "srpctl differs");
+
+    // The outside cannot come in, by routing or by the tunnel's port.
+    lab.script(4, "ip route add 10.77.0.0/16 via 192.168.1.1")?;
+    ensure!(reaches(lab, 4, lab.address(0, V4)).is_err(), "the outside reaches a member");
+    lab.ours(4, "hwtests", "traffic tunnel 192.168.1.1 192.168.1.2 192.168.1.1").run()?;
+    reaches(lab, 4, "192.168.1.1")?;
+    ensure!(lab.kernel_counter(1, "IcmpInEchos")? == 1, "the tunnel took the outside's packet");
+    lab.ours(0, "hwtests", "traffic tunnel 10.77.0.2 192.168.1.2 192.168.1.1").run()?;
+    eventually("a member's is taken", || {
+        ensure!(lab.kernel_counter(1, "IcmpInEchos")? == 2, "not yet");
+        Ok(())
+    })?;
+
+    let _traffic = far().map(|it| lab.on(0, &format!("ping -n -i 0.1 -c 3000 {it}")).start());
+    set_default(lab, 1, "delete", at(1, 2))?;
+    leaves_as(lab, 4, at(3, 1))?;
+    set_default(lab, 1, "add", at(1, 2))?;
+    lab.ask(0, "route n1 --fresh")?;
+    ensure!(talk(lab, 0, 4, &far())? == at(3, 1), "it left a gateway that works");
+    lab.cut((2, 3))?;
+    leaves_as(lab, 4, at(1, 1))?;
+    ensure!(lab.ask(0, "status")?["gateway6"] == "n1", "status differs");
+    lab.stop(1)?;
+    lab.expect_network_state(1, &before)
+}
+
+fn gateway_without_nat_routes_both_ways(lab: &mut Lab) -> Result<()> {
+    give_uplink(lab, 1, 2, 1)?;
+    set_default(lab, 2, "add", at(1, 1))?;
+    form(lab, &[(0, 1)], &["", "--gateway"], &[(0, CHOOSES), (1, "nat = false")])?;
+    leaves_as(lab, 2, own(lab, 0))?;
+    eventually("the outside reaches the member", || {
+        lab.on(2, "ping -c 1 -W 1 -I 203.0.113.7 10.77.0.1").run()
+    })?;
+    lab.edit_config(1, |text| text.replace("nat = false", ""))?;
+    lab.ask(1, "reload")?;
+    leaves_as(lab, 2, at(1, 1))
+}
+
+fn gateway_serves_only_those_who_choose_it_and_own_uplink_wins(lab: &mut Lab) -> Result<()> {
+    give_uplink(lab, 1, 3, 1)?;
+    put_behind(lab, 0, 4, 4)?;
+    form(lab, &[(0, 1), (0, 2), (1, 2)], &[&subnets(4), "--gateway", ""], &[(0, CHOOSES)])?;
+    leaves_as(lab, 3, at(1, 1))?;
+    ensure!(talk(lab, 4, 3, &far())? == at(1, 1), "the subnet does not share the gateway");
+    lab.on(2, "ping -c 1 203.0.113.7").fails(2, "unreachable")?;
+    lab.srpctl(2, "route 203.0.113.7").fails(1, "no gateway is in use")?;
+    // Between members, and for an address that is nobody's, the gateway sees nothing.
+    let tunnelled =
+        || Ok::<_, anyhow::Error>(lab.link(1, "srp1")?["stats64"]["rx"]["packets"].take());
+    eventually("members' packets pass the gateway by", || {
+        let before = tunnelled()?;
+        talk(lab, 0, 2, &own(lab, 2))?;
+        talk(lab, 2, 4, &at(4, 2))?;
+        ensure!(reaches(lab, 0, "10.77.9.9").is_err() && tunnelled()? == before, "it got some");
+        Ok(())
+    })?;
+
+    give_uplink(lab, 0, 3, 5)?;
+    leaves_as(lab, 3, at(5, 1))?;
+    lab.edit_config(0, |text| format!("prefer_gateway = true\n{text}"))?;
+    lab.ask(0, "reload")?;
+    leaves_as(lab, 3, at(1, 1))?;
+    ensure!(talk(lab, 0, 3, &at(5, 2))? == at(5, 1), "its own network is out of reach");
+    lab.ping(0, 2, V6)
+}

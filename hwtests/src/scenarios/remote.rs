@@ -1,0 +1,78 @@
+//! The SSH back end, with this lab's nodes standing in for real machines.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+
+use crate::lab::{Lab, program};
+use crate::shell::Run;
+
+super::scenarios! {
+    ssh_back_end_runs_every_scenario_and_restores_the_machines: ALONE, 7;
+    ssh_back_end_drives_radios: HWSIM, 4;
+}
+
+/// The last node is the operator's, with a cable to each of the others.
+fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String> {
+    let all_in_range: Vec<_> = (0..machines).flat_map(|b| (0..b).map(move |a| (a, b))).collect();
+    lab.connect(&all_in_range)?;
+    let (key, programs) = (lab.path("key"), program(""));
+    lab.on(machines, "ssh-keygen -q -t ed25519 -N").arg("").arg("-f").arg(&key).run()?;
+    let mut inventory = format!(
+        "version = 1\noptions = [\"-F\", \"none\", \"-i\", {key:?}, \"-oStrictHostKeyChecking=no\", \
+         \"-oUserKnownHostsFile=/dev/null\", \"-oLogLevel=ERROR\", \"-oKexAlgorithms=curve25519-sha256\"]\n"
+    );
+    // Each has a temporary folder of its own, so that the files really have to travel. sshd needs its user.
+    let serve = "mount -t tmpfs tmpfs /mnt && cp \"$0\" \"$0.pub\" /mnt && mkdir /mnt/tmp && \
+                 cd /mnt && \
+                 printf 'root::0:0::/:/bin/sh\\nsshd:*:99:99::/:/bin/false\\n' >passwd && \
+                 mount --bind passwd /etc/passwd && mount --bind tmp \"$(dirname \"$0\")/remote\" && \
+                 { [ -d /run/sshd ] || mkdir /run/sshd; } && \
+                 exec \"$(command -v sshd)\" -De -f /dev/null -h /mnt/key -oUsePAM=no -oStrictModes=no \
+                 -oAuthorizedKeysFile=/mnt/key.pub -oMaxSessions=50";
+    fs::create_dir(lab.path("remote"))?;
+    let (mut servers, mut before) = (Vec::new(), Vec::new());
+    for node in 0..machines {
+        lab.cable(
+            machines,
+            node,
+            &format!("m{node}"),
+            [&format!("192.0.2.{}/31", 2 * node), &format!("192.0.2.{}/31", 2 * node + 1)],
+        )?;
+        servers.push(lab.on(node, "unshare --mount sh -c").arg(serve).arg(&key).start()?);
+        inventory += &format!(
+            "[[machine]]\nhost = \"root@192.0.2.{}\"\ninterface = {:?}\nprograms = {programs:?}\n",
+            2 * node + 1,
+            lab.interface(node)
+        );
+    }
+    for (node, server) in servers.iter().enumerate() {
+        server.wait_for_output("listening")?;
+        lab.wait_for_addresses(node)?;
+        before.push(lab.network_state(node)?);
+    }
+    fs::write(lab.path("inventory.toml"), inventory)?;
+    let mut suite = lab.ours(machines, "hwtests", &format!("test ssh {scenario} --inventory"));
+    suite.arg(lab.path("inventory.toml")).arg("--junit").arg(lab.path("junit.xml"));
+    suite.env("TMPDIR", lab.path("remote")).start()?.finish_slowly()?;
+    for (node, (before, server)) in before.iter().zip(&servers).enumerate() {
+        lab.expect_network_state(node, before)?;
+        let left = fs::read_dir(format!("/proc/{}/root/mnt/tmp", server.pid()))?.count();
+        ensure!(left == 0, "files were left on n{node}");
+    }
+    Ok(fs::read_to_string(lab.path("junit.xml"))?)
+}
+
+fn ssh_back_end_runs_every_scenario_and_restores_the_machines(lab: &mut Lab) -> Result<()> {
+    let junit = run_over_ssh(lab, 6, "")?;
+    ensure!(junit.matches("<testcase").count() > 10 && junit.contains("failures=\"0\""), "{junit}");
+    Ok(())
+}
+
+fn ssh_back_end_drives_radios(lab: &mut Lab) -> Result<()> {
+    let junit = run_over_ssh(lab, 3, "ping_crosses_a_relay")?;
+    ensure!(junit.contains("tests=\"1\" failures=\"0\""), "{junit}");
+    let radio = lab.on(1, &format!("iw dev {} info", lab.interface(1))).run()?;
+    ensure!(radio.contains("type managed"), "{radio}");
+    Ok(())
+}

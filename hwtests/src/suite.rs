@@ -1,0 +1,119 @@
+//! Runs scenarios, and reports on them as text and as JUnit XML.
+
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use crate::lab::Lab;
+use crate::scenarios::{self, Scenario};
+use crate::testbed::{Backend, Inventory};
+
+#[derive(Args)]
+pub struct Suite {
+    backend: Backend,
+    /// Run only those whose name contains one of these
+    names: Vec<String>,
+    /// The machines, for the ssh back end
+    #[arg(long, value_name = "FILE", required_if_eq("backend", "ssh"))]
+    inventory: Option<PathBuf>,
+    /// Write the results here too
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+}
+
+struct Outcome {
+    name: &'static str,
+    took: Duration,
+    failure: Option<String>,
+}
+
+impl Suite {
+    pub fn run(self) -> Result<()> {
+        let (backend, names) = (self.backend, &self.names);
+        let inventory = self.inventory.as_deref().map(Inventory::load).transpose()?;
+        let named =
+            |it: &Scenario| names.is_empty() || names.iter().any(|name| it.name.contains(name));
+        let chosen: Vec<_> = scenarios::all()
+            .filter(|it| it.venue.backends.contains(&backend) && named(it))
+            .collect();
+        ensure!(!chosen.is_empty(), "no scenario for {backend:?} matches {names:?}");
+        // Most scenarios mostly wait, but there is only one set of radios.
+        let (alone, together): (Vec<_>, Vec<_>) =
+            chosen.into_iter().partition(|it| it.venue.alone || backend != Backend::Namespaces);
+        let outcomes = Mutex::new(Vec::new());
+        for (scenarios, workers) in [(together, 4), (alone, 1)] {
+            let queue = Mutex::new(scenarios.into_iter());
+            let work = || {
+                while let Some(scenario) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+                    let outcome = attempt(backend, inventory.as_ref(), scenario);
+                    outcomes.lock().expect("no worker panics").push(outcome);
+                }
+            };
+            std::thread::scope(|scope| (0..workers).for_each(|_| drop(scope.spawn(work))));
+        }
+        let outcomes = outcomes.into_inner()?;
+        if let Some(path) = &self.junit {
+            std::fs::write(path, junit(&backend.name(), &outcomes))?;
+        }
+        let failed = outcomes.iter().filter(|it| it.failure.is_some()).count();
+        println!("{backend:?}: {} passed, {failed} failed", outcomes.len() - failed);
+        ensure!(failed == 0, "some scenarios failed");
+        Ok(())
+    }
+}
+
+fn attempt(backend: Backend, inventory: Option<&Inventory>, scenario: &Scenario) -> Outcome {
+    let began = Instant::now();
+    let lab = backend
+        .build(scenario.nodes, inventory)
+        .and_then(|testbed| Lab::on_testbed(backend, testbed));
+    let result = lab.map_err(|error| format!("{error:#}")).and_then(|mut lab| {
+        let result = (scenario.run)(&mut lab).and_then(|()| lab.finish());
+        result.map_err(|error| format!("{error:#}\n{}", lab.logs()))
+    });
+    let (name, took) = (scenario.name, began.elapsed());
+    match &result {
+        Ok(()) => println!("ok     {name} ({took:.1?})"),
+        Err(report) => println!("FAILED {name} ({took:.1?})\n{report}"),
+    }
+    Outcome { name, took, failure: result.err() }
+}
+
+fn junit(suite: &str, outcomes: &[Outcome]) -> String {
+    let escaped = |text: &str| {
+        let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        text.replace('"', "&quot;").replace(|c: char| c.is_control() && c != '\n', "?")
+    };
+    let cases = outcomes.iter().map(|Outcome { name, took, failure }| {
+        let failure = failure.as_deref().map(escaped).map(|report| {
+            format!("<failure message=\"{}\">{report}</failure>", report.lines().next().unwrap_or(""))
+        });
+        let (took, failure) = (took.as_secs_f64(), failure.unwrap_or_default());
+        format!("  <testcase classname=\"{suite}\" name=\"{name}\" time=\"{took:.3}\">{failure}</testcase>\n")
+    });
+    let (tests, failures) =
+        (outcomes.len(), outcomes.iter().filter(|it| it.failure.is_some()).count());
+    format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
+         <testsuite name=\"{suite}\" tests=\"{tests}\" failures=\"{failures}\">\n{}</testsuite>\n",
+        cases.collect::<String>()
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_stays_text_in_junit() {
+        let failure = Some("<a> & \"b\"\x1b\nlog".to_owned());
+        let xml =
+            junit("ssh", &[Outcome { name: "x", took: Duration::from_millis(1500), failure }]);
+        let line = "&lt;a&gt; &amp; &quot;b&quot;?";
+        let case = format!("time=\"1.500\"><failure message=\"{line}\">{line}\nlog</failure>");
+        assert!(xml.contains("tests=\"1\" failures=\"1\"") && xml.contains(&case), "{xml}");
+    }
+}

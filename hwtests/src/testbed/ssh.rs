@@ -1,0 +1,180 @@
+//! Real machines, reached over SSH as root. All radios are taken to be in range of each other, and
+//! each machine drops the frames of those that should not be.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
+use tempfile::TempDir;
+
+use super::{Link, Testbed};
+use crate::judge::PROTOCOL;
+use crate::lab::FOLDER_PREFIX;
+use crate::remote;
+use crate::shell::Run;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Inventory {
+    version: u32,
+    /// Given to every `ssh`.
+    #[serde(default)]
+    options: Vec<String>,
+    #[serde(rename = "machine")]
+    pub machines: Vec<Entry>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Entry {
+    host: String,
+    interface: String,
+    /// The folder on that machine that holds our programs, built for it.
+    programs: PathBuf,
+}
+
+impl Inventory {
+    pub fn load(path: &Path) -> Result<Self> {
+        let read = || -> Result<Self> {
+            let inventory: Self =
+                toml::from_str(fs::read_to_string(path)?.trim_start_matches('\u{feff}'))?;
+            ensure!(inventory.version == 1, "this release reads version 1");
+            Ok(inventory)
+        };
+        read().with_context(|| format!("cannot use the inventory {path:?}"))
+    }
+}
+
+struct Machine {
+    ssh: Vec<String>,
+    entry: Entry,
+    mac: String,
+    /// A script that makes it as it was.
+    undo: String,
+}
+
+/// Prints the interface's address, and the commands that bring back the present state.
+const SURVEY: &str = r#"
+[ "$(id -u)" = 0 ] || { echo "log in as root" >&2; exit 1; }
+! ip link show srp0 >/dev/null 2>&1 || { echo "srpd is running: stop it" >&2; exit 1; }
+[ -z "$(ip address show dev $IF scope global)" ] || { echo "$IF is in use: it has an address" >&2; exit 1; }
+ip -brief link show $IF | awk '{ print $3 }'
+echo "ip link set $IF down"
+iw dev $IF info 2>/dev/null | sed -n "s/^\ttype /iw dev $IF set type /p" | tr A-Z a-z | sed "s/dev [^ ]*/dev $IF/"
+! ip link show $IF up | grep -q . || echo "ip link set $IF up"
+cd /proc/sys/net
+grep -s . ipv?/conf/all/* ipv?/conf/default/* $(ls -d ipv?/conf/*/* | grep -v -e /all/ -e /default/) | sed 's/:\([^:]*\)$/ \1/; s/^/keep /'
+"#;
+
+/// Clears what a scenario, or a daemon that it killed, may have left.
+const CLEAR: &str = r#"
+keep() { read -r now <"/proc/sys/net/$1" && [ "$now" != "$2" ] && echo "$2" >"/proc/sys/net/$1"; }
+for table in "netdev srp_range" "netdev tally" "inet srp_test"; do nft delete table $table; done
+ip link delete srp1
+for family in -4 -6; do
+  ip $family route flush table all proto $PROTOCOL
+  while ip $family rule delete protocol $PROTOCOL; do :; done
+done
+ip address flush dev $IF scope global
+rm -rf "$FOLDERS"*
+"#;
+
+impl Machine {
+    fn script(&self, script: &str) -> Command {
+        let folders = std::env::temp_dir().join(FOLDER_PREFIX);
+        let names =
+            format!("IF='{}' PROTOCOL={PROTOCOL} FOLDERS={folders:?}", self.entry.interface);
+        let mut command = remote::command(&self.ssh, OsStr::new("sh"));
+        command.arg("-c").arg(format!("{names}\n{script}"));
+        command
+    }
+}
+
+/// Restores each machine when dropped.
+pub struct Ssh {
+    machines: Vec<Machine>,
+    /// Holds the shared connections' sockets.
+    _sockets: TempDir,
+}
+
+impl Ssh {
+    pub fn new(inventory: &Inventory, count: usize) -> Result<Self> {
+        let entries =
+            inventory.machines.get(..count).context("the inventory has too few machines")?;
+        let mut testbed = Self { machines: Vec::new(), _sockets: tempfile::tempdir()? };
+        for (index, entry) in entries.iter().enumerate() {
+            let shared = format!("ControlPath={}/{index}", testbed._sockets.path().display());
+            let settings = ["BatchMode=yes", "ControlMaster=auto", "ControlPersist=30", &shared];
+            let agent = format!("exec '{}' agent", entry.programs.join("hwtests").display());
+            let ssh = (["ssh".to_owned()].into_iter().chain(inventory.options.clone()))
+                .chain(settings.map(|setting| format!("-o{setting}")))
+                .chain(["--".to_owned(), entry.host.clone(), agent]);
+            let mut machine = Machine {
+                ssh: ssh.collect(),
+                entry: entry.clone(),
+                mac: String::new(),
+                undo: String::new(),
+            };
+            let survey = machine
+                .script(SURVEY)
+                .run()
+                .with_context(|| format!("cannot use {}", entry.host))?;
+            let (mac, undo) = survey.split_once('\n').context("no survey")?;
+            (machine.mac, machine.undo) = (mac.to_owned(), undo.to_owned());
+            testbed.machines.push(machine);
+        }
+        testbed.set_links(&[])?;
+        Ok(testbed)
+    }
+}
+
+impl Testbed for Ssh {
+    fn command(&self, node: usize, program: &OsStr) -> Command {
+        remote::command(&self.machines[node].ssh, program)
+    }
+
+    fn interface(&self, node: usize) -> String {
+        self.machines[node].entry.interface.clone()
+    }
+
+    fn set_links(&mut self, links: &[Link]) -> Result<()> {
+        let filter = |(node, machine): (usize, &Machine)| {
+            let in_range = |other| links.contains(&(node, other)) || links.contains(&(other, node));
+            let others = self.machines.iter().enumerate().filter(|(other, _)| in_range(*other));
+            let rules: String =
+                others.map(|(_, it)| format!("ether saddr {} accept; ", it.mac)).collect();
+            let chain =
+                format!("type filter hook ingress device $IF priority 0; policy drop; {rules}");
+            let table = "table netdev srp_range";
+            machine
+                .script(&format!(
+                    "nft \"add {table}; flush {table}; {table} {{ chain range {{ {chain}}}; }}\""
+                ))
+                .start()
+        };
+        let started = self.machines.iter().enumerate().map(filter).collect::<Result<Vec<_>>>()?;
+        started.into_iter().try_for_each(|mut nft| nft.finish().map(drop))
+    }
+
+    fn set_plugged(&mut self, _: usize, _: bool) -> Result<()> {
+        bail!("a real adapter needs a hand to unplug it")
+    }
+}
+
+impl Drop for Ssh {
+    fn drop(&mut self) {
+        for machine in &self.machines {
+            let script = format!("exec 2>/dev/null\n{CLEAR}{}\ntrue", machine.undo);
+            if let Err(error) = machine.script(&script).run() {
+                eprintln!("cannot restore {}: {error:#}", machine.entry.host);
+            }
+            let _ = Command::new("ssh")
+                .args(["-O", "exit"])
+                .args(&machine.ssh[1..machine.ssh.len() - 1])
+                .run();
+        }
+    }
+}

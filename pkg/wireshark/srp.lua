@@ -1,0 +1,158 @@
+-- A Wireshark dissector for srp's frames, as docs/wire-format.md gives them. It checks no tag.
+--
+--   tshark -X lua_script:srp.lua -i wlan0 -Y srp_mesh
+--
+-- or copy it to ~/.local/lib/wireshark/plugins.
+
+local srp = Proto("srp_mesh", "srp mesh routing")
+
+local KINDS = { "Handshake", "Broadcast", "Unicast", "Ack" }
+local STEPS = { "Challenge", "Response", "Finish" }
+local FAULTS = { "Link broken", "Refused", "Stalled" }
+
+--- A layout lists a structure's parts in order. A part is a field's name, or a table: `{ "x" }` is
+--- a counted list of the layout inside it.
+---@alias Layout (string|Layout)[]
+
+---@type { [1]: string, [2]: Layout }[]
+local MESSAGES = {
+  { "Hello", { "roster" } },
+  { "Report", { "reading", "remeasure" } },
+  { "Inventory", { "first", "last", { "member", "serial" } } },
+  { "Certificates", { { "certificate" } } },
+  { "Query", { "source", "destination", "query", { "option" }, "tag", { "node" }, { "metric" } } },
+  { "Reply", { "source", "destination", "query", "tag", { "node" }, { "metric" }, { "ticket" } } },
+  { "Recall", { "source", "destination", "query" } },
+  { "Commit", { "epoch", "sequence", "nonce", "discovered", { "node" }, { "ticket" }, { "tag" } } },
+  { "Confirm", { "source", "destination", "commit", { "metric", "ticket", "tag" } } },
+  { "Route error", { "source", "destination", "commit", "reporter", "fault", "tag" } },
+  { "Probe", {} },
+  { "Tally", { "source", "destination", "number", "watch" } },
+  { "Receipt", { "source", "destination", "number", "bytes", "uplink4", "uplink6", "tag" } },
+}
+
+---@type Layout[]
+local BODIES = {
+  { "step", "receiver", "nonce", "echo", "tag", "certificate" },
+  { "counter", "split", { "receiver", "tag" }, "message" },
+  { "counter", "tag", "message" },
+  { "counter", "tag" },
+}
+
+---@type table<string, ProtoField>, table<string, integer>
+local fields, sizes = {}, {}
+
+---@param make function
+---@param size integer
+---@param names string
+local function define(make, size, names, ...)
+  for name in names:gmatch("%S+") do
+    fields[name] = make("srp_mesh." .. name, (name:gsub("^%l", string.upper)), ...)
+    sizes[name] = size
+  end
+end
+
+---@type string[]
+local types = {}
+for number, message in ipairs(MESSAGES) do
+  types[number] = message[1]
+end
+define(ProtoField.uint8, 1, "version option")
+define(ProtoField.uint8, 1, "kind", base.DEC, KINDS)
+define(ProtoField.uint8, 1, "step", base.DEC, STEPS)
+define(ProtoField.uint8, 1, "fault", base.DEC, FAULTS)
+define(ProtoField.uint8, 1, "type", base.DEC, types)
+define(ProtoField.bool, 1, "split remeasure discovered watch revoked uplink4 uplink6")
+define(ProtoField.uint16, 2, "length")
+define(ProtoField.uint32, 4, "serial reading metric")
+define(ProtoField.uint64, 8, "counter sequence bytes")
+define(ProtoField.ipv4, 4, "sender receiver source destination node member reporter first last")
+define(ProtoField.bytes, 4, "network")
+define(ProtoField.bytes, 8, "roster epoch number")
+define(ProtoField.bytes, 12, "ticket")
+define(ProtoField.bytes, 16, "tag nonce echo query")
+define(ProtoField.bytes, 32, "commit key")
+define(ProtoField.bytes, 64, "signature")
+define(ProtoField.bytes, 0, "grants")
+define(ProtoField.string, 0, "name")
+srp.fields = fields
+
+local damaged = ProtoExpert.new("srp_mesh.damaged", "Damaged frame", expert.group.MALFORMED, expert.severity.ERROR)
+local surplus = ProtoExpert.new("srp_mesh.surplus", "Bytes of a later release", expert.group.UNDECODED, expert.severity.NOTE)
+srp.experts = { damaged, surplus }
+
+---@class Cursor
+---@field bytes Tvb
+---@field at integer
+---@field title string
+---@field ends string[]
+
+---@param cursor Cursor
+---@param size integer
+---@return TvbRange
+local function take(cursor, size)
+  cursor.at = cursor.at + size
+  return cursor.bytes(cursor.at - size, size)
+end
+
+---@param cursor Cursor
+---@param tree TreeItem
+---@param layout Layout
+local function walk(cursor, tree, layout)
+  for _, part in ipairs(layout) do
+    if type(part) == "table" then
+      for _ = 1, take(cursor, 1):uint() do
+        walk(cursor, tree, part)
+      end
+    elseif part == "certificate" then
+      local length = take(cursor, 2):uint()
+      local signature, inner = cursor.at + length - 64, tree:add(cursor.bytes(cursor.at, length), "Certificate")
+      walk(cursor, inner, { "version", "member", "serial", "revoked", "key" })
+      inner:add(fields.name, take(cursor, take(cursor, 1):uint()))
+      if cursor.at < signature then
+        inner:add(fields.grants, take(cursor, signature - cursor.at))
+      end
+      walk(cursor, inner, { "signature" })
+    elseif part == "message" then
+      local code = take(cursor, 1)
+      local message = MESSAGES[code:uint()] or { "Unknown message", {} }
+      cursor.title = message[1]
+      walk(cursor, tree:add(fields.type, code), message[2])
+    else
+      local range = take(cursor, sizes[part])
+      tree:add(fields[part], range)
+      if part == "step" then
+        cursor.title = STEPS[range:uint()] or cursor.title
+      elseif part == "source" or part == "destination" then
+        table.insert(cursor.ends, tostring(range:ipv4()))
+      end
+    end
+  end
+end
+
+---@param bytes Tvb
+---@param packet Pinfo
+---@param root TreeItem
+function srp.dissector(bytes, packet, root)
+  packet.cols.protocol = "SRP"
+  local tree = root:add(srp, bytes())
+  local cursor = { bytes = bytes, at = 0, title = "Another version", ends = {} }
+  local whole = pcall(function()
+    if bytes(0, 1):uint() ~= 1 then
+      return
+    end
+    local kind = bytes(1, 1):uint()
+    cursor.bytes, cursor.title = bytes(0, bytes(2, 2):uint()):tvb(), KINDS[kind] or "Unknown frame"
+    walk(cursor, tree, { "version", "kind", "length", "network", "sender" })
+    packet.cols.src = tostring(bytes(8, 4):ipv4())
+    walk(cursor, tree, BODIES[kind] or {})
+  end)
+  if not whole then
+    tree:add_proto_expert_info(damaged)
+  elseif cursor.at < cursor.bytes:len() then
+    tree:add_proto_expert_info(surplus)
+  end
+  packet.cols.info = cursor.title .. " " .. table.concat(cursor.ends, " to ")
+end
+
+DissectorTable.get("ethertype"):add(0x88b5, srp)
