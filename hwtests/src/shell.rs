@@ -152,8 +152,12 @@ pub trait Run {
 impl Run for Command {
     fn start(&mut self) -> Result<Running> {
         let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
-        let name = format!("{self:?}").replace('"', "");
         let mut remote = remote::unwrap(self)?;
+        let name = match remote {
+            Some(_) => format!("{:.100}", format!("{:?}", Vec::from_iter(self.get_args().skip(1)))),
+            None => format!("{self:?}"),
+        };
+        let name = name.replace('"', "");
         let (command, order) = match &mut remote {
             Some((ssh, order)) => (ssh.stdin(Stdio::piped()), order.as_str()),
             None => (self.stdin(Stdio::null()), ""),

@@ -60,10 +60,10 @@ struct Machine {
 const SURVEY: &str = r#"
 [ "$(id -u)" = 0 ] || { echo "log in as root" >&2; exit 1; }
 ! ip link show srp0 >/dev/null 2>&1 || { echo "srpd is running: stop it" >&2; exit 1; }
-[ -z "$(ip address show dev $IF scope global)" ] || { echo "$IF is in use: it has an address" >&2; exit 1; }
+[ -z "$(ip -oneline address show dev $IF scope global)" ] || { echo "$IF is in use: it has an address" >&2; exit 1; }
 ip -brief link show $IF | awk '{ print $3 }'
 echo "ip link set $IF down"
-iw dev $IF info 2>/dev/null | sed -n "s/^\ttype /iw dev $IF set type /p" | tr A-Z a-z | sed "s/dev [^ ]*/dev $IF/"
+iw dev $IF info 2>/dev/null | awk -v name=$IF '$1 == "type" { print "iw dev", name, "set type", tolower($2) }'
 ! ip link show $IF up | grep -q . || echo "ip link set $IF up"
 cd /proc/sys/net
 grep -s . ipv?/conf/all/* ipv?/conf/default/* $(ls -d ipv?/conf/*/* | grep -v -e /all/ -e /default/) | sed 's/:\([^:]*\)$/ \1/; s/^/keep /'
