@@ -24,7 +24,7 @@ pub struct FrameCounter<'a>(&'a Lab, usize);
 impl FrameCounter<'_> {
     /// Frames, and their bytes with the Ethernet header.
     pub fn read(&self) -> Result<(u64, u64)> {
-        let listing = self.0.on(self.1, "nft -j list counter netdev tally sent").json()?;
+        let listing = self.0.on(self.1, "nft -j list counter netdev srp_tally sent").json()?;
         let count =
             |name: &str| listing["nftables"][1]["counter"][name].as_u64().context("no count");
         Ok((count("packets")?, count("bytes")?))
@@ -35,7 +35,7 @@ impl Lab {
     /// Starts to count srp's frames that match an nftables `selector`.
     pub fn count_control_frames(&self, node: usize, selector: &str) -> Result<FrameCounter<'_>> {
         let table = format!(
-            "table netdev tally {{ counter sent {{ }}; chain out {{ type filter hook egress device {} \
+            "table netdev srp_tally {{ counter sent {{ }}; chain out {{ type filter hook egress device {} \
              priority 0; ether type 0x88b5 {selector} counter name sent; }}; }}",
             self.interface(node)
         );

@@ -107,6 +107,9 @@ enum Command {
     /// For udev: succeeds if the configuration names this interface
     #[command(hide = true)]
     Claims { interface: String },
+    /// For the package's removal: gives the radios back to NetworkManager
+    #[command(hide = true)]
+    Release,
     /// For packagers: writes the manual pages and completions under a `share` folder
     #[command(hide = true)]
     Manuals { share: PathBuf },
@@ -142,7 +145,13 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Topology { format } => export::topology(&socket, format)?,
         Command::Metrics => export::metrics(&socket)?,
         Command::Hosts(hosts) => hosts.run(&socket)?,
-        Command::Reload => queries::ask(&socket, Request::Reload, queries::reloaded)?,
+        Command::Reload => setup::service::around_reload(&socket, || {
+            queries::ask(&socket, Request::Reload, queries::reloaded)
+        })?,
+        Command::Release => {
+            setup::service::release_all_but(&[]);
+            return Ok(());
+        }
         Command::Doctor(doctor) => return doctor.run(&socket, json),
         Command::Claims { interface } => {
             let config = Config::load(&Path::new(DEFAULT_FOLDER).join(CONFIG_FILE))?;

@@ -84,6 +84,13 @@ impl Journal {
         Ok(())
     }
 
+    /// The host has chosen another value for these settings.
+    pub fn revise(&mut self, is_meant: impl Fn(&str) -> bool, value: i32) {
+        let meant = self.originals.sysctls.iter_mut().filter(|(name, _)| is_meant(name));
+        meant.for_each(|(_, original)| *original = value);
+        self.save();
+    }
+
     pub fn set(&mut self, settings: &[(String, i32)]) -> Result<(), Failure> {
         let differs = |(name, value): &&(String, i32)| sysctl::read(name).ok() != Some(*value);
         let changes: Vec<_> = settings.iter().filter(differs).collect();

@@ -22,8 +22,8 @@ use crate::wire::{Mac, Pair};
 
 pub const TUN_NAME: &str = "srp0";
 pub const TUNNEL_NAME: &str = "srp1";
-const OWN_TABLE: u32 = 7700;
-const OWN_PRIORITY: u32 = 770;
+pub const OWN_TABLE: u32 = 7700;
+pub const OWN_PRIORITY: u32 = 770;
 const TRANSIT_PRIORITY: u32 = 771;
 pub const REFUSAL_PRIORITY: u32 = 772;
 pub const FENCE_PRIORITY: u32 = 773;
@@ -126,12 +126,11 @@ impl Kernel {
         shared: bool,
     ) -> Result<(), Error> {
         let all = rule(family, REFUSAL_PRIORITY, interface, Verdict::Unreachable);
-        if !shared {
-            return self.tables.add_rule(all);
-        }
         let prefix = Some(self.prefix(family));
-        self.tables.add_rule(Rule { to: prefix, ..all.clone() })?;
-        self.tables.add_rule(Rule { from: prefix, ..all })
+        let narrow = vec![Rule { to: prefix, ..all.clone() }, Rule { from: prefix, ..all.clone() }];
+        let (wanted, stale) = if shared { (narrow, vec![all]) } else { (vec![all], narrow) };
+        self.tables.remove_rules(|rule| stale.contains(rule))?;
+        wanted.into_iter().try_for_each(|rule| self.tables.add_rule(rule))
     }
 
     /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.

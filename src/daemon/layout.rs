@@ -3,16 +3,20 @@
 //! relays see an ordinary pair and every invariant carries over.
 //!
 //! ```text
-//!   766: iif srp1 to PREFIX             unreachable    nothing goes back into the mesh
-//!   767: iif INSIDE to PREFIX           lookup 7702    each member, by tunnel
-//!   768: iif lo, or INSIDE              lookup 7701    other members' subnets
+//!   764: iif srp1 to PREFIX             unreachable    nothing goes back into the mesh
+//!   765: iif LAN from SUBNET to PREFIX  lookup 7702    each member, by tunnel; also iif lo
+//!   766: iif EXIT to PREFIX             lookup 7702
+//!   767: iif LAN from SUBNET            lookup 7701    other members' subnets
+//!   768: iif lo, or EXIT                lookup 7701
 //!   769: iif LAN from SUBNET            lookup 7703    the gateway
-//!   769: iif srp1 to SUBNET             lookup main    on a gateway, to anywhere
+//!   769: iif srp1                       lookup main    nftables lets it out by a LAN or EXIT only
 //!   772: iif srp1                       unreachable
 //! 32765: iif lo                         lookup 7703    after a VPN's rules, before the main table
 //! ```
 //!
-//! INSIDE is a LAN or `lo` with a source in one of this member's subnets, or a gateway's uplink.
+//! A LAN leads to one of this member's subnets, and an EXIT is a gateway's uplink. One interface
+//! can be both. When the kernel adds or deletes a rule, it takes a missing `from` or `to` to match
+//! any, so rules that differ only in having one must not share a priority.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,6 +29,7 @@ use crate::linux::main_table::HostRoute;
 use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 use crate::wire::Uplinks;
 
+pub const FIRST_PRIORITY: u32 = 764;
 const SUBNET_TABLE: u32 = 7701;
 const MEMBER_TABLE: u32 = 7702;
 const GATEWAY_TABLE: u32 = 7703;
@@ -51,13 +56,31 @@ pub fn own_grants(keyring: &Keyring) -> Grants {
     keyring.roster().member(keyring.me()).map(|own| own.grants.clone()).unwrap_or_default()
 }
 
-fn uplinks<'a>(routes: &'a [HostRoute], mesh: &'a [String]) -> impl Iterator<Item = &'a HostRoute> {
-    routes.iter().filter(|it| it.is_default() && it.has_carrier && !mesh.contains(&it.interface))
-}
-
 /// Whether the host has a default route in each family, through none of the `mesh` interfaces.
 pub fn has_uplinks(routes: &[HostRoute], mesh: &[String]) -> Uplinks {
-    [true, false].map(|v4| uplinks(routes, mesh).any(|route| route.to.addr().is_ipv4() == v4))
+    let uplinks = || routes.iter().filter(|it| it.is_default() && leads_out(it, mesh));
+    [true, false].map(|v4| uplinks().any(|route| route.to.addr().is_ipv4() == v4))
+}
+
+fn leads_out(route: &HostRoute, mesh: &[String]) -> bool {
+    route.has_carrier && !mesh.contains(&route.interface)
+}
+
+/// The routes by which a gateway lets members out. Some VPNs route the world as two halves.
+pub fn exits<'a>(
+    routes: &'a [HostRoute],
+    mesh: &'a [String],
+    own: &'a Grants,
+) -> impl Iterator<Item = &'a HostRoute> {
+    routes.iter().filter(|it| own.gateway && it.to.prefix_len() <= 1 && leads_out(it, mesh))
+}
+
+/// Each of `subnets`, with each interface that leads to a part of it.
+pub fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)> {
+    let ways = routes.iter().filter(|it| it.to.prefix_len() > 1 && it.interface != "lo");
+    let pairs = ways.flat_map(|way| subnets.iter().map(move |subnet| (*subnet, way)));
+    let matching = pairs.filter(|(subnet, way)| overlap(way.to, *subnet));
+    matching.map(|(subnet, way)| (subnet, way.interface.clone())).collect()
 }
 
 impl Situation<'_> {
@@ -128,32 +151,33 @@ impl Situation<'_> {
         };
         let Layout { rules, forwarders, .. } = layout;
         rules.extend([
-            Rule { to: prefix, ..rule(family, 766, TUNNEL_NAME, Verdict::Unreachable) },
+            Rule { to: prefix, ..rule(family, FIRST_PRIORITY, TUNNEL_NAME, Verdict::Unreachable) },
             lookup(768, "lo", SUBNET_TABLE),
             rule(family, REFUSAL_PRIORITY, TUNNEL_NAME, Verdict::Unreachable),
             lookup(32765, "lo", GATEWAY_TABLE),
         ]);
-        let mut inside = Vec::new();
-        for subnet in self.own_subnets(family) {
+        let (own, subnets) = (own_grants(self.keyring), self.own_subnets(family));
+        for from in subnets.iter().copied().map(Some) {
+            rules.insert(Rule { from, to: prefix, ..lookup(765, "lo", MEMBER_TABLE) });
+        }
+        for (subnet, lan) in lans(self.host_routes, &subnets) {
             let from = Some(subnet);
-            rules.insert(Rule { from, to: prefix, ..lookup(767, "lo", MEMBER_TABLE) });
-            for lan in self.local(family).filter(|route| overlap(route.to, subnet)) {
-                rules.insert(Rule { to: from, ..rule(family, 769, TUNNEL_NAME, MAIN) });
-                rules.insert(Rule { from, ..lookup(769, &lan.interface, GATEWAY_TABLE) });
-                inside.push((&lan.interface, from));
-            }
+            rules.extend([
+                Rule { from, to: prefix, ..lookup(765, &lan, MEMBER_TABLE) },
+                Rule { from, ..lookup(767, &lan, SUBNET_TABLE) },
+                Rule { from, ..lookup(769, &lan, GATEWAY_TABLE) },
+                rule(family, 769, TUNNEL_NAME, MAIN),
+            ]);
+            forwarders.insert((lan, family));
         }
-        let uplinks = uplinks(self.host_routes, self.mesh_interfaces);
-        for uplink in uplinks
-            .filter(|it| own_grants(self.keyring).gateway && Family::of(it.to.addr()) == family)
-        {
-            rules.insert(rule(family, 769, TUNNEL_NAME, MAIN));
-            inside.push((&uplink.interface, None));
-        }
-        for (interface, from) in inside {
-            rules.insert(Rule { from, to: prefix, ..lookup(767, interface, MEMBER_TABLE) });
-            rules.insert(Rule { from, ..lookup(768, interface, SUBNET_TABLE) });
-            forwarders.insert((interface.clone(), family));
+        let exits = exits(self.host_routes, self.mesh_interfaces, &own);
+        for exit in exits.filter(|it| Family::of(it.to.addr()) == family) {
+            rules.extend([
+                Rule { to: prefix, ..lookup(766, &exit.interface, MEMBER_TABLE) },
+                lookup(768, &exit.interface, SUBNET_TABLE),
+                rule(family, 769, TUNNEL_NAME, MAIN),
+            ]);
+            forwarders.insert((exit.interface.clone(), family));
         }
     }
 }

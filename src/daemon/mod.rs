@@ -9,10 +9,11 @@ mod held;
 mod host;
 mod interface;
 pub mod journal;
-mod kernel;
-mod layout;
+pub mod kernel;
+pub mod layout;
 mod ledger;
 mod local;
+mod log;
 mod news;
 mod overlay;
 pub mod packet;
@@ -72,7 +73,7 @@ pub fn main() -> ExitCode {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    service::start_log(options.log_level);
+    log::start(options.log_level);
     let settings = Settings::load(&options.config)?;
     if options.check {
         let _ = writeln!(std::io::stdout(), "{:?} is valid", options.config);

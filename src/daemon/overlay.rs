@@ -1,13 +1,11 @@
 //! Keeps the tunnel for subnets and gateways as `layout` says it should be. A mesh with no grants
 //! has none of it.
 
-use nix::errno::Errno;
-
 use super::config::Config;
 use super::forwarding;
 use super::host::{Host, failed};
 use super::kernel::{FENCE_PRIORITY, TUNNEL_NAME, rule};
-use super::layout::{Layout, Situation, has_uplinks, own_grants};
+use super::layout::{Layout, Situation, exits, has_uplinks, lans, own_grants};
 use crate::failure::Failure;
 use crate::linux::Netlink;
 use crate::linux::main_table::HostRoute;
@@ -15,11 +13,8 @@ use crate::linux::nftables::{TunnelPolicy, TunnelTable};
 use crate::linux::routes::Verdict;
 use crate::node::Node;
 use crate::time::Time;
-use crate::wire::MAX_FRAME;
 
 pub const TUNNEL_PORT: u16 = 7707;
-/// The headers take 36 bytes, but kernels before 6.5 reckon with 50.
-const OVERHEAD: u32 = 50;
 
 #[derive(Default)]
 pub struct Overlay {
@@ -36,28 +31,6 @@ impl Drop for Tunnel {
     fn drop(&mut self) {
         let _ = Netlink::route().and_then(|mut netlink| netlink.delete_link(TUNNEL_NAME));
     }
-}
-
-/// Makes the device if need be, and gives its index.
-fn prepare_device(host: &mut Host) -> Result<u32, Failure> {
-    let look = |host: &mut Host| host.netlink.link(TUNNEL_NAME).map_err(failed("find the tunnel"));
-    if look(host)?.is_none() {
-        host.netlink.add_tunnel(TUNNEL_NAME, TUNNEL_PORT).map_err(|error| {
-            Failure::system(format!("create the tunnel {TUNNEL_NAME}"), error)
-                .advise("subnets and gateways need the kernel's vxlan module")
-        })?;
-    }
-    let link = look(host)?.ok_or(Errno::ENODEV).map_err(failed("find the tunnel"))?;
-    // IPv6 needs 1280. On a smaller link the outer packet is fragmented.
-    let mtu = (host.mtu() - OVERHEAD).max(MAX_FRAME as u32);
-    if link.mtu != mtu {
-        host.netlink.set_mtu(link.index, mtu).map_err(failed("set the tunnel's MTU"))?;
-    }
-    forwarding::prepare_tunnel(TUNNEL_NAME)?;
-    if !link.up {
-        host.netlink.set_up(link.index, true).map_err(failed("bring the tunnel up"))?;
-    }
-    Ok(link.index)
 }
 
 impl Overlay {
@@ -101,10 +74,13 @@ impl Overlay {
             mesh_interfaces: mesh_interfaces.clone(),
             prefix: node.keyring().network().prefix.into(),
             nat: own.gateway && config.nat,
-            subnets: own.subnets,
+            lans: lans(&self.host_routes, &own.subnets),
+            exits: exits(&self.host_routes, &mesh_interfaces, &own)
+                .map(|route| route.interface.clone())
+                .collect(),
         };
         let guarded = tunnel.0.apply(policy).map_err(failed("set up the tunnel's filter and NAT"));
-        let device = guarded.and_then(|()| prepare_device(host));
+        let device = guarded.and_then(|()| host.prepare_tunnel(TUNNEL_PORT));
         let usable = |flags: [bool; 2]| flags.map(|flag| flag && device.is_ok());
         node.handle_uplinks(now, usable(offered), usable(needed));
         let (keyring, gateways, host_routes) = (node.keyring(), node.gateways(), &self.host_routes);

@@ -1,42 +1,15 @@
-//! What systemd expects of a service: logs for its journal, readiness, a status line and signs of
-//! life. Without systemd the log goes to standard error, and the rest does nothing.
+//! What systemd expects of a service: readiness, a status line and signs of life. Without systemd
+//! this does nothing.
 
-use std::io::{IsTerminal, stderr};
 use std::time::Duration;
 
 use sd_notify::{NotifyState, notify};
-use tracing::Level;
-use tracing_subscriber::filter::LevelFilter;
-use tracing_subscriber::prelude::*;
 
 use super::router::Router;
 use crate::time::Time;
 
 /// Far below the unit's `WatchdogSec`.
 const INTERVAL: Duration = Duration::from_secs(2);
-
-fn stderr_is_the_journal() -> bool {
-    let stream = nix::sys::stat::fstat(stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
-    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
-}
-
-pub fn start_log(level: Level) {
-    let journal = stderr_is_the_journal().then(tracing_journald::layer).and_then(Result::ok);
-    match journal {
-        Some(journal) => {
-            let fields = journal.with_field_prefix(Some("SRP".into()));
-            let messages = tracing_subscriber::registry().with(LevelFilter::from_level(level));
-            let _ = messages.with(fields).try_init();
-        }
-        None => tracing_subscriber::fmt()
-            .with_max_level(level)
-            .with_target(false)
-            .with_ansi(stderr().is_terminal())
-            .with_writer(stderr)
-            .log_internal_errors(false)
-            .init(),
-    }
-}
 
 pub struct Supervisor {
     /// `None` if nobody listens.

@@ -32,7 +32,8 @@ pub struct Usage {
 
 impl Usage {
     pub fn open(network: Network, me: MemberId) -> Result<Self, Error> {
-        let counters = Counters::create(network.addresses(me), network.prefix6)?;
+        let counters =
+            Counters::create(network.addresses(me), network.prefix6, super::kernel::TUNNEL_NAME)?;
         Ok(Self { counters, network, watched: BTreeMap::new(), due: None })
     }
 

@@ -16,6 +16,7 @@ const IFINFOMSG_LENGTH: usize = 16;
 // From linux/if_link.h.
 const INFO_KIND: u16 = 1;
 const INFO_DATA: u16 = 2;
+const VXLAN_LINK: u16 = 3;
 const VXLAN_LEARNING: u16 = 7;
 const VXLAN_PORT: u16 = 15;
 const VXLAN_COLLECT_METADATA: u16 = 25;
@@ -62,9 +63,11 @@ impl Netlink {
         }))
     }
 
-    /// A VXLAN-GPE device: it carries bare IP packets, to wherever their route says.
-    pub fn add_tunnel(&mut self, name: &str, port: u16) -> Result<(), Error> {
+    /// A VXLAN-GPE device: it carries bare IP packets, to wherever their route says. The kernel
+    /// deletes it along with `anchor`, and keeps its MTU below that device's.
+    pub fn add_tunnel(&mut self, name: &str, port: u16, anchor: u32) -> Result<(), Error> {
         let vxlan = (Attributes::default().bytes(VXLAN_LEARNING, [0]))
+            .u32(VXLAN_LINK, anchor)
             .bytes(VXLAN_PORT, port.to_be_bytes())
             .bytes(VXLAN_COLLECT_METADATA, [1])
             .bytes(VXLAN_GPE, []);

@@ -1,12 +1,16 @@
 //! The host's own routes: its attached networks and its uplink.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
-use neli::consts::rtnl::{Rta, Rtm};
+use neli::consts::nl::NlmF;
+use neli::consts::rtnl::{Rta, Rtm, RtmF, Rtprot};
 use nix::net::if_::if_indextoname;
 
-use super::netlink::{Error, Netlink, Response};
-use super::routes::{Family, destination};
+use super::netlink::{Attributes, Error, Netlink, Request, Response};
+use super::routes::{Family, destination, octets, route_header};
 
+const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
 /// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
 const UNUSABLE: u8 = 1 | 16;
 const RTA_VIA: u16 = 18;
@@ -14,6 +18,7 @@ const RTA_VIA: u16 = 18;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HostRoute {
     pub to: IpNet,
+    /// `lo` for a route that refuses packets.
     pub interface: String,
     /// It needs no router.
     pub attached: bool,
@@ -29,7 +34,11 @@ impl HostRoute {
 /// One for each of the route's next hops.
 fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
     let ([_, _, _, _, table, _, _, kind, flags @ ..], attributes) = entry.split::<12>()?;
-    if table != libc::RT_TABLE_MAIN || kind != libc::RTN_UNICAST {
+    let to = destination(entry).filter(|_| table == libc::RT_TABLE_MAIN)?;
+    if matches!(kind, libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT) {
+        let interface = "lo".to_owned();
+        return Some(vec![HostRoute { to, interface, attached: false, has_carrier: false }]);
+    } else if kind != libc::RTN_UNICAST {
         return None;
     }
     let attached = [Rta::Gateway.into(), Rta::Multipath.into(), RTA_VIA]
@@ -44,7 +53,6 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
         let length = usize::from(u16::from_ne_bytes([a, b])).max(8).next_multiple_of(4);
         multipath = multipath.get(length..).unwrap_or_default();
     }
-    let to = destination(entry)?;
     let routes = hops.into_iter().filter_map(|(index, flags)| {
         let interface = if_indextoname(index).ok()?.into_string().ok()?;
         Some(HostRoute { to, interface, attached, has_carrier: flags & UNUSABLE == 0 })
@@ -53,6 +61,16 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
 }
 
 impl Netlink {
+    /// The table that would route a packet of this host's to `address`.
+    pub fn table_for(&mut self, address: IpAddr) -> Result<Option<u32>, Error> {
+        let flags = RtmF::from_bits_retain(RTM_F_LOOKUP_TABLE);
+        let header = route_header(address.into()).rtm_protocol(Rtprot::Unspec).rtm_flags(flags);
+        let attributes = Attributes::default().bytes(Rta::Dst, octets(address));
+        let found =
+            self.request(Request::new(Rtm::Getroute, NlmF::empty(), header.build(), attributes)?)?;
+        Ok(found.iter().find_map(|route| route.split::<12>()?.1.get_u32(Rta::Table)))
+    }
+
     pub fn host_routes(&mut self) -> Result<Vec<HostRoute>, Error> {
         let mut routes = Vec::new();
         for family in [Family::V4, Family::V6] {

@@ -122,7 +122,7 @@ pub struct Rule {
     pub verdict: Verdict,
 }
 
-fn route_header(to: IpNet) -> RtmsgBuilder {
+pub(super) fn route_header(to: IpNet) -> RtmsgBuilder {
     RtmsgBuilder::default()
         .rtm_family(Family::of(to.addr()).into())
         .rtm_dst_len(to.prefix_len())

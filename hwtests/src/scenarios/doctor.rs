@@ -77,6 +77,15 @@ fn doctor_finds_what_is_wrong_with_the_host(lab: &mut Lab) -> Result<()> {
     lab.ping(0, 2, V4)?;
     expect_health(lab, 1)?;
 
+    // As wg-quick does it.
+    for family in ["-4", "-6"] {
+        lab.script(1, &format!("ip {family} route add default dev $IF table 9"))?;
+        lab.script(1, &format!("ip {family} rule add not fwmark 9 table 9"))?;
+        cure(lab, 1, "to table 9")?;
+    }
+    lab.ping(0, 2, V6)?;
+    expect_health(lab, 1)?;
+
     lab.cable(1, 2, "lan", ["10.77.200.1/24", "192.0.2.1/24"])?;
     expect(lab, 1, "10.77.0.0/16 hides 10.77.200.0/24 on lan")?;
     lab.script(1, "ip link delete lan; ip link add br0 type bridge; ip link set $IF master br0")?;

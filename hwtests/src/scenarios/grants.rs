@@ -11,6 +11,8 @@ super::scenarios! {
     claimed_prefix_gets_no_traffic_until_it_is_granted: NAMESPACES, 5;
     attached_network_beats_a_grant_and_the_longest_grant_wins: NAMESPACES, 6;
     gateway_does_nat_and_is_left_when_it_fails: NAMESPACES, 5;
+    gateway_with_a_subnet_opens_only_what_was_granted: NAMESPACES, 5;
+    forwarding_that_the_host_turns_on_later_is_kept: NAMESPACES, 4;
     gateway_without_nat_routes_both_ways: LOCAL, 3;
     gateway_serves_only_those_who_choose_it_and_own_uplink_wins: NAMESPACES, 5;
 }
@@ -225,6 +227,63 @@ fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
     ensure!(lab.ask(0, "status")?["gateway6"] == "n1", "status differs");
     lab.stop(1)?;
     lab.expect_network_state(1, &before)
+}
+
+fn gateway_with_a_subnet_opens_only_what_was_granted(lab: &mut Lab) -> Result<()> {
+    put_behind(lab, 1, 3, 2)?;
+    put_behind(lab, 1, 4, 4)?;
+    let grants = format!("--gateway {}", subnets(2));
+    form(lab, &[(0, 1)], &["", &grants], &[(0, CHOOSES)])?;
+    talk(lab, 0, 3, &at(2, 2))?;
+    // The uplink comes after the subnet, goes, and comes again.
+    give_uplink(lab, 1, 2, 1)?;
+    for _ in 0..2 {
+        leaves_as(lab, 2, at(1, 1))?;
+        set_default(lab, 1, "delete", at(1, 2))?;
+        eventually("it is left", || lab.srpctl(0, "route 203.0.113.7").fails(1, "no gateway"))?;
+        talk(lab, 0, 3, &at(2, 2))?;
+        set_default(lab, 1, "add", at(1, 2))?;
+    }
+    leaves_as(lab, 2, at(1, 1))?;
+
+    let echoes = |node| lab.kernel_counter(node, "IcmpInEchos");
+    ensure!(reaches(lab, 0, "192.168.4.2").is_err() && echoes(4)? == 0, "another LAN is open");
+    // The outside borrows an address of the subnet.
+    lab.script(2, "ip address add 192.168.2.9 dev lo; ip route add 10.77.0.1 via 192.168.1.1")?;
+    lab.on(2, "ping -c 1 -W 1 -I 192.168.2.9 10.77.0.1").fails(1, "")?;
+    ensure!(echoes(0)? == 0, "the outside reaches a member");
+    // A packet for the tunnel's port, on the mesh's link but not between members' addresses.
+    lab.script(0, "ip address add 192.0.2.1/24 dev $IF")?;
+    lab.script(1, "ip address add 192.0.2.2/24 dev $IF")?;
+    reaches(lab, 0, "192.0.2.2")?;
+    let before = echoes(1)?;
+    lab.ours(0, "hwtests", "traffic tunnel 192.0.2.2 192.168.1.2 192.168.1.1").run()?;
+    reaches(lab, 0, "192.0.2.2")?;
+    ensure!(echoes(1)? == before + 1, "the tunnel took it");
+
+    lab.script(0, "ip route add prohibit 203.0.113.0/24")?;
+    eventually("it holds", || lab.on(0, "ip route get 203.0.113.7").fails(2, "denied"))?;
+    lab.crash(1);
+    eventually("the tunnel goes too", || lab.on(1, "ip link show srp1").fails(1, "not exist"))
+}
+
+fn forwarding_that_the_host_turns_on_later_is_kept(lab: &mut Lab) -> Result<()> {
+    give_uplink(lab, 1, 2, 1)?;
+    set_default(lab, 2, "add", at(1, 1))?;
+    put_behind(lab, 1, 3, 3)?;
+    form(lab, &[(0, 1)], &["", "--gateway"], &[(0, CHOOSES)])?;
+    leaves_as(lab, 2, at(1, 1))?;
+    for value in [1, 0, 1] {
+        lab.script(1, &format!("sysctl -qw net.ipv4.ip_forward={value}"))?;
+        eventually("the host's choice holds", || {
+            let forwards = lab.on(1, "ip route get 192.168.3.2 from 192.168.1.2 iif net1").run();
+            ensure!(forwards.is_ok() == (value == 1), "{forwards:?}");
+            Ok(())
+        })?;
+        leaves_as(lab, 2, at(1, 1))?;
+    }
+    lab.stop(1)?;
+    reaches(lab, 3, "192.168.1.2")
 }
 
 fn gateway_without_nat_routes_both_ways(lab: &mut Lab) -> Result<()> {

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 
 use crate::lab::{Lab, program};
-use crate::shell::Run;
+use crate::shell::{Run, eventually};
 
 super::scenarios! {
     ssh_back_end_runs_every_scenario_and_restores_the_machines: ALONE, 7;
@@ -54,7 +54,21 @@ fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String
     fs::write(lab.path("inventory.toml"), inventory)?;
     let mut suite = lab.ours(machines, "hwtests", &format!("test ssh {scenario} --inventory"));
     suite.arg(lab.path("inventory.toml")).arg("--junit").arg(lab.path("junit.xml"));
-    suite.env("TMPDIR", lab.path("remote")).start()?.finish_slowly()?;
+    suite.env("TMPDIR", lab.path("remote"));
+
+    lab.script(0, "ip link add br0 type bridge; ip link set $IF master br0")?;
+    let refused = suite.start()?.wait()?;
+    ensure!(format!("{refused:?}").contains("a port of a bridge"), "{refused:?}");
+    lab.script(0, "ip link delete br0")?;
+
+    let interrupted = suite.start()?;
+    eventually("a daemon runs", || lab.link(1, "srp0"))?;
+    drop(interrupted);
+    for (node, before) in before.iter().enumerate() {
+        eventually("it restores itself", || lab.expect_network_state(node, before))?;
+    }
+
+    suite.start()?.finish_slowly()?;
     for (node, (before, server)) in before.iter().zip(&servers).enumerate() {
         lab.expect_network_state(node, before)?;
         let left = fs::read_dir(format!("/proc/{}/root/mnt/tmp", server.pid()))?.count();

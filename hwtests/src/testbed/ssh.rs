@@ -14,7 +14,7 @@ use super::{Link, Testbed};
 use crate::judge::PROTOCOL;
 use crate::lab::FOLDER_PREFIX;
 use crate::remote;
-use crate::shell::Run;
+use crate::shell::{Run, Running};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,15 +52,23 @@ struct Machine {
     ssh: Vec<String>,
     entry: Entry,
     mac: String,
-    /// A script that makes it as it was.
-    undo: String,
+    /// Makes it as it was, when dropped.
+    guard: Option<Running>,
 }
 
 /// Prints the interface's address, and the commands that bring back the present state.
 const SURVEY: &str = r#"
 [ "$(id -u)" = 0 ] || { echo "log in as root" >&2; exit 1; }
 ! ip link show srp0 >/dev/null 2>&1 || { echo "srpd is running: stop it" >&2; exit 1; }
-[ -z "$(ip -oneline address show dev $IF scope global)" ] || { echo "$IF is in use: it has an address" >&2; exit 1; }
+in_use() { echo "$IF is in use: $1" >&2; exit 1; }
+[ -z "$(ip -oneline address show dev $IF scope global)" ] || in_use "it has an address"
+! ip -oneline link show $IF | grep -q ' master ' || in_use "it is a port of a bridge or bond"
+! ip -oneline link | grep -qF "@$IF:" || in_use "another interface is built on it"
+client=${SSH_CLIENT%% *}
+case "$client $(ip route get "$client" 2>/dev/null) " in
+  *"%$IF "* | *" dev $IF "*) in_use "this login comes through it" ;;
+esac
+! nft list table netdev srp_range >/dev/null 2>&1 || in_use "another run is filtering it"
 ip -brief link show $IF | awk '{ print $3 }'
 echo "ip link set $IF down"
 iw dev $IF info 2>/dev/null | awk -v name=$IF '$1 == "type" { print "iw dev", name, "set type", tolower($2) }'
@@ -72,14 +80,20 @@ grep -s . ipv?/conf/all/* ipv?/conf/default/* $(ls -d ipv?/conf/*/* | grep -v -e
 /// Clears what a scenario, or a daemon that it killed, may have left.
 const CLEAR: &str = r#"
 keep() { read -r now <"/proc/sys/net/$1" && [ "$now" != "$2" ] && echo "$2" >"/proc/sys/net/$1"; }
-for table in "netdev srp_range" "netdev tally" "inet srp_test"; do nft delete table $table; done
-ip link delete srp1
+for table in "netdev srp_range" "netdev srp_tally" "inet srp_test"; do nft delete table $table; done
+for _ in 1 2 3 4 5; do ip link show srp0 >/dev/null && sleep 1; done
 for family in -4 -6; do
   ip $family route flush table all proto $PROTOCOL
   while ip $family rule delete protocol $PROTOCOL; do :; done
 done
 ip address flush dev $IF scope global
 rm -rf "$FOLDERS"*
+"#;
+
+/// Runs its argument when the agent kills it, which a lost connection or an interrupt also causes.
+const GUARD: &str = r#"
+export IF PROTOCOL FOLDERS
+sleep 2147483647 | setsid sh -c 'echo armed; cat; exec 2>/dev/null; eval "$0"' "$0"
 "#;
 
 impl Machine {
@@ -116,14 +130,16 @@ impl Ssh {
                 ssh: ssh.collect(),
                 entry: entry.clone(),
                 mac: String::new(),
-                undo: String::new(),
+                guard: None,
             };
             let survey = machine
                 .script(SURVEY)
                 .run()
                 .with_context(|| format!("cannot use {}", entry.host))?;
             let (mac, undo) = survey.split_once('\n').context("no survey")?;
-            (machine.mac, machine.undo) = (mac.to_owned(), undo.to_owned());
+            let guard = machine.script(GUARD).arg(format!("{CLEAR}{undo}")).start()?;
+            guard.wait_for_output("armed")?;
+            (machine.mac, machine.guard) = (mac.to_owned(), Some(guard));
             testbed.machines.push(machine);
         }
         testbed.set_links(&[])?;
@@ -166,11 +182,8 @@ impl Testbed for Ssh {
 
 impl Drop for Ssh {
     fn drop(&mut self) {
-        for machine in &self.machines {
-            let script = format!("exec 2>/dev/null\n{CLEAR}{}\ntrue", machine.undo);
-            if let Err(error) = machine.script(&script).run() {
-                eprintln!("cannot restore {}: {error:#}", machine.entry.host);
-            }
+        for machine in &mut self.machines {
+            machine.guard = None;
             let _ = Command::new("ssh")
                 .args(["-O", "exit"])
                 .args(&machine.ssh[1..machine.ssh.len() - 1])

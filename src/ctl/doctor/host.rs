@@ -5,6 +5,8 @@ use std::path::Path;
 
 use super::{Findings, Level};
 use crate::daemon::config::{KEY_FILE, MEMBER_FILE, Settings};
+use crate::daemon::kernel::{OWN_PRIORITY, OWN_TABLE, TUNNEL_NAME};
+use crate::daemon::layout::FIRST_PRIORITY;
 use crate::failure::Kind;
 use crate::identity::{MemberFile, Network, overlap};
 use crate::linux::nftables::chains_that_drop_forwarded;
@@ -52,6 +54,25 @@ pub fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &
             "prefix",
             format!("{} and {} clash with no local network", network.prefix, network.prefix6),
         );
+    }
+}
+
+/// wg-quick puts its rules ahead of all that it finds.
+pub fn check_rules(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
+    let has_tunnel = netlink.link(TUNNEL_NAME).is_ok_and(|link| link.is_some());
+    let first = if has_tunnel { FIRST_PRIORITY } else { OWN_PRIORITY };
+    for (prefix, family) in network.prefixes().into_iter().zip(["-4", "-6"]) {
+        let table = netlink.table_for(prefix.network()).ok().flatten();
+        if let Some(table) = table.filter(|table| *table != OWN_TABLE) {
+            findings.problem(
+                "rules",
+                format!("a rule ahead of srp's, perhaps a VPN's, sends {prefix} to table {table}"),
+                format!(
+                    "run `ip {family} rule add to {prefix} goto {first}` each time that it \
+                     starts, or start it before srpd"
+                ),
+            );
+        }
     }
 }
 

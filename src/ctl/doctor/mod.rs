@@ -111,7 +111,10 @@ impl Doctor {
             host::check_prefixes(&mut findings, &mut netlink, network);
         }
         match fetch(socket, Request::Status) {
-            Ok(status) => check_daemon(&mut findings, status),
+            Ok(status) => {
+                network.iter().for_each(|it| host::check_rules(&mut findings, &mut netlink, it));
+                check_daemon(&mut findings, status);
+            }
             Err(_) => {
                 let cure = "start it with `sudo systemctl start srpd`, or `sudo srpd`; `journalctl -u srpd` says why it stopped";
                 findings.problem("daemon", format!("srpd does not answer at {socket:?}"), cure);

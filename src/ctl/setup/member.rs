@@ -1,5 +1,6 @@
 //! `keygen`, `join` and `leave`, which run on the member.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -111,14 +112,12 @@ impl Join {
         Config::parse(&config).map_err(|error| Failure::new(Kind::Usage, error.cause))?;
 
         // With the service installed, udev would act on the files alone.
-        let (serviced, mut released) =
-            (has_service(&self.config_dir), configured(&self.config_dir));
+        let serviced = has_service(&self.config_dir);
         let agreed = service::may_take(&self.interface, serviced && !self.yes) || self.yes;
         if serviced && !agreed {
             let cause = "nothing has changed: to take the radio all the same, add --yes";
             return Err(Failure::new(Kind::Failed, cause));
         }
-        released.retain(|name| !self.interface.contains(name));
 
         create_folder(&self.config_dir, 0o755)?;
         let mut text = String::new();
@@ -145,7 +144,10 @@ impl Join {
         text +=
             &format!("This machine is {name} in {}, as {address} and {address6}.\n", network.name);
         if serviced {
-            service::stop(&released).and_then(|()| service::start(&self.interface))?;
+            service::stop()?;
+            service::release_all_but(&self.interface);
+            service::take(&self.interface);
+            service::start()?;
             text += "srpd is running, and will start at each boot. `srpctl status` shows it.";
         } else {
             text += &format!("Next: sudo srpd{flag}");
@@ -175,12 +177,15 @@ impl Leave {
         }
         let kept = unused_name(&path);
         fs::rename(&path, &kept).map_err(|error| FileError::Write(path.clone(), error))?;
+        let mut names: BTreeSet<_> = interfaces.iter().map(InterfaceName::to_string).collect();
         if has_service(&self.config_dir) {
-            service::stop(&interfaces)?;
+            service::stop()?;
+            names.extend(service::release_all_but(&[]));
         }
-        let names: Vec<_> = interfaces.iter().map(InterfaceName::as_str).collect();
+        let names = Vec::from_iter(names);
         let state = match std::os::unix::net::UnixStream::connect(socket) {
             Ok(_) => "srpd still runs: stop it, and it gives the interfaces back".to_owned(),
+            Err(_) if names.is_empty() => "Left the mesh".to_owned(),
             Err(_) => format!("Left the mesh, and gave back {}", names.join(", ")),
         };
         let text = format!(

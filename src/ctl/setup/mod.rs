@@ -2,7 +2,7 @@
 
 mod authority;
 mod member;
-mod service;
+pub mod service;
 mod update;
 
 use std::fs::DirBuilder;

@@ -5,10 +5,13 @@ use std::io::{BufRead, IsTerminal, Write, stderr, stdin};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use crate::daemon::config::InterfaceName;
+use nix::unistd::geteuid;
+
+use crate::control::DEFAULT_SOCKET;
+use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName};
 use crate::failure::{Failure, Kind};
-use crate::linux::Netlink;
 use crate::linux::nl80211::Nl80211;
+use crate::linux::{Netlink, links};
 
 const UNIT: &str = "srpd.service";
 
@@ -56,30 +59,64 @@ pub fn may_take(interfaces: &[InterfaceName], ask: bool) -> bool {
     !cuts
 }
 
-/// udev's rule settles this at each boot and hot-plug. NetworkManager reads its verdict only then,
-/// so it is also told directly, if it is there.
-fn set_managed(interfaces: &[InterfaceName], managed: bool) {
-    for name in interfaces.iter().map(InterfaceName::as_str).filter(|name| is_radio(name)) {
-        run("udevadm", &["trigger", "--settle", &format!("/sys/class/net/{name}")]);
-        run("nmcli", &["device", "set", name, "managed", if managed { "yes" } else { "no" }]);
-    }
+/// The radios that udev's rule last marked as ours.
+fn held() -> Vec<String> {
+    let is_marked = |name: &String| {
+        let mut info = Command::new("udevadm");
+        let output = info.args(["info", "--query=property", &device(name)]).output();
+        let marked = |text: &str| text.lines().any(|line| line == "ID_NET_MANAGED_BY=srp");
+        output.is_ok_and(|output| marked(&String::from_utf8_lossy(&output.stdout)))
+    };
+    links::names().into_iter().filter(|name| is_radio(name) && is_marked(name)).collect()
 }
 
-/// Stops the service, and gives back radios that the configuration no longer names.
-pub fn stop(released: &[InterfaceName]) -> Result<(), Failure> {
-    systemctl("stop")?;
-    set_managed(released, true);
-    Ok(())
+fn device(name: &str) -> String {
+    format!("/sys/class/net/{name}")
 }
 
-pub fn start(interfaces: &[InterfaceName]) -> Result<(), Failure> {
+/// Takes the radios among these from NetworkManager. udev's rule settles this at each boot and
+/// hot-plug, but NetworkManager reads its verdict only then.
+pub fn take(interfaces: &[InterfaceName]) {
     for name in interfaces.iter().map(InterfaceName::as_str).filter(|name| is_radio(name)) {
         run("nmcli", &["device", "set", name, "managed", "no"]);
+        run("udevadm", &["trigger", "--settle", &device(name)]);
     }
+}
+
+/// Gives back every radio that we hold but these, and names them.
+pub fn release_all_but(kept: &[InterfaceName]) -> Vec<String> {
+    let mut names = held();
+    names.retain(|name| kept.iter().all(|kept| kept.as_str() != name));
+    for name in &names {
+        run("udevadm", &["trigger", "--settle", &device(name)]);
+        run("nmcli", &["device", "set", name, "managed", "yes"]);
+    }
+    names
+}
+
+pub fn stop() -> Result<(), Failure> {
+    systemctl("stop")
+}
+
+pub fn start() -> Result<(), Failure> {
     run("systemctl", &["reset-failed", UNIT]);
-    let started = systemctl("start");
-    set_managed(interfaces, false);
-    started
+    systemctl("start")
+}
+
+/// Runs `reload`, with the radios handed over around it if it is the service that reloads.
+pub fn around_reload<T>(
+    socket: &Path,
+    reload: impl FnOnce() -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    let serviced = socket == Path::new(DEFAULT_SOCKET) && geteuid().is_root() && is_installed();
+    match Config::load(&Path::new(DEFAULT_FOLDER).join(CONFIG_FILE)) {
+        Ok(config) if serviced => {
+            let names: Vec<_> = config.interfaces.into_iter().map(|it| it.name).collect();
+            take(&names);
+            reload().inspect(|_| drop(release_all_but(&names)))
+        }
+        _ => reload(),
+    }
 }
 
 fn systemctl(verb: &str) -> Result<(), Failure> {

@@ -13,8 +13,8 @@
 //!     }
 //!     chain input {
 //!         type filter hook input priority -300  # before it
-//!         ip saddr @received4
-//!         ip6 saddr @received6
+//!         iifname != TUNNEL ip saddr @received4  # its wrapper has been counted
+//!         iifname != TUNNEL ip6 saddr @received6
 //!     }
 //! }
 //! ```
@@ -88,7 +88,7 @@ fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
 pub struct Counters(Netlink);
 
 impl Counters {
-    pub fn create(own: [IpAddr; 2], prefix6: Ipv6Net) -> Result<Self, Error> {
+    pub fn create(own: [IpAddr; 2], prefix6: Ipv6Net, tunnel: &str) -> Result<Self, Error> {
         // IPv6 has no sysctl for this. A relay forwards out of the interface that a packet came in
         // on, so the kernel would keep telling sources to skip it.
         let drop_redirects = [
@@ -96,6 +96,7 @@ impl Counters {
             transport(libc::IPPROTO_ICMPV6, 0, &[ND_REDIRECT]),
             verdict(libc::NF_DROP),
         ];
+        let bare = interface(libc::NFT_META_IIFNAME, libc::NFT_CMP_NEQ, tunnel);
         let mut requests = vec![
             TABLE.create(),
             TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, 300),
@@ -107,7 +108,7 @@ impl Counters {
                 define_set(End::Destination, family),
                 define_set(End::Source, family),
                 TABLE.rule("output", &[can_arrive(own), count(End::Destination, family)]),
-                TABLE.rule("input", &[count(End::Source, family)]),
+                TABLE.rule("input", &[bare.clone(), count(End::Source, family)]),
             ]);
         }
         let mut socket = Netlink::open(NlFamily::Netfilter, &[])?;

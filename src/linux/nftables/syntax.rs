@@ -58,6 +58,12 @@ pub fn meta(key: i32, operator: i32, bytes: impl AsRef<[u8]>) -> Vec<Attributes>
     vec![expression("meta", nest().be32(1, REGISTER).be32(2, key as u32)), compare(operator, bytes)]
 }
 
+pub fn interface(key: i32, operator: i32, name: &str) -> Vec<Attributes> {
+    let mut padded = name.as_bytes().to_vec();
+    padded.resize(libc::IFNAMSIZ, 0);
+    meta(key, operator, padded)
+}
+
 pub fn verdict(code: i32) -> Vec<Attributes> {
     let code = nest().nest(DATA_VERDICT, nest().be32(1, code as u32));
     vec![expression("immediate", nest().be32(1, libc::NFT_REG_VERDICT as u32).nest(2, code))]

@@ -2,19 +2,30 @@
 //!
 //! ```text
 //! table inet srp_tunnel {
-//!     chain input { udp dport PORT iifname != MESH drop }
-//!     # On a gateway that does NAT:
-//!     chain forward { ip saddr SUBNET accept; oifname TUNNEL ct state != established,related drop }
+//!     chain input {
+//!         udp dport PORT iifname MESH ip saddr PREFIX ip daddr PREFIX accept
+//!         udp dport PORT drop
+//!     }
+//!     chain forward {
+//!         iifname TUNNEL oifname LAN ip daddr SUBNET accept
+//!         iifname TUNNEL oifname EXIT accept
+//!         iifname TUNNEL drop
+//!         iifname LAN ip saddr SUBNET accept                     # from here on, only with NAT
+//!         oifname TUNNEL ct state != established,related drop
+//!     }
 //!     chain postrouting { ip daddr { SUBNET, PREFIX } accept; iifname TUNNEL masquerade }
 //! }
 //! ```
 
+use std::collections::BTreeSet;
+
 use ipnet::IpNet;
+use libc::{NF_ACCEPT, NF_DROP};
 use neli::consts::nl::NlmF;
 use neli::consts::socket::NlFamily;
 
 use super::syntax::*;
-use crate::linux::netlink::{Attributes, Error, Netlink};
+use crate::linux::netlink::{Attributes, Error, Netlink, Request};
 
 const TABLE: Table = Table("srp_tunnel");
 const ESTABLISHED_OR_RELATED: u32 = 2 | 4;
@@ -27,14 +38,63 @@ pub struct TunnelPolicy {
     /// The members' IPv4 range, in which the outer packets are addressed.
     pub prefix: IpNet,
     pub nat: bool,
-    /// This member's own, which are routed without NAT.
-    pub subnets: Vec<IpNet>,
+    /// This member's own subnets, which are routed without NAT, and their interfaces.
+    pub lans: BTreeSet<(IpNet, String)>,
+    /// A gateway's uplinks.
+    pub exits: BTreeSet<String>,
 }
 
-fn interface(key: i32, operator: i32, name: &str) -> Vec<Attributes> {
-    let mut padded = name.as_bytes().to_vec();
-    padded.resize(libc::IFNAMSIZ, 0);
-    meta(key, operator, padded)
+fn from(name: &str) -> Vec<Attributes> {
+    interface(libc::NFT_META_IIFNAME, libc::NFT_CMP_EQ, name)
+}
+
+fn to(name: &str) -> Vec<Attributes> {
+    interface(libc::NFT_META_OIFNAME, libc::NFT_CMP_EQ, name)
+}
+
+fn settle(chain: &str, conditions: &[Vec<Attributes>], code: i32) -> Request {
+    TABLE.rule(chain, &[conditions.concat(), verdict(code)])
+}
+
+impl TunnelPolicy {
+    fn filter(&self) -> Vec<Request> {
+        let port = || transport(libc::IPPROTO_UDP, 2, &self.port.to_be_bytes());
+        let members = |end| address_in(end, self.prefix);
+        let mut requests = vec![
+            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, -310),
+            TABLE.chain("forward", "filter", libc::NF_INET_FORWARD, 0),
+        ];
+        for name in &self.mesh_interfaces {
+            let wrapped = [port(), from(name), members(End::Source), members(End::Destination)];
+            requests.push(settle("input", &wrapped, NF_ACCEPT));
+        }
+        requests.push(settle("input", &[port()], NF_DROP));
+        for (subnet, lan) in &self.lans {
+            let granted = [from(self.device), to(lan), address_in(End::Destination, *subnet)];
+            requests.push(settle("forward", &granted, NF_ACCEPT));
+        }
+        for exit in &self.exits {
+            requests.push(settle("forward", &[from(self.device), to(exit)], NF_ACCEPT));
+        }
+        requests.push(settle("forward", &[from(self.device)], NF_DROP));
+        requests
+    }
+
+    fn masquerade(&self) -> Vec<Request> {
+        let spare = |to| settle("postrouting", &[address_in(End::Destination, to)], NF_ACCEPT);
+        let mut requests = vec![TABLE.chain("postrouting", "nat", libc::NF_INET_POST_ROUTING, 100)];
+        for (subnet, lan) in &self.lans {
+            let inside = [from(lan), address_in(End::Source, *subnet)];
+            requests.extend([settle("forward", &inside, NF_ACCEPT), spare(*subnet)]);
+        }
+        requests.extend([
+            settle("forward", &[to(self.device), unsolicited()], NF_DROP),
+            // An outer packet too seems to come from the tunnel's device.
+            spare(self.prefix),
+            TABLE.rule("postrouting", &[from(self.device), vec![expression("masq", nest())]]),
+        ]);
+        requests
+    }
 }
 
 fn unsolicited() -> Vec<Attributes> {
@@ -63,36 +123,12 @@ impl TunnelTable {
         if self.applied.as_ref() == Some(&policy) {
             return Ok(());
         }
-        let mut stranger = vec![transport(libc::IPPROTO_UDP, 2, &policy.port.to_be_bytes())];
-        let others = policy.mesh_interfaces.iter();
-        stranger
-            .extend(others.map(|name| interface(libc::NFT_META_IIFNAME, libc::NFT_CMP_NEQ, name)));
-        stranger.push(verdict(libc::NF_DROP));
         let delete = || TABLE.message(libc::NFT_MSG_DELTABLE, NlmF::empty(), nest());
         let mut requests = Vec::from_iter(self.applied.is_some().then(delete));
-        requests.extend([
-            TABLE.create(),
-            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, -310),
-            TABLE.rule("input", &stranger),
-        ]);
+        requests.push(TABLE.create());
+        requests.extend(policy.filter());
         if policy.nat {
-            requests.push(TABLE.chain("forward", "filter", libc::NF_INET_FORWARD, 0));
-            requests.push(TABLE.chain("postrouting", "nat", libc::NF_INET_POST_ROUTING, 100));
-            for subnet in &policy.subnets {
-                for (chain, end) in [("forward", End::Source), ("postrouting", End::Destination)] {
-                    requests.push(
-                        TABLE.rule(chain, &[address_in(end, *subnet), verdict(libc::NF_ACCEPT)]),
-                    );
-                }
-            }
-            // An outer packet too seems to come from the tunnel's device.
-            let outer = address_in(End::Destination, policy.prefix);
-            requests.push(TABLE.rule("postrouting", &[outer, verdict(libc::NF_ACCEPT)]));
-            let tunnel = |key| interface(key, libc::NFT_CMP_EQ, policy.device);
-            let (inward, outward) =
-                (tunnel(libc::NFT_META_OIFNAME), tunnel(libc::NFT_META_IIFNAME));
-            requests.push(TABLE.rule("forward", &[inward, unsolicited(), verdict(libc::NF_DROP)]));
-            requests.push(TABLE.rule("postrouting", &[outward, vec![expression("masq", nest())]]));
+            requests.extend(policy.masquerade());
         }
         transact(&mut self.socket, requests)?;
         self.applied = Some(policy);

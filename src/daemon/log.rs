@@ -1,0 +1,95 @@
+//! The log: to systemd's journal when that is where standard error leads, and otherwise as text.
+
+use std::fmt::{Debug, Write};
+use std::io::{IsTerminal, stderr};
+use std::os::unix::net::UnixDatagram;
+
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::prelude::*;
+
+const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
+
+pub fn start(level: Level) {
+    let journal = stderr_is_the_journal().then(UnixDatagram::unbound).and_then(Result::ok);
+    let text = journal.is_none().then(|| {
+        let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(stderr);
+        lines.with_ansi(stderr().is_terminal()).log_internal_errors(false)
+    });
+    let messages = tracing_subscriber::registry().with(LevelFilter::from_level(level));
+    messages.with(journal.map(Journal)).with(text).init();
+}
+
+fn stderr_is_the_journal() -> bool {
+    let stream = nix::sys::stat::fstat(stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
+}
+
+/// tracing-journald would leave the fields out of the message, which is all that `journalctl`
+/// shows by default.
+struct Journal(UnixDatagram);
+
+impl<S: Subscriber> tracing_subscriber::Layer<S> for Journal {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut entry = Entry::default();
+        event.record(&mut entry);
+        let _ = self.0.send_to(entry.finish(*event.metadata().level()).as_bytes(), JOURNAL_SOCKET);
+    }
+}
+
+#[derive(Default)]
+struct Entry {
+    message: String,
+    fields: String,
+}
+
+impl Entry {
+    fn add(&mut self, name: &str, value: &str) {
+        // A line break would start another field.
+        let value = value.replace(char::is_control, " ");
+        if name == "message" {
+            self.message.insert_str(0, &value);
+        } else {
+            let _ = write!(self.message, " {name}={value}");
+            let _ = writeln!(self.fields, "SRP_{}={value}", name.to_uppercase());
+        }
+    }
+
+    fn finish(self, level: Level) -> String {
+        let priority = match level {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        let Self { message, fields } = self;
+        format!("PRIORITY={priority}\nSYSLOG_IDENTIFIER=srpd\nMESSAGE={message}\n{fields}")
+    }
+}
+
+impl Visit for Entry {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.add(field.name(), value);
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
+        self.add(field.name(), &format!("{value:?}"));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_cannot_add_a_field() {
+        let mut entry = Entry::default();
+        entry.add("name", "a\nPRIORITY=0");
+        entry.add("message", "neighbour up");
+        let expected = "PRIORITY=6\nSYSLOG_IDENTIFIER=srpd\n\
+                        MESSAGE=neighbour up name=a PRIORITY=0\nSRP_NAME=a PRIORITY=0\n";
+        assert_eq!(entry.finish(Level::INFO), expected);
+    }
+}
