@@ -23,6 +23,10 @@ const MISSED_ANSWERS: u64 = 2;
 /// Packets may only be queued, so a shortfall is checked again after this long. A new route is
 /// first judged as soon.
 const RECHECK: Duration = Duration::from_millis(400);
+/// A receipt this late has stood in a queue. TCP needs a few such round trips to slow down, so a
+/// shortfall is then checked this many more times.
+const QUEUED: Duration = Duration::from_millis(100);
+const REPRIEVES: u8 = 2;
 const RECEIPT_WAIT: Duration = Duration::from_millis(700);
 /// The share of the bytes below which a route is lossy, in thousandths.
 const GOOD_DELIVERY: u32 = 750;
@@ -99,6 +103,7 @@ pub struct Audit {
     last_arrival: (Volume, u64),
     /// Both counts when that stretch first fell short.
     shortfall: Option<(Volume, u64)>,
+    reprieves: u8,
     /// Tallies in a row without an answer.
     silences: u8,
     /// The route is new, or has just fallen short.
@@ -119,6 +124,7 @@ impl Audit {
             start: None,
             last_arrival: Default::default(),
             shortfall: None,
+            reprieves: REPRIEVES,
             silences: 0,
             wary: true,
             busy: false,
@@ -196,7 +202,7 @@ impl Audit {
     }
 
     /// Takes the destination's count, in answer to the open tally.
-    pub fn note_received(&mut self, received: u64) -> Option<Verdict> {
+    pub fn note_received(&mut self, now: Time, received: u64) -> Option<Verdict> {
         let Question { sent, answers_stopped, .. } = self.open.take()?;
         self.silences = 0;
         let counts = (sent, received);
@@ -217,7 +223,11 @@ impl Audit {
         // TCP overshoots a bottleneck, and then backs off. A relay that drops goes on dropping.
         let lately = first_shortfall.and_then(|first| Stretch::between(first, counts));
         let judged = lately.filter(Stretch::is_good).unwrap_or(stretch);
-        if judged.is_good() || (judged.is_short() && first_shortfall.is_some()) {
+        let mut confirmed = judged.is_short() && first_shortfall.is_some();
+        if confirmed && judged.share > 0 && now - self.asked.0 >= QUEUED && self.reprieves > 0 {
+            (confirmed, self.reprieves) = (false, self.reprieves - 1);
+        }
+        if judged.is_good() || confirmed {
             (self.start, self.last_arrival) = (Some(counts), counts);
             self.wary = judged.is_good() && (first_shortfall.is_some() || answers_stopped);
             return Some(self.conclude(judged.share));
@@ -228,6 +238,7 @@ impl Audit {
 
     fn conclude(&mut self, share: u32) -> Verdict {
         (self.delivery, self.shortfall, self.silences) = (Some(share), None, 0);
+        self.reprieves = REPRIEVES;
         if share >= GOOD_DELIVERY { Verdict::Delivers } else { Verdict::Loses(share) }
     }
 }

@@ -203,7 +203,7 @@ impl Plan {
 
     /// The destination's count, from a receipt that has passed its checks.
     pub fn note_received(&mut self, cx: &mut Context, bytes: u64) {
-        let verdict = self.installed.as_mut().and_then(|it| it.audit.note_received(bytes));
+        let verdict = self.installed.as_mut().and_then(|it| it.audit.note_received(cx.now, bytes));
         self.weigh(cx, verdict);
     }
 

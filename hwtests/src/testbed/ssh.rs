@@ -79,7 +79,8 @@ grep -s . ipv?/conf/all/* ipv?/conf/default/* $(ls -d ipv?/conf/*/* | grep -v -e
 
 /// Clears what a scenario, or a daemon that it killed, may have left.
 const CLEAR: &str = r#"
-keep() { read -r now <"/proc/sys/net/$1" && [ "$now" != "$2" ] && echo "$2" >"/proc/sys/net/$1"; }
+look() { now=$(cd /proc/sys/net && grep -s . ipv?/conf/*/* | sed 's/.*/<&>/'); }
+keep() { case $now in *"<$1:$2>"*) ;; *) echo "$2" >"/proc/sys/net/$1" && look ;; esac; }
 for table in "netdev srp_range" "netdev srp_tally" "inet srp_test"; do nft delete table $table; done
 for _ in 1 2 3 4 5; do ip link show srp0 >/dev/null && sleep 1; done
 for family in -4 -6; do
@@ -88,6 +89,7 @@ for family in -4 -6; do
 done
 ip address flush dev $IF scope global
 rm -rf "$FOLDERS"*
+look
 "#;
 
 /// Runs its argument when the agent kills it, which a lost connection or an interrupt also causes.
