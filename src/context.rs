@@ -15,6 +15,9 @@ use crate::ticket::TicketOffice;
 use crate::time::Time;
 use crate::wire::{Message, Ticket, Uplinks};
 
+/// With fewer neighbours than this, every copy of a query is worth relaying.
+pub const CROWD: usize = 8;
+
 /// A member with which the link is up in both directions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Neighbor {

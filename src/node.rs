@@ -98,8 +98,8 @@ impl Node {
         self.step(now, |node| node.lookups.begin(&mut node.cx, &node.origin, target, fresh));
     }
 
-    /// What the host has exchanged with `destination` since it last said, even if nothing. It says so
-    /// every `TRAFFIC_INTERVAL` for each route of this node's own.
+    /// What the host has exchanged with `destination` since it last said, even if nothing. It says
+    /// so every `TRAFFIC_INTERVAL` for each route of this node's own.
     pub fn handle_traffic(&mut self, now: Time, destination: MemberId, traffic: Traffic) {
         let urgency = self.gateways.urgency(destination);
         self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, traffic, urgency));

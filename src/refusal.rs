@@ -34,6 +34,7 @@ pub enum Refusal {
     WrongMac,
     /// A broadcast with no tag for this node.
     NotTagged,
+    /// Not made with the session's key.
     BadLinkTag,
     ReplayedFrame,
     NeighborTableFull,

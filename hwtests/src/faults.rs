@@ -77,8 +77,10 @@ const ALL: &[Fault] = &[
 ];
 
 const DELETE_RULES: &str = "for family in -4 -6; do for priority in 770 771 772; do \
-                            while ip $family rule delete priority $priority; do :; done; done; done";
-const NO_FORWARDING: &str = "sysctl -qw net.ipv4.conf.$IF.forwarding=0 net.ipv4.conf.all.rp_filter=1 \
+                            while ip $family rule delete priority $priority; do :; done; done; \
+                            done";
+const NO_FORWARDING: &str = "sysctl -qw net.ipv4.conf.$IF.forwarding=0 \
+        net.ipv4.conf.all.rp_filter=1 \
                              net.ipv6.conf.all.forwarding=0";
 
 fn flush_routes() -> String {
@@ -134,7 +136,8 @@ fn unplug(lab: &mut Lab, node: usize) -> Result<()> {
 
 /// The events for the deleted routes are lost among those for thousands of others.
 fn overrun(lab: &mut Lab, node: usize) -> Result<()> {
-    let noise = "seq 0 2999 | awk '{ print \"route add blackhole 198.18.\" int($1 / 250) \".\" $1 % 250 \
+    let noise = "seq 0 2999 | awk '{ print \"route add blackhole 198.18.\" int($1 / 250) \".\" \
+            $1 % 250 \
                  \" table 9\" }' | ip -batch -; ip route flush table 9";
     unseen(lab, node, &format!("{noise}; {}", flush_routes()))?;
     let sockets = lab.on(node, "cat /proc/net/netlink").run()?;

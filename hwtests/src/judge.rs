@@ -35,7 +35,8 @@ impl Lab {
     /// Starts to count srp's frames that match an nftables `selector`.
     pub fn count_control_frames(&self, node: usize, selector: &str) -> Result<FrameCounter<'_>> {
         let table = format!(
-            "table netdev srp_tally {{ counter sent {{ }}; chain out {{ type filter hook egress device {} \
+            "table netdev srp_tally {{ counter sent {{ }}; chain out {{ type filter hook egress \
+             device {} \
              priority 0; ether type 0x88b5 {selector} counter name sent; }}; }}",
             self.interface(node)
         );

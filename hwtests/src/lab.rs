@@ -107,7 +107,8 @@ impl Lab {
 
     /// Gives the node's daemon a disk of 256 KiB at `folder`, for as long as the result lives.
     pub fn small_disk(&mut self, node: usize, folder: &Path) -> Result<Running> {
-        let script = "mkdir \"$0\" && mount -t tmpfs -o size=256k tmpfs \"$0\" && echo ready && exec sleep 600";
+        let script = "mkdir \"$0\" && mount -t tmpfs -o size=256k tmpfs \"$0\" && echo ready && \
+                exec sleep 600";
         let holder = self.on(node, "unshare --mount sh -c").arg(script).arg(folder).start()?;
         holder.wait_for_output("ready")?;
         self.mounts.insert(node, holder.pid());

@@ -89,10 +89,16 @@ fn junit(suite: &str, outcomes: &[Outcome]) -> String {
     };
     let cases = outcomes.iter().map(|Outcome { name, took, failure }| {
         let failure = failure.as_deref().map(escaped).map(|report| {
-            format!("<failure message=\"{}\">{report}</failure>", report.lines().next().unwrap_or(""))
+            format!(
+                "<failure message=\"{}\">{report}</failure>",
+                report.lines().next().unwrap_or("")
+            )
         });
         let (took, failure) = (took.as_secs_f64(), failure.unwrap_or_default());
-        format!("  <testcase classname=\"{suite}\" name=\"{name}\" time=\"{took:.3}\">{failure}</testcase>\n")
+        format!(
+            "  <testcase classname=\"{suite}\" name=\"{name}\" \
+                time=\"{took:.3}\">{failure}</testcase>\n"
+        )
     });
     let (tests, failures) =
         (outcomes.len(), outcomes.iter().filter(|it| it.failure.is_some()).count());

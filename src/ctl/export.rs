@@ -132,7 +132,8 @@ pub fn metrics(socket: &Path) -> Result<Report, Failure> {
             let braces =
                 if pairs.is_empty() { String::new() } else { format!("{{{}}}", pairs.join(",")) };
             text += &format!("srp_{name}{braces} {value}\n");
-            json.push(json!({"name": format!("srp_{name}"), "labels": Value::from_iter(labels), "value": value}));
+            let labels = Value::from_iter(labels);
+            json.push(json!({"name": format!("srp_{name}"), "labels": labels, "value": value}));
         }
     }
     Ok(Report { text, json: json.into() })

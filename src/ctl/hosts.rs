@@ -22,7 +22,8 @@ pub struct Hosts {
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "/etc/hosts")]
     write: Option<PathBuf>,
     /// Take them out of this file again
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "/etc/hosts", conflicts_with = "write")]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "/etc/hosts")]
+    #[arg(conflicts_with = "write")]
     remove: Option<PathBuf>,
 }
 

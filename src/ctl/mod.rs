@@ -21,8 +21,9 @@ use self::output::Report;
 use crate::control::{DEFAULT_SOCKET, Request};
 use crate::daemon;
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER};
-use crate::failure::{self, Failure, Kind};
+use crate::failure::{Failure, Kind};
 use crate::identity::{Listed, Update};
+use crate::linux::failures;
 use crate::linux::files;
 
 /// Sets up an srp mesh, and asks the local srpd about it.
@@ -118,7 +119,7 @@ enum Command {
 /// The whole of `srpctl`.
 pub fn main() -> ExitCode {
     output::colour_if_terminal();
-    failure::finish("srpctl", run(Options::parse()))
+    failures::finish("srpctl", run(Options::parse()))
 }
 
 fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
@@ -145,11 +146,11 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Topology { format } => export::topology(&socket, format)?,
         Command::Metrics => export::metrics(&socket)?,
         Command::Hosts(hosts) => hosts.run(&socket)?,
-        Command::Reload => setup::service::around_reload(&socket, || {
+        Command::Reload => setup::handover::around_reload(&socket, || {
             queries::ask(&socket, Request::Reload, queries::reloaded)
         })?,
         Command::Release => {
-            setup::service::release_all_but(&[]);
+            setup::handover::release_all_but(&[]);
             return Ok(());
         }
         Command::Doctor(doctor) => return doctor.run(&socket, json),

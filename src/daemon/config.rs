@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use super::kernel::{TUN_NAME, TUNNEL_NAME};
+use super::policy::{TUN_NAME, TUNNEL_NAME};
 use crate::failure::{Failure, Kind};
 use crate::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
 use crate::linux::files::{self, FileError};

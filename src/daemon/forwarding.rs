@@ -45,16 +45,6 @@ pub fn opens_all_ipv6(journal: &Journal) -> Result<bool, Failure> {
         && !was_forwarding(journal, Family::V6, "all")?)
 }
 
-/// We never set `ip_forward`. When the host does, as Docker will, the kernel gives every interface
-/// that value, and it is the one to go back to.
-pub fn follow_host(journal: &mut Journal, seen: &mut Option<i32>) -> Result<(), Failure> {
-    let now = journal::read(&ipv4("all", "forwarding"))?;
-    if seen.replace(now).is_some_and(|before| before != now) {
-        journal.revise(|name| name.starts_with("ipv4/") && name.ends_with("/forwarding"), now);
-    }
-    Ok(())
-}
-
 pub fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
     // A relay sends a packet back out of the interface it came in on, and need not have a route
     // to its source.

@@ -9,7 +9,8 @@ use tokio::io::unix::AsyncFd;
 
 use super::forwarding;
 use super::journal::{Journal, LinkState};
-use super::kernel::{Kernel, TUN_NAME, TUNNEL_NAME};
+use super::kernel::Kernel;
+use super::policy::TUN_NAME;
 use super::tables::Tables;
 use super::usage::Usage;
 use crate::failure::{Failure, Kind};
@@ -20,9 +21,7 @@ use crate::linux::tun::{self, Layer};
 use crate::linux::{Error, Netlink, watch};
 use crate::wire::MAX_FRAME;
 
-const ETHERNET_MTU: u32 = 1500;
-/// The headers take 36 bytes, but the kernel reckons with 50.
-const TUNNEL_OVERHEAD: u32 = 50;
+pub const ETHERNET_MTU: u32 = 1500;
 
 /// Fields are dropped in order: forwarding is off again before the rules that fence it go, and the
 /// TUN device keeps other daemons out until all is undone.
@@ -31,14 +30,12 @@ pub struct Host {
     pub kernel: Kernel,
     pub usage: Usage,
     pub tun: AsyncFd<File>,
-    tun_link: LinkInfo,
+    pub tun_link: LinkInfo,
     pub netlink: Netlink,
     /// Opened when the first interface is seen, since Wi-Fi support can be loaded late.
     pub wifi: Option<Nl80211>,
     pub join_events: Option<AsyncFd<Netlink>>,
     pub change_events: AsyncFd<Netlink>,
-    /// `net.ipv4.ip_forward` when last seen.
-    ip_forward: Option<i32>,
     /// The interfaces that relay: each one's link, and whether it is a radio.
     enlisted: BTreeMap<String, (LinkInfo, bool)>,
 }
@@ -91,7 +88,6 @@ impl Host {
             join_events: None,
             change_events: (Netlink::change_events().and_then(|events| Ok(watch(events)?)))
                 .map_err(failed("watch the interfaces"))?,
-            ip_forward: None,
             enlisted: BTreeMap::new(),
         };
         host.allow_relaying()?;
@@ -105,7 +101,7 @@ impl Host {
 
     /// The fence goes up before the forwarding goes on.
     fn allow_relaying(&mut self) -> Result<(), Failure> {
-        forwarding::follow_host(&mut self.journal, &mut self.ip_forward)?;
+        self.journal.follow_ip_forward();
         if forwarding::opens_all_ipv6(&self.journal)? {
             self.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
         }
@@ -124,34 +120,6 @@ impl Host {
         let mut addresses = self.kernel.own_addresses().into_iter();
         (addresses.try_for_each(|address| self.netlink.add_address(link.index, address)))
             .map_err(failed("add this member's address"))
-    }
-
-    /// Makes the tunnel's device if need be, and gives its index. It hangs from the TUN device, so
-    /// that a crash takes it away together with the nftables table that guards it.
-    pub fn prepare_tunnel(&mut self, port: u16) -> Result<u32, Failure> {
-        let look = |it: &mut Self| it.netlink.link(TUNNEL_NAME).map_err(failed("find the tunnel"));
-        let anchor = self.tun_link;
-        if look(self)?.is_none() {
-            self.netlink.add_tunnel(TUNNEL_NAME, port, anchor.index).map_err(|error| {
-                Failure::system(format!("create the tunnel {TUNNEL_NAME}"), error)
-                    .advise("subnets and gateways need the kernel's vxlan module")
-            })?;
-        }
-        let link = look(self)?.ok_or(Errno::ENODEV).map_err(failed("find the tunnel"))?;
-        // IPv6 needs 1280. On a smaller link the outer packet is fragmented.
-        let mtu = (self.mtu() - TUNNEL_OVERHEAD).max(MAX_FRAME as u32);
-        if link.mtu != mtu {
-            // The anchor's MTU is a ceiling only while the tunnel's is being set.
-            [(anchor.index, ETHERNET_MTU), (link.index, mtu), (anchor.index, anchor.mtu)]
-                .into_iter()
-                .try_for_each(|(index, mtu)| self.netlink.set_mtu(index, mtu))
-                .map_err(failed("set the tunnel's MTU"))?;
-        }
-        forwarding::prepare_tunnel(TUNNEL_NAME)?;
-        if !link.up {
-            self.netlink.set_up(link.index, true).map_err(failed("bring the tunnel up"))?;
-        }
-        Ok(link.index)
     }
 
     /// Undoes what other programs have done to our TUN device, addresses and sysctls.

@@ -31,6 +31,8 @@ pub struct RadioState {
 pub struct Originals {
     /// They mean nothing in another boot or network namespace.
     namespace: String,
+    /// When last seen.
+    ip_forward: Option<i32>,
     sysctls: Vec<(String, i32)>,
     links: Vec<LinkState>,
 }
@@ -84,11 +86,16 @@ impl Journal {
         Ok(())
     }
 
-    /// The host has chosen another value for these settings.
-    pub fn revise(&mut self, is_meant: impl Fn(&str) -> bool, value: i32) {
-        let meant = self.originals.sysctls.iter_mut().filter(|(name, _)| is_meant(name));
-        meant.for_each(|(_, original)| *original = value);
-        self.save();
+    /// We never set `ip_forward`. When the host does, as Docker will, the kernel gives every
+    /// interface that value, and it is the one to go back to.
+    pub fn follow_ip_forward(&mut self) {
+        let Ok(now) = sysctl::read("ipv4/ip_forward") else { return };
+        if self.originals.ip_forward.replace(now).is_some_and(|before| before != now) {
+            let is_meant = |name: &str| name.starts_with("ipv4/") && name.ends_with("/forwarding");
+            let meant = self.originals.sysctls.iter_mut().filter(|(name, _)| is_meant(name));
+            meant.for_each(|(_, original)| *original = now);
+            self.save();
+        }
     }
 
     pub fn set(&mut self, settings: &[(String, i32)]) -> Result<(), Failure> {
@@ -134,6 +141,7 @@ pub fn write(name: &str, value: i32) -> Result<(), Failure> {
 
 impl Drop for Journal {
     fn drop(&mut self) {
+        self.follow_ip_forward();
         self.originals.links.iter().for_each(put_back);
         // Last changed, first restored. A setting that has gone went with its interface.
         for (name, value) in self.originals.sysctls.iter().rev() {

@@ -1,11 +1,5 @@
 //! The kernel's copy of what the node has decided: rules, routes and pinned neighbours.
 //!
-//! ```text
-//! 770: iif lo to PREFIX   lookup 7700   this node's routes, then the TUN device
-//! 771: iif MESH from S    lookup S      the routes that source S committed
-//! 772: iif MESH           unreachable
-//! ```
-//!
 //! A source's table is numbered by its IPv4 address. IPv6 cannot keep `T from S` and plain `T` in
 //! one table.
 
@@ -14,19 +8,12 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
+use super::policy::{OWN_TABLE, Priority, rule};
 use super::tables::Tables;
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
 use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 use crate::wire::{Mac, Pair};
-
-pub const TUN_NAME: &str = "srp0";
-pub const TUNNEL_NAME: &str = "srp1";
-pub const OWN_TABLE: u32 = 7700;
-pub const OWN_PRIORITY: u32 = 770;
-const TRANSIT_PRIORITY: u32 = 771;
-pub const REFUSAL_PRIORITY: u32 = 772;
-pub const FENCE_PRIORITY: u32 = 773;
 
 /// A neighbour, as the kernel is told of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,18 +31,6 @@ pub struct Kernel {
     routes: BTreeMap<Pair, MemberId>,
     /// The sources that have transit rules.
     sources: BTreeSet<MemberId>,
-}
-
-pub fn rule(family: Family, priority: u32, incoming: &str, verdict: Verdict) -> Rule {
-    Rule {
-        family,
-        priority,
-        invert: false,
-        incoming: incoming.to_owned(),
-        from: None,
-        to: None,
-        verdict,
-    }
 }
 
 /// The address under which a neighbour is pinned. For IPv6 it is a link-local one made from the
@@ -94,8 +69,9 @@ impl Kernel {
 
     pub fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
         self.interfaces.retain(|kept| kept != name);
-        let ours = |rule: &Rule| [TRANSIT_PRIORITY, REFUSAL_PRIORITY].contains(&rule.priority);
-        self.tables.remove_rules(|rule| rule.incoming == name && ours(rule))
+        let ours =
+            [Priority::Transit, Priority::Refusal, Priority::NarrowRefusal].map(|it| it as u32);
+        self.tables.remove_rules(|rule| rule.incoming == name && ours.contains(&rule.priority))
     }
 
     /// Sends the TUN device the local packets that have no route yet.
@@ -111,7 +87,7 @@ impl Kernel {
                 preferred_source: Some(own),
             };
             self.tables.set_route(route)?;
-            let rule = rule(family, OWN_PRIORITY, "lo", Verdict::Lookup(OWN_TABLE));
+            let rule = rule(family, Priority::Own, "lo", Verdict::Lookup(OWN_TABLE));
             self.tables.add_rule(Rule { to: Some(to), ..rule })?;
         }
         Ok(())
@@ -125,17 +101,18 @@ impl Kernel {
         interface: &str,
         shared: bool,
     ) -> Result<(), Error> {
-        let all = rule(family, REFUSAL_PRIORITY, interface, Verdict::Unreachable);
+        let all = rule(family, Priority::Refusal, interface, Verdict::Unreachable);
         let prefix = Some(self.prefix(family));
-        let narrow = vec![Rule { to: prefix, ..all.clone() }, Rule { from: prefix, ..all.clone() }];
+        let some = rule(family, Priority::NarrowRefusal, interface, Verdict::Unreachable);
+        let narrow = vec![Rule { to: prefix, ..some.clone() }, Rule { from: prefix, ..some }];
         let (wanted, stale) = if shared { (narrow, vec![all]) } else { (vec![all], narrow) };
-        self.tables.remove_rules(|rule| stale.contains(rule))?;
-        wanted.into_iter().try_for_each(|rule| self.tables.add_rule(rule))
+        wanted.into_iter().try_for_each(|rule| self.tables.add_rule(rule))?;
+        self.tables.remove_rules(|rule| stale.contains(rule))
     }
 
     /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.
     pub fn fence_ipv6(&mut self) -> Result<(), Error> {
-        let local = rule(Family::V6, FENCE_PRIORITY, "lo", Verdict::Blackhole);
+        let local = rule(Family::V6, Priority::Fence, "lo", Verdict::Blackhole);
         self.tables.add_rule(Rule { invert: true, ..local })
     }
 
@@ -184,7 +161,7 @@ impl Kernel {
         let each = |family: &Family| {
             let (family, from) = (*family, Some(self.address(*family, source).into()));
             let lookup = move |name: &String| {
-                rule(family, TRANSIT_PRIORITY, name, Verdict::Lookup(source.0))
+                rule(family, Priority::Transit, name, Verdict::Lookup(source.0))
             };
             self.interfaces.iter().map(move |name| Rule { from, ..lookup(name) })
         };

@@ -2,37 +2,20 @@
 //! host's own routes. Such packets cross the mesh in a tunnel between two members' addresses, so
 //! relays see an ordinary pair and every invariant carries over.
 //!
-//! ```text
-//!   764: iif srp1 to PREFIX             unreachable    nothing goes back into the mesh
-//!   765: iif LAN from SUBNET to PREFIX  lookup 7702    each member, by tunnel; also iif lo
-//!   766: iif EXIT to PREFIX             lookup 7702
-//!   767: iif LAN from SUBNET            lookup 7701    other members' subnets
-//!   768: iif lo, or EXIT                lookup 7701
-//!   769: iif LAN from SUBNET            lookup 7703    the gateway
-//!   769: iif srp1                       lookup main    nftables lets it out by a LAN or EXIT only
-//!   772: iif srp1                       unreachable
-//! 32765: iif lo                         lookup 7703    after a VPN's rules, before the main table
-//! ```
-//!
-//! A LAN leads to one of this member's subnets, and an EXIT is a gateway's uplink. One interface
-//! can be both. When the kernel adds or deletes a rule, it takes a missing `from` or `to` to match
-//! any, so rules that differ only in having one must not share a priority.
+//! A LAN leads to one of this member's subnets, and an exit is a gateway's uplink. One interface
+//! can be both.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 
-use super::kernel::{REFUSAL_PRIORITY, TUNNEL_NAME, rule};
+use super::policy::{GATEWAY_TABLE, MEMBER_TABLE, Priority, SUBNET_TABLE, TUNNEL_NAME, rule};
 use crate::gateway::Choice;
 use crate::identity::{Grants, Keyring, MemberId, overlap};
 use crate::linux::main_table::HostRoute;
 use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 use crate::wire::Uplinks;
 
-pub const FIRST_PRIORITY: u32 = 764;
-const SUBNET_TABLE: u32 = 7701;
-const MEMBER_TABLE: u32 = 7702;
-const GATEWAY_TABLE: u32 = 7703;
 const MAIN: Verdict = Verdict::Lookup(libc::RT_TABLE_MAIN as u32);
 
 pub struct Situation<'a> {
@@ -77,10 +60,21 @@ pub fn exits<'a>(
 
 /// Each of `subnets`, with each interface that leads to a part of it.
 pub fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)> {
-    let ways = routes.iter().filter(|it| it.to.prefix_len() > 1 && it.interface != "lo");
-    let pairs = ways.flat_map(|way| subnets.iter().map(move |subnet| (*subnet, way)));
-    let matching = pairs.filter(|(subnet, way)| overlap(way.to, *subnet));
-    matching.map(|(subnet, way)| (subnet, way.interface.clone())).collect()
+    let mut lans = BTreeSet::new();
+    for subnet in subnets {
+        let covering = routes.iter().filter(|it| it.to.contains(subnet));
+        let narrowest = covering.map(|it| it.to.prefix_len()).max().unwrap_or(0).max(2);
+        let ways = routes.iter().filter(|it| {
+            overlap(it.to, *subnet) && it.to.prefix_len() >= narrowest && it.interface != "lo"
+        });
+        lans.extend(ways.map(|way| (*subnet, way.interface.clone())));
+    }
+    lans
+}
+
+/// Whether the host's own route wins over a grant of `subnet`, where they overlap.
+pub fn beats_grant(route: &HostRoute, subnet: IpNet) -> bool {
+    !route.is_default() && (route.attached || subnet.contains(&route.to))
 }
 
 impl Situation<'_> {
@@ -120,8 +114,8 @@ impl Situation<'_> {
 
         let mut granted = self.keyring.roster().subnets();
         granted.retain(|subnet, owner| {
-            let attached = self.local(family).any(|it| it.attached && it.to.contains(subnet));
-            *owner != me && !attached && Family::of(subnet.addr()) == family
+            let beaten = |it: &HostRoute| it.to.contains(subnet) && beats_grant(it, *subnet);
+            *owner != me && !self.local(family).any(beaten) && Family::of(subnet.addr()) == family
         });
         granted.iter().for_each(|(subnet, owner)| add(SUBNET_TABLE, *subnet, tunnel(*owner)));
         for inner in kept_local().filter(|it| granted.keys().any(|subnet| subnet.contains(it))) {
@@ -151,31 +145,41 @@ impl Situation<'_> {
         };
         let Layout { rules, forwarders, .. } = layout;
         rules.extend([
-            Rule { to: prefix, ..rule(family, FIRST_PRIORITY, TUNNEL_NAME, Verdict::Unreachable) },
-            lookup(768, "lo", SUBNET_TABLE),
-            rule(family, REFUSAL_PRIORITY, TUNNEL_NAME, Verdict::Unreachable),
-            lookup(32765, "lo", GATEWAY_TABLE),
+            Rule {
+                to: prefix,
+                ..rule(family, Priority::NoReentry, TUNNEL_NAME, Verdict::Unreachable)
+            },
+            lookup(Priority::ToSubnets, "lo", SUBNET_TABLE),
+            rule(family, Priority::Refusal, TUNNEL_NAME, Verdict::Unreachable),
+            lookup(Priority::Gateway, "lo", GATEWAY_TABLE),
         ]);
         let (own, subnets) = (own_grants(self.keyring), self.own_subnets(family));
         for from in subnets.iter().copied().map(Some) {
-            rules.insert(Rule { from, to: prefix, ..lookup(765, "lo", MEMBER_TABLE) });
+            rules.insert(Rule {
+                from,
+                to: prefix,
+                ..lookup(Priority::LanToMembers, "lo", MEMBER_TABLE)
+            });
         }
         for (subnet, lan) in lans(self.host_routes, &subnets) {
             let from = Some(subnet);
             rules.extend([
-                Rule { from, to: prefix, ..lookup(765, &lan, MEMBER_TABLE) },
-                Rule { from, ..lookup(767, &lan, SUBNET_TABLE) },
-                Rule { from, ..lookup(769, &lan, GATEWAY_TABLE) },
-                rule(family, 769, TUNNEL_NAME, MAIN),
+                Rule { from, to: prefix, ..lookup(Priority::LanToMembers, &lan, MEMBER_TABLE) },
+                Rule { from, ..lookup(Priority::LanToSubnets, &lan, SUBNET_TABLE) },
+                Rule { from, ..lookup(Priority::Onward, &lan, GATEWAY_TABLE) },
+                rule(family, Priority::Onward, TUNNEL_NAME, MAIN),
             ]);
             forwarders.insert((lan, family));
         }
         let exits = exits(self.host_routes, self.mesh_interfaces, &own);
         for exit in exits.filter(|it| Family::of(it.to.addr()) == family) {
             rules.extend([
-                Rule { to: prefix, ..lookup(766, &exit.interface, MEMBER_TABLE) },
-                lookup(768, &exit.interface, SUBNET_TABLE),
-                rule(family, 769, TUNNEL_NAME, MAIN),
+                Rule {
+                    to: prefix,
+                    ..lookup(Priority::ExitToMembers, &exit.interface, MEMBER_TABLE)
+                },
+                lookup(Priority::ToSubnets, &exit.interface, SUBNET_TABLE),
+                rule(family, Priority::Onward, TUNNEL_NAME, MAIN),
             ]);
             forwarders.insert((exit.interface.clone(), family));
         }

@@ -13,13 +13,13 @@ use tracing_subscriber::prelude::*;
 const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
 
 pub fn start(level: Level) {
-    let journal = stderr_is_the_journal().then(UnixDatagram::unbound).and_then(Result::ok);
+    let journal = stderr_is_the_journal().then(Journald::open).and_then(Result::ok);
     let text = journal.is_none().then(|| {
         let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(stderr);
         lines.with_ansi(stderr().is_terminal()).log_internal_errors(false)
     });
     let messages = tracing_subscriber::registry().with(LevelFilter::from_level(level));
-    messages.with(journal.map(Journal)).with(text).init();
+    messages.with(journal).with(text).init();
 }
 
 fn stderr_is_the_journal() -> bool {
@@ -29,9 +29,18 @@ fn stderr_is_the_journal() -> bool {
 
 /// tracing-journald would leave the fields out of the message, which is all that `journalctl`
 /// shows by default.
-struct Journal(UnixDatagram);
+struct Journald(UnixDatagram);
 
-impl<S: Subscriber> tracing_subscriber::Layer<S> for Journal {
+impl Journald {
+    /// If journald falls behind, lines are lost and the routing goes on.
+    fn open() -> std::io::Result<Self> {
+        let socket = UnixDatagram::unbound()?;
+        socket.send_to(&[], JOURNAL_SOCKET)?;
+        socket.set_nonblocking(true).map(|()| Self(socket))
+    }
+}
+
+impl<S: Subscriber> tracing_subscriber::Layer<S> for Journald {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut entry = Entry::default();
         event.record(&mut entry);

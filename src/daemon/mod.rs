@@ -9,20 +9,22 @@ mod held;
 mod host;
 mod interface;
 pub mod journal;
-pub mod kernel;
-pub mod layout;
+mod kernel;
+mod layout;
 mod ledger;
 mod local;
 mod log;
 mod news;
 mod overlay;
 pub mod packet;
+pub mod policy;
 mod reload;
 mod router;
 mod server;
 mod service;
 pub mod store;
 mod tables;
+mod tunnel;
 mod usage;
 mod views;
 
@@ -41,8 +43,9 @@ use self::host::failed;
 use self::router::Router;
 use self::server::Server;
 use crate::control::{DEFAULT_SOCKET, Event, Reloaded, Response};
-use crate::failure::{self, Failure, Kind};
+use crate::failure::{Failure, Kind};
 use crate::identity::Credentials;
+use crate::linux::failures;
 
 /// The srp mesh routing daemon. It runs in the foreground and does all network set-up itself.
 ///
@@ -69,7 +72,7 @@ pub struct Options {
 
 /// The whole of `srpd`.
 pub fn main() -> ExitCode {
-    failure::finish("srpd", run(&Options::parse()))
+    failures::finish("srpd", run(&Options::parse()))
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {

@@ -4,17 +4,15 @@
 use super::config::Config;
 use super::forwarding;
 use super::host::{Host, failed};
-use super::kernel::{FENCE_PRIORITY, TUNNEL_NAME, rule};
 use super::layout::{Layout, Situation, exits, has_uplinks, lans, own_grants};
+use super::policy::{Priority, TUNNEL_NAME, TUNNEL_PORT, rule};
+use super::tunnel::Tunnel;
 use crate::failure::Failure;
-use crate::linux::Netlink;
 use crate::linux::main_table::HostRoute;
-use crate::linux::nftables::{TunnelPolicy, TunnelTable};
-use crate::linux::routes::Verdict;
+use crate::linux::nftables::TunnelPolicy;
+use crate::linux::routes::{Family, Verdict};
 use crate::node::Node;
 use crate::time::Time;
-
-pub const TUNNEL_PORT: u16 = 7707;
 
 #[derive(Default)]
 pub struct Overlay {
@@ -22,15 +20,6 @@ pub struct Overlay {
     tunnel: Option<Tunnel>,
     /// As of the last refresh.
     pub host_routes: Vec<HostRoute>,
-}
-
-/// Deletes the device when dropped, and only then the table that guards it.
-struct Tunnel(TunnelTable);
-
-impl Drop for Tunnel {
-    fn drop(&mut self) {
-        let _ = Netlink::route().and_then(|mut netlink| netlink.delete_link(TUNNEL_NAME));
-    }
 }
 
 impl Overlay {
@@ -51,10 +40,7 @@ impl Overlay {
             !grants.subnets.is_empty() || (grants.gateway && config.use_gateway)
         };
         if !own.gateway && !others().any(has_use) {
-            node.handle_uplinks(now, [false; 2], [false; 2]);
-            let cleared = self.apply(host, Layout::default());
-            self.tunnel = None;
-            return cleared;
+            return self.close(now, host, node);
         }
         self.host_routes = host.netlink.host_routes().map_err(failed("read the host's routes"))?;
         let mesh_interfaces = config.interface_names();
@@ -66,7 +52,7 @@ impl Overlay {
 
         let tunnel = match &mut self.tunnel {
             Some(tunnel) => tunnel,
-            none => none.insert(Tunnel(TunnelTable::open().map_err(failed("open nftables"))?)),
+            none => none.insert(Tunnel::open()?),
         };
         let policy = TunnelPolicy {
             device: TUNNEL_NAME,
@@ -76,30 +62,33 @@ impl Overlay {
             nat: own.gateway && config.nat,
             lans: lans(&self.host_routes, &own.subnets),
             exits: exits(&self.host_routes, &mesh_interfaces, &own)
-                .map(|route| route.interface.clone())
+                .map(|route| (Family::of(route.to.addr()), route.interface.clone()))
                 .collect(),
         };
-        let guarded = tunnel.0.apply(policy).map_err(failed("set up the tunnel's filter and NAT"));
-        let device = guarded.and_then(|()| host.prepare_tunnel(TUNNEL_PORT));
-        let usable = |flags: [bool; 2]| flags.map(|flag| flag && device.is_ok());
-        node.handle_uplinks(now, usable(offered), usable(needed));
-        let (keyring, gateways, host_routes) = (node.keyring(), node.gateways(), &self.host_routes);
-        let situation = Situation {
-            keyring,
-            host_routes,
-            mesh_interfaces: &mesh_interfaces,
-            gateways,
-            device: device?,
+        let device = match tunnel.prepare(host, policy) {
+            Ok(device) => device,
+            Err(failure) => return self.close(now, host, node).and(Err(failure)),
         };
+        node.handle_uplinks(now, offered, needed);
+        let (keyring, gateways, host_routes) = (node.keyring(), node.gateways(), &self.host_routes);
+        let situation =
+            Situation { keyring, host_routes, mesh_interfaces: &mesh_interfaces, gateways, device };
         let mut layout = situation.lay_out(&host.kernel.tables.families);
         layout.forwarders.retain(|(name, _)| !mesh_interfaces.contains(name));
         // An interface that we make forward does so only into the tunnel.
         for (name, family) in &layout.forwarders {
             if !forwarding::was_forwarding(&host.journal, *family, name)? {
-                layout.rules.insert(rule(*family, FENCE_PRIORITY, name, Verdict::Blackhole));
+                layout.rules.insert(rule(*family, Priority::Fence, name, Verdict::Blackhole));
             }
         }
         self.apply(host, layout)
+    }
+
+    fn close(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
+        node.handle_uplinks(now, [false; 2], [false; 2]);
+        let cleared = self.apply(host, Layout::default());
+        self.tunnel = None;
+        cleared
     }
 
     /// Forwarding is off before a fence goes, and goes on only behind one. A step that fails does

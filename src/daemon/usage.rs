@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::policy::TUNNEL_NAME;
 use crate::action::{Traffic, Volume};
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
@@ -32,8 +33,7 @@ pub struct Usage {
 
 impl Usage {
     pub fn open(network: Network, me: MemberId) -> Result<Self, Error> {
-        let counters =
-            Counters::create(network.addresses(me), network.prefix6, super::kernel::TUNNEL_NAME)?;
+        let counters = Counters::create(network.addresses(me), network.prefix6, TUNNEL_NAME)?;
         Ok(Self { counters, network, watched: BTreeMap::new(), due: None })
     }
 

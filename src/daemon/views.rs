@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::interface::Interfaces;
+use super::layout::beats_grant;
 use crate::action::{LookupError, Target};
 use crate::control::{
     KnownLink, MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status, Topology,
@@ -171,11 +172,15 @@ fn beyond(
         node.gateways()[family as usize].filter(|_| outside).map(|id| (family.everywhere(), id));
     let grants =
         keyring.roster().subnets().into_iter().filter(|(subnet, _)| subnet.contains(&address));
-    let (to, owner) = grants.chain(gateway).max_by_key(|(to, _)| to.prefix_len()).ok_or_else(|| {
-        format!("{address} is in no member's subnet, and no gateway is in use: the mesh uses {prefix} and {prefix6}")
-    })?;
-    let mut local = host_routes.iter().filter(|it| !it.is_default() && it.to.contains(&address));
-    match local.find(|it| owner != keyring.me() && (it.attached || to.contains(&it.to))) {
+    let (to, owner) =
+        grants.chain(gateway).max_by_key(|(to, _)| to.prefix_len()).ok_or_else(|| {
+            format!(
+                "{address} is in no member's subnet, and no gateway is in use: the mesh uses \
+                {prefix} and {prefix6}"
+            )
+        })?;
+    let mut local = host_routes.iter().filter(|it| it.to.contains(&address));
+    match local.find(|it| owner != keyring.me() && beats_grant(it, to)) {
         Some(own) => Err(format!(
             "{address} is not reached through the mesh: this host has {} on {}",
             own.to, own.interface
@@ -210,7 +215,8 @@ pub fn lookup(
         }
         LookupError::UnknownMember if alone => {
             format!(
-                "{target} is not a known member{hint}, and this node has no neighbour to learn from: \
+                "{target} is not a known member{hint}, and this node has no neighbour to learn \
+                 from: \
                  see `srpctl status`"
             )
         }

@@ -55,8 +55,10 @@ mod tests {
 
     #[test]
     fn case_quotes_fences_and_wrapping_are_undone_and_free_text_is_not() {
-        let pasted = "```toml\n  Format= “ SRP-Bundle ”\t\n[Network]\nCERTIFICATE = \"Ab\nCd\n\n+e==\"\nssid = \" “A” \"\n```";
-        let clean = "\nformat = \"srp-bundle\"\n[network]\ncertificate = \"AbCd+e==\"\n\n\n\nssid = \" “A” \"\n";
+        let pasted = "```toml\n  Format= “ SRP-Bundle ”\t\n[Network]\nCERTIFICATE = \
+                \"Ab\nCd\n\n+e==\"\nssid = \" “A” \"\n```";
+        let clean = "\nformat = \"srp-bundle\"\n[network]\ncertificate = \
+                \"AbCd+e==\"\n\n\n\nssid = \" “A” \"\n";
         assert_eq!(tidy(pasted), clean);
         let cut_off = "certificate = \"Ab\nchannel = 1\nssid = \"a\"";
         assert_eq!(tidy(cut_off), cut_off);

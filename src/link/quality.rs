@@ -11,8 +11,8 @@ use crate::metric::{LinkMetric, Measure, Metric, ONE, from_fixed, to_fixed};
 const WORST_DELIVERY: f64 = 0.05;
 /// Until this many broadcasts have been sent, the rest are taken to arrive.
 const MIN_SAMPLES: u32 = 32;
-/// The change in a delivery ratio that is worth a report. Small steps keep the two ends within ε of
-/// each other while one is in the air.
+/// The change in a delivery ratio that is worth a report. Small steps keep the two ends within ε
+/// of each other while one is in the air.
 const DELIVERY_STEP: u32 = 15;
 
 #[derive(Clone, Debug)]

@@ -3,10 +3,10 @@
 use super::hello::Burst;
 use super::{Interface, Link};
 use crate::action::Hop;
+use crate::context::CROWD;
 use crate::context::Context;
 use crate::identity::{MemberId, sha256};
 use crate::refusal::{Refusal, require};
-use crate::srp::CROWD;
 use crate::wire::{Ack, Body, Broadcast, Frame, Message, Unicast};
 
 /// A message for the layers above, if the frame held one.

@@ -205,7 +205,8 @@ impl Session {
         self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
         let index = self.unacked.iter().position(|unacked| unacked.counter == ack.counter);
         let unacked = index.and_then(|index| self.unacked.remove(index));
-        // Behind a long queue it can come after Send_L has given up. The link is alive all the same.
+        // Behind a long queue it can come after Send_L has given up. The link is alive all the
+        // same.
         require(unacked.is_some() || ack.counter > self.acknowledged, Refusal::ReplayedFrame)?;
         self.acknowledged = self.acknowledged.max(ack.counter);
         (self.heard, self.first_failure) = (now, None);

@@ -20,7 +20,7 @@ pub struct HostRoute {
     pub to: IpNet,
     /// `lo` for a route that refuses packets.
     pub interface: String,
-    /// It needs no router.
+    /// It needs no router, and is not a VPN's half of the world.
     pub attached: bool,
     pub has_carrier: bool,
 }
@@ -43,7 +43,8 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
     }
     let attached = [Rta::Gateway.into(), Rta::Multipath.into(), RTA_VIA]
         .map(|it: u16| attributes.get(it))
-        == [None; 3];
+        == [None; 3]
+        && to.prefix_len() > 1;
     let mut hops = Vec::from_iter(
         attributes.get_u32(Rta::Oif).map(|it| (it, u32::from_ne_bytes(flags) as u8)),
     );

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod changes;
+pub mod failures;
 pub mod files;
 pub mod frames;
 pub mod links;

@@ -23,10 +23,11 @@ const MISSED_ANSWERS: u64 = 2;
 /// Packets may only be queued, so a shortfall is checked again after this long. A new route is
 /// first judged as soon.
 const RECHECK: Duration = Duration::from_millis(400);
-/// A receipt this late has stood in a queue. TCP needs a few such round trips to slow down, so a
-/// shortfall is then checked this many more times.
+/// A receipt this late may have stood in a queue, and TCP needs a few such round trips to slow down.
 const QUEUED: Duration = Duration::from_millis(100);
-const REPRIEVES: u8 = 2;
+/// What it costs to check a shortfall once more, or to forgive it. A stretch without one earns 1.
+const FAVOUR: u8 = 4;
+const MOST_CREDIT: u8 = 3 * FAVOUR;
 const RECEIPT_WAIT: Duration = Duration::from_millis(700);
 /// The share of the bytes below which a route is lossy, in thousandths.
 const GOOD_DELIVERY: u32 = 750;
@@ -103,7 +104,8 @@ pub struct Audit {
     last_arrival: (Volume, u64),
     /// Both counts when that stretch first fell short.
     shortfall: Option<(Volume, u64)>,
-    reprieves: u8,
+    /// Keeps a relay from dropping by turns, and being forgiven each time.
+    credit: u8,
     /// Tallies in a row without an answer.
     silences: u8,
     /// The route is new, or has just fallen short.
@@ -124,7 +126,7 @@ impl Audit {
             start: None,
             last_arrival: Default::default(),
             shortfall: None,
-            reprieves: REPRIEVES,
+            credit: MOST_CREDIT,
             silences: 0,
             wary: true,
             busy: false,
@@ -222,10 +224,15 @@ impl Audit {
             .unwrap_or(stretch);
         // TCP overshoots a bottleneck, and then backs off. A relay that drops goes on dropping.
         let lately = first_shortfall.and_then(|first| Stretch::between(first, counts));
-        let judged = lately.filter(Stretch::is_good).unwrap_or(stretch);
-        let mut confirmed = judged.is_short() && first_shortfall.is_some();
-        if confirmed && judged.share > 0 && now - self.asked.0 >= QUEUED && self.reprieves > 0 {
-            (confirmed, self.reprieves) = (false, self.reprieves - 1);
+        let judged = lately.filter(|it| it.is_good() && self.credit >= FAVOUR).unwrap_or(stretch);
+        // The last favour is kept for the forgiving.
+        let may_wait =
+            judged.share > 0 && now - self.asked.0 >= QUEUED && self.credit >= 2 * FAVOUR;
+        let confirmed = judged.is_short() && first_shortfall.is_some() && !may_wait;
+        if first_shortfall.is_some() {
+            self.credit = self.credit.saturating_sub(FAVOUR);
+        } else if judged.is_good() {
+            self.credit = MOST_CREDIT.min(self.credit + 1);
         }
         if judged.is_good() || confirmed {
             (self.start, self.last_arrival) = (Some(counts), counts);
@@ -238,7 +245,6 @@ impl Audit {
 
     fn conclude(&mut self, share: u32) -> Verdict {
         (self.delivery, self.shortfall, self.silences) = (Some(share), None, 0);
-        self.reprieves = REPRIEVES;
         if share >= GOOD_DELIVERY { Verdict::Delivers } else { Verdict::Loses(share) }
     }
 }

@@ -56,7 +56,8 @@ impl Backlog {
         None
     }
 
-    /// Follows `choose`, which is given the branches' sizes, to one way, and takes its oldest query.
+    /// Follows `choose`, which is given the branches' sizes, to one way, and takes its oldest
+    /// query.
     fn take(&mut self, mut choose: impl FnMut(&[usize]) -> usize) -> Waiting {
         let (mut start, mut end, mut depth) = (0, self.0.len(), 0);
         while self.0[start].way != self.0[end - 1].way {

@@ -3,12 +3,10 @@
 //! A broadcast's tags show whom its sender hears. They are only a hint: a false one can hold back a
 //! first query, and the thorough one that follows is always relayed.
 
-use crate::context::Context;
+use crate::context::{CROWD, Context};
 use crate::identity::MemberId;
 use crate::wire::Query;
 
-/// With fewer neighbours, every copy is worth having.
-pub const CROWD: usize = 8;
 /// Other relays that must have been heard, so that the source still has routes to choose from.
 const OTHER_RELAYS: usize = 3;
 

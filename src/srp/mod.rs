@@ -17,7 +17,6 @@ use std::collections::VecDeque;
 
 #[cfg(test)]
 pub use backlog::MAX_BACKLOG;
-pub use crowd::CROWD;
 #[cfg(test)]
 pub use seen::{MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
 

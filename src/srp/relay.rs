@@ -8,11 +8,12 @@ use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     query_path,
 };
-use super::crowd::{CROWD, is_needless};
+use super::crowd::is_needless;
 use super::repair::Repairs;
 use super::seen::Seen;
 use super::sent::{Placed, SentQuery, Standing};
 use crate::budget::{Budget, Shares};
+use crate::context::CROWD;
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::metric::{Cost, Rules};

@@ -57,8 +57,10 @@ impl Contender {
             Self::Srp => String::new(),
             Self::Babeld => babeld(4),
             Self::Babeld1s => babeld(1),
+            // There is no bridge, and loop avoidance would hold back ARP for 30 s.
             Self::BatmanAdv => format!(
                 "ip link set $IF mtu 1532; {link}; ip link add bat0 up type batadv; \
+                 batctl meshif bat0 bridge_loop_avoidance 0; \
                  ip address add $IP/16 dev bat0; ip link set $IF master bat0; {then_wait}"
             ),
             Self::Mesh11s => format!(

@@ -42,7 +42,10 @@ fn answers_have_the_promised_fields(lab: &mut Lab) -> Result<()> {
         "{status}"
     );
     ensure!(status["dropped"].is_object(), "{status}");
-    let member = json!({"name": "n2", "address": address, "address6": address6, "revoked": false, "subnets": [], "gateway": false});
+    let member = json!({
+        "name": "n2", "address": address, "address6": address6, "revoked": false,
+        "subnets": [], "gateway": false,
+    });
     ensure!(lab.ask(0, "members")?[2] == member, "members differs");
     let mac = lab.link(1, &lab.interface(1))?["address"].take();
     let neighbor = &lab.ask(0, "neighbors")?[0];

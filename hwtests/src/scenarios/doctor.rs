@@ -18,7 +18,8 @@ super::scenarios! {
 /// The problems that it finds on a node, each as its message and its cure.
 fn problems(lab: &Lab, node: usize) -> Result<Vec<[String; 2]>> {
     // Only a sysfs mounted in its namespace shows the node's radio.
-    let script = "mount -t sysfs sysfs /sys; exec \"$0\" --json --socket \"$1/sock\" doctor --config-dir \"$1\"";
+    let script = "mount -t sysfs sysfs /sys; exec \"$0\" --json --socket \"$1/sock\" doctor \
+            --config-dir \"$1\"";
     let mut doctor = lab.on(node, "unshare --mount sh -c");
     let ended = doctor.arg(script).args([program("srpctl"), lab.file(node, "")]).start()?.wait()?;
     let report: Value =
@@ -65,7 +66,13 @@ fn doctor_finds_what_is_wrong_with_the_host(lab: &mut Lab) -> Result<()> {
     lab.on(1, "chmod 640").arg(lab.file(1, "member.key")).run()?;
     cure(lab, 1, "other users can get at the secret key")?;
     for (table, ending) in [("a", "policy drop"), ("b", "counter reject")] {
-        lab.script(1, &format!("nft 'table inet {table} {{ chain f {{ type filter hook forward priority 0; {ending}; }}; }}'"))?;
+        lab.script(
+            1,
+            &format!(
+                "nft 'table inet {table} {{ chain f {{ type filter hook forward \
+                priority 0; {ending}; }}; }}'"
+            ),
+        )?;
         ensure!(lab.quick_ping(0, 2, V4).is_err(), "the firewall lets it through");
         cure(lab, 1, &format!("`inet {table} f` drops"))?;
         lab.ping(0, 2, V4)?;

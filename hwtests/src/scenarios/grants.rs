@@ -160,7 +160,8 @@ fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> R
         ensure!(talk(lab, 0, 5, &at(net, 2))? == at(net, 1), "it came through the mesh");
         lab.script(0, &format!("ip link delete net{net}"))?;
     }
-    // Something else deletes the tunnel.
+    // A VPN routes the world as two halves, and something else deletes the tunnel.
+    lab.script(0, "ip route add 0.0.0.0/1 dev $IF; ip route add 128.0.0.0/1 dev $IF")?;
     lab.script(0, "ip link delete srp1")?;
     talk(lab, 0, 4, &at(2, 2)).map(drop)
 }
@@ -232,6 +233,9 @@ fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
 fn gateway_with_a_subnet_opens_only_what_was_granted(lab: &mut Lab) -> Result<()> {
     put_behind(lab, 1, 3, 2)?;
     put_behind(lab, 1, 4, 4)?;
+    // Neither a wider route to the subnet nor an IPv6 default opens this network to IPv4.
+    lab.script(1, "ip route add 192.168.0.0/16 via 192.168.4.2")?;
+    lab.script(1, "ip -6 route add default via 2001:db8:4::2 metric 2000")?;
     let grants = format!("--gateway {}", subnets(2));
     form(lab, &[(0, 1)], &["", &grants], &[(0, CHOOSES)])?;
     talk(lab, 0, 3, &at(2, 2))?;
@@ -248,6 +252,7 @@ fn gateway_with_a_subnet_opens_only_what_was_granted(lab: &mut Lab) -> Result<()
 
     let echoes = |node| lab.kernel_counter(node, "IcmpInEchos");
     ensure!(reaches(lab, 0, "192.168.4.2").is_err() && echoes(4)? == 0, "another LAN is open");
+    ensure!(!lab.on(1, "ip -4 rule").run()?.contains("net4"), "it is taken for the subnet's");
     // The outside borrows an address of the subnet.
     lab.script(2, "ip address add 192.168.2.9 dev lo; ip route add 10.77.0.1 via 192.168.1.1")?;
     lab.on(2, "ping -c 1 -W 1 -I 192.168.2.9 10.77.0.1").fails(1, "")?;
@@ -282,6 +287,16 @@ fn forwarding_that_the_host_turns_on_later_is_kept(lab: &mut Lab) -> Result<()> 
         })?;
         leaves_as(lab, 2, at(1, 1))?;
     }
+    lab.stop(1)?;
+    reaches(lab, 3, "192.168.1.2")?;
+
+    // The same between a crash and the next start.
+    lab.script(1, "sysctl -qw net.ipv4.ip_forward=0")?;
+    lab.start(&[1])?;
+    leaves_as(lab, 2, at(1, 1))?;
+    lab.crash(1);
+    lab.script(1, "sysctl -qw net.ipv4.ip_forward=1")?;
+    lab.start(&[1])?;
     lab.stop(1)?;
     reaches(lab, 3, "192.168.1.2")
 }

@@ -67,7 +67,8 @@ fn neighbour_on_two_links_uses_the_better_and_fails_over(lab: &mut Lab) -> Resul
     lab.wait_for_mesh()?;
     let (pings, through_daemon) = (lab.pings(0, 1, V4)?, lab.packets_through_daemon(0)?);
     // It goes silent, and keeps its carrier.
-    let deaf = "nft 'table netdev cut { chain in { type filter hook ingress device cable priority 0; policy drop; }; }'";
+    let deaf = "nft 'table netdev cut { chain in { type filter hook ingress device cable \
+            priority 0; policy drop; }; }'";
     lab.script(1, deaf)?;
     pings.wait_for_run(25)?;
     leaves_by(lab, &lab.interface(0))?;

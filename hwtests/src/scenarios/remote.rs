@@ -19,16 +19,21 @@ fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String
     let (key, programs) = (lab.path("key"), program(""));
     lab.on(machines, "ssh-keygen -q -t ed25519 -N").arg("").arg("-f").arg(&key).run()?;
     let mut inventory = format!(
-        "version = 1\noptions = [\"-F\", \"none\", \"-i\", {key:?}, \"-oStrictHostKeyChecking=no\", \
-         \"-oUserKnownHostsFile=/dev/null\", \"-oLogLevel=ERROR\", \"-oKexAlgorithms=curve25519-sha256\"]\n"
+        "version = 1\noptions = [\"-F\", \"none\", \"-i\", {key:?}, \
+         \"-oStrictHostKeyChecking=no\", \
+         \"-oUserKnownHostsFile=/dev/null\", \"-oLogLevel=ERROR\", \
+         \"-oKexAlgorithms=curve25519-sha256\"]\n"
     );
-    // Each has a temporary folder of its own, so that the files really have to travel. sshd needs its user.
+    // Each has a temporary folder of its own, so that the files really have to travel. sshd needs
+    // its user.
     let serve = "mount -t tmpfs tmpfs /mnt && cp \"$0\" \"$0.pub\" /mnt && mkdir /mnt/tmp && \
                  cd /mnt && \
                  printf 'root::0:0::/:/bin/sh\\nsshd:*:99:99::/:/bin/false\\n' >passwd && \
-                 mount --bind passwd /etc/passwd && mount --bind tmp \"$(dirname \"$0\")/remote\" && \
+                 mount --bind passwd /etc/passwd && mount --bind tmp \"$(dirname \
+                 \"$0\")/remote\" && \
                  { [ -d /run/sshd ] || mkdir /run/sshd; } && \
-                 exec \"$(command -v sshd)\" -De -f /dev/null -h /mnt/key -oUsePAM=no -oStrictModes=no \
+                 exec \"$(command -v sshd)\" -De -f /dev/null -h /mnt/key -oUsePAM=no \
+                 -oStrictModes=no \
                  -oAuthorizedKeysFile=/mnt/key.pub -oMaxSessions=50";
     fs::create_dir(lab.path("remote"))?;
     let (mut servers, mut before) = (Vec::new(), Vec::new());

@@ -60,7 +60,10 @@ fn topology_and_metrics_are_accepted_by_their_tools(lab: &mut Lab) -> Result<()>
     lab.form("", &chain(&[0, 1, 2, 3]))?;
     let _pings = lab.pings(0, 3, V4)?;
     let graph = lab.srpctl(0, "topology --format netjson").json()?;
-    let link = json!({"source": "10.77.0.3", "target": "10.77.0.4", "cost": 1.0, "properties": {"measured": true}});
+    let link = json!({
+        "source": "10.77.0.3", "target": "10.77.0.4", "cost": 1.0,
+        "properties": {"measured": true},
+    });
     ensure!(graph["type"] == "NetworkGraph" && graph["links"][2] == link, "{graph}");
     ensure!(graph == lab.ask(0, "topology")? && graph["nodes"][3]["label"] == "n3", "{graph}");
     ensure!(
@@ -93,7 +96,8 @@ fn hosts_makes_names_work_and_keeps_the_rest_of_the_file(lab: &mut Lab) -> Resul
         fs::read_to_string(&hosts)?.matches("n2.lab.internal").count() == 2,
         "it was added twice"
     );
-    let script = "mount --bind \"$0\" /etc/hosts && ping -4 -c 1 -W 30 n2 && ping -6 -c 1 -W 30 n2 && \
+    let script = "mount --bind \"$0\" /etc/hosts && ping -4 -c 1 -W 30 n2 && ping -6 -c 1 -W 30 \
+            n2 && \
                   ping -c 1 -W 30 n1.lab.internal && getent ahostsv4 n1";
     let printed = lab.on(0, "unshare --mount sh -c").arg(script).arg(&hosts).run()?;
     ensure!(printed.lines().last().is_some_and(|it| it.starts_with("192.0.2.9")), "{printed}");

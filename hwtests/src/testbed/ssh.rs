@@ -60,6 +60,10 @@ struct Machine {
 const SURVEY: &str = r#"
 [ "$(id -u)" = 0 ] || { echo "log in as root" >&2; exit 1; }
 ! ip link show srp0 >/dev/null 2>&1 || { echo "srpd is running: stop it" >&2; exit 1; }
+ip link show dev $IF >/dev/null || exit 1
+for tool in nft $([ ! -e /sys/class/net/$IF/phy80211 ] || echo iw); do
+  command -v $tool >/dev/null || { echo "install $tool" >&2; exit 1; }
+done
 in_use() { echo "$IF is in use: $1" >&2; exit 1; }
 [ -z "$(ip -oneline address show dev $IF scope global)" ] || in_use "it has an address"
 ! ip -oneline link show $IF | grep -q ' master ' || in_use "it is a port of a bridge or bond"
@@ -71,10 +75,12 @@ esac
 ! nft list table netdev srp_range >/dev/null 2>&1 || in_use "another run is filtering it"
 ip -brief link show $IF | awk '{ print $3 }'
 echo "ip link set $IF down"
-iw dev $IF info 2>/dev/null | awk -v name=$IF '$1 == "type" { print "iw dev", name, "set type", tolower($2) }'
+iw dev $IF info 2>/dev/null |
+  awk -v name=$IF '$1 == "type" { print "iw dev", name, "set type", tolower($2) }'
 ! ip link show $IF up | grep -q . || echo "ip link set $IF up"
 cd /proc/sys/net
-grep -s . ipv?/conf/all/* ipv?/conf/default/* $(ls -d ipv?/conf/*/* | grep -v -e /all/ -e /default/) | sed 's/:\([^:]*\)$/ \1/; s/^/keep /'
+others=$(ls -d ipv?/conf/*/* | grep -v -e /all/ -e /default/)
+grep -s . ipv?/conf/all/* ipv?/conf/default/* $others | sed 's/:\([^:]*\)$/ \1/; s/^/keep /'
 "#;
 
 /// Clears what a scenario, or a daemon that it killed, may have left.

@@ -36,7 +36,8 @@ fn holds(program: &str, arguments: &str, name: &str, index: u32) -> Option<Strin
         "wpa_supplicant" => (
             named || Path::new("/run/wpa_supplicant").join(name).exists(),
             format!(
-                "run `wpa_cli -i {name} terminate`, and disable the service that starts it for {name}"
+                "run `wpa_cli -i {name} terminate`, and disable the service that starts it for \
+                 {name}"
             ),
         ),
         "iwd" => {

@@ -5,8 +5,7 @@ use std::path::Path;
 
 use super::{Findings, Level};
 use crate::daemon::config::{KEY_FILE, MEMBER_FILE, Settings};
-use crate::daemon::kernel::{OWN_PRIORITY, OWN_TABLE, TUNNEL_NAME};
-use crate::daemon::layout::FIRST_PRIORITY;
+use crate::daemon::policy::{OWN_TABLE, Priority, TUNNEL_NAME};
 use crate::failure::Kind;
 use crate::identity::{MemberFile, Network, overlap};
 use crate::linux::nftables::chains_that_drop_forwarded;
@@ -18,8 +17,16 @@ pub fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
     match key.metadata() {
         Ok(file) if file.mode() & 0o077 != 0 => findings.problem(
             "key",
-            format!("{key:?} has mode {:o}, so other users can get at the secret key", file.mode() & 0o777),
-            format!("run `chmod 600 {}`; if one may have read it, revoke this member and enrol it again", key.display()),
+            format!(
+                "{key:?} has mode {:o}, so other users can get at the secret \
+                    key",
+                file.mode() & 0o777
+            ),
+            format!(
+                "run `chmod 600 {}`; if one may have read it, revoke this member and enrol \
+                    it again",
+                key.display()
+            ),
         ),
         Ok(_) => findings.ok("key", "only its owner can read the secret key"),
         Err(_) => {}
@@ -60,7 +67,7 @@ pub fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &
 /// wg-quick puts its rules ahead of all that it finds.
 pub fn check_rules(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
     let has_tunnel = netlink.link(TUNNEL_NAME).is_ok_and(|link| link.is_some());
-    let first = if has_tunnel { FIRST_PRIORITY } else { OWN_PRIORITY };
+    let first = if has_tunnel { Priority::NoReentry } else { Priority::Own } as u32;
     for (prefix, family) in network.prefixes().into_iter().zip(["-4", "-6"]) {
         let table = netlink.table_for(prefix.network()).ok().flatten();
         if let Some(table) = table.filter(|table| *table != OWN_TABLE) {

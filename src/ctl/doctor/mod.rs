@@ -116,7 +116,8 @@ impl Doctor {
                 check_daemon(&mut findings, status);
             }
             Err(_) => {
-                let cure = "start it with `sudo systemctl start srpd`, or `sudo srpd`; `journalctl -u srpd` says why it stopped";
+                let cure = "start it with `sudo systemctl start srpd`, or `sudo srpd`; \
+                        `journalctl -u srpd` says why it stopped";
                 findings.problem("daemon", format!("srpd does not answer at {socket:?}"), cure);
             }
         }
@@ -175,11 +176,16 @@ fn check_daemon(findings: &mut Findings, status: Status) {
             ("up", 0) => findings.problem(
                 "neighbours",
                 format!("{} is up, and hears no member", it.name),
-                "bring another member in range, and compare `srpctl status` on both; some drivers join a \
+                "bring another member in range, and compare `srpctl status` on both; some \
+                 drivers join a \
                  cell and pass nothing, so if that fails try another adapter",
             ),
-            ("up", count) => findings.ok("neighbours", format!("{} hears members: {count}", it.name)),
-            (state, _) => findings.problem("interface", format!("{} is {state}: {detail}", it.name), ""),
+            ("up", count) => {
+                findings.ok("neighbours", format!("{} hears members: {count}", it.name))
+            }
+            (state, _) => {
+                findings.problem("interface", format!("{} is {state}: {detail}", it.name), "")
+            }
         }
     }
     // Beside a working mesh, strangers are only a curiosity.

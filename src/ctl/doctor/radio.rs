@@ -34,7 +34,8 @@ pub fn check(
     let runner = if radio.soft_mac { "the kernel" } else { "its firmware" };
     findings.ok("driver", format!("{name} has ad hoc mode, run by {runner}"));
 
-    let set_country = "set the country, with `raspi-config nonint do_wifi_country CC` on a Raspberry Pi \
+    let set_country = "set the country, with `raspi-config nonint do_wifi_country CC` on a \
+            Raspberry Pi \
                        and `iw reg set CC` elsewhere";
     match switch {
         Some(Switch::Hard) => findings.problem(
@@ -139,7 +140,8 @@ fn check_cell(
         } else if config.bssid.is_some() {
             "take `bssid` out of srpd.toml on every member, or give them all the same"
         } else {
-            "restart srpd here, so that it joins the other cell, and see that no member sets `bssid`"
+            "restart srpd here, so that it joins the other cell, and see that no member sets \
+             `bssid`"
         };
         let message = format!(
             "the cell is split: {name} is in {}, and hears {} on channel {channel}",

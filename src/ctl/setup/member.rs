@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::json;
 
-use super::{create_folder, random, service};
+use super::{create_folder, handover, random, service};
 use crate::ctl::output::Report;
 use crate::daemon::config::{
     CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName, KEY_FILE, MEMBER_FILE,
@@ -113,7 +113,7 @@ impl Join {
 
         // With the service installed, udev would act on the files alone.
         let serviced = has_service(&self.config_dir);
-        let agreed = service::may_take(&self.interface, serviced && !self.yes) || self.yes;
+        let agreed = handover::may_take(&self.interface, serviced && !self.yes) || self.yes;
         if serviced && !agreed {
             let cause = "nothing has changed: to take the radio all the same, add --yes";
             return Err(Failure::new(Kind::Failed, cause));
@@ -145,8 +145,10 @@ impl Join {
             &format!("This machine is {name} in {}, as {address} and {address6}.\n", network.name);
         if serviced {
             service::stop()?;
-            service::release_all_but(&self.interface);
-            service::take(&self.interface);
+            handover::release_all_but(&Vec::from_iter(
+                self.interface.iter().map(ToString::to_string),
+            ));
+            handover::take(&self.interface);
             service::start()?;
             text += "srpd is running, and will start at each boot. `srpctl status` shows it.";
         } else {
@@ -180,7 +182,7 @@ impl Leave {
         let mut names: BTreeSet<_> = interfaces.iter().map(InterfaceName::to_string).collect();
         if has_service(&self.config_dir) {
             service::stop()?;
-            names.extend(service::release_all_but(&[]));
+            names.extend(handover::release_all_but(&[]));
         }
         let names = Vec::from_iter(names);
         let state = match std::os::unix::net::UnixStream::connect(socket) {

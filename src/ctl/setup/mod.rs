@@ -1,8 +1,9 @@
 //! The commands that make a network and its members. None needs a daemon.
 
 mod authority;
+pub mod handover;
 mod member;
-pub mod service;
+mod service;
 mod update;
 
 use std::fs::DirBuilder;

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::failure;
+use crate::linux::failures;
 
 /// Simulates srp networks, and checks routes against the paper's specification.
 #[derive(Parser)]
@@ -57,5 +57,5 @@ pub fn main() -> ExitCode {
         Command::Bench => bench::run(),
         Command::Rogue(options) => options.run(),
     };
-    failure::finish("srpsim", outcome)
+    failures::finish("srpsim", outcome)
 }

@@ -69,14 +69,16 @@ pub fn verdict(code: i32) -> Vec<Attributes> {
     vec![expression("immediate", nest().be32(1, libc::NFT_REG_VERDICT as u32).nest(2, code))]
 }
 
+pub fn of_family(family: Family) -> Vec<Attributes> {
+    let protocol = [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6][family as usize];
+    meta(libc::NFT_META_NFPROTO, libc::NFT_CMP_EQ, [protocol as u8])
+}
+
 /// Passes only packets of the family, and loads one of their addresses.
 pub fn load_address(family: Family, end: End) -> Vec<Attributes> {
-    let (protocol, source, length) = match family {
-        Family::V4 => (libc::NFPROTO_IPV4, 12, 4),
-        Family::V6 => (libc::NFPROTO_IPV6, 8, 16),
-    };
+    let (source, length) = [(12, 4), (8, 16)][family as usize];
     let address = load(libc::NFT_PAYLOAD_NETWORK_HEADER, source + length * end as u32, length);
-    [meta(libc::NFT_META_NFPROTO, libc::NFT_CMP_EQ, [protocol as u8]), vec![address]].concat()
+    [of_family(family), vec![address]].concat()
 }
 
 pub fn address_in(end: End, prefix: IpNet) -> Vec<Attributes> {

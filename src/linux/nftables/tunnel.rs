@@ -8,7 +8,7 @@
 //!     }
 //!     chain forward {
 //!         iifname TUNNEL oifname LAN ip daddr SUBNET accept
-//!         iifname TUNNEL oifname EXIT accept
+//!         iifname TUNNEL oifname EXIT meta nfproto FAMILY accept
 //!         iifname TUNNEL drop
 //!         iifname LAN ip saddr SUBNET accept                     # from here on, only with NAT
 //!         oifname TUNNEL ct state != established,related drop
@@ -26,6 +26,7 @@ use neli::consts::socket::NlFamily;
 
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error, Netlink, Request};
+use crate::linux::routes::Family;
 
 const TABLE: Table = Table("srp_tunnel");
 const ESTABLISHED_OR_RELATED: u32 = 2 | 4;
@@ -41,7 +42,7 @@ pub struct TunnelPolicy {
     /// This member's own subnets, which are routed without NAT, and their interfaces.
     pub lans: BTreeSet<(IpNet, String)>,
     /// A gateway's uplinks.
-    pub exits: BTreeSet<String>,
+    pub exits: BTreeSet<(Family, String)>,
 }
 
 fn from(name: &str) -> Vec<Attributes> {
@@ -73,8 +74,9 @@ impl TunnelPolicy {
             let granted = [from(self.device), to(lan), address_in(End::Destination, *subnet)];
             requests.push(settle("forward", &granted, NF_ACCEPT));
         }
-        for exit in &self.exits {
-            requests.push(settle("forward", &[from(self.device), to(exit)], NF_ACCEPT));
+        for (family, exit) in &self.exits {
+            let outward = [from(self.device), to(exit), of_family(*family)];
+            requests.push(settle("forward", &outward, NF_ACCEPT));
         }
         requests.push(settle("forward", &[from(self.device)], NF_DROP));
         requests

@@ -10,7 +10,8 @@ pub struct Radio {
     pub ibss: bool,
     pub country: &'static str,
     pub p2p_device: bool,
-    /// Cells named `farm`, by the first byte of their BSSID and their frequency. It is in the first.
+    /// Cells named `farm`, by the first byte of their BSSID and their frequency. It is in the
+    /// first.
     pub cells: Vec<(u8, u32)>,
 }
 

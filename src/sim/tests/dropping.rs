@@ -40,6 +40,22 @@ fn a_relay_that_drops_all_or_half_is_left_within_three_seconds_and_not_chosen_ag
 }
 
 #[test]
+fn a_relay_that_stops_dropping_whenever_it_is_rechecked_is_still_left() {
+    let mut world = ring();
+    world.stream(0, 3, ms(3000));
+    let (frames, began) = (world.listen(), world.now);
+    world.stations[2].discards = 0.9;
+    while world.trace(0, 3) == SHORT {
+        world.stream(0, 3, ms(20));
+        if !said(&frames, 1, 2, pick!(Tally)).is_empty() {
+            world.stations[2].discards = 0.9 - world.stations[2].discards;
+        }
+        frames.take();
+        assert!(world.now - began < ms(10_000), "it is forgiven again and again");
+    }
+}
+
+#[test]
 fn one_packet_a_second_is_enough_to_notice() {
     let mut world = ring();
     world.stations[1].discards = 1.0;

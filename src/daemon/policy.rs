@@ -1,0 +1,41 @@
+//! The names and numbers of what srpd puts in the kernel. `docs/architecture.md` lists the rules.
+//!
+//! When the kernel adds or deletes a rule, it takes a missing `from` or `to` to match any. So rules
+//! that differ only in having one must not share a priority.
+
+use crate::linux::routes::{Family, Rule, Verdict};
+
+pub const TUN_NAME: &str = "srp0";
+pub const TUNNEL_NAME: &str = "srp1";
+pub const TUNNEL_PORT: u16 = 7707;
+
+pub const OWN_TABLE: u32 = 7700;
+pub const SUBNET_TABLE: u32 = 7701;
+pub const MEMBER_TABLE: u32 = 7702;
+pub const GATEWAY_TABLE: u32 = 7703;
+
+#[derive(Clone, Copy)]
+pub enum Priority {
+    /// Nothing goes from the tunnel back into the mesh.
+    NoReentry = 764,
+    LanToMembers,
+    ExitToMembers,
+    LanToSubnets,
+    ToSubnets,
+    /// From a LAN to the gateway, and from the tunnel to a LAN or an exit.
+    Onward,
+    Own,
+    Transit,
+    Refusal,
+    /// Keeps an interface that we make forward from forwarding elsewhere.
+    Fence,
+    /// Of the mesh's packets alone.
+    NarrowRefusal,
+    /// After a VPN's rules, and before the main table.
+    Gateway = 32765,
+}
+
+pub fn rule(family: Family, priority: Priority, incoming: &str, verdict: Verdict) -> Rule {
+    let (priority, incoming) = (priority as u32, incoming.to_owned());
+    Rule { family, priority, invert: false, incoming, from: None, to: None, verdict }
+}

@@ -1,0 +1,39 @@
+//! The system's errors as a program's `Failure`, and how the program then ends.
+
+use std::io::{self, ErrorKind};
+use std::process::ExitCode;
+
+use super::files::FileError;
+use crate::failure::{Failure, Kind};
+
+impl Failure {
+    /// `doing` completes "cannot …".
+    pub fn system(doing: impl AsRef<str>, error: impl Into<super::Error>) -> Self {
+        let (doing, error) = (doing.as_ref(), error.into());
+        if io::Error::from(error.errno).kind() == ErrorKind::PermissionDenied {
+            Self::new(Kind::Permission, format!("cannot {doing}: {error}: run it as root"))
+        } else {
+            Self::new(Kind::Failed, format!("cannot {doing}: {error}"))
+        }
+    }
+}
+
+impl From<FileError> for Failure {
+    fn from(error: FileError) -> Self {
+        match (&error, error.kind()) {
+            (_, ErrorKind::PermissionDenied) => {
+                Self::new(Kind::Permission, error).advise("run it as root, or as the file's owner")
+            }
+            (FileError::Write(..), _) => Self::new(Kind::Failed, error),
+            _ => Self::new(Kind::Configuration, error),
+        }
+    }
+}
+
+/// Ends a program's `main`.
+pub fn finish(program: &str, outcome: Result<(), Failure>) -> ExitCode {
+    use io::Write;
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "{program}: {failure}");
+    ExitCode::from(failure.kind as u8)
+}
