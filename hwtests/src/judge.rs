@@ -32,12 +32,13 @@ impl FrameCounter<'_> {
 }
 
 impl Lab {
-    /// Starts to count srp's frames that match an nftables `selector`.
+    /// Starts afresh to count srp's frames that match an nftables `selector`.
     pub fn count_control_frames(&self, node: usize, selector: &str) -> Result<FrameCounter<'_>> {
         let table = format!(
-            "table netdev srp_tally {{ counter sent {{ }}; chain out {{ type filter hook egress \
-             device {} \
-             priority 0; ether type 0x88b5 {selector} counter name sent; }}; }}",
+            "add table netdev srp_tally; delete table netdev srp_tally; \
+             table netdev srp_tally {{ counter sent {{ }}; chain out {{ \
+             type filter hook egress device {} priority 0; \
+             ether type 0x88b5 {selector} counter name sent; }}; }}",
             self.interface(node)
         );
         self.on(node, "nft").arg(table).run().map(|_| FrameCounter(self, node))
@@ -238,11 +239,13 @@ impl Lab {
         to: usize,
         address: &str,
         bytes: usize,
+        options: &str,
     ) -> Result<[Running; 2]> {
         let receiver =
             self.ours(to, "hwtests", &format!("traffic tcp-receive {address} {bytes}")).start()?;
         receiver.wait_for_output("listening")?;
-        let mut sender = self.ours(from, "hwtests", &format!("traffic tcp-send {address} {bytes}"));
+        let mut sender =
+            self.ours(from, "hwtests", &format!("traffic tcp-send {address} {bytes} {options}"));
         Ok([sender.start()?, receiver])
     }
 
@@ -254,7 +257,7 @@ impl Lab {
         address: &str,
         bytes: usize,
     ) -> Result<String> {
-        let [mut sender, mut receiver] = self.start_transfer(from, to, address, bytes)?;
+        let [mut sender, mut receiver] = self.start_transfer(from, to, address, bytes, "")?;
         sender.finish()?;
         Ok(receiver.finish()?.lines().last().unwrap_or_default().to_owned())
     }

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -18,6 +19,9 @@ pub enum Traffic {
     TcpSend {
         to: IpAddr,
         bytes: usize,
+        /// Keep to 1 Mbit/s until this file exists
+        #[arg(long)]
+        slow_until: Option<PathBuf>,
     },
     TcpReceive {
         on: IpAddr,
@@ -77,10 +81,18 @@ fn socket_for(to: IpAddr) -> std::io::Result<UdpSocket> {
 impl Traffic {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::TcpSend { to, bytes } => {
+            Self::TcpSend { to, bytes, slow_until } => {
                 let mut stream = TcpStream::connect_timeout(&(to, PORT).into(), PATIENCE)?;
                 stream.set_write_timeout(Some(PATIENCE))?;
-                stream.write_all(&pattern(bytes))?;
+                let whole = pattern(bytes);
+                let mut rest = whole.as_slice();
+                while slow_until.as_ref().is_some_and(|file| !file.exists())
+                    && let Some(piece) = rest.split_off(..1000)
+                {
+                    stream.write_all(piece)?;
+                    std::thread::sleep(Duration::from_millis(8));
+                }
+                stream.write_all(rest)?;
             }
             Self::TcpReceive { on, bytes } => {
                 let listener = TcpListener::bind((on, PORT))?;

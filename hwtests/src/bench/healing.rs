@@ -8,6 +8,7 @@ use crate::dice::Dice;
 use crate::faults;
 use crate::lab::{Family::*, chain, grid};
 use crate::pings::{self, GAP, Pings};
+use crate::scenarios::grants;
 use crate::shell::{Run, eventually};
 use crate::testbed::Backend;
 
@@ -84,6 +85,29 @@ pub fn half_dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [relay, _]) = busy_ring(round)?;
     round.lab.discard_forwarded(relay, "numgen random mod 2 0")?;
     outage("Time to leave a relay that drops half, s", &pings, pings::now())
+}
+
+/// Node 0 has a gateway one hop off and another two hops off, and node 4 is the outside.
+pub fn gateway(round: &mut Round) -> Result<Vec<Figure>> {
+    let lab = &mut round.lab;
+    grants::form_two_gateways(lab)?;
+    let probe = format!("traffic probe {} {GAP} 5000", grants::far()[0]);
+    let pings = Pings(lab.ours(0, "hwtests", &probe).start()?);
+    let mut figures = Vec::new();
+    for measure in
+        ["Outage when a gateway loses its uplink, s", "Outage when a gateway vanishes, s"]
+    {
+        pings.wait_for_run(50)?;
+        pass(3.0 + Dice::new(round.seed).below(1000) as f64 / 1000.0);
+        if figures.is_empty() {
+            lab.script(1, "ip route delete default")?;
+        } else {
+            lab.cut((2, 3))?;
+        }
+        figures.extend(outage(measure, &pings, pings::now())?);
+        lab.script(1, "ip route replace default via 192.168.1.2")?;
+    }
+    Ok(figures)
 }
 
 /// Published in one corner of a grid, for a member in its middle.

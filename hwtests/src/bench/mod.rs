@@ -113,6 +113,7 @@ const TRIALS: &[Trial] = &[
         entries: &[(Namespaces, &[Srp], 9)],
         run: healing::half_dropping_relay,
     },
+    Trial { name: "gateway", nodes: 5, entries: SRP_ALONE, run: healing::gateway },
     Trial { name: "revocation", nodes: 49, entries: SRP_ALONE, run: healing::revocation },
     Trial {
         name: "host_faults",

@@ -7,12 +7,11 @@ use super::healing::RING;
 use super::{Figure, Round, pass};
 use crate::dice::Dice;
 use crate::lab::{chain, grid};
-use crate::pings::{GAP, Pings};
+use crate::pings::{self, GAP, Pings};
 use crate::shell::{Run, eventually};
 
 /// Three of babeld's rounds of updates.
 const IDLE_SECONDS: f64 = 48.0;
-/// Long enough to take in each route's first discovery and its upkeep.
 const ACTIVE_SECONDS: f64 = 60.0;
 
 /// Both ways at fifty packets a second, which is as much upkeep as any flow gets.
@@ -95,17 +94,24 @@ fn start_pairs(
     (0..pairs).map(start).collect()
 }
 
-/// Control bytes with this many pairs active, from their first packet on.
-fn active(round: &Round, name: &str, pairs: usize) -> Result<Figure> {
+/// Control bytes with this many pairs active: from their first packet on, and in the next minute.
+fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
     let lab = &round.lab;
     let counters = lab.daemons.keys().map(|node| lab.count_control_frames(*node, ""));
     let counters = counters.collect::<Result<Vec<_>>>()?;
-    let flows = start_pairs(round, &mut Dice::new(pairs as u64), pairs, 2.0, 60)?;
-    pass(ACTIVE_SECONDS - 2.0);
-    let bytes = counters.iter().map(|counter| Ok(counter.read()?.1)).sum::<Result<u64>>()?;
-    flows.iter().try_for_each(Pings::expect_none_lost)?;
-    let rate = bytes as f64 / ACTIVE_SECONDS / counters.len() as f64;
-    Ok(Figure::new(format!("Control bytes per node, {name}, {pairs} pairs, B/s"), rate))
+    let (mut since, mut before, mut figures) = (pings::now(), 0, Vec::new());
+    let flows = start_pairs(round, &mut Dice::new(pairs as u64), pairs, 2.0, 125)?;
+    for minute in ["first", "second"] {
+        pass(since + ACTIVE_SECONDS - pings::now());
+        let until = pings::now();
+        let bytes = counters.iter().map(|counter| Ok(counter.read()?.1)).sum::<Result<u64>>()?;
+        let rate = (bytes - before) as f64 / (until - since) / counters.len() as f64;
+        let measure =
+            format!("Control bytes per node, {name}, {pairs} pairs, {minute} minute, B/s");
+        figures.push(Figure::new(measure, rate));
+        (since, before) = (until, bytes);
+    }
+    flows.iter().try_for_each(Pings::expect_none_lost).map(|()| figures)
 }
 
 fn first_answers(round: &Round, name: &str) -> Result<Figure> {
@@ -121,7 +127,7 @@ pub fn grid_of_49(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(49, &grid(49))?;
     let mut figures = idle(round, "grid of 49")?;
     for pairs in [4, 16].into_iter().filter(|_| round.contender == Contender::Srp) {
-        figures.push(active(round, "grid of 49", pairs)?);
+        figures.extend(active(round, "grid of 49", pairs)?);
     }
     Ok(figures)
 }
@@ -130,7 +136,7 @@ pub fn grid_of_196(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(196, &grid(196))?;
     let mut figures = idle(round, "grid of 196")?;
     if round.contender == Contender::Srp {
-        figures.push(active(round, "grid of 196", 64)?);
+        figures.extend(active(round, "grid of 196", 64)?);
     }
     figures.push(first_answers(round, "grid of 196")?);
     Ok(figures)
@@ -141,7 +147,7 @@ pub fn cell_of_50(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(50, &links)?;
     let mut figures = idle(round, "cell of 50")?;
     if round.contender == Contender::Srp {
-        figures.push(active(round, "cell of 50", 16)?);
+        figures.extend(active(round, "cell of 50", 16)?);
     }
     figures.push(first_answers(round, "cell of 50")?);
     Ok(figures)

@@ -1,5 +1,7 @@
 //! Subnets behind members, and gateways to a namespace that stands for the outside.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, ensure};
 use serde_json::json;
 
@@ -167,7 +169,7 @@ fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> R
 }
 
 /// The outside's own addresses, which only a default route leads to.
-fn far() -> [String; 2] {
+pub fn far() -> [String; 2] {
     ["203.0.113.7".into(), "2001:db8:ffff::7".into()]
 }
 
@@ -194,7 +196,8 @@ fn leaves_as(lab: &Lab, outside: usize, addresses: [String; 2]) -> Result<()> {
     })
 }
 
-fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
+/// Node 0 uses n1, and n3 is the other. Gives n1's network state from before it joined.
+pub fn form_two_gateways(lab: &mut Lab) -> Result<BTreeMap<String, String>> {
     give_uplink(lab, 1, 4, 1)?;
     give_uplink(lab, 3, 4, 3)?;
     lab.wait_for_addresses(1)?;
@@ -202,7 +205,11 @@ fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
     form(lab, &[(0, 1), (0, 2), (2, 3)], &["", "--gateway", "", "--gateway"], &[])?;
     lab.edit_config(0, |text| format!("{CHOOSES}\n{text}"))?;
     lab.ask(0, "reload")?;
-    leaves_as(lab, 4, at(1, 1))?;
+    leaves_as(lab, 4, at(1, 1)).map(|()| before)
+}
+
+fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
+    let before = form_two_gateways(lab)?;
     ensure!(lab.ask(0, "route 203.0.113.7")?["destination"] == "n1", "srpctl differs");
 
     // The outside cannot come in, by routing or by the tunnel's port.

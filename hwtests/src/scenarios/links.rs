@@ -48,8 +48,9 @@ fn silent_link_is_left_for_the_spare(lab: &mut Lab) -> Result<()> {
 
 fn tcp_survives_relays_coming_and_going(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
-    lab.script(0, "tc qdisc add dev $IF root tbf rate 4mbit burst 16k latency 20ms")?;
-    let [mut sender, mut receiver] = lab.start_transfer(0, 2, lab.address(2, V6), 4_000_000)?;
+    let slowly = format!("--slow-until {}", lab.path("done").display());
+    let [mut sender, mut receiver] =
+        lab.start_transfer(0, 2, lab.address(2, V6), 12_000_000, &slowly)?;
     for (relay, other) in [(1, 3), (4, 1), (1, 3)] {
         let forwarded = |lab: &Lab, node| lab.kernel_counter(node, "Ip6OutForwDatagrams");
         let carries = |lab: &Lab, node| {
@@ -65,6 +66,7 @@ fn tcp_survives_relays_coming_and_going(lab: &mut Lab) -> Result<()> {
         lab.start(&[relay])?;
         lab.wait_for_mesh()?;
     }
+    std::fs::write(lab.path("done"), "")?;
     sender.finish()?;
     receiver.finish().map(drop)
 }

@@ -6,7 +6,7 @@ mod control;
 mod demo;
 mod doctor;
 mod dropping;
-mod grants;
+pub mod grants;
 mod guest;
 mod host;
 mod interfaces;
