@@ -190,7 +190,7 @@ impl Rules {
     /// A fixed-point link or route metric in the unit that people read.
     pub fn real(self, fixed: u64) -> f64 {
         let value = from_fixed(fixed);
-        if self.aggregate == Aggregate::Product { (-value).exp() } else { value }
+        if self.aggregate == Aggregate::Product { libm::exp(-value) } else { value }
     }
 }
 

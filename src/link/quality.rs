@@ -43,7 +43,7 @@ impl Quality {
             Measure::Given => self.ours,
             Measure::Reported(Metric::Hops) => ONE,
             Measure::Reported(Metric::Etx) => to_fixed(1.0 / round_trip()),
-            Measure::Reported(Metric::Reliability) => to_fixed(-round_trip().ln()),
+            Measure::Reported(Metric::Reliability) => to_fixed(-libm::log(round_trip())),
             Measure::Reported(Metric::Bandwidth) => self.ours.min(theirs),
             Measure::Reported(Metric::Cost) => self.ours.max(theirs),
         })

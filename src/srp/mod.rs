@@ -7,6 +7,7 @@ mod backlog;
 pub mod checks;
 mod crowd;
 mod destination;
+mod load;
 mod relay;
 mod repair;
 mod seen;
@@ -87,7 +88,7 @@ impl Srp {
     }
 
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
-        self.source.discover(cx, &mut self.repairs, destination, scope);
+        self.source.discover(cx, &mut self.repairs, destination, scope, self.relay.load());
     }
 
     pub fn is_flooding(&self, destination: MemberId) -> bool {

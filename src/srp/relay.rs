@@ -9,12 +9,12 @@ use super::checks::{
     query_path,
 };
 use super::crowd::is_needless;
+use super::load::Load;
 use super::repair::Repairs;
 use super::seen::Seen;
 use super::sent::{Placed, SentQuery, Standing};
 use crate::budget::{Budget, Shares};
-use crate::context::CROWD;
-use crate::context::Context;
+use crate::context::{CROWD, Context};
 use crate::identity::MemberId;
 use crate::metric::{Cost, Rules};
 use crate::refusal::{Refusal, require};
@@ -59,6 +59,10 @@ impl Relay {
             relayed: 0,
             replies: Shares::new(512, Duration::from_millis(2)),
         }
+    }
+
+    pub fn load(&self) -> Load {
+        Load(self.seen.count())
     }
 
     /// Our copy of a query that `copy` extends by one node.
@@ -121,7 +125,7 @@ impl Relay {
         self.seen.record(cx.now, sender, &relayed, SentQuery::new(cx, relayed.clone()))?;
         // Under a flood, silent neighbours are only busy.
         if self.backlog.is_empty() {
-            repairs.expect(cx, &relayed);
+            repairs.expect(cx, &relayed, self.load());
         }
         // Step 2.2.4, after a pause if other neighbours of the sender may be about to speak too.
         let others = cx.neighbors.len().saturating_sub(2) as u32;

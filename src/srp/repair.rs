@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::load::Load;
 use crate::budget::Budget;
 use crate::context::{Context, Neighbor};
 use crate::identity::MemberId;
@@ -36,11 +37,11 @@ impl Repairs {
     }
 
     /// We are broadcasting `query`.
-    pub fn expect(&mut self, cx: &Context, query: &Query) {
+    pub fn expect(&mut self, cx: &Context, query: &Query, load: Load) {
         let next_in_guide = query.next_in_guide();
         let at_risk = |(id, link): &(&MemberId, &Neighbor)| match next_in_guide {
             Some(next) => next == **id,
-            None => link.lossy || query.is_thorough(),
+            None => link.lossy || (query.is_thorough() && load.is_calm()),
         };
         let lacks_it = |id: &MemberId| *id != query.pair.source && !query.node_list.contains(id);
         let neighbors = cx.neighbors.iter().filter(at_risk).map(|(id, _)| *id);

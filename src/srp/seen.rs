@@ -46,6 +46,10 @@ impl<T> Seen<T> {
         Self { copies: BTreeMap::new(), expiries: VecDeque::new(), shares: BTreeMap::new() }
     }
 
+    pub fn count(&self) -> usize {
+        self.expiries.len()
+    }
+
     /// The copies of this same query.
     pub fn copies(&self, query: &Query) -> impl Iterator<Item = &T> + use<'_, T> {
         self.copies.get(&Key::of(query)).into_iter().flatten()

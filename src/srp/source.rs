@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::checks::{check_members, query_authenticator, reply_authenticator};
+use super::load::Load;
 use super::repair::Repairs;
 use super::sent::{Placed, SentQuery};
 use super::{Discovered, Outcome, Scope};
@@ -18,15 +19,19 @@ use crate::wire::{Message, Pair, Query, QueryId};
 
 pub const REPLY_WAIT_MIN: Duration = Duration::from_millis(200);
 pub const REPLY_WAIT_MAX: Duration = Duration::from_millis(1600);
+/// From the one to the other.
+const DOUBLINGS: u8 = 3;
 /// How long a longer ReplyWait is remembered after the discovery that failed.
 const BACK_OFF_MEMORY: Duration = Duration::from_secs(2);
 
 /// The current route discovery for one destination.
 struct Discovery {
-    /// `None` if the query was held back by the rate limit.
+    /// `None` if the query was held back.
     sent: Option<SentQuery>,
     started: Time,
     reply_wait: Duration,
+    /// The floods before it that went unanswered.
+    failures: u8,
     answered: bool,
     guided: bool,
 }
@@ -40,8 +45,8 @@ impl Discovery {
 
 pub struct Source {
     current: BTreeMap<MemberId, Discovery>,
-    /// The next ReplyWait for destinations that did not answer, and when we forget it.
-    backed_off: BTreeMap<MemberId, (Duration, Time)>,
+    /// How often in a row each destination has not answered, and when we forget that.
+    backed_off: BTreeMap<MemberId, (u8, Time)>,
     floods: Budget,
 }
 
@@ -67,24 +72,28 @@ impl Source {
         repairs: &mut Repairs,
         destination: MemberId,
         scope: Scope,
+        load: Load,
     ) {
         if self.is_flooding(destination) {
             return;
         }
         let guided = matches!(scope, Scope::Along(_));
         let backed_off = if guided { None } else { self.backed_off.remove(&destination) };
-        let longer_wait = backed_off.filter(|(_, until)| cx.now < *until).map(|(wait, _)| wait);
+        let failures = backed_off.filter(|(_, until)| cx.now < *until).map_or(0, |it| it.0);
         let options = match scope {
             Scope::Along(relays) => (Query::GUIDED, relays).to_bytes(),
-            Scope::Flood if longer_wait.is_none() => Vec::new(),
+            Scope::Flood if failures == 0 => Vec::new(),
             Scope::Flood | Scope::Thorough => vec![Query::THOROUGH],
         };
-        let sent = self.ask(cx, destination, options).inspect_err(|it| cx.count(*it)).ok();
+        let sent = require(failures < 2 || !load.holds_back(cx), Refusal::RateLimited)
+            .and_then(|()| self.ask(cx, destination, options));
+        let sent = sent.inspect_err(|it| cx.count(*it)).ok();
         if let Some(sent) = &sent {
-            repairs.expect(cx, &sent.query);
+            repairs.expect(cx, &sent.query, load);
         }
-        let (started, reply_wait) = (cx.now, longer_wait.unwrap_or(REPLY_WAIT_MIN));
-        let discovery = Discovery { sent, started, reply_wait, answered: false, guided };
+        let reply_wait = (load.least_wait() * (1 << failures)).min(REPLY_WAIT_MAX);
+        let discovery =
+            Discovery { sent, started: cx.now, reply_wait, failures, answered: false, guided };
         self.current.insert(destination, discovery);
     }
 
@@ -145,8 +154,8 @@ impl Source {
                 outcomes.push(Outcome::Ended(destination));
             }
             if ended && !discovery.answered && !discovery.guided {
-                let longer = (discovery.reply_wait * 2).min(REPLY_WAIT_MAX);
-                self.backed_off.insert(destination, (longer, now + BACK_OFF_MEMORY));
+                let failures = (discovery.failures + 1).min(DOUBLINGS);
+                self.backed_off.insert(destination, (failures, now + BACK_OFF_MEMORY));
             }
             !ended
         });

@@ -67,7 +67,7 @@ pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let began = pings::now();
     for (tick, links) in (1..).zip(&schedule) {
         round.lab.testbed.set_links(links)?;
-        pass((began + f64::from(tick) * TICK - pings::now()).max(0.0));
+        pass(began + f64::from(tick) * TICK - pings::now());
     }
     let (length, mut answered) = (f64::from(TICKS) * TICK, 0);
     pass(1.0);

@@ -202,5 +202,5 @@ fn measure(backend: Backend, names: &[String], only: &[Contender]) -> Result<()>
 
 /// Lets a measurement run. Tests never do this.
 fn pass(seconds: f64) {
-    std::thread::sleep(std::time::Duration::from_secs_f64(seconds));
+    std::thread::sleep(std::time::Duration::from_secs_f64(seconds.max(0.0)));
 }

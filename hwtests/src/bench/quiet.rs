@@ -100,7 +100,7 @@ fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
     let counters = lab.daemons.keys().map(|node| lab.count_control_frames(*node, ""));
     let counters = counters.collect::<Result<Vec<_>>>()?;
     let (mut since, mut before, mut figures) = (pings::now(), 0, Vec::new());
-    let flows = start_pairs(round, &mut Dice::new(pairs as u64), pairs, 2.0, 125)?;
+    let flows = start_pairs(round, &mut Dice::new(pairs as u64), pairs, pairs as f64 / 8.0, 125)?;
     for minute in ["first", "second"] {
         pass(since + ACTIVE_SECONDS - pings::now());
         let until = pings::now();
