@@ -159,7 +159,7 @@ fn write(path: &Path, roster: &Roster) -> Result<(), String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::identity::MemberFile;
+    use crate::identity::{MemberFile, Update};
     use crate::metric::Metric;
     use crate::sim::cast::Cast;
 
@@ -185,6 +185,27 @@ mod tests {
         let (names, file) = reopen(STORED);
         assert_eq!(names, ["alpha", "beta"]);
         assert_eq!((file("toml").as_deref(), file("damaged")), (Some(STORED), None));
+    }
+
+    #[test]
+    fn a_ledger_updates_and_settings_of_format_version_1_open_whole() {
+        let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/v1");
+        let network = files::load::<MemberFile>(&stored.join("beta/member.toml")).unwrap().network;
+        let (folder, ledger) = (tempfile::tempdir().unwrap(), "retired-00aa94b51f443bd9.txt");
+        fs::copy(stored.join("state").join(ledger), folder.path().join(ledger)).unwrap();
+        let (store, mut roster) = Store::open(folder.path(), &network);
+        assert!(store.warnings().is_empty() && roster.iter().all(|it| it.certificate.revoked));
+        assert_eq!(roster.iter().count(), 1);
+
+        for name in ["alpha.revoked", "beta.grant"] {
+            let update = files::load::<Update>(&stored.join(name)).unwrap();
+            roster.admit(&network, update.certificate).unwrap();
+        }
+        let subnets: Vec<_> = roster.subnets().keys().map(ToString::to_string).collect();
+        assert_eq!(subnets, ["192.168.5.0/24", "fd05::/64"]);
+        let undo = stored.join("state/undo.toml");
+        let originals = files::load::<crate::daemon::journal::Originals>(&undo).unwrap();
+        assert_eq!(originals.to_text(), fs::read_to_string(undo).unwrap());
     }
 
     #[test]
