@@ -102,7 +102,7 @@ const TRIALS: &[Trial] = &[
         nodes: 7,
         entries: &[
             (Namespaces, &[Srp], 9),
-            (Namespaces, &[Babeld, Babeld1s], 1),
+            (Namespaces, &[Babeld, Babeld1s], 3),
             (Hwsim, &[Srp], 3),
         ],
         run: healing::dropping_relay,
