@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::lab::{Lab, program};
 use crate::shell::{Run, eventually};
+use crate::testbed::Backend;
 
 super::scenarios! {
     ssh_back_end_runs_every_scenario_and_restores_the_machines: ALONE, 7;
@@ -61,10 +62,22 @@ fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String
     suite.arg(lab.path("inventory.toml")).arg("--junit").arg(lab.path("junit.xml"));
     suite.env("TMPDIR", lab.path("remote"));
 
-    lab.script(0, "ip link add br0 type bridge; ip link set $IF master br0")?;
-    let refused = suite.start()?.wait()?;
-    ensure!(format!("{refused:?}").contains("a port of a bridge"), "{refused:?}");
-    lab.script(0, "ip link delete br0")?;
+    let mut uses = vec![(
+        "ip address add 198.51.100.1/32 dev $IF",
+        "it has an address",
+        "ip address delete 198.51.100.1/32 dev $IF",
+    )];
+    // The kernel lets no station or ad hoc radio into a bridge.
+    if lab.backend != Backend::Hwsim {
+        let enslave = "ip link add br0 type bridge; ip link set $IF master br0";
+        uses.push((enslave, "a port of a bridge", "ip link delete br0"));
+    }
+    for (take, refusal, release) in uses {
+        lab.script(0, take)?;
+        let refused = suite.start()?.wait()?;
+        ensure!(format!("{refused:?}").contains(refusal), "{refused:?}");
+        lab.script(0, release)?;
+    }
 
     let interrupted = suite.start()?;
     eventually("a daemon runs", || lab.link(1, "srp0"))?;
