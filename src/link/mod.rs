@@ -60,9 +60,16 @@ impl Interface {
         }
     }
 
+    /// The neighbours that hellos are paced for. A hub's neighbours may not hear each other, and
+    /// would swamp it if each went by its own count.
+    fn crowd(&self) -> usize {
+        let largest = self.sessions.values().map(|session| session.audience).max();
+        self.sessions.len().max(largest.unwrap_or(0) / 4)
+    }
+
     fn start_measuring(&mut self, cx: &mut Context, burst: Burst) {
         if quality::counts_loss(cx.rules.measure) {
-            self.hello.start_burst(cx, self.sessions.len(), burst);
+            self.hello.start_burst(cx, self.crowd(), burst);
         }
     }
 }
@@ -145,7 +152,7 @@ impl Link {
     /// Says hello soon, because the roster's digest has changed.
     pub fn announce(&mut self, cx: &mut Context) {
         for interface in self.interfaces.values_mut() {
-            interface.hello.hurry(cx, interface.sessions.len());
+            interface.hello.hurry(cx, interface.crowd());
         }
     }
 
@@ -177,7 +184,7 @@ impl Link {
             if interface.hello.due() <= cx.now {
                 let hello = Message::Hello(cx.keyring.roster().digest());
                 interface.broadcast(cx, *port, &hello.encode());
-                interface.hello.sent(cx, interface.sessions.len());
+                interface.hello.sent(cx, interface.crowd());
             }
             for session in interface.sessions.values_mut() {
                 for message in session.handle_timeout(cx) {

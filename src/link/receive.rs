@@ -79,6 +79,7 @@ impl Interface {
         };
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
         session.open_broadcast(cx.now, frame.counter, &sha256(&[frame.message]), tag)?;
+        session.audience = if frame.split { Broadcast::capacity(0) } else { frame.tags.len() };
         require(session.quality.metric().is_some(), Refusal::NoSession)?;
         if cx.neighbors.len() >= CROWD {
             let audience = cx.audiences.entry(sender).or_default();
@@ -113,7 +114,7 @@ impl Interface {
         let first = session.quality.metric().is_none();
         session.quality.hear_report(report.reading, frame.counter);
         if first {
-            self.hello.hurry(cx, self.sessions.len());
+            self.hello.hurry(cx, self.crowd());
             self.start_measuring(cx, Burst::Glance);
         }
         if report.remeasure {

@@ -41,6 +41,8 @@ pub struct Session {
     pub hop: Hop,
     pub quality: Quality,
     pub pulse: Pulse,
+    /// How many neighbours its last broadcast had tags for, up to a frame's worth. Only a hint.
+    pub audience: usize,
     send_key: MacKey,
     receive_key: MacKey,
     /// Our last handshake frame, repeated until the peer shows that it has the keys.
@@ -70,6 +72,7 @@ impl Session {
             hop,
             quality,
             pulse: Pulse::new(cx.now, cx.me < peer),
+            audience: 0,
             send_key,
             receive_key,
             finish,

@@ -121,3 +121,20 @@ fn many_sources_that_get_no_answer_try_less_often_each() {
     let (alone, among_many) = (floods_each(1), floods_each(48));
     assert!(alone >= 20 && (5..=14).contains(&among_many), "{alone} and {among_many}");
 }
+
+#[test]
+fn a_hub_that_starts_to_lose_frames_is_not_swamped_by_hellos() {
+    let links: Vec<_> = (1..=100).map(|leaf| [0, leaf]).collect();
+    let mut world = world(Metric::Etx.rules(), &links.iter().map(|it| &it[..]).collect::<Vec<_>>());
+    world.run(ms(30_000));
+    let frames = world.listen();
+    (1..=100)
+        .for_each(|leaf| world.connect(0, leaf, Conditions { loss: 0.3, ..Default::default() }));
+    let hellos_in_a_second = |_| {
+        world.run(ms(1000));
+        frames.take().iter().filter(|it| it.from != 0 && is_broadcast(&it.frame)).count()
+    };
+    let most = (0..60).map(hellos_in_a_second).max();
+    // Idle, 18 a second would get through.
+    assert!(matches!(most, Some(50..=250)), "{most:?}");
+}
