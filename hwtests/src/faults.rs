@@ -32,7 +32,7 @@ const ALL: &[Fault] = &[
     Fault {
         name: "rules deleted",
         backend: WIRED,
-        inflict: |lab, node| lab.script(node, DELETE_RULES),
+        inflict: |lab, node| lab.script(node, &delete_rules()),
     },
     Fault {
         name: "addresses deleted",
@@ -76,12 +76,15 @@ const ALL: &[Fault] = &[
     },
 ];
 
-const DELETE_RULES: &str = "for family in -4 -6; do for priority in 770 771 772; do \
-                            while ip $family rule delete priority $priority; do :; done; done; \
-                            done";
 const NO_FORWARDING: &str = "sysctl -qw net.ipv4.conf.$IF.forwarding=0 \
-        net.ipv4.conf.all.rp_filter=1 \
-                             net.ipv6.conf.all.forwarding=0";
+                             net.ipv4.conf.all.rp_filter=1 net.ipv6.conf.all.forwarding=0";
+
+fn delete_rules() -> String {
+    let delete = |it| {
+        format!("ip {it} rule | grep -q 'proto {PROTOCOL}'; ip {it} rule flush protocol {PROTOCOL}")
+    };
+    FAMILIES.map(|family| delete(family.flag())).join("; ")
+}
 
 fn flush_routes() -> String {
     FAMILIES.map(|it| format!("ip {} route flush table all proto {PROTOCOL}", it.flag())).join("; ")

@@ -167,6 +167,16 @@ impl Lab {
         Ok(routes)
     }
 
+    /// The rules that a node has for the sources that it relays for.
+    pub fn transit_rules(&self, node: usize) -> Result<Vec<String>> {
+        let listing = self.on(node, "sh -ec").arg("ip -4 rule; ip -6 rule").run()?;
+        let is_transit = |line: &&str| {
+            let priority = line.split(':').next().and_then(|it| it.parse::<u32>().ok());
+            matches!(priority, Some(771 | 32768..))
+        };
+        Ok(listing.lines().filter(is_transit).map(str::to_owned).collect())
+    }
+
     /// One of the counters that `nstat` knows.
     pub fn kernel_counter(&self, node: usize, name: &str) -> Result<u64> {
         self.on(node, &format!("nstat -jasz {name}")).json()?["kernel"][name]

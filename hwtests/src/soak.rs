@@ -78,12 +78,8 @@ impl Soak {
         lab.wait_for_mesh()?;
         eventually("every route, rule and descriptor has been given back", || {
             for node in 0..nodes {
-                let rules = lab.on(node, "sh -c").arg("ip -4 rule; ip -6 rule").run()?;
-                let left = lab.member_routes(node)?;
-                ensure!(
-                    left.is_empty() && !rules.contains("771:"),
-                    "n{node} has {left:?}, {rules}"
-                );
+                let left = [lab.member_routes(node)?, lab.transit_rules(node)?].concat();
+                ensure!(left.is_empty(), "n{node} has {left:?}");
                 let pinned = lab.on(node, "ip neigh show nud permanent").run()?.lines().count();
                 let neighbors = lab.list(node, "neighbors", "name")?.len();
                 ensure!(pinned == 2 * neighbors, "n{node} has {pinned} pins for {neighbors}");

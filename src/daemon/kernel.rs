@@ -10,6 +10,7 @@ use ipnet::IpNet;
 
 use super::policy::{OWN_TABLE, Priority, rule};
 use super::tables::Tables;
+use super::transit;
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
 use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
@@ -64,14 +65,15 @@ impl Kernel {
     pub fn add_interface(&mut self, name: String) -> Result<(), Error> {
         self.interfaces.push(name);
         let rules: Vec<_> = self.sources.iter().flat_map(|it| self.transit_rules(*it)).collect();
-        rules.into_iter().try_for_each(|rule| self.tables.add_rule(rule))
+        rules.into_iter().flatten().try_for_each(|rule| self.tables.add_rule(rule))
     }
 
     pub fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
         self.interfaces.retain(|kept| kept != name);
-        let ours =
+        let fixed =
             [Priority::Transit, Priority::Refusal, Priority::NarrowRefusal].map(|it| it as u32);
-        self.tables.remove_rules(|rule| rule.incoming == name && ours.contains(&rule.priority))
+        let is_ours = |priority| fixed.contains(&priority) || priority > Priority::Gateway as u32;
+        self.tables.remove_rules(|rule| rule.incoming == name && is_ours(rule.priority))
     }
 
     /// Sends the TUN device the local packets that have no route yet.
@@ -157,13 +159,10 @@ impl Kernel {
         if pair.source == self.me { OWN_TABLE } else { pair.source.0 }
     }
 
-    fn transit_rules(&self, source: MemberId) -> Vec<Rule> {
-        let each = |family: &Family| {
-            let (family, from) = (*family, Some(self.address(*family, source).into()));
-            let lookup = move |name: &String| {
-                rule(family, Priority::Transit, name, Verdict::Lookup(source.0))
-            };
-            self.interfaces.iter().map(move |name| Rule { from, ..lookup(name) })
+    fn transit_rules(&self, source: MemberId) -> Vec<[Rule; 3]> {
+        let each = |&family| {
+            let on = move |name: &String| transit::rules(&self.network, source, family, name);
+            self.interfaces.iter().map(on)
         };
         self.tables.families.iter().flat_map(each).collect()
     }
@@ -183,9 +182,8 @@ impl Kernel {
             })?;
         }
         if !own && self.sources.insert(pair.source) {
-            self.transit_rules(pair.source)
-                .into_iter()
-                .try_for_each(|rule| self.tables.add_rule(rule))?;
+            let mut rules = self.transit_rules(pair.source).into_iter().flatten();
+            rules.try_for_each(|rule| self.tables.add_rule(rule))?;
         }
         Ok(())
     }
@@ -201,7 +199,11 @@ impl Kernel {
         let source = pair.source;
         let next = self.routes.range(Pair { source, destination: MemberId::MIN }..).next();
         if next.is_none_or(|(pair, _)| pair.source != source) && self.sources.remove(&source) {
-            self.transit_rules(source).iter().try_for_each(|rule| self.tables.remove_rule(rule))?;
+            let block_is_empty = self.sources.range(transit::block_of(source)).next().is_none();
+            for rules in self.transit_rules(source) {
+                let unused = if block_is_empty { &rules[..] } else { &rules[..1] };
+                unused.iter().rev().try_for_each(|rule| self.tables.remove_rule(rule))?;
+            }
         }
         Ok(())
     }

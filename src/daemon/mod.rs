@@ -24,6 +24,7 @@ mod server;
 mod service;
 pub mod store;
 mod tables;
+mod transit;
 mod tunnel;
 mod usage;
 mod views;

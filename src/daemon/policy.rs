@@ -25,6 +25,7 @@ pub enum Priority {
     /// From a LAN to the gateway, and from the tunnel to a LAN or an exit.
     Onward,
     Own,
+    /// Jumps to the rules for a block of sources.
     Transit,
     Refusal,
     /// Keeps an interface that we make forward from forwarding elsewhere.

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::forwarding;
-use crate::linux::routes::{Family, KernelRoute, Rule};
+use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
 use crate::linux::{Error, Netlink};
 use crate::wire::Mac;
 
@@ -101,7 +101,10 @@ impl Tables {
         for route in self.routes.values().filter(|route| !routed.contains(route)) {
             outcomes.push(self.netlink.replace_route(route).map(|()| true));
         }
-        outcomes.extend(self.rules.iter().map(|rule| self.netlink.add_rule(rule)));
+        // A jump comes after the rules that it leads to.
+        let (jumps, rest): (Vec<_>, _) =
+            self.rules.iter().partition(|rule| matches!(rule.verdict, Verdict::Goto(_)));
+        outcomes.extend([rest, jumps].concat().into_iter().map(|rule| self.netlink.add_rule(rule)));
         outcomes.into_iter().map(|added| added.map(usize::from)).sum()
     }
 }

@@ -104,6 +104,8 @@ pub struct KernelRoute {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
     Lookup(u32),
+    /// Go on from the first rule of this later priority.
+    Goto(u32),
     /// Drop, and tell the sender.
     Unreachable,
     /// Drop in silence.
@@ -161,6 +163,10 @@ fn rule_request(kind: Rtm, flags: NlmF, rule: &Rule) -> Result<Request, Error> {
         Verdict::Lookup(table) => {
             attributes = attributes.u32(Frattr::Table, table);
             FrAct::FrActToTbl
+        }
+        Verdict::Goto(priority) => {
+            attributes = attributes.u32(Frattr::Goto, priority);
+            FrAct::FrActGoto
         }
         Verdict::Unreachable => FrAct::FrActUnreachable,
         Verdict::Blackhole => FrAct::FrActBlackhole,

@@ -53,7 +53,7 @@ fn summarise(samples: Vec<Sample>) -> Row {
             contender: samples[0].contender.clone(),
             median: median(values().collect()),
             least: values().fold(f64::INFINITY, f64::min),
-            most: values().fold(0.0, f64::max),
+            most: values().fold(f64::NEG_INFINITY, f64::max),
             runs: samples.len(),
             at_least: samples.iter().any(|sample| sample.figure.at_least),
             ratio: None,

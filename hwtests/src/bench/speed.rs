@@ -36,7 +36,7 @@ pub fn first_ping(round: &mut Round) -> Result<Vec<Figure>> {
     )])
 }
 
-/// Seconds for a transfer, and for a round trip.
+/// Bytes a second over TCP, and seconds for a round trip.
 fn carry(lab: &Lab) -> Result<[f64; 2]> {
     let address = lab.address(4, V4);
     let mut sink = lab.ours(4, "hwtests", &format!("traffic tcp-sink {address}")).start()?;
@@ -74,7 +74,7 @@ fn static_chain() -> Result<Lab> {
 /// Against static routes in turn, so that both meet the same moods of the machine.
 fn compare(srp: &Lab, plain: &Lab, setting: &str) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
-    for _ in 0..15 {
+    for _ in 0..25 {
         let ([rate, trip], [plain_rate, plain_trip]) = (carry(srp)?, carry(plain)?);
         figures.extend([
             Figure::new(
@@ -84,6 +84,10 @@ fn compare(srp: &Lab, plain: &Lab, setting: &str) -> Result<Vec<Figure>> {
             Figure::new(
                 format!("Round trip, {setting}, % of static routes"),
                 trip / plain_trip * 100.0,
+            ),
+            Figure::new(
+                format!("Round trip, {setting}, µs over static routes"),
+                (trip - plain_trip) * 1e6,
             ),
         ]);
     }
@@ -100,17 +104,34 @@ pub fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
     pass(5.0);
     let mut figures = compare(lab, &plain, "4 hops")?;
 
-    // Two hundred more members reach node 3 through node 2, and their rules come before ours.
+    // Two hundred more members reach the last of them through node 2. They start from the highest
+    // address, so that our rules come late in the relay's lists.
     let others: Vec<_> = (5..205).collect();
     lab.connect(&others.iter().map(|node| (2, *node)).collect::<Vec<_>>())?;
     lab.start(&others)?;
     lab.wait_for_mesh()?;
+    eventually("our routes expire", || {
+        ensure!(lab.transit_rules(2)?.is_empty(), "not yet");
+        Ok(())
+    })?;
     let flows =
-        others.iter().map(|node| lab.pings_every(15.0, *node, 3, V4).inspect(|_| pass(0.05)));
+        (5..204).rev().map(|node| lab.pings_every(15.0, node, 204, V4).inspect(|_| pass(0.05)));
     let _flows = flows.collect::<Result<Vec<_>>>()?;
     pass(25.0);
-    let rules = lab.ask(2, "status")?["transit_routes"].as_u64();
-    ensure!(rules >= Some(200), "the relay has only {rules:?} routes");
+    eventually("the relay has rules for them all", || {
+        let rules = lab.transit_rules(2)?;
+        let sources = rules.iter().filter(|it| it.contains("from 10.") && it.contains("lookup"));
+        let sources = sources.count();
+        ensure!(sources >= 200, "it has them for {sources}");
+        Ok(())
+    })?;
     figures.extend(compare(lab, &plain, "200 other sources")?);
+
+    // A veth is as fast as the processor. This is the most that a radio in the cell can send.
+    for lab in [&*lab, &plain] {
+        let pace = "tc qdisc add dev $IF root tbf rate 54mbit burst 32kb latency 50ms";
+        CHAIN.into_iter().try_for_each(|node| lab.script(node, pace))?;
+    }
+    figures.extend(compare(lab, &plain, "the same at 54 Mbit/s")?);
     Ok(figures)
 }

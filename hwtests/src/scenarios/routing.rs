@@ -7,6 +7,7 @@ use crate::shell::{Run, eventually};
 
 super::scenarios! {
     routes_in_use_are_renewed_and_idle_ones_expire: NAMESPACES, 4;
+    sources_at_one_relay_come_and_go_apart: NAMESPACES, 5;
     first_ping_over_four_hops: ANY, 5;
     first_ping_over_one_hop: ANY, 2;
     tcp_arrives_intact_and_never_enters_a_daemon: ANY, 5;
@@ -163,13 +164,49 @@ fn routes_in_use_are_renewed_and_idle_ones_expire(lab: &mut Lab) -> Result<()> {
     ensure!(lab.member_routes(3)?.is_empty(), "the unused way back has not expired");
     eventually("idle routes and their rules are gone", || {
         for node in 0..4 {
-            let (routes, rules) =
-                (lab.member_routes(node)?, lab.on(node, "ip rule show priority 771").run()?);
-            ensure!(routes.is_empty() && rules.is_empty(), "n{node} has {routes:?} and {rules}");
+            let left = [lab.member_routes(node)?, lab.transit_rules(node)?].concat();
+            ensure!(left.is_empty(), "n{node} has {left:?}");
         }
         Ok(())
     })?;
     lab.ping(0, 3, V6)
+}
+
+/// Nodes 0 and 1 share a block of the relay's rules, and node 2 has a block to itself.
+fn sources_at_one_relay_come_and_go_apart(lab: &mut Lab) -> Result<()> {
+    lab.init("authority", "")?;
+    for (node, host) in ["0.16", "0.31", "9.200", "0.1", "0.32"].iter().enumerate() {
+        lab.enroll_with(node, "authority", &format!("--address 10.77.{host}"))?;
+    }
+    lab.connect(&[(0, 3), (1, 3), (2, 3), (3, 4)])?;
+    lab.start_all()?;
+    lab.wait_for_mesh()?;
+    for source in 0..3 {
+        lab.ping(source, 4, V4)?;
+        lab.expect_kernel_path(&[source, 3, 4])?;
+    }
+    let flows = [lab.pings(1, 4, V4)?, lab.pings(1, 4, V6)?];
+
+    // What a block has no route for must not reach the host's own routes.
+    let last = "priority 4000000000 lookup main";
+    lab.script(3, &format!("ip route add default dev $IF; ip rule add {last}"))?;
+    for (from, to) in [("10.77.0.17", "10.77.0.32"), ("10.77.0.31", "192.0.2.1")] {
+        let question = format!("ip route get {to} from {from} iif {}", lab.interface(3));
+        lab.on(3, &question).fails(2, "unreachable")?;
+    }
+    lab.script(3, &format!("ip rule delete {last}"))?;
+
+    eventually("the idle sources' rules are gone", || {
+        let rules = lab.transit_rules(3)?;
+        // Three in each family, for each end of the one pair.
+        ensure!(rules.len() == 12, "{rules:#?}");
+        Ok(())
+    })?;
+    for flow in flows {
+        flow.wait_for_run(25)?;
+        flow.expect_none_lost()?;
+    }
+    Ok(())
 }
 
 /// The least that shows a set of machines to work.
