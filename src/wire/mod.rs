@@ -5,6 +5,8 @@ mod frame;
 mod mac;
 mod message;
 #[cfg(test)]
+mod released;
+#[cfg(test)]
 mod tests;
 
 pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};

@@ -1,6 +1,5 @@
-//! Seeded property tests of the parser, and the bytes that version 1 must keep.
+//! Seeded property tests of the parser.
 
-use data_encoding::HEXLOWER;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -208,25 +207,4 @@ fn later_releases_are_told_apart_from_junk() {
     bytes[0] = 2;
     assert_eq!(Frame::decode(&bytes), Err(Refusal::OtherVersion));
     assert_eq!(Message::decode(&[99]), Err(Refusal::UnknownType));
-}
-
-#[test]
-fn a_query_frame_has_the_documented_layout() {
-    let (source, destination) = (MemberId(0x0a4d_0002), MemberId(0x0a4d_0005));
-    let query = Message::Query(Query {
-        pair: Pair { source, destination },
-        id: [0x11; 16],
-        options: vec![],
-        authenticator: Tag([0xaa; 16]),
-        node_list: vec![MemberId(0x0a4d_0001)],
-        metric_list: vec![1000],
-    });
-    let (tags, message) = (vec![(source, Tag([0x77; 16]))], &query.encode());
-    let expected = "01 02 005e 01020304 0a4d0001
-        0000000000000009 00 01 0a4d0002 77777777777777777777777777777777
-        05 0a4d0002 0a4d0005 11111111111111111111111111111111 00 aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa
-        01 0a4d0001 01 000003e8";
-    let bytes =
-        frame(Body::Broadcast(Broadcast { counter: 9, split: false, tags, message })).encode();
-    assert_eq!(HEXLOWER.encode(&bytes), expected.split_whitespace().collect::<String>());
 }

@@ -1,0 +1,155 @@
+//! The bytes of every frame and message of wire version 1, written out from `docs/wire-format.md`.
+//! Released nodes send and expect exactly these.
+
+use data_encoding::HEXLOWER;
+
+use super::*;
+use crate::codec::Codec;
+use crate::identity::{MemberId, NetworkId, SignedCertificate, Tag};
+
+const S: MemberId = MemberId(0x0a4d_0001);
+const V: MemberId = MemberId(0x0a4d_0002);
+const T: MemberId = MemberId(0x0a4d_0003);
+const PAIR: Pair = Pair { source: S, destination: T };
+const TICKET: Ticket = Ticket { issued: 5, proof: 6 };
+const TAG: Tag = Tag([0xaa; 16]);
+
+/// Reads hexadecimal words. `11*16` stands for sixteen bytes of 0x11.
+fn bytes(text: &str) -> Vec<u8> {
+    let word = |word: &str| {
+        let (digits, times) = word.split_once('*').unwrap_or((word, "1"));
+        HEXLOWER.decode(digits.as_bytes()).unwrap().repeat(times.parse().unwrap())
+    };
+    text.split_whitespace().flat_map(word).collect()
+}
+
+/// The wire treats a certificate as opaque bytes. `tests/formats` pins real ones.
+fn certificate() -> SignedCertificate {
+    SignedCertificate::from_bytes(&bytes("0003 c1c2c3")).unwrap()
+}
+
+#[test]
+fn every_released_message_keeps_its_bytes() {
+    let error = |fault| {
+        Message::RouteError(RouteError {
+            pair: PAIR,
+            commit: [0x33; 32],
+            reporter: V,
+            fault,
+            tag: TAG,
+        })
+    };
+    let messages = [
+        (Message::Hello(0x0102_0304_0506_0708), "01 0102030405060708"),
+        (Message::Report(Report { reading: 750, remeasure: true }), "02 000002ee 01"),
+        (
+            Message::Inventory(Inventory { first: S, last: T, serials: vec![(V, 9)] }),
+            "03 0a4d0001 0a4d0003 01 0a4d0002 00000009",
+        ),
+        (Message::Certificates(vec![certificate(); 2]), "04 02 0003c1c2c3 0003c1c2c3"),
+        (
+            Message::Query(Query {
+                pair: PAIR,
+                id: [0x11; 16],
+                options: (Query::GUIDED, vec![V]).to_bytes(),
+                authenticator: TAG,
+                node_list: vec![V],
+                metric_list: vec![1000],
+            }),
+            "05 0a4d0001 0a4d0003 11*16 06 02 01 0a4d0002 aa*16 01 0a4d0002 01 000003e8",
+        ),
+        (
+            Message::Reply(Reply {
+                pair: PAIR,
+                id: [0x11; 16],
+                authenticator: TAG,
+                route: vec![V],
+                metric_list: vec![2000, 1000],
+                tickets: vec![TICKET],
+            }),
+            "06 0a4d0001 0a4d0003 11*16 aa*16 01 0a4d0002 02 000007d0 000003e8
+             01 00000005 0000000000000006",
+        ),
+        (Message::Recall((PAIR, [0x11; 16])), "07 0a4d0001 0a4d0003 11*16"),
+        (
+            Message::Commit(Commit {
+                epoch: 7,
+                sequence: 8,
+                nonce: [0x22; 16],
+                discovered: true,
+                path: vec![S, T],
+                tickets: vec![TICKET; 2],
+                tags: vec![TAG],
+            }),
+            "08 0000000000000007 0000000000000008 22*16 01 02 0a4d0001 0a4d0003
+             02 00000005 0000000000000006 00000005 0000000000000006 01 aa*16",
+        ),
+        (
+            Message::Confirm(Confirm {
+                pair: PAIR,
+                commit: [0x33; 32],
+                vouchers: vec![Voucher { metric: 1000, ticket: TICKET, tag: TAG }],
+            }),
+            "09 0a4d0001 0a4d0003 33*32 01 000003e8 00000005 0000000000000006 aa*16",
+        ),
+        (error(Fault::LinkBroken), "0a 0a4d0001 0a4d0003 33*32 0a4d0002 01 aa*16"),
+        (error(Fault::Refused), "0a 0a4d0001 0a4d0003 33*32 0a4d0002 02 aa*16"),
+        (error(Fault::Stalled), "0a 0a4d0001 0a4d0003 33*32 0a4d0002 03 aa*16"),
+        (Message::Probe([]), "0b"),
+        (
+            Message::Tally(Tally { pair: PAIR, number: 4, watch: true }),
+            "0c 0a4d0001 0a4d0003 0000000000000004 01",
+        ),
+        (
+            Message::Receipt(Receipt {
+                pair: PAIR,
+                number: 4,
+                bytes: 1500,
+                uplinks: [true, false],
+                tag: TAG,
+            }),
+            "0d 0a4d0001 0a4d0003 0000000000000004 00000000000005dc 01 00 aa*16",
+        ),
+    ];
+    for (message, expected) in messages {
+        assert_eq!(message.encode(), bytes(expected), "{message:?}");
+        assert_eq!(Message::decode(&bytes(expected)), Ok(message));
+    }
+}
+
+#[test]
+fn every_released_frame_keeps_its_bytes() {
+    let handshake = |step| {
+        Body::Handshake(Handshake {
+            step,
+            receiver: V,
+            nonce: [0x44; 16],
+            echo: [0x55; 16],
+            proof: TAG,
+            certificate: certificate(),
+        })
+    };
+    let (tags, message) = (vec![(V, TAG)], &[0x0b][..]);
+    let frames = [
+        (handshake(Step::Challenge), "01 0046", "01 0a4d0002 44*16 55*16 aa*16 0003c1c2c3"),
+        (handshake(Step::Response), "01 0046", "02 0a4d0002 44*16 55*16 aa*16 0003c1c2c3"),
+        (handshake(Step::Finish), "01 0046", "03 0a4d0002 44*16 55*16 aa*16 0003c1c2c3"),
+        (
+            Body::Broadcast(Broadcast { counter: 9, split: true, tags, message }),
+            "02 002b",
+            "0000000000000009 01 01 0a4d0002 aa*16 0b",
+        ),
+        (
+            Body::Unicast(Unicast { counter: 9, tag: TAG, message }),
+            "03 0025",
+            "0000000000000009 aa*16 0b",
+        ),
+        (Body::Ack(Ack { counter: 9, tag: TAG }), "04 0024", "0000000000000009 aa*16"),
+    ];
+    for (body, kind_and_length, rest) in frames {
+        let frame = Frame { network: NetworkId([1, 2, 3, 4]), sender: S, body };
+        let expected = bytes(&format!("01 {kind_and_length} 01020304 0a4d0001 {rest}"));
+        assert_eq!(frame.encode(), expected, "{frame:?}");
+        assert_eq!(Frame::decode(&expected), Ok(frame));
+    }
+}
