@@ -15,11 +15,19 @@ pub struct Conditions {
     pub jitter: Duration,
     /// What the nodes read for it, where the metric does not come from loss.
     pub metric: LinkMetric,
+    /// On a shared channel this decides what is lost, in place of `loss`, `delay` and `jitter`.
+    pub path_loss_db: f64,
 }
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { loss: 0.0, delay: Duration::from_millis(1), jitter: Duration::ZERO, metric: ONE }
+        Self {
+            loss: 0.0,
+            delay: Duration::from_millis(1),
+            jitter: Duration::ZERO,
+            metric: ONE,
+            path_loss_db: 80.0,
+        }
     }
 }
 

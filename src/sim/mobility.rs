@@ -29,8 +29,11 @@ fn distance(a: Point, b: Point) -> f64 {
 impl Crowd {
     pub fn new(field: Field, seed: u64) -> Self {
         let mut crowd = Self { field, walkers: Vec::new(), dice: Dice::new(seed) };
-        for _ in 0..field.nodes {
-            let at = crowd.place();
+        let columns = (field.nodes as f64).sqrt().ceil() as usize;
+        let along = |steps: usize| steps as f64 * field.size / (columns - 1) as f64;
+        for node in 0..field.nodes {
+            let on_grid = (along(node % columns), along(node / columns));
+            let at = if field.grid { on_grid } else { crowd.place() };
             let walker = crowd.set_out(at, 0.0);
             crowd.walkers.push(walker);
         }
@@ -76,6 +79,10 @@ impl Crowd {
         self.walkers.iter().map(|walker| walker.at).collect()
     }
 
+    pub fn metres_between(&self, a: usize, b: usize) -> f64 {
+        distance(self.walkers[a].at, self.walkers[b].at)
+    }
+
     /// The pairs in range, lower node first.
     pub fn links(&self) -> BTreeSet<(usize, usize)> {
         let mut from_west: Vec<_> = self.places().into_iter().enumerate().collect();
@@ -98,8 +105,14 @@ mod tests {
 
     #[test]
     fn nodes_keep_to_their_speed_and_field_and_link_by_distance() {
-        let field =
-            Field { nodes: 30, size: 100.0, range: 25.0, speed: Some((5.0, 10.0)), pause: 1.0 };
+        let field = Field {
+            nodes: 30,
+            size: 100.0,
+            range: 25.0,
+            grid: false,
+            speed: Some((5.0, 10.0)),
+            pause: 1.0,
+        };
         let mut crowd = Crowd::new(field, 1);
         let (mut paused, mut walked) = (0, 0);
         for _ in 0..300 {

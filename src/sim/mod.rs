@@ -3,10 +3,12 @@
 pub mod adversary;
 pub mod attacks;
 pub mod cast;
+pub mod channel;
 pub mod dice;
 pub mod medium;
 mod mobility;
 mod netjson;
+pub mod packets;
 pub mod run;
 pub mod scenario;
 pub mod search;

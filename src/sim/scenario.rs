@@ -7,6 +7,8 @@ use std::ops::RangeInclusive;
 use serde::Deserialize;
 
 use super::attacks::Behaviour;
+use super::channel::Settings;
+use super::channel::phy::{RATES, Rate};
 use super::netjson;
 use crate::identity::{DocumentError, MAX_MEMBERS};
 use crate::metric::Metric;
@@ -14,6 +16,8 @@ use crate::metric::Metric;
 const VERSION: u32 = 1;
 const MAX_SECONDS: f64 = 1e6;
 const MAX_FLOWS: usize = 100_000;
+const PACKET_RATES: RangeInclusive<f64> = 0.001..=10_000.0;
+const PATH_LOSSES: RangeInclusive<f64> = 0.0..=200.0;
 
 macro_rules! built_in {
     ($($name:literal),*) => {
@@ -29,6 +33,8 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "drifting",
     "mobile",
     "thousand",
+    "field",
+    "room",
     "shorten",
     "rushing",
     "hijack",
@@ -53,6 +59,7 @@ pub struct Scenario {
     pub links: Vec<Link>,
     /// How a link behaves unless it says otherwise.
     pub medium: Medium,
+    pub channel: Option<Channel>,
     pub field: Option<Field>,
     #[serde(rename = "flow")]
     pub flows: Vec<Flow>,
@@ -74,6 +81,7 @@ impl Default for Scenario {
             chains: Vec::new(),
             links: Vec::new(),
             medium: Medium::default(),
+            channel: None,
             field: None,
             flows: Vec::new(),
             random_flows: 0,
@@ -83,7 +91,7 @@ impl Default for Scenario {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Medium {
     pub loss: f64,
@@ -99,6 +107,47 @@ impl Default for Medium {
     }
 }
 
+/// One 802.11g channel that all nodes share, and the traffic that a flow offers on it.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Channel {
+    /// Nakagami's m.
+    pub fading: u8,
+    /// Mbit/s.
+    pub broadcast_rate: f64,
+    pub unicast_rate: Option<f64>,
+    /// For every link. In a `field` it follows from the distance if absent.
+    pub path_loss_db: Option<f64>,
+    /// How many echo requests each flow sends a second, unless it says otherwise.
+    pub per_second: f64,
+}
+
+impl Default for Channel {
+    fn default() -> Self {
+        Self {
+            fading: 0,
+            broadcast_rate: 1.0,
+            unicast_rate: None,
+            path_loss_db: None,
+            per_second: 2.0,
+        }
+    }
+}
+
+impl Channel {
+    pub fn settings(&self) -> Result<Settings, String> {
+        let rate = |name: &str, megabits: f64| {
+            let known = RATES.map(|rate| rate.megabits.to_string()).join(", ");
+            Rate::of(megabits).ok_or_else(|| format!("`{name}` is {megabits}: use one of {known}"))
+        };
+        Ok(Settings {
+            fading: self.fading,
+            broadcast_rate: rate("broadcast_rate", self.broadcast_rate)?,
+            unicast_rate: self.unicast_rate.map(|it| rate("unicast_rate", it)).transpose()?,
+        })
+    }
+}
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Link {
@@ -109,6 +158,8 @@ pub struct Link {
     pub jitter_ms: Option<f64>,
     /// Its cost or its Mbit/s, for those metrics.
     pub metric: Option<f64>,
+    /// On a shared channel.
+    pub path_loss_db: Option<f64>,
     /// When it is up. Always, if absent.
     pub up: Option<Vec<(f64, f64)>>,
 }
@@ -121,6 +172,9 @@ pub struct Field {
     /// Metres.
     pub size: f64,
     pub range: f64,
+    /// The nodes start on a square grid, and not at random.
+    #[serde(default)]
+    pub grid: bool,
     /// The least and most metres a second, for random-waypoint movement. Still, if absent.
     pub speed: Option<(f64, f64)>,
     /// Seconds at each waypoint.
@@ -128,12 +182,19 @@ pub struct Field {
     pub pause: f64,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Flow {
     pub from: String,
     pub to: String,
     pub start: Option<f64>,
+    pub stop: Option<f64>,
+    /// On a shared channel: how many packets it sends, and their UDP payload.
+    pub per_second: Option<f64>,
+    pub bytes: Option<usize>,
+    /// On a shared channel: the destination does not send the packets back.
+    #[serde(default)]
+    pub one_way: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -220,6 +281,27 @@ impl Scenario {
         }
     }
 
+    /// A key that the chosen medium would ignore is an error.
+    fn check_channel(&self) -> Result<(), String> {
+        let Some(channel) = self.channel else {
+            let offers = |it: &Flow| it.per_second.is_some() || it.bytes.is_some() || it.one_way;
+            let attenuates = |link: &Link| link.path_loss_db.is_some();
+            return if self.flows.iter().any(offers) || self.links.iter().any(attenuates) {
+                Err("`per_second`, `bytes`, `one_way` and `path_loss_db` need a `[channel]`".into())
+            } else {
+                Ok(())
+            };
+        };
+        let impaired = |link: &Link| link.loss.or(link.delay_ms).or(link.jitter_ms).is_some();
+        if self.medium != Medium::default() || self.links.iter().any(impaired) {
+            return Err("a `[channel]` makes its own loss and delay: set `path_loss_db`".into());
+        }
+        within("fading", f64::from(channel.fading), 0.0..=20.0)?;
+        within("path_loss_db", channel.path_loss_db, PATH_LOSSES)?;
+        within("per_second", channel.per_second, PACKET_RATES)?;
+        channel.settings().map(drop)
+    }
+
     fn check_numbers(&self) -> Result<(), String> {
         let (time, millis) = (|| 0.0..=MAX_SECONDS, || 0.0..=10_000.0);
         within("seconds", self.seconds, time())?;
@@ -227,7 +309,13 @@ impl Scenario {
         within("rediscover", self.rediscover, 0.1..=MAX_SECONDS)?;
         within("random_flows", self.random_flows as f64, 0.0..=MAX_FLOWS as f64)?;
         within("drift", self.medium.drift, 0.0..=1.0)?;
-        self.flows.iter().try_for_each(|flow| within("start", flow.start, 0.0..=self.seconds))?;
+        for flow in &self.flows {
+            within("start", flow.start, 0.0..=self.seconds)?;
+            within("stop", flow.stop, time())?;
+            within("per_second", flow.per_second, PACKET_RATES)?;
+            within("bytes", flow.bytes.map(|bytes| bytes as f64), 0.0..=1472.0)?;
+        }
+        self.check_channel()?;
         let Medium { loss, delay_ms, jitter_ms, .. } = self.medium;
         let medium = Link {
             loss: Some(loss),
@@ -240,6 +328,7 @@ impl Scenario {
             // With no delay, two nodes could answer each other for ever at one instant.
             within("delay_ms", link.delay_ms, 0.01..=10_000.0)?;
             within("jitter_ms", link.jitter_ms, millis())?;
+            within("path_loss_db", link.path_loss_db, PATH_LOSSES)?;
             within("metric", link.metric, 0.001..=1e6)?;
             for (from, to) in link.up.iter().flatten() {
                 within("up", *from, time()).and(within("up", *to, *from..=MAX_SECONDS))?;

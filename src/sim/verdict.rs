@@ -87,7 +87,8 @@ impl World {
                     .iter()
                     .map(|(from, to)| (seconds(*from), seconds(to.unwrap_or(self.now))))
                     .collect(),
-                metric: actual(self.rules, history.conditions).filter(|_| !history.drifted),
+                metric: actual(self.rules, history.conditions)
+                    .filter(|_| !history.drifted && self.channel.is_none()),
             })
             .collect();
         let truth = Truth::new(&links).expect("the medium lists each link once");
@@ -146,8 +147,9 @@ impl World {
         // A trace has one actual metric for each link, so a link that drifts cannot be judged.
         let drifted =
             |hop: &[usize]| self.medium.record(hop[0], hop[1]).is_some_and(|it| it.drifted);
-        let metrics =
-            Some(&metrics[..]).filter(|_| rules.augmented() && !path.windows(2).any(drifted));
+        // On a shared channel a link's loss depends on the load, so it has none either.
+        let steady = self.channel.is_none() && !path.windows(2).any(drifted);
+        let metrics = Some(&metrics[..]).filter(|_| rules.augmented() && steady);
         let claim = |nodes: &[usize], metrics: Option<&[u32]>| spec::Route {
             path: Some(nodes.iter().copied().map(name).collect()),
             from: seconds(*since),

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::adversary::{Adversary, Agent, Event};
 use super::cast::{self, id, mac};
+use super::channel::{Arrival, Channel, Settings};
 use super::dice::Dice;
 use super::medium::{Conditions, Medium};
+use super::packets::Packet;
 use crate::action::{Action, Finding, Hop, LookupError, Port, Target, Traffic, Volume};
 use crate::identity::{Keyring, MemberId};
 use crate::metric::{Measure, Metric, ONE, Rules};
@@ -34,8 +36,10 @@ pub struct Station {
     /// The share of others' packets that its kernel discards.
     pub discards: f64,
     /// The kernel's counters: what it has yet to report, and the bytes it has received.
-    unreported: BTreeMap<MemberId, Traffic>,
-    received: BTreeMap<MemberId, u64>,
+    pub(super) unreported: BTreeMap<MemberId, Traffic>,
+    pub(super) received: BTreeMap<MemberId, u64>,
+    /// Packets that wait for a route.
+    pub(super) held: BTreeMap<MemberId, Vec<Packet>>,
     timer: Option<Time>,
 }
 
@@ -47,8 +51,15 @@ pub struct Delivery {
     pub frame: Rc<[u8]>,
 }
 
+/// What one frame on the medium carries.
+#[derive(Clone)]
+pub enum Cargo {
+    Control(Rc<[u8]>),
+    Packet(Packet),
+}
+
 enum Scheduled {
-    Frame(Delivery),
+    Arrival(Arrival<Cargo>),
     Timer(usize),
     RadioFailure(usize, Mac),
     Tunnel { from: usize, to: usize, message: Message },
@@ -94,7 +105,11 @@ pub struct World {
     pub rules: Rules,
     pub stations: Vec<Station>,
     pub medium: Medium,
+    /// With one, frames contend for the air. Without, each link carries any number at once.
+    pub channel: Option<Channel<Cargo>>,
     pub dice: Dice,
+    /// The packets whose journey has ended at their destination, and when.
+    pub arrived: Vec<(Time, Packet)>,
     pub log: Vec<Record>,
     pub airtime: Airtime,
     pub filter: Option<Filter>,
@@ -108,6 +123,15 @@ pub struct World {
 impl World {
     /// No two nodes are in range yet.
     pub fn new(keyrings: &[Keyring], rules: Rules, seed: u64) -> Self {
+        Self::with_channel(keyrings, rules, seed, None)
+    }
+
+    pub fn with_channel(
+        keyrings: &[Keyring],
+        rules: Rules,
+        seed: u64,
+        channel: Option<Settings>,
+    ) -> Self {
         let mut dice = Dice::new(seed);
         let station = |(index, keyring): (usize, &Keyring)| Station {
             mac: mac(index),
@@ -119,6 +143,7 @@ impl World {
             discards: 0.0,
             unreported: BTreeMap::new(),
             received: BTreeMap::new(),
+            held: BTreeMap::new(),
             timer: None,
         };
         let mut world = Self {
@@ -126,7 +151,9 @@ impl World {
             rules,
             stations: keyrings.iter().enumerate().map(station).collect(),
             medium: Medium::new(keyrings.len()),
+            channel: channel.map(|settings| Channel::new(keyrings.len(), settings, dice.seed())),
             dice,
+            arrived: Vec::new(),
             log: Vec::new(),
             airtime: Airtime::default(),
             filter: None,
@@ -150,6 +177,7 @@ impl World {
         (station.booted, station.timer) = (self.now, None);
         station.routes.clear();
         station.received.clear();
+        station.held.clear();
         self.power_on(node);
     }
 
@@ -241,20 +269,33 @@ impl World {
         self.with_node(source, |node, now| node.handle_traffic(now, id(destination), more));
     }
 
+    /// The same for every route that a node has of its own.
+    pub fn report_all_traffic(&mut self) {
+        for source in 0..self.stations.len() {
+            let routes = self.stations[source].node.routes();
+            for destination in Vec::from_iter(routes.map(|route| route.destination())) {
+                self.report_traffic(source, cast::index(destination));
+            }
+        }
+    }
+
     /// Runs the next event, unless it lies after `limit`.
     pub fn step(&mut self, limit: Time) -> bool {
+        let own_next = self.agenda.first_key_value().map_or(limit, |((at, _), _)| limit.min(*at));
+        if let Some(channel) = &mut self.channel
+            && let Some(at) = channel.next_event().filter(|at| *at <= own_next)
+        {
+            self.now = at;
+            channel.step(&self.medium).into_iter().for_each(|arrival| self.arrive(arrival));
+            return true;
+        }
         let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= limit) else {
             self.now = self.now.max(limit);
             return false;
         };
         self.now = next.key().0;
         match next.remove() {
-            Scheduled::Frame(delivery) => {
-                let in_range = self.medium.in_range(delivery.from).contains_key(&delivery.to);
-                if in_range && self.filter.as_mut().is_none_or(|passes| passes(&delivery)) {
-                    self.receive(delivery.to, self.stations[delivery.from].mac, &delivery.frame);
-                }
-            }
+            Scheduled::Arrival(arrival) => self.arrive(arrival),
             Scheduled::Timer(node) => {
                 if self.stations[node].timer.take_if(|due| *due == self.now).is_some() {
                     self.with_node(node, Node::handle_timeout);
@@ -270,6 +311,19 @@ impl World {
             }
         }
         true
+    }
+
+    fn arrive(&mut self, Arrival { from, to, cargo }: Arrival<Cargo>) {
+        match cargo {
+            _ if !self.medium.in_range(from).contains_key(&to) => {}
+            Cargo::Packet(packet) => self.receive_packet(to, packet),
+            Cargo::Control(frame) => {
+                let delivery = Delivery { from, to, frame };
+                if self.filter.as_mut().is_none_or(|passes| passes(&delivery)) {
+                    self.receive(to, self.stations[from].mac, &delivery.frame);
+                }
+            }
+        }
     }
 
     pub fn run_until(&mut self, limit: Time) {
@@ -335,7 +389,11 @@ impl World {
         let by_our_clock =
             |found: Finding| Finding { since: booted + (found.since - Time::ZERO), ..found };
         match action {
-            Action::Transmit(hop, frame) => self.transmit(node, hop.mac, frame.into()),
+            Action::Transmit(hop, frame) => {
+                self.airtime.frames += 1;
+                self.airtime.bytes += 14 + frame.len() as u64;
+                self.transmit(node, hop.mac, Cargo::Control(frame.into()));
+            }
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
             Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
             Action::Stalled(_) | Action::Gateways(_) => {}
@@ -352,12 +410,18 @@ impl World {
                 if path.split_last().is_some_and(|(last, before)| before.contains(last)) {
                     self.record(node, Observed::Looped(pair));
                 }
+                if pair.source == id(node) {
+                    self.release_held(node, pair.destination);
+                }
             }
             Action::Remove(pair) => {
                 self.stations[node].routes.remove(&pair);
                 self.record(node, Observed::Removed(pair));
             }
             Action::Resolved(target, outcome) => {
+                if let (Target::Id(destination), Err(_)) = (&target, outcome) {
+                    self.stations[node].held.remove(destination);
+                }
                 self.record(node, Observed::Resolved(target, outcome))
             }
             Action::Discovered(found) => {
@@ -367,9 +431,15 @@ impl World {
         }
     }
 
-    fn transmit(&mut self, from: usize, address: Mac, frame: Rc<[u8]>) {
-        self.airtime.frames += 1;
-        self.airtime.bytes += 14 + frame.len() as u64;
+    pub(super) fn transmit(&mut self, from: usize, address: Mac, cargo: Cargo) {
+        if let Some(channel) = &mut self.channel {
+            let (bytes, is_control) = match &cargo {
+                Cargo::Control(frame) => (frame.len(), true),
+                Cargo::Packet(packet) => (packet.bytes, false),
+            };
+            let to = address.is_unicast().then(|| cast::station(address));
+            return channel.send(self.now, (from, to), bytes, is_control, cargo);
+        }
         let addressed =
             |(to, _): &(&usize, _)| address == Mac::BROADCAST || address == self.stations[**to].mac;
         let hearers: Vec<_> = self
@@ -387,7 +457,7 @@ impl World {
                 let arrival = self.now + link.delay + self.dice.span(link.jitter);
                 self.schedule(
                     arrival,
-                    Scheduled::Frame(Delivery { from, to, frame: frame.clone() }),
+                    Scheduled::Arrival(Arrival { from, to, cargo: cargo.clone() }),
                 );
             }
         }

@@ -56,10 +56,8 @@ impl Options {
         let rules = credentials.network.metric.rules();
         let mut node = Node::new(Keyring::new(credentials, Roster::default()), rules, seed);
         let mut keyring = node.keyring().clone();
-        let mut adversary = match self.flood {
-            Some(_) => Box::new(|agent: &mut Agent<'_>, event| agent.obey(event)),
-            None => Behaviour::Hijack.adversary(Vec::new(), 0),
-        };
+        let behaviour = if self.flood.is_some() { Behaviour::Flood } else { Behaviour::Hijack };
+        let mut adversary = behaviour.adversary(Vec::new(), 0);
         let (began, mut dice, mut flooded) = (Instant::now(), Dice::new(1), 0);
         node.handle_port_up(Time::ZERO, PORT, mac, ONE);
         say("misbehaving")?;

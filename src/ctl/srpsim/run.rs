@@ -111,7 +111,8 @@ impl Options {
             Scenario::parse(&text).map_err(|error| FileError::Content(path.into(), error))?;
         scenario.metric = self.metric.unwrap_or(scenario.metric);
         if let Some((from, to)) = self.from.clone().zip(self.to.clone()) {
-            (scenario.flows, scenario.random_flows) = (vec![Flow { from, to, start: None }], 0);
+            (scenario.flows, scenario.random_flows) =
+                (vec![Flow { from, to, ..Flow::default() }], 0);
             scenario.check().map_err(|cause| Failure::new(Kind::Usage, cause))?;
         }
         Ok(scenario)
@@ -133,6 +134,12 @@ fn describe(summary: &Summary) -> String {
         ("ε checks", format!("{failed} failed of {epsilon_checks}")),
         ("guarantees broken", summary.violations.to_string()),
     ];
+    let air = summary.air.as_ref().map(|air| {
+        let (control, data, share) = (air.control_s, air.data_s, 100.0 * air.busiest_control_share);
+        let busiest = format!("control fills {share:.1}% of the busiest node's time");
+        ("airtime", format!("control {control:.2} s, data {data:.2} s; {busiest}"))
+    });
+    let outcome = if air.is_some() { "DELIVERED" } else { "ROUTED" };
     let row = |stage: &str, it: &Counts| {
         let [routes, loop_free, fresh, weakly] =
             [it.routes, it.loop_free, it.fresh, it.weakly_fresh].map(|n| n.to_string());
@@ -157,13 +164,13 @@ fn describe(summary: &Summary) -> String {
         .map(|more| format!("… and {} more, in --json\n", more + 1));
     let dropped = summary.dropped.iter().map(|(reason, count)| [reason.clone(), count.to_string()]);
     [
-        table(facts.map(|(label, value)| [label.to_owned(), value])),
+        table(facts.into_iter().chain(air).map(|(label, value)| [label.to_owned(), value])),
         output::list(
             ["ROUTES", "ALL", "LOOP-FREE", "FRESH", "WEAKLY FRESH", "ACCURATE"],
             routes,
             "",
         ),
-        output::list(["FLOW", "ROUTED", "LAST ROUTE"], flows.collect(), "No flows.")
+        output::list(["FLOW", outcome, "LAST ROUTE"], flows.collect(), "No flows.")
             + &more.unwrap_or_default(),
         output::list(["DROPPED", "COUNT"], dropped.collect(), "Nothing dropped."),
     ]

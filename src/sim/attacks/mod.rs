@@ -15,7 +15,7 @@ pub use random::{Model, Random};
 
 use self::hijack::Hijack;
 use self::scripted::{Hide, Rush, Shorten, SpliceIn, SpliceOut, Tunnel};
-use super::adversary::Adversary;
+use super::adversary::{Adversary, Agent};
 use crate::identity::MemberId;
 
 /// The behaviours that a scenario can name.
@@ -36,6 +36,8 @@ pub enum Behaviour {
     SpliceIn,
     /// Claims others' addresses, shortens routes, and forges commits, confirms and route errors.
     Hijack,
+    /// Relays correctly, and sends 20 queries a second that pass every relay's checks.
+    Flood,
     /// Random edits within Definition 1.
     Independent,
     /// Random edits within Definition 2.
@@ -53,6 +55,8 @@ impl Behaviour {
             Self::SpliceOut => Box::new(SpliceOut::new(partners)),
             Self::SpliceIn => Box::new(SpliceIn::new(partners)),
             Self::Hijack => Box::new(Hijack::default()),
+            // Whoever runs the world calls `flood`, since an adversary has no timer.
+            Self::Flood => Box::new(|agent: &mut Agent<'_>, event| agent.obey(event)),
             Self::Independent => Box::new(random(Model::Independent)),
             Self::Arbitrary => Box::new(random(Model::Arbitrary)),
         }

@@ -1,5 +1,6 @@
 //! Plays a scenario, and sums up what happened.
 
+mod flow;
 mod summary;
 mod terrain;
 
@@ -8,8 +9,11 @@ use std::time::Duration;
 
 pub use summary::{Counts, Summary};
 
+use self::flow::{Flow, flows};
 use self::terrain::Terrain;
+use super::attacks::{Behaviour, flood};
 use super::cast::{Cast, id};
+use super::channel::Usage;
 use super::dice::Dice;
 use super::mobility::Point;
 use super::scenario::Scenario;
@@ -18,20 +22,14 @@ use crate::node::TRAFFIC_INTERVAL;
 use crate::spec::Trace;
 use crate::time::Time;
 
-/// How often links are updated and each flow sends a packet.
+/// How often links are updated. Without a shared channel, each flow sends a packet as often.
 const TICK: Duration = Duration::from_millis(100);
-const TICKS_PER_TRAFFIC_REPORT: u32 = (TRAFFIC_INTERVAL.as_millis() / TICK.as_millis()) as u32;
-
-/// A source that keeps sending. A packet counts as delivered if the kernels' routes, over links
-/// that are up, lead to the destination.
-pub struct Flow {
-    pub source: usize,
-    pub destination: usize,
-    start: f64,
-    asked: f64,
-    sent: u64,
-    delivered: u64,
-}
+/// On a shared channel, how finely packets are spread in time.
+const STEP: Duration = Duration::from_millis(5);
+/// How long the last packets on a shared channel get to arrive, after the run's end.
+const GRACE: Duration = Duration::from_secs(2);
+/// A flooder's queries in each tick.
+const FLOOD_PER_TICK: usize = 2;
 
 /// A finished run.
 pub struct Run {
@@ -40,7 +38,15 @@ pub struct Run {
     pub flows: Vec<Flow>,
     /// Where the nodes ended up, if the scenario places them.
     pub places: Option<Vec<Point>>,
+    /// The shared channel's use from the end of the warm-up: in all, and as each node heard it.
+    air: Option<(Usage, Vec<Usage>)>,
+    seconds: f64,
+    warm_up: f64,
     seed: u64,
+}
+
+fn is_multiple(now: Time, interval: Duration) -> bool {
+    (now - Time::ZERO).as_micros().is_multiple_of(interval.as_micros())
 }
 
 impl Run {
@@ -50,7 +56,9 @@ impl Run {
         let index: BTreeMap<&str, usize> = names.iter().map(String::as_str).zip(0..).collect();
         let mut dice = Dice::new(seed);
         let cast = Cast::acquainted(names.len(), scenario.metric);
-        let mut world = World::new(&cast.keyrings, scenario.metric.rules(), dice.seed());
+        let channel = scenario.channel.and_then(|channel| channel.settings().ok());
+        let mut world =
+            World::with_channel(&cast.keyrings, scenario.metric.rules(), dice.seed(), channel);
         for hostile in &scenario.adversaries {
             let partners = hostile.partners.iter().map(|name| id(index[name.as_str()])).collect();
             world.stations[index[hostile.node.as_str()]].adversary =
@@ -59,22 +67,67 @@ impl Run {
         let mut terrain = Terrain::new(scenario, &index, dice.seed());
         let mut flows = flows(scenario, &index, &world, &mut dice);
 
+        let flooders = scenario.adversaries.iter().filter(|it| it.behaviour == Behaviour::Flood);
+        let flooders: Vec<_> = flooders.map(|hostile| index[hostile.node.as_str()]).collect();
+
         let ticks = (scenario.seconds / TICK.as_secs_f64()).round() as u32;
         for tick in 0..ticks {
             let now = (TICK * tick).as_secs_f64();
             terrain.update(&mut world, now);
-            for flow in flows.iter_mut().filter(|flow| flow.start <= now) {
-                flow.send(&mut world, now, tick, scenario.rediscover);
+            if let Some(channel) = world.channel.as_mut().filter(|_| now <= scenario.warm_up) {
+                channel.reset_usage();
             }
-            world.run_until(Time::ZERO + TICK * (tick + 1));
-            for flow in flows.iter_mut().filter(|flow| flow.start <= now) {
-                flow.delivered += u64::from(
-                    world.trace(flow.source, flow.destination).last() == Some(&flow.destination),
-                );
+            for flooder in flooders.repeat(FLOOD_PER_TICK) {
+                world.with_agent(flooder, |agent| {
+                    flood(agent, &mut dice);
+                    None
+                });
+            }
+            flows.iter_mut().for_each(|flow| flow.rediscover(&mut world, scenario.rediscover));
+            if world.channel.is_some() {
+                Self::offer_packets(&mut world, &mut flows);
+            } else {
+                Self::trace_routes(&mut world, &mut flows);
             }
             progress(f64::from(tick + 1) / f64::from(ticks));
         }
-        Self { places: terrain.places(), names, world, flows, seed }
+        let air = world.channel.as_ref().map(|channel| (channel.sent, channel.heard.clone()));
+        if air.is_some() {
+            world.run_until(world.now + GRACE);
+            world.arrived.iter().for_each(|(_, packet)| flows[packet.flow].delivered += 1);
+        }
+        let (seconds, warm_up) = ((TICK * ticks).as_secs_f64(), scenario.warm_up);
+        Self { places: terrain.places(), names, world, flows, air, seconds, warm_up, seed }
+    }
+
+    /// One tick on a shared channel, where packets take air and can be lost.
+    fn offer_packets(world: &mut World, flows: &mut [Flow]) {
+        let end = world.now + TICK;
+        while world.now < end {
+            flows.iter_mut().enumerate().for_each(|(number, flow)| flow.offer(world, number));
+            if is_multiple(world.now, TRAFFIC_INTERVAL) {
+                world.report_all_traffic();
+            }
+            world.run_until(world.now + STEP);
+        }
+    }
+
+    /// One tick on separate links. A packet counts as delivered if the kernels' routes, over links
+    /// that are up, lead to its destination.
+    fn trace_routes(world: &mut World, flows: &mut [Flow]) {
+        let began = world.now;
+        for flow in flows.iter_mut().filter(|flow| flow.is_active(began)) {
+            flow.sent += 1;
+            world.send_packet(flow.source, flow.destination);
+            if is_multiple(began, TRAFFIC_INTERVAL) {
+                world.report_traffic(flow.source, flow.destination);
+            }
+        }
+        world.run_until(began + TICK);
+        for flow in flows.iter_mut().filter(|flow| flow.is_active(began)) {
+            let reached = world.trace(flow.source, flow.destination).pop();
+            flow.delivered += u64::from(reached == Some(flow.destination));
+        }
     }
 
     /// Every route that a correct node discovered or used, with the ground truth.
@@ -87,45 +140,5 @@ impl Run {
     pub fn route(&self, flow: &Flow) -> Option<Vec<usize>> {
         let route = self.world.stations[flow.source].node.route(id(flow.destination))?;
         Some(route.path.iter().copied().map(super::cast::index).collect())
-    }
-}
-
-/// Random flows join correct nodes, and start at random in the second after the warm-up.
-fn flows(
-    scenario: &Scenario,
-    index: &BTreeMap<&str, usize>,
-    world: &World,
-    dice: &mut Dice,
-) -> Vec<Flow> {
-    let flow = |source, destination, start| Flow {
-        source,
-        destination,
-        start,
-        asked: start,
-        sent: 0,
-        delivered: 0,
-    };
-    let named = (scenario.flows.iter()).map(|it| {
-        flow(index[it.from.as_str()], index[it.to.as_str()], it.start.unwrap_or(scenario.warm_up))
-    });
-    let correct: Vec<_> = (0..index.len()).filter(|node| world.is_correct(*node)).collect();
-    let random = (0..scenario.random_flows).filter(|_| correct.len() >= 2).map(|_| {
-        let (a, b) = dice.two_of(correct.len());
-        flow(correct[a], correct[b], scenario.warm_up + dice.fraction())
-    });
-    named.chain(random).collect()
-}
-
-impl Flow {
-    fn send(&mut self, world: &mut World, now: f64, tick: u32, rediscover: Option<f64>) {
-        self.sent += 1;
-        world.send_packet(self.source, self.destination);
-        if rediscover.is_some_and(|interval| now - self.asked >= interval) {
-            self.asked = now;
-            world.ask(self.source, self.destination, true);
-        }
-        if tick.is_multiple_of(TICKS_PER_TRAFFIC_REPORT) {
-            world.report_traffic(self.source, self.destination);
-        }
     }
 }

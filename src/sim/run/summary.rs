@@ -8,7 +8,6 @@ use super::Run;
 use crate::metric::Metric;
 use crate::sim::verdict::{Judged, Stage};
 use crate::sim::world::Observed;
-use crate::time::Time;
 
 /// Routes between correct nodes, and how many have each property.
 #[derive(Debug, Default, Serialize)]
@@ -40,10 +39,20 @@ impl Counts {
 pub struct FlowSummary {
     pub from: String,
     pub to: String,
-    /// The share of its packets that had a whole route.
+    /// The share of its packets that had a whole route, or on a shared channel, that arrived.
     pub delivery: f64,
     /// At the end of the run.
     pub path: Option<Vec<String>>,
+}
+
+/// The use of a shared channel, from the end of the warm-up.
+#[derive(Debug, Serialize)]
+pub struct Air {
+    /// Seconds, summed over all senders.
+    pub control_s: f64,
+    pub data_s: f64,
+    /// The largest share of the time for which any one node sent or heard control frames.
+    pub busiest_control_share: f64,
 }
 
 #[derive(Debug, Serialize)]
@@ -62,6 +71,8 @@ pub struct Summary {
     pub flows: Vec<FlowSummary>,
     pub frames: u64,
     pub bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub air: Option<Air>,
     /// How often correct nodes ran the ε check. `dropped.metric_disagreement` counts the failures.
     pub epsilon_checks: u64,
     /// By correct nodes.
@@ -88,9 +99,19 @@ impl Run {
             delivery: flow.delivered as f64 / flow.sent.max(1) as f64,
             path: self.route(flow).map(|path| path.into_iter().map(name).collect()),
         });
+        let air = self.air.as_ref().map(|(sent, heard)| {
+            let busiest = heard.iter().map(|usage| usage.control).max().unwrap_or_default();
+            let span = (self.seconds - self.warm_up).max(f64::EPSILON);
+            Air {
+                control_s: sent.control.as_secs_f64(),
+                data_s: sent.data.as_secs_f64(),
+                busiest_control_share: busiest.as_secs_f64() / span,
+            }
+        });
         Summary {
+            air,
             seed: self.seed,
-            seconds: (world.now - Time::ZERO).as_secs_f64(),
+            seconds: self.seconds,
             metric: world.stations[0].keyring.network().metric,
             nodes: self.names.len(),
             links: hearing.links.len(),

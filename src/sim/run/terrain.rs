@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use std::time::Duration;
 
 use crate::metric::to_fixed;
+use crate::sim::channel::phy::path_loss;
 use crate::sim::medium::Conditions;
 use crate::sim::mobility::{Crowd, Point};
 use crate::sim::scenario::{Link, Medium, Scenario};
@@ -59,9 +60,10 @@ impl<'a> Terrain<'a> {
         for (a, b) in before.difference(&up) {
             world.cut(*a, *b);
         }
-        for ends in
-            up.iter().filter(|ends| self.scenario.medium.drift > 0.0 || !before.contains(ends))
-        {
+        let fades =
+            self.scenario.channel.is_some() && self.crowd.as_ref().is_some_and(Crowd::moves);
+        let changing = self.scenario.medium.drift > 0.0 || fades;
+        for ends in up.iter().filter(|ends| changing || !before.contains(ends)) {
             world.connect(ends.0, ends.1, self.conditions(*ends, now));
         }
         self.last = Some((now, up));
@@ -75,7 +77,13 @@ impl<'a> Terrain<'a> {
         // Steps of the golden angle spread the links' phases evenly.
         let phase = (a * 7 + b) as f64 * 2.399_963;
         let swing = drift * (now / DRIFT_PERIOD * TAU + phase).sin();
+        let by_distance = self.crowd.as_ref().map(|crowd| path_loss(crowd.metres_between(a, b)));
+        let usual = self.scenario.channel.and_then(|it| it.path_loss_db.or(by_distance));
         Conditions {
+            path_loss_db: own(
+                |link| link.path_loss_db,
+                usual.unwrap_or(Conditions::default().path_loss_db),
+            ),
             loss: (own(|link| link.loss, loss) + swing).clamp(0.0, 1.0),
             delay: Duration::from_secs_f64(own(|link| link.delay_ms, delay_ms) / 1000.0),
             jitter: Duration::from_secs_f64(own(|link| link.jitter_ms, jitter_ms) / 1000.0),
