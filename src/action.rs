@@ -6,7 +6,7 @@ use std::ops::Add;
 use crate::identity::{MemberId, Name};
 use crate::metric::LinkMetric;
 use crate::time::Time;
-use crate::wire::{Mac, Pair};
+use crate::wire::{Features, Mac, Pair};
 
 /// The host's number for one of its interfaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,6 +57,8 @@ pub enum Action {
     Remove(Pair),
     /// A lookup has ended.
     Resolved(Target, Result<MemberId, LookupError>),
+    /// An inquiry has ended. `None` if the member did not answer.
+    Described(MemberId, Option<Description>),
     /// The roster has a new certificate for this member.
     Learned(MemberId),
     /// That certificate ends a key of the member's. It must outlast any restart.
@@ -73,6 +75,14 @@ pub enum Action {
     Stalled(MemberId),
     /// This path delivered only so many thousandths of this node's traffic. Likewise.
     Lossy(Vec<MemberId>, u32),
+}
+
+/// What a member says of itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Description {
+    /// The member's own text. `None` for the first release, which does not read the question.
+    pub release: Option<String>,
+    pub features: Features,
 }
 
 /// What the host has exchanged with one member since it last said.

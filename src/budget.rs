@@ -22,11 +22,6 @@ impl Budget {
         Self { burst, refill, full_at: Time::ZERO }
     }
 
-    /// When there will be a token.
-    pub fn ready(&self) -> Time {
-        Time::ZERO + (self.full_at - (Time::ZERO + self.refill * (self.burst - 1)))
-    }
-
     /// Takes a token if there is one.
     pub fn spend(&mut self, now: Time) -> bool {
         let full_at = self.full_at.max(now) + self.refill;
@@ -68,6 +63,5 @@ mod tests {
             (0..10).filter(|_| budget.spend(now)).count()
         };
         assert_eq!([0, 0, 1, 3, 100].map(&mut spent_at), [3, 0, 1, 2, 3]);
-        assert_eq!(budget.ready(), Time::ZERO + Duration::from_secs(101));
     }
 }

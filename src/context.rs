@@ -7,16 +7,24 @@ use std::time::Duration;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
-use crate::action::{Action, Hop};
+use crate::action::{Action, Hop, Port};
 use crate::identity::{Keyring, MacKey, MemberId, SignedCertificate};
-use crate::metric::{LinkMetric, Rules};
+use crate::metric::{LinkMetric, Rules, from_fixed};
+use crate::pacer::{Carrier, Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::ticket::TicketOffice;
 use crate::time::Time;
-use crate::wire::{Message, Ticket, Uplinks};
+use crate::wire::{Broadcast, Features, Message, Ticket, Uplinks};
 
-/// With fewer neighbours than this, every copy of a query is worth relaying.
-pub const CROWD: usize = 8;
+/// The chance that a broadcast each way crosses a link, in thousandths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delivery(pub u32);
+
+impl Delivery {
+    pub fn share(self) -> f64 {
+        from_fixed(self.0)
+    }
+}
 
 /// A member with which the link is up in both directions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +33,15 @@ pub struct Neighbor {
     pub metric: LinkMetric,
     /// It owes an acknowledgement for too long.
     pub stalled: bool,
-    /// Broadcasts get lost on it.
-    pub lossy: bool,
+    pub delivery: Delivery,
+    pub features: Features,
+}
+
+impl Neighbor {
+    /// Whether it loses so many broadcasts that one cannot be relied on to arrive.
+    pub fn is_lossy(&self) -> bool {
+        self.delivery.0 < 900
+    }
 }
 
 /// A message on its way down to the link layer.
@@ -35,7 +50,7 @@ pub struct Outgoing {
     /// `None` for Bcast_L.
     pub to: Option<MemberId>,
     pub message: Message,
-    /// The member whose share of the send queue it takes: this node, or the neighbour it serves.
+    /// The member whose share of the send queue it takes: this node, or the member it serves.
     pub payer: MemberId,
 }
 
@@ -64,8 +79,10 @@ pub struct Context {
     pub keyring: Keyring,
     /// Kept by the link layer and read by the rest.
     pub neighbors: BTreeMap<MemberId, Neighbor>,
-    /// In a crowd, whom each neighbour's last broadcast was for.
+    /// Whom each neighbour's last broadcast was for.
     pub audiences: BTreeMap<MemberId, Vec<MemberId>>,
+    /// One for each interface that is up.
+    pub pacers: BTreeMap<Port, Pacer>,
     /// What this node offers as a gateway.
     pub uplinks: Uplinks,
     pub outbox: VecDeque<Outgoing>,
@@ -90,6 +107,7 @@ impl Context {
             keyring,
             neighbors: BTreeMap::new(),
             audiences: BTreeMap::new(),
+            pacers: BTreeMap::new(),
             uplinks: [false; 2],
             outbox: VecDeque::new(),
             notices: VecDeque::new(),
@@ -106,14 +124,33 @@ impl Context {
         self.send_for(self.me, to, message);
     }
 
-    /// Send_L in answer to, or on behalf of, the neighbour `payer`.
+    /// Send_L in answer to, or on behalf of, the member `payer`.
     pub fn send_for(&mut self, payer: MemberId, to: MemberId, message: Message) {
         self.outbox.push_back(Outgoing { to: Some(to), message, payer });
     }
 
-    /// Bcast_L.
-    pub fn broadcast(&mut self, message: Message) {
+    /// Bcast_L, at once and on every interface. The caller has waited until `ready(class)`.
+    pub fn broadcast(&mut self, class: Class, message: Message) {
+        let bytes = Broadcast::OVERHEAD + message.encode().len();
+        for pacer in self.pacers.values_mut() {
+            pacer.charge(self.now, class, pacer.broadcast_airtime(bytes));
+        }
         self.outbox.push_back(Outgoing { to: None, message, payer: self.me });
+    }
+
+    pub fn pacer(&mut self, port: Port) -> &mut Pacer {
+        self.pacers.entry(port).or_insert_with(|| Pacer::new(Time::ZERO, Carrier::Wire))
+    }
+
+    /// The largest of the interfaces' values for something. A broadcast goes out on all of them, so
+    /// the slowest sets its pace.
+    pub fn slowest<T: Ord + Default>(&self, value: impl Fn(&Pacer) -> T) -> T {
+        self.pacers.values().map(value).max().unwrap_or_default()
+    }
+
+    /// From when every interface may send a frame of this class.
+    pub fn ready(&self, class: Class) -> Time {
+        self.slowest(|pacer| pacer.ready(class))
     }
 
     /// Verifies a certificate, and keeps it if it is news. True if that retires the member's key.

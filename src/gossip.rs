@@ -9,11 +9,12 @@ use std::time::Duration;
 use crate::budget::Budget;
 use crate::context::Context;
 use crate::identity::{MemberId, RosterDigest, SignedCertificate};
+use crate::pacer::Class;
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Inventory, MAX_MESSAGE, Message};
 
-/// Between questions to any neighbours.
+/// Between questions to any neighbours, unless the pacer needs longer to earn one.
 const PACE: Duration = Duration::from_millis(10);
 /// Before the same question to the same neighbour.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -123,7 +124,7 @@ impl Gossip {
     }
 
     pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
-        self.next(cx).map(|(due, _)| due.max(self.next_question))
+        self.next(cx).map(|(due, _)| due.max(self.next_question).max(cx.ready(Class::Upkeep)))
     }
 
     /// The neighbour that has waited longest to be asked.
@@ -133,9 +134,10 @@ impl Gossip {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        let ready = |(due, _): &(Time, _)| cx.now >= self.next_question.max(*due);
+        let ready = |(due, _): &(Time, _)| cx.now >= self.next_question.max(*due).max(cx.ready(Class::Upkeep));
         let Some((_, id)) = self.next(cx).filter(ready) else { return };
-        self.next_question = cx.now + PACE;
+        let earned = cx.slowest(|pacer| pacer.time_to_earn(pacer.exchange_airtime(MAX_MESSAGE, 1.0)));
+        self.next_question = cx.now + PACE.max(earned);
         let peer = self.peer(cx, id);
         let roster = cx.keyring.roster();
         let first = peer.cursor;

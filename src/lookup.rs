@@ -26,6 +26,8 @@ struct Lookup {
     /// How long the plan has been told to search.
     wanted: Time,
     review_due: bool,
+    /// Its deadline has passed, and it waits for a commit.
+    overtime: bool,
 }
 
 #[derive(Default)]
@@ -71,6 +73,7 @@ impl Lookups {
             not_before: Time::ZERO,
             wanted: Time::ZERO,
             review_due: false,
+            overtime: false,
         });
         if fresh && lookup.not_before == Time::ZERO {
             (lookup.asked, lookup.not_before, lookup.review_due) = (cx.now, cx.now, true);
@@ -120,7 +123,11 @@ impl Lookups {
                 origin.sound_route(*id).is_some_and(|route| route.committed >= lookup.not_before)
             });
             let settled = routed.is_some_and(|id| !origin.is_choosing(id) && !srp.is_flooding(id));
-            let over = settled || deadline(forming, lookup.asked) <= cx.now;
+            // A reply that comes late in the search still gets the time for its commit.
+            let late = deadline(forming, lookup.asked) <= cx.now;
+            lookup.overtime = late && lookup.member.is_some_and(|id| origin.is_committing(id));
+            let longest = lookup.asked + LONGEST_WAIT <= cx.now;
+            let over = settled || (late && (routed.is_some() || !lookup.overtime || longest));
             if over {
                 let error =
                     lookup.member.map_or(LookupError::UnknownMember, |_| LookupError::NoRoute);
@@ -131,6 +138,7 @@ impl Lookups {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.pending.values().map(|lookup| deadline(self.forming, lookup.asked)).min()
+        let searching = self.pending.values().filter(|lookup| !lookup.overtime);
+        searching.map(|lookup| deadline(self.forming, lookup.asked)).min()
     }
 }

@@ -106,6 +106,11 @@ impl Cost {
     pub fn clearly_beats(self, other: Self) -> bool {
         self.0 + self.0 / 16 < other.0
     }
+
+    /// Better by enough to be worth a flood: a quarter.
+    pub fn far_beats(self, other: Self) -> bool {
+        self.0 + self.0 / 4 < other.0
+    }
 }
 
 impl Rules {

@@ -12,17 +12,20 @@ use crate::context::{Context, Neighbor, Notice, Outgoing};
 use crate::gateway::{Choice, Gateways};
 use crate::gossip::Gossip;
 use crate::identity::{Keyring, MemberId, SignedCertificate};
+use crate::inquiry::Inquiries;
 use crate::link::Link;
 use crate::lookup::Lookups;
 use crate::metric::Rules;
+use crate::pacer::Carrier;
 use crate::path::{Health, Origin, Route, Transit, Trouble};
 use crate::refusal::Refusal;
 use crate::srp::{Outcome, Srp};
 use crate::time::{Time, earliest};
-use crate::wire::{Mac, Message, Pair, Uplinks};
+use crate::wire::{Message, Pair, Uplinks};
 
-/// How often the host reports what it has sent.
+/// How often the host reports its traffic: usually, and while a busy route's answers are watched.
 pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(200);
+const BUSY_TRAFFIC_INTERVAL: Duration = Duration::from_millis(40);
 
 pub struct Node {
     cx: Context,
@@ -33,6 +36,7 @@ pub struct Node {
     transit: Transit,
     lookups: Lookups,
     gateways: Gateways,
+    inquiries: Inquiries,
 }
 
 impl Node {
@@ -48,15 +52,16 @@ impl Node {
             transit: Transit::new(),
             lookups: Lookups::default(),
             gateways: Gateways::default(),
+            inquiries: Inquiries::default(),
             cx,
         }
     }
 
-    /// An interface can send and receive. `reading` is its links' cost or bandwidth, for the
-    /// metrics that take one from the host.
-    pub fn handle_port_up(&mut self, now: Time, port: Port, mac: Mac, reading: u32) {
+    /// An interface can send and receive, from the address in `own`. `reading` is its links' cost or
+    /// bandwidth, for the metrics that take one from the host.
+    pub fn handle_port_up(&mut self, now: Time, own: Hop, carrier: Carrier, reading: u32) {
         self.step(now, |node| {
-            node.link.port_up(&mut node.cx, port, mac, reading);
+            node.link.port_up(&mut node.cx, own, carrier, reading);
             node.lookups.note_port_up(now);
         });
     }
@@ -98,8 +103,17 @@ impl Node {
         self.step(now, |node| node.lookups.begin(&mut node.cx, &node.origin, target, fresh));
     }
 
+    /// Asks a member which release it runs, and ends in `Action::Described`.
+    pub fn handle_inquiry(&mut self, now: Time, member: MemberId) {
+        self.step(now, |node| node.inquiries.begin(&mut node.cx, &mut node.origin, member));
+    }
+
+    pub fn traffic_interval(&self) -> Duration {
+        if self.origin.awaits_answers(self.cx.now) { BUSY_TRAFFIC_INTERVAL } else { TRAFFIC_INTERVAL }
+    }
+
     /// What the host has exchanged with `destination` since it last said, even if nothing. It says
-    /// so every `TRAFFIC_INTERVAL` for each route of this node's own.
+    /// so every `traffic_interval` for each route of this node's own.
     pub fn handle_traffic(&mut self, now: Time, destination: MemberId, traffic: Traffic) {
         let urgency = self.gateways.urgency(destination);
         self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, traffic, urgency));
@@ -158,9 +172,10 @@ impl Node {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         earliest([
-            self.link.poll_timeout(),
+            self.link.poll_timeout(&self.cx),
             self.gossip.poll_timeout(&self.cx),
-            self.srp.poll_timeout(),
+            self.srp.poll_timeout(&self.cx),
+            self.inquiries.poll_timeout(),
             self.origin.poll_timeout(self.cx.now),
             self.transit.poll_timeout(),
             self.lookups.poll_timeout(),
@@ -256,7 +271,7 @@ impl Node {
     fn dispatch(&mut self, sender: MemberId, message: Message) -> Result<(), Refusal> {
         let Self { cx, gossip, srp, origin, transit, gateways, .. } = self;
         match message {
-            Message::Hello(digest) => gossip.hear_hello(cx, sender, digest),
+            Message::Hello(hello) => gossip.hear_hello(cx, sender, hello.digest),
             Message::Report(_) | Message::Probe(_) => {}
             Message::Inventory(inventory) => gossip.answer(cx, sender, inventory)?,
             Message::Certificates(batch) => gossip.accept(cx, sender, batch),
@@ -276,12 +291,7 @@ impl Node {
                 origin.handle_error(cx, sender, &error)?;
             }
             Message::RouteError(error) => transit.handle_error(cx, sender, error)?,
-            Message::Tally(tally) => {
-                transit.handle_tally(cx, sender, tally)?;
-                if tally.watch && tally.pair.destination == cx.me {
-                    origin.note_peer_watches(cx.now, tally.pair.source);
-                }
-            }
+            Message::Tally(tally) => transit.handle_tally(cx, sender, tally)?,
             Message::Receipt(receipt) if receipt.pair.source == cx.me => {
                 origin.handle_receipt(cx, receipt)?;
                 gateways.note_report(cx.now, receipt.pair.destination, receipt.uplinks);
@@ -296,17 +306,21 @@ impl Node {
         while let Some(notice) = self.cx.notices.pop_front() {
             self.spread(notice);
         }
-        let Self { cx, srp, origin, lookups, gateways, .. } = self;
+        let Self { cx, srp, origin, lookups, gateways, inquiries, .. } = self;
         for outcome in srp.take_outcomes() {
             match outcome {
                 Outcome::Found(discovered) => origin.offer_discovered(cx, discovered),
                 Outcome::Ended(destination) => origin.reconsider(Some(destination)),
+                Outcome::Note { path, note } => inquiries.read(cx, srp, path, note),
+                Outcome::NoteAnswered { by, read: false } => inquiries.note_unread(cx, by),
+                Outcome::NoteAnswered { read: true, .. } => {}
             }
         }
         lookups.press(cx, origin);
         gateways.advance(cx, origin);
         origin.advance(cx, srp);
         lookups.conclude(cx, origin, srp);
+        inquiries.advance(cx, origin, srp);
     }
 
     fn spread(&mut self, notice: Notice) {

@@ -13,6 +13,11 @@ impl Time {
     pub fn as_millis(self) -> u64 {
         self.0 / 1000
     }
+
+    /// No earlier than the origin.
+    pub fn earlier_by(self, span: Duration) -> Self {
+        Self::ZERO + (self - (Self::ZERO + span))
+    }
 }
 
 impl Add<Duration> for Time {

@@ -7,20 +7,25 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::proof::{End, handshake_proof, session_key};
-use super::{encode, transmit};
-use crate::action::Hop;
+use super::encode;
+use super::prospects::Prospects;
+use crate::action::{Action, Hop};
 use crate::budget::{Budget, Shares};
 use crate::context::Context;
 use crate::identity::{MacKey, MemberId, PairKey, SignedCertificate, Tag};
+use crate::pacer::Class;
 use crate::refusal::{Refusal, require};
+use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Body, Handshake, Mac, Nonce, Step};
 
-const NONCE_LIFETIME: Duration = Duration::from_secs(2);
+/// Long enough for a slow answer to a repeated challenge.
+const NONCE_LIFETIME: Duration = LONGEST_WAIT.saturating_mul(2);
 /// Challenges, and responses, to one peer. Frames forged in its name use up no other's turn.
-const FRAMES_PER_PEER: Budget = Budget::new(8, Duration::from_millis(50));
+const FRAMES_PER_PEER: Budget = Budget::new(4, Duration::from_millis(250));
 /// Open challenges to senders that have shown no certificate. Anyone in range can cause those.
 const MAX_STRANGERS: usize = 64;
+
 
 /// A finished handshake.
 pub struct Agreement {
@@ -47,9 +52,7 @@ pub struct Handshakes {
     open: BTreeMap<MemberId, Open>,
     next_sweep: Time,
     strangers: usize,
-    /// Frames that we send before the other side has proved anything.
-    to_members: Budget,
-    to_strangers: Budget,
+    prospects: Prospects,
     /// A new session starts with full allowances, so a peer may not start them at will.
     sessions: Shares,
     /// Certificates that we verify, with the X25519 operation that follows.
@@ -68,21 +71,37 @@ fn frame(
     Body::Handshake(Handshake { step, receiver, nonce, echo, proof, certificate })
 }
 
+/// Sends a frame that the other side has proved nothing to deserve, if the pacer allows it now.
+fn offer(cx: &mut Context, hop: Hop, body: Body<'_>) -> Result<(), Refusal> {
+    let is_challenge = matches!(body, Body::Handshake(Handshake { step: Step::Challenge, .. }));
+    let (now, frame) = (cx.now, encode(cx, body));
+    let pacer = cx.pacer(hop.port);
+    let airtime = pacer.first_contact_airtime(frame.len());
+    // A challenge leaves room for responses, or a crowd would begin handshakes and finish none.
+    let has_room = if is_challenge { pacer.has_room_to_spare(now, Class::Handshake) } else { pacer.ready(Class::Handshake) <= now };
+    require(has_room, Refusal::RateLimited)?;
+    pacer.charge(now, Class::Handshake, airtime);
+    cx.act(Action::Transmit(hop, frame));
+    Ok(())
+}
+
 impl Handshakes {
     pub fn new() -> Self {
         Self {
             open: BTreeMap::new(),
             next_sweep: Time::ZERO,
             strangers: 0,
-            to_members: Budget::new(512, Duration::from_millis(2)),
-            to_strangers: Budget::new(128, Duration::from_millis(10)),
+            prospects: Prospects::default(),
             sessions: Shares::new(8, Duration::from_secs(1)),
             public_key_work: Budget::new(256, Duration::from_millis(5)),
         }
     }
 
-    /// Challenges a sender with which we have no session, within the rate limits.
-    pub fn begin(&mut self, cx: &mut Context, peer: MemberId, hop: Hop) {
+    /// Challenges the sender of a frame for which we have no session, if its link is worth having.
+    pub fn consider(&mut self, cx: &mut Context, (peer, hop): (MemberId, Hop), heard: &Body<'_>) {
+        if matches!(heard, Body::Broadcast(frame) if !self.prospects.admits(cx, peer, frame)) {
+            return;
+        }
         self.sweep(cx.now);
         let stranger = cx.keyring.roster().entry(peer).is_none();
         let revoked = !stranger && cx.keyring.roster().member(peer).is_none();
@@ -93,10 +112,10 @@ impl Handshakes {
         let open = self.open(cx, peer, stranger);
         open.challenged = true;
         let (nonce, its_turn) = (open.nonce, open.challenges.spend(cx.now));
-        let budget = if stranger { &mut self.to_strangers } else { &mut self.to_members };
-        if its_turn && budget.spend(cx.now) {
+        if its_turn {
             let body = frame(cx, Step::Challenge, peer, [nonce, [0; 16]], Tag::default());
-            transmit(cx, hop, body);
+            // The sender's next frame brings another chance.
+            let _ = offer(cx, hop, body);
         }
     }
 
@@ -114,7 +133,7 @@ impl Handshakes {
             let pair = self.pair_key(cx, peer, &handshake.certificate)?;
             let open = self.open(cx, peer, false);
             let (nonce, its_turn) = (open.nonce, open.responses.spend(cx.now));
-            require(its_turn && self.to_members.spend(cx.now), Refusal::RateLimited)?;
+            require(its_turn, Refusal::RateLimited)?;
             let proof = handshake_proof(
                 &pair,
                 Step::Response,
@@ -122,8 +141,7 @@ impl Handshakes {
                 theirs,
             );
             let body = frame(cx, Step::Response, peer, [nonce, theirs.nonce], proof);
-            transmit(cx, hop, body);
-            return Ok(None);
+            return offer(cx, hop, body).map(|()| None);
         }
 
         let open = self.open.get(&peer).ok_or(Refusal::StaleHandshake)?;
@@ -136,6 +154,7 @@ impl Handshakes {
         require(proven, Refusal::BadHandshakeProof)?;
         // The nonce is spent, so no two sessions share keys.
         self.open.remove(&peer);
+        self.prospects.forget(peer);
         let news = cx.keyring.roster().is_news(&handshake.certificate.claims()?);
         if news && cx.learn(handshake.certificate)? {
             // All sessions with this member are about to end. The next handshake will stand.

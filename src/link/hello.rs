@@ -1,88 +1,71 @@
-//! When to say hello: quickly while something is changing, then ever more rarely.
+//! When to say hello: quickly after a change and then ever more rarely, as in Trickle (RFC 6206).
+//!
+//! Loss never hastens a hello. *Periodic* hellos have a share of the channel to themselves, since
+//! neighbours would drop a node that fell silent. The *extra* ones after a change wait for the pacer.
 
 use std::time::Duration;
 
-use super::window::WIDTH;
-use crate::budget::Budget;
 use crate::context::Context;
+use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
 
-/// The interval between hellos when nothing is happening.
-pub const IDLE_INTERVAL: Duration = Duration::from_secs(4);
-/// The longest interval for a node that has no neighbour yet.
+/// The interval between periodic hellos, unless a crowd calls for a longer one.
+pub const USUAL_INTERVAL: Duration = Duration::from_secs(4);
+/// No neighbour is waited for longer, whatever interval it announces.
+pub const LONGEST_INTERVAL: Duration = Duration::from_secs(300);
+/// The interval for a node that has no neighbour yet.
 const LONELY_INTERVAL: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy)]
-pub enum Burst {
-    /// Enough to show whether a new link loses frames at all.
-    Glance,
-    /// Enough to fill the loss window, for a link that does not behave as it reads.
-    Survey,
-}
+/// The shortest interval, for each neighbour.
+const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
+/// A hello's frame without its tags.
+pub const HELLO_BYTES: usize = 31;
 
 pub struct HelloSchedule {
-    due: Time,
-    interval: Duration,
-    /// Hellos left in the present measuring burst.
-    burst: u32,
-    glances: Budget,
-    surveys: Budget,
+    periodic: Time,
+    /// When the next extra hello is due, and the interval that led to it.
+    extra: Option<(Time, Duration)>,
+}
+
+pub fn periodic_interval(pacer: &Pacer) -> Duration {
+    let usual = if pacer.tag_bytes == 0 { LONELY_INTERVAL } else { USUAL_INTERVAL };
+    pacer.hello_interval(HELLO_BYTES).clamp(usual, LONGEST_INTERVAL)
+}
+
+fn shortest_interval(pacer: &Pacer) -> Duration {
+    let paced = pacer.time_to_earn(pacer.broadcast_airtime(HELLO_BYTES));
+    paced.max(GAP_PER_NEIGHBOR * pacer.crowd.saturating_sub(1).max(2))
 }
 
 impl HelloSchedule {
     pub fn new(now: Time) -> Self {
-        Self {
-            due: now,
-            interval: shortest_interval(0),
-            burst: 0,
-            glances: Budget::new(4, Duration::from_secs(15)),
-            surveys: Budget::new(3, Duration::from_secs(120)),
+        Self { periodic: now, extra: Some((now, GAP_PER_NEIGHBOR)) }
+    }
+
+    pub fn due(&self, pacer: &Pacer) -> Time {
+        let extra = self.extra.map(|(due, _)| due.max(pacer.ready(Class::Upkeep)));
+        extra.map_or(self.periodic, |extra| extra.min(self.periodic))
+    }
+
+    pub fn is_periodic(&self, now: Time) -> bool {
+        self.periodic <= now
+    }
+
+    /// There is news for the neighbours, or a new neighbour that must measure its link.
+    pub fn hurry(&mut self, cx: &mut Context, pacer: &Pacer) {
+        let shortest = shortest_interval(pacer);
+        if self.extra.is_none_or(|(_, interval)| interval > shortest) {
+            let soon = cx.now + cx.jitter(shortest);
+            self.extra = Some((self.extra.map_or(soon, |(due, _)| due.min(soon)), shortest));
         }
     }
 
-    pub fn due(&self) -> Time {
-        self.due
+    pub fn sent(&mut self, cx: &mut Context, pacer: &Pacer) {
+        let longest = periodic_interval(pacer);
+        let mut after = |wait: Duration| cx.now + wait * 7 / 8 + cx.jitter(wait / 4);
+        self.periodic = after(longest);
+        // Hellos cost a wire nothing, and each is one more sample of the link's loss.
+        let grow = |it: Duration| if pacer.carrier == Carrier::Wire { it * 9 / 8 } else { it * 3 / 2 };
+        let next = self.extra.map(|(_, interval)| grow(interval).max(shortest_interval(pacer)));
+        self.extra = next.filter(|next| *next < longest).map(|next| (after(next), next));
     }
-
-    /// There is news for the neighbours.
-    pub fn hurry(&mut self, cx: &mut Context, neighbors: usize) {
-        let shortest = shortest_interval(neighbors);
-        if self.interval > shortest {
-            self.interval = shortest;
-            self.due = self.due.min(cx.now + cx.jitter(shortest));
-        }
-    }
-
-    /// Sends hellos for the neighbours to measure loss by, if the budget allows.
-    pub fn start_burst(&mut self, cx: &mut Context, neighbors: usize, burst: Burst) {
-        let (length, budget) = match burst {
-            Burst::Glance => (WIDTH / 8, &mut self.glances),
-            Burst::Survey => (WIDTH, &mut self.surveys),
-        };
-        if self.burst < length / 2 && budget.spend(cx.now) {
-            self.burst = length;
-            self.due = self.due.min(cx.now + cx.jitter(burst_interval(neighbors)));
-        }
-    }
-
-    pub fn sent(&mut self, cx: &mut Context, neighbors: usize) {
-        let longest = if neighbors == 0 { LONELY_INTERVAL } else { IDLE_INTERVAL };
-        let mut wait = self.interval.min(longest);
-        self.interval = (self.interval * 2).min(IDLE_INTERVAL);
-        if self.burst > 0 {
-            self.burst -= 1;
-            wait = wait.min(burst_interval(neighbors));
-        }
-        self.due = cx.now + wait * 7 / 8 + cx.jitter(wait / 4);
-    }
-}
-
-fn shortest_interval(neighbors: usize) -> Duration {
-    Duration::from_millis(10) * neighbors.max(2) as u32
-}
-
-/// In a crowd there are more senders and each hello has more tags, so the pace falls with the
-/// square.
-fn burst_interval(neighbors: usize) -> Duration {
-    Duration::from_millis(2) * neighbors.max(4).pow(2) as u32
 }

@@ -5,7 +5,11 @@
 
 mod handshake;
 mod hello;
+mod interface;
+mod loss;
+mod outbox;
 pub mod proof;
+mod prospects;
 mod pulse;
 mod quality;
 mod receive;
@@ -14,65 +18,20 @@ mod window;
 
 use std::collections::BTreeMap;
 
-pub use session::SEND_TIMEOUT;
-
-use self::handshake::{Agreement, Handshakes};
-use self::hello::{Burst, HelloSchedule};
+use self::handshake::Agreement;
+use self::interface::Interface;
 use self::quality::Quality;
 use self::session::Session;
 use crate::action::{Action, Hop, Port};
 use crate::context::{Context, Neighbor, Notice, Outgoing};
-use crate::identity::{MemberId, sha256};
+use crate::identity::MemberId;
+use crate::pacer::{Carrier, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
-use crate::wire::{Body, Broadcast, Frame, Mac, Message};
+use crate::wire::{Body, Frame, Mac};
 
 /// Sessions on one interface.
 pub const MAX_NEIGHBORS: usize = 256;
-
-/// One interface and the sessions on it.
-struct Interface {
-    mac: Mac,
-    /// The host's reading for a link that it knows nothing more about.
-    reading: u32,
-    counter: u64,
-    hello: HelloSchedule,
-    handshakes: Handshakes,
-    sessions: BTreeMap<MemberId, Session>,
-}
-
-impl Interface {
-    fn broadcast(&mut self, cx: &mut Context, port: Port, message: &[u8]) {
-        self.counter += 1;
-        let (counter, digest) = (self.counter, sha256(&[message]));
-        let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
-        let mut tags: Vec<_> = self.sessions.values().map(tag).collect();
-        let capacity = Broadcast::capacity(message.len()).max(1);
-        let split = tags.len() > capacity;
-        loop {
-            let rest = tags.split_off(capacity.min(tags.len()));
-            let body = Body::Broadcast(Broadcast { counter, split, tags, message });
-            transmit(cx, Hop { port, mac: Mac::BROADCAST }, body);
-            if rest.is_empty() {
-                return;
-            }
-            tags = rest;
-        }
-    }
-
-    /// The neighbours that hellos are paced for. A hub's neighbours may not hear each other, and
-    /// would swamp it if each went by its own count.
-    fn crowd(&self) -> usize {
-        let largest = self.sessions.values().map(|session| session.audience).max();
-        self.sessions.len().max(largest.unwrap_or(0) / 4)
-    }
-
-    fn start_measuring(&mut self, cx: &mut Context, burst: Burst) {
-        if quality::counts_loss(cx.rules.measure) {
-            self.hello.start_burst(cx, self.crowd(), burst);
-        }
-    }
-}
 
 fn encode(cx: &Context, body: Body<'_>) -> Vec<u8> {
     Frame { network: cx.keyring.network_id(), sender: cx.me, body }.encode()
@@ -92,15 +51,15 @@ impl Link {
         Self { interfaces: BTreeMap::new() }
     }
 
-    pub fn port_up(&mut self, cx: &mut Context, port: Port, mac: Mac, reading: u32) {
+    pub fn port_up(&mut self, cx: &mut Context, hop: Hop, carrier: Carrier, reading: u32) {
+        let Hop { port, mac } = hop;
         self.port_down(cx, port);
-        let (hello, handshakes) = (HelloSchedule::new(cx.now), Handshakes::new());
-        let sessions = BTreeMap::new();
-        self.interfaces
-            .insert(port, Interface { mac, reading, counter: 0, hello, handshakes, sessions });
+        cx.pacers.insert(port, Pacer::new(cx.now, carrier));
+        self.interfaces.insert(port, Interface::new(cx.now, port, mac, reading));
     }
 
     pub fn port_down(&mut self, cx: &mut Context, port: Port) {
+        cx.pacers.remove(&port);
         let sessions = self.interfaces.remove(&port).map(|interface| interface.sessions);
         for session in sessions.into_iter().flat_map(BTreeMap::into_values) {
             self.retire(cx, session);
@@ -116,12 +75,10 @@ impl Link {
 
     /// Takes the host's reading for the link to the station at `hop`.
     pub fn set_reading(&mut self, cx: &mut Context, hop: Hop, reading: u32) {
-        if let Some(session) = self.session_at(hop)
-            && session.quality.take_given(reading)
-        {
-            session.report(cx, false);
-            let peer = session.peer;
-            self.publish(cx, peer);
+        if let Some(session) = self.session_at(hop) {
+            session.quality.set_given(reading);
+            session.measure(cx.now);
+            self.send_due(cx, hop.port);
         }
     }
 
@@ -152,7 +109,7 @@ impl Link {
     /// Says hello soon, because the roster's digest has changed.
     pub fn announce(&mut self, cx: &mut Context) {
         for interface in self.interfaces.values_mut() {
-            interface.hello.hurry(cx, interface.crowd());
+            interface.hurry_hello(cx);
         }
     }
 
@@ -160,45 +117,45 @@ impl Link {
     pub fn send(&mut self, cx: &mut Context, Outgoing { to, message, payer }: Outgoing) {
         let Some(peer) = to else {
             let message = message.encode();
-            for (port, interface) in &mut self.interfaces {
-                interface.broadcast(cx, *port, &message);
-            }
-            return;
+            return self.interfaces.values_mut().for_each(|it| it.broadcast(cx, &message));
         };
-        match self.session_in_use(cx, peer) {
-            Some(session) => session.send(cx, message, payer),
-            None => cx.notices.push_back(Notice::Undelivered(peer, message)),
-        }
+        let Some(session) = self.session_in_use(cx, peer) else {
+            return cx.notices.push_back(Notice::Undelivered(peer, message));
+        };
+        session.send(cx, message, payer);
+        let port = session.hop.port;
+        self.send_due(cx, port);
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
-        let deadlines = self.interfaces.values().flat_map(|interface| {
-            interface.sessions.values().map(Session::poll_timeout).chain([interface.hello.due()])
-        });
-        deadlines.min()
+    fn send_due(&mut self, cx: &mut Context, port: Port) {
+        let served = self.interfaces.get_mut(&port).map(|interface| interface.send_due(cx));
+        // A report changes the link's metric as it leaves.
+        served.into_iter().flatten().for_each(|peer| self.publish(cx, peer));
+    }
+
+    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
+        let paced = self.interfaces.values().filter_map(|it| Some((it, cx.pacers.get(&it.port)?)));
+        paced.map(|(interface, pacer)| interface.poll_timeout(pacer)).min()
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        let (mut stalled, mut gone) = (Vec::new(), Vec::new());
+        let (mut changed, mut gone) = (Vec::new(), Vec::new());
         for (port, interface) in &mut self.interfaces {
-            if interface.hello.due() <= cx.now {
-                let hello = Message::Hello(cx.keyring.roster().digest());
-                interface.broadcast(cx, *port, &hello.encode());
-                interface.hello.sent(cx, interface.crowd());
-            }
+            interface.say_hello_if_due(cx);
             for session in interface.sessions.values_mut() {
-                for message in session.handle_timeout(cx) {
-                    cx.notices.push_back(Notice::Undelivered(session.peer, message));
-                }
-                stalled.extend(session.pulse.is_stalled().then_some(session.peer));
-                if session.is_gone(cx.now) {
+                let before = session.as_neighbor();
+                if !session.handle_timeout(cx) {
                     gone.push((session.peer, *port));
                 }
+                changed.extend((session.as_neighbor() != before).then_some(session.peer));
             }
         }
-        stalled.into_iter().for_each(|peer| self.publish(cx, peer));
+        changed.into_iter().for_each(|peer| self.publish(cx, peer));
         for (peer, port) in gone {
             self.close(cx, peer, port);
+        }
+        for port in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            self.send_due(cx, port);
         }
     }
 
@@ -216,19 +173,23 @@ impl Link {
         require(interface.sessions.len() < MAX_NEIGHBORS, Refusal::NeighborTableFull)?;
         let quality = Quality::new(cx.rules.measure, interface.reading);
         interface.sessions.insert(peer, Session::new(cx, agreement, quality));
+        interface.count_crowd(cx);
         Ok(())
     }
 
     fn close(&mut self, cx: &mut Context, peer: MemberId, port: Port) {
-        let interface = self.interfaces.get_mut(&port);
-        if let Some(session) = interface.and_then(|interface| interface.sessions.remove(&peer)) {
+        if let Some(interface) = self.interfaces.get_mut(&port)
+            && let Some(session) = interface.sessions.remove(&peer)
+        {
+            interface.count_crowd(cx);
             self.retire(cx, session);
         }
     }
 
     fn retire(&self, cx: &mut Context, session: Session) {
         let peer = session.peer;
-        cx.notices.extend(session.close().map(|message| Notice::Undelivered(peer, message)));
+        let unsent = session.outbox.into_messages();
+        cx.notices.extend(unsent.map(|message| Notice::Undelivered(peer, message)));
         self.publish(cx, peer);
     }
 

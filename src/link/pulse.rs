@@ -1,11 +1,12 @@
 //! Whether a link still answers, judged well before Send_L gives up on it.
 //!
 //! A link is *stalled* once it has left a message unacknowledged for too long. That is an alarm and
-//! no more: routes over it stay until others are ready. A link that carries a busy route is probed,
-//! so that there is always something for it to acknowledge.
+//! no more: routes over it stay until others are ready. A link that carries a busy one-way flow is
+//! probed, so that there is always something for it to acknowledge.
 
 use std::time::Duration;
 
+use crate::round_trip::Peak;
 use crate::time::Time;
 
 /// How long a request to watch the link holds. Tallies repeat it every second.
@@ -14,8 +15,8 @@ const WATCH_TIME: Duration = Duration::from_millis(2500);
 const PROBE_INTERVALS: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(125)];
 /// Above the 200 ms for which a radio may be away on a scan.
 const LEAST_PATIENCE: Duration = Duration::from_millis(280);
-/// How long a slow answer, or a false alarm, makes us more patient.
-const MEMORY: Duration = Duration::from_secs(30);
+/// For this long after a false alarm, the radio's word is not enough for another.
+const WARY_TIME: Duration = Duration::from_secs(30);
 /// Frames in a row that the radio gave up on, each after its own retries.
 const RADIO_FAILURES: u8 = 3;
 
@@ -24,12 +25,10 @@ pub struct Pulse {
     watched_until: Time,
     /// When the link last showed that it works both ways.
     proved: Time,
-    /// Since when an acknowledgement has been owed.
-    waiting: Option<Time>,
-    /// The longest recent wait for one, and when that is forgotten.
-    slowest: (Duration, Time),
+    /// Since when an acknowledgement has been owed, and how long that usually takes at most.
+    waiting: Option<(Time, Duration)>,
+    slowest: Peak,
     radio_failures: u8,
-    /// Until then the radio's word is not enough, since an alarm proved false.
     wary_until: Time,
     stalled: bool,
 }
@@ -41,7 +40,7 @@ impl Pulse {
             watched_until: Time::ZERO,
             proved: now,
             waiting: None,
-            slowest: (Duration::ZERO, Time::ZERO),
+            slowest: Peak::default(),
             radio_failures: 0,
             wary_until: Time::ZERO,
             stalled: false,
@@ -56,20 +55,20 @@ impl Pulse {
         self.watched_until = now + WATCH_TIME;
     }
 
-    pub fn note_sent(&mut self, now: Time) {
-        self.waiting.get_or_insert(now);
+    /// A message has left, whose acknowledgement is overdue after `timeout`.
+    pub fn note_sent(&mut self, now: Time, timeout: Duration) {
+        self.waiting.get_or_insert((now, timeout));
     }
 
     /// `more` if other messages are still unacknowledged.
     pub fn note_acknowledged(&mut self, now: Time, more: bool) {
-        let took = self.waiting.map_or(Duration::ZERO, |since| now - since);
-        if took >= self.slowest.0 || now >= self.slowest.1 {
-            self.slowest = (took, now + MEMORY);
-        }
+        let waiting = self.waiting.take();
+        self.slowest.sample(now, waiting.map_or(Duration::ZERO, |(since, _)| now - since));
         if std::mem::take(&mut self.stalled) {
-            self.wary_until = now + MEMORY;
+            self.wary_until = now + WARY_TIME;
         }
-        (self.proved, self.waiting, self.radio_failures) = (now, more.then_some(now), 0);
+        self.waiting = waiting.filter(|_| more).map(|(_, timeout)| (now, timeout));
+        (self.proved, self.radio_failures) = (now, 0);
     }
 
     /// A neighbour sends a new probe only once it has our acknowledgement of its last.
@@ -87,24 +86,17 @@ impl Pulse {
         !self.stalled
     }
 
-    fn alarm_due(&self) -> Option<Time> {
-        let since = self.waiting.filter(|_| !self.stalled)?;
-        let slowest = if since < self.slowest.1 { self.slowest.0 } else { Duration::ZERO };
-        Some(since + LEAST_PATIENCE.max(slowest * 3 / 2))
+    pub fn alarm_due(&self) -> Option<Time> {
+        let (since, timeout) = self.waiting.filter(|_| !self.stalled)?;
+        Some(since + LEAST_PATIENCE.max(self.slowest.timeout(since)).max(timeout * 2))
     }
 
-    fn probe_due(&self) -> Option<Time> {
-        let due = self.proved + self.interval;
-        (self.waiting.is_none() && due < self.watched_until).then_some(due)
+    /// When to send a probe, if nothing else is sent first.
+    pub fn probe_due(&self) -> Option<Time> {
+        Some(self.proved + self.interval).filter(|due| *due < self.watched_until)
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
-        self.alarm_due().or(self.probe_due())
-    }
-
-    /// True if a probe should be sent.
-    pub fn handle_timeout(&mut self, now: Time) -> bool {
+    pub fn handle_timeout(&mut self, now: Time) {
         self.stalled |= self.alarm_due().is_some_and(|due| due <= now);
-        self.probe_due().is_some_and(|due| due <= now)
     }
 }

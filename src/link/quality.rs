@@ -2,24 +2,28 @@
 //!
 //! Each end sends its reading by Send_L when it has moved by more than noise, and both compute the
 //! metric from the two readings last sent. So they agree exactly, except while a report is in the
-//! air, and a steady link costs no traffic.
+//! air, and a steady link costs no traffic, however lossy it is.
 
-use super::window::{WIDTH, Window};
+use super::loss::Sample;
+use crate::context::Delivery;
 use crate::metric::{LinkMetric, Measure, Metric, ONE, from_fixed, to_fixed};
 
 /// The delivery ratio below which all links count as equally bad.
 const WORST_DELIVERY: f64 = 0.05;
-/// Until this many broadcasts have been sent, the rest are taken to arrive.
-const MIN_SAMPLES: u32 = 32;
-/// The change in a delivery ratio that is worth a report. Small steps keep the two ends within ε
-/// of each other while one is in the air.
-const DELIVERY_STEP: u32 = 15;
+/// A delivery ratio is reported when the broadcasts counted put it this many standard deviations
+/// from the last one reported, and the difference is at least `LEAST_STEP`.
+const DEVIATIONS: f64 = 1.5;
+const LEAST_STEP: f64 = 0.04;
+/// With this many broadcasts and none lost, a link reads as perfect whatever it read before.
+const CLEAN_RUN: u32 = 16;
 
 #[derive(Clone, Debug)]
 pub struct Quality {
     measure: Measure,
     /// The reading that we last reported.
     ours: u32,
+    /// The host's latest reading, for the metrics that do not count loss.
+    given: u32,
     /// The neighbour's reading, and the counter of the frame that brought it.
     theirs: Option<(u32, u64)>,
 }
@@ -28,7 +32,7 @@ impl Quality {
     /// `given` is the host's reading, for the metrics that do not count loss.
     pub fn new(measure: Measure, given: u32) -> Self {
         let ours = if counts_loss(measure) { ONE } else { given };
-        Self { measure, ours, theirs: None }
+        Self { measure, ours, given, theirs: None }
     }
 
     pub fn reading(&self) -> u32 {
@@ -49,11 +53,12 @@ impl Quality {
         })
     }
 
-    /// Whether more than a twentieth of the broadcasts get lost, either way.
-    pub fn is_lossy(&self, broadcasts: &Window) -> bool {
-        let (arrived, sent) = broadcasts.delivery(WIDTH);
+    /// The chance that a broadcast each way arrives. Where the neighbour reports no loss, its
+    /// direction is taken to be like ours.
+    pub fn delivery(&self, broadcasts: Sample) -> Delivery {
+        let ours = broadcasts.share().max(WORST_DELIVERY);
         let theirs = self.theirs.filter(|_| counts_loss(self.measure));
-        arrived * 20 < sent * 19 || theirs.is_some_and(|(reading, _)| reading < ONE / 20 * 19)
+        Delivery(to_fixed(ours * theirs.map_or(ours, |(reading, _)| ratio(reading))))
     }
 
     pub fn hear_report(&mut self, reading: u32, counter: u64) {
@@ -62,56 +67,38 @@ impl Quality {
         }
     }
 
-    /// Takes a reading from the host. True if it must be reported.
-    pub fn take_given(&mut self, given: u32) -> bool {
-        let noise = match self.measure {
-            Measure::Reported(Metric::Bandwidth) => self.ours / 4,
-            Measure::Reported(Metric::Cost) | Measure::Given => 0,
-            Measure::Reported(_) => return false,
-        };
-        self.move_to(given, noise)
+    pub fn set_given(&mut self, given: u32) {
+        self.given = given;
     }
 
-    /// Takes a reading from the neighbour's broadcasts. True if it must be reported.
-    pub fn take_broadcasts(&mut self, broadcasts: &Window) -> bool {
-        if !counts_loss(self.measure) {
-            return false;
+    /// Whether our reading has moved by more than noise since we reported it.
+    pub fn is_outdated(&self, broadcasts: Sample) -> bool {
+        match self.measure {
+            Measure::Reported(Metric::Hops) => false,
+            Measure::Reported(Metric::Bandwidth) => self.given.abs_diff(self.ours) > self.ours / 4,
+            Measure::Reported(Metric::Cost) | Measure::Given => self.given != self.ours,
+            Measure::Reported(Metric::Etx | Metric::Reliability) => {
+                let reported = from_fixed(self.ours);
+                let moved = (broadcasts.share() - reported).abs() >= LEAST_STEP;
+                let clean = broadcasts.arrived == broadcasts.sent && broadcasts.sent >= CLEAN_RUN;
+                (moved && broadcasts.contradicts(reported, DEVIATIONS))
+                    || (clean && self.ours != ONE)
+            }
         }
-        let (arrived, sent) = broadcasts.delivery(WIDTH);
-        let samples = sent.max(MIN_SAMPLES);
-        let delivery = f64::from(samples - (sent - arrived)) / f64::from(samples);
-        self.move_to(to_fixed(delivery), DELIVERY_STEP)
     }
 
-    /// Whether the latest broadcasts are too unlikely under our reading for the link to be as it
-    /// was. At the idle rate of hellos the window would take minutes to follow.
-    pub fn is_surprised_by(&self, broadcasts: &Window) -> bool {
-        let delivery = ratio(self.ours);
-        let (arrived, sent) = broadcasts.delivery(8);
-        let expected = f64::from(sent) * (1.0 - delivery);
-        let worse = f64::from(sent - arrived) > expected + 3.0 * (expected * delivery).sqrt() + 1.0;
-        let better = broadcasts.delivery(16) == (16, 16) && delivery.powi(16) < 0.002;
-        counts_loss(self.measure) && (worse || better)
-    }
-
-    /// Whether a frame should not have needed this many tries on a link as good as ours reads.
-    pub fn is_surprised_by_tries(&self, tries: usize) -> bool {
-        let theirs = self.theirs.map_or(0, |(reading, _)| reading);
-        let failure = 1.0 - ratio(self.ours) * ratio(theirs);
-        counts_loss(self.measure) && tries > 2 && failure.powi(tries as i32 - 1) < 0.002
-    }
-
-    fn move_to(&mut self, reading: u32, noise: u32) -> bool {
-        let moved = reading.abs_diff(self.ours) > noise;
-        if moved {
-            self.ours = reading;
+    /// The reading for a report that leaves now. From here on it is our half of the metric.
+    pub fn update(&mut self, broadcasts: Sample) -> u32 {
+        if self.is_outdated(broadcasts) {
+            let counted = to_fixed(broadcasts.share());
+            self.ours = if counts_loss(self.measure) { counted } else { self.given };
         }
-        moved
+        self.ours
     }
 }
 
 /// Whether readings are delivery ratios.
-pub fn counts_loss(measure: Measure) -> bool {
+fn counts_loss(measure: Measure) -> bool {
     matches!(measure, Measure::Reported(Metric::Etx | Metric::Reliability))
 }
 
@@ -147,32 +134,20 @@ mod tests {
     }
 
     #[test]
-    fn a_reading_is_the_share_that_arrived_and_moves_only_beyond_noise() {
-        let (mut quality, mut window) =
-            (Quality::new(Measure::Reported(Metric::Etx), 0), Window::default());
-        for counter in (0..400).filter(|counter| counter % 4 != 0) {
-            window.record(counter);
-        }
-        assert!(quality.take_broadcasts(&window) && !quality.take_broadcasts(&window));
-        assert_eq!(quality.reading(), 750);
+    fn a_reading_moves_only_beyond_noise() {
+        let mut quality = Quality::new(Measure::Reported(Metric::Etx), 0);
+        let samples = [(9, 10), (6, 8), (26, 32), (175, 256), (176, 256), (250, 256), (16, 16)];
+        assert_eq!(
+            samples.map(|(arrived, sent)| quality.update(Sample { arrived, sent })),
+            [1000, 750, 750, 684, 684, 977, 1000]
+        );
 
         let mut rate = Quality::new(Measure::Reported(Metric::Bandwidth), 24_000);
-        assert_eq!(
-            [18_000, 30_000, 36_000].map(|given| rate.take_given(given)),
-            [false, false, true]
-        );
-    }
-
-    #[test]
-    fn many_tries_are_a_surprise_only_on_a_link_that_reads_well() {
-        let surprises = |metric, delivery| {
-            let mut quality = Quality::new(Measure::Reported(metric), 0);
-            quality.ours = delivery;
-            quality.hear_report(delivery, 1);
-            (1..=10).find(|tries| quality.is_surprised_by_tries(*tries))
-        };
-        assert_eq!([1000, 900, 600].map(|it| surprises(Metric::Etx, it)), [Some(3), Some(5), None]);
-        assert_eq!(surprises(Metric::Cost, 1000), None);
+        let reported = [18_000, 30_000, 36_000].map(|given| {
+            rate.set_given(given);
+            rate.update(Sample { arrived: 0, sent: 0 })
+        });
+        assert_eq!(reported, [24_000, 24_000, 36_000]);
     }
 
     #[test]
@@ -181,19 +156,5 @@ mod tests {
         quality.hear_report(2, 8);
         quality.hear_report(1, 7);
         assert_eq!(quality.metric(), Some(2));
-    }
-
-    #[test]
-    fn a_clean_link_needs_no_reports_and_a_change_is_noticed() {
-        let mut quality = Quality::new(Measure::Reported(Metric::Etx), 0);
-        let mut window = Window::default();
-        for counter in 0..300 {
-            window.record(counter);
-            assert!(!quality.take_broadcasts(&window) && !quality.is_surprised_by(&window));
-        }
-        window.record(301);
-        assert!(!quality.is_surprised_by(&window));
-        window.record(303);
-        assert!(quality.is_surprised_by(&window));
     }
 }

@@ -1,13 +1,14 @@
 //! Receive_L.
 
-use super::hello::Burst;
+use std::time::Duration;
+
+use super::hello::{LONGEST_INTERVAL, USUAL_INTERVAL};
 use super::{Interface, Link};
 use crate::action::Hop;
-use crate::context::CROWD;
 use crate::context::Context;
 use crate::identity::{MemberId, sha256};
 use crate::refusal::{Refusal, require};
-use crate::wire::{Ack, Body, Broadcast, Frame, Message, Unicast};
+use crate::wire::{Ack, Body, Broadcast, Extension, Frame, Message, Unicast};
 
 /// A message for the layers above, if the frame held one.
 type Received = Result<Option<Message>, Refusal>;
@@ -24,42 +25,43 @@ impl Link {
         require(network == cx.keyring.network_id(), Refusal::OtherNetwork)?;
         require(sender != cx.me, Refusal::OwnIdentity)?;
         require(hop.mac.is_unicast(), Refusal::WrongMac)?;
-        let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
+        let received = self.open(cx, (sender, hop), body);
+        self.publish(cx, sender);
+        self.send_due(cx, hop.port);
+        Ok(received?.map(|message| (sender, message)))
+    }
 
+    fn open(&mut self, cx: &mut Context, (sender, hop): (MemberId, Hop), body: Body<'_>) -> Received {
+        let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
         let session = interface.sessions.get(&sender);
         let known = session.is_some_and(|session| session.hop == hop);
-        if !known && session.is_some_and(|session| !session.has_failed()) {
+        if !known && session.is_some_and(|session| !session.pulse.is_stalled()) {
             // It may be the neighbour's second radio in this cell. If instead the neighbour has a
-            // new address, the probe fails and a handshake follows.
+            // new address, the probe stalls the link and a handshake follows.
             interface.probe(cx, sender);
             return Err(Refusal::WrongMac);
         }
-        let received = match body {
+        match body {
             Body::Handshake(handshake) => {
                 let agreed =
                     interface.handshakes.receive(cx, (sender, hop), interface.mac, handshake)?;
-                if let Some(agreement) = agreed {
-                    self.establish(cx, agreement)?;
-                }
-                return Ok(None);
+                agreed.map_or(Ok(()), |agreement| self.establish(cx, agreement)).map(|()| None)
             }
             _ if !known => {
-                interface.handshakes.begin(cx, sender, hop);
-                return Err(Refusal::NoSession);
+                interface.handshakes.consider(cx, (sender, hop), &body);
+                Err(Refusal::NoSession)
             }
             Body::Broadcast(broadcast) => interface.receive_broadcast(cx, sender, &broadcast),
             Body::Unicast(unicast) => interface.receive_unicast(cx, sender, &unicast),
             Body::Ack(ack) => interface.receive_ack(cx, sender, &ack),
-        };
-        self.publish(cx, sender);
-        Ok(received?.map(|message| (sender, message)))
+        }
     }
 }
 
 impl Interface {
-    fn probe(&mut self, cx: &mut Context, peer: MemberId) {
+    fn probe(&mut self, cx: &Context, peer: MemberId) {
         if let Some(session) = self.sessions.get_mut(&peer) {
-            session.probe(cx, false);
+            session.probe(cx.now);
         }
     }
 
@@ -79,20 +81,27 @@ impl Interface {
         };
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
         session.open_broadcast(cx.now, frame.counter, &sha256(&[frame.message]), tag)?;
-        session.audience = if frame.split { Broadcast::capacity(0) } else { frame.tags.len() };
         require(session.quality.metric().is_some(), Refusal::NoSession)?;
-        if cx.neighbors.len() >= CROWD {
-            let audience = cx.audiences.entry(sender).or_default();
-            audience.clear();
-            audience.extend(frame.tags.iter().map(|(receiver, _)| *receiver));
+        session.measure(cx.now);
+        let message = Message::decode(frame.message)?;
+        match &message {
+            Message::Hello(hello) => {
+                let seconds = hello.extensions.read::<u16>(Extension::HelloInterval).unwrap_or(0);
+                session.loss.hello_interval =
+                    Duration::from_secs(seconds.into()).clamp(USUAL_INTERVAL, LONGEST_INTERVAL);
+            }
+            Message::Query(_) => {}
+            _ => return Err(Refusal::Malformed),
         }
-        if session.measure(cx) {
-            self.start_measuring(cx, Burst::Survey);
+        let audience = cx.audiences.entry(sender).or_default();
+        audience.clear();
+        audience.extend(frame.tags.iter().map(|(receiver, _)| *receiver));
+        // A split broadcast has at least one more frame's worth of tags.
+        let count = if frame.split { 2 * Broadcast::capacity(0) } else { frame.tags.len() };
+        if std::mem::replace(&mut session.audience, count) != count {
+            self.count_crowd(cx);
         }
-        match Message::decode(frame.message)? {
-            message @ (Message::Hello(_) | Message::Query(_)) => Ok(Some(message)),
-            _ => Err(Refusal::Malformed),
-        }
+        Ok(Some(message))
     }
 
     fn receive_unicast(
@@ -114,21 +123,14 @@ impl Interface {
         let first = session.quality.metric().is_none();
         session.quality.hear_report(report.reading, frame.counter);
         if first {
-            self.hello.hurry(cx, self.crowd());
-            self.start_measuring(cx, Burst::Glance);
-        }
-        if report.remeasure {
-            self.start_measuring(cx, Burst::Survey);
+            session.features = report.extensions.read(Extension::Features).unwrap_or_default();
+            self.hurry_hello(cx);
         }
         Ok(None)
     }
 
     fn receive_ack(&mut self, cx: &mut Context, sender: MemberId, ack: &Ack) -> Received {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
-        let tries = session.open_ack(cx.now, ack)?;
-        if session.quality.is_surprised_by_tries(tries) && session.probe(cx, true) {
-            self.start_measuring(cx, Burst::Survey);
-        }
-        Ok(None)
+        session.open_ack(cx.now, ack).map(|()| None)
     }
 }

@@ -1,168 +1,165 @@
-//! One live link to one neighbour: its keys, its replay windows and Send_L's retransmissions.
+//! One live link to one neighbour: its keys, its replay windows, and what it has yet to be sent.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::handshake::Agreement;
-use super::hello::IDLE_INTERVAL;
+use super::loss::Loss;
+use super::outbox::Outbox;
 use super::proof::frame_tag;
 use super::pulse::Pulse;
 use super::quality::Quality;
-use super::transmit;
-use super::window::{Arrival, WIDTH, Window};
+use super::window::{Arrival, Window};
+use super::{encode, transmit};
 use crate::action::{Action, Hop};
 use crate::budget::Budget;
 use crate::context::{Context, Neighbor, Notice};
 use crate::identity::{MacKey, MemberId, Tag};
+use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
-use crate::time::Time;
-use crate::wire::{Ack, Body, Broadcast, Message, Report, Unicast};
+use crate::time::{Time, earliest};
+use crate::wire::{Ack, Body, Broadcast, Extension, Extensions, Features, Message, Report, Unicast};
 
-/// How long each try of Send_L waits for its acknowledgement.
-const WAITS_MS: [u64; 10] = [20, 20, 20, 40, 40, 60, 80, 100, 100, 120];
-/// τ: Send_L delivers or reports failure within this time.
-pub const SEND_TIMEOUT: Duration = Duration::from_millis(600);
-/// A neighbour not heard for this long is probed.
-const SILENCE: Duration = IDLE_INTERVAL.saturating_mul(3);
-/// Unacknowledged messages to one neighbour, in all and on behalf of any one other neighbour.
-const MAX_UNACKED: usize = WIDTH as usize / 2;
-const MAX_UNACKED_PER_PAYER: usize = MAX_UNACKED / 4;
-
-struct Unacked {
-    counter: u64,
-    message: Message,
-    payer: MemberId,
-    tries: usize,
-    due: Time,
-}
+/// The neighbour is gone when Send_L gives up, if this many tries in a row have had no answer.
+const FATAL_TRIES: u32 = 4;
 
 pub struct Session {
     pub peer: MemberId,
     pub hop: Hop,
     pub quality: Quality,
+    pub loss: Loss,
     pub pulse: Pulse,
-    /// How many neighbours its last broadcast had tags for, up to a frame's worth. Only a hint.
+    pub outbox: Outbox,
+    /// What the neighbour announced in its first report.
+    pub features: Features,
+    /// How many neighbours its last broadcast had tags for. Only a hint.
     pub audience: usize,
     send_key: MacKey,
     receive_key: MacKey,
     /// Our last handshake frame, repeated until the peer shows that it has the keys.
     finish: Option<Vec<u8>>,
-    counter: u64,
-    /// The highest counter acknowledged.
-    acknowledged: u64,
-    unacked: VecDeque<Unacked>,
     unicasts: Window,
-    broadcasts: Window,
     heard: Time,
-    /// When Send_L first failed, if nothing has been acknowledged since.
-    first_failure: Option<Time>,
     /// Messages that we will process from this neighbour.
     allowance: Budget,
-    /// Reports that anything other than a changed reading may cause.
+    /// Reports that a frame with no valid tag may cause.
     probes: Budget,
     /// Acknowledgements of repeats, which anyone can cause: of the newest frame, and of older ones.
     repeats: [Budget; 2],
 }
 
+/// The pacer's class for a message that goes to `receiver` by Send_L.
+fn class_of(message: &Message, receiver: MemberId) -> Class {
+    match message {
+        Message::Inventory(_) | Message::Certificates(_) => Class::Upkeep,
+        Message::Query(query) if query.next_in_guide().is_none() && !query.came_by(receiver) => {
+            Class::Surplus
+        }
+        _ => Class::Route,
+    }
+}
+
+fn report(reading: u32) -> Message {
+    let extensions = Extensions::default().with(Extension::Features, &Features::OURS);
+    Message::Report(Report { reading, remeasure: false, extensions })
+}
+
 impl Session {
-    pub fn new(cx: &mut Context, agreement: Agreement, quality: Quality) -> Self {
+    pub fn new(cx: &Context, agreement: Agreement, quality: Quality) -> Self {
         let Agreement { peer, hop, send_key, receive_key, finish } = agreement;
         let mut session = Self {
             peer,
             hop,
             quality,
+            loss: Loss::new(cx.now),
             pulse: Pulse::new(cx.now, cx.me < peer),
+            outbox: Outbox::default(),
+            features: Features::default(),
             audience: 0,
             send_key,
             receive_key,
             finish,
-            counter: 0,
-            acknowledged: 0,
-            unacked: VecDeque::new(),
             unicasts: Window::default(),
-            broadcasts: Window::default(),
             heard: cx.now,
-            first_failure: None,
             allowance: Budget::new(1024, Duration::from_micros(500)),
             probes: Budget::new(2, Duration::from_secs(1)),
-            repeats: [const { Budget::new(MAX_UNACKED as u32, Duration::from_millis(5)) }; 2],
+            repeats: [const { Budget::new(32, Duration::from_millis(20)) }; 2],
         };
-        session.report(cx, false);
+        // The link is of no use until the first reports have crossed.
+        session.outbox.push(cx.now, report(session.quality.reading()), peer, Class::Route);
         session
     }
 
     /// The link as the other layers see it. `None` until the neighbour has reported.
     pub fn as_neighbor(&self) -> Option<Neighbor> {
-        let (metric, lossy) = (self.quality.metric()?, self.quality.is_lossy(&self.broadcasts));
-        Some(Neighbor { hop: self.hop, metric, stalled: self.pulse.is_stalled(), lossy })
+        Some(Neighbor {
+            hop: self.hop,
+            metric: self.quality.metric()?,
+            stalled: self.pulse.is_stalled(),
+            delivery: self.quality.delivery(self.loss.sample()),
+            features: self.features,
+        })
     }
 
-    /// Send_L.
+    /// Send_L. The message waits for the pacer.
     pub fn send(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
-        let share = self.unacked.iter().filter(|unacked| unacked.payer == payer).count();
-        let room =
-            self.unacked.len() < MAX_UNACKED && (share < MAX_UNACKED_PER_PAYER || payer == cx.me);
-        if room {
-            return self.enqueue(cx, message, payer);
+        if self.outbox.has_room(payer, cx.me) {
+            let class = class_of(&message, self.peer);
+            return self.outbox.push(cx.now, message, payer, class);
         }
         cx.count(Refusal::SendQueueFull);
         cx.notices.push_back(Notice::Undelivered(self.peer, message));
     }
 
-    /// Sends our reading, in place of any earlier one still unacknowledged.
-    pub fn report(&mut self, cx: &mut Context, remeasure: bool) {
-        let earlier = self.unacked.iter().position(Unacked::is_report);
-        let earlier = earlier.and_then(|index| self.unacked.remove(index));
-        let asked =
-            |it: &Unacked| matches!(it.message, Message::Report(Report { remeasure: true, .. }));
-        let remeasure = remeasure || earlier.as_ref().is_some_and(asked);
-        let report = Message::Report(Report { reading: self.quality.reading(), remeasure });
-        self.enqueue(cx, report, cx.me);
-        // Were the tries to start over, a stream of reports would keep a dead link up.
-        if let (Some(earlier), Some(newest)) = (earlier, self.unacked.back_mut()) {
-            (newest.tries, newest.due) = (earlier.tries, earlier.due);
+    /// Queues a report, unless one is on its way. It carries the reading as of its first try.
+    fn report(&mut self, now: Time) {
+        if !self.is_reporting() {
+            self.outbox.push(now, report(self.quality.reading()), self.peer, Class::Upkeep);
         }
     }
 
-    /// Checks that the neighbour still hears us. False if that is being done or was done just now.
-    pub fn probe(&mut self, cx: &mut Context, remeasure: bool) -> bool {
-        let wanted = !self.is_probing() && self.probes.spend(cx.now);
-        if wanted {
-            self.report(cx, remeasure);
+    fn is_reporting(&self) -> bool {
+        self.outbox.iter().any(|waiting| matches!(waiting.message, Message::Report(_)))
+    }
+
+    /// Reports our reading if it has changed by more than noise.
+    pub fn measure(&mut self, now: Time) {
+        if self.quality.is_outdated(self.loss.sample()) {
+            self.report(now);
         }
-        wanted
     }
 
-    fn is_probing(&self) -> bool {
-        self.unacked.iter().any(Unacked::is_report)
+    /// Checks that the neighbour still hears us, since a frame that anyone could forge suggests not.
+    pub fn probe(&mut self, now: Time) {
+        if !self.is_reporting() && self.probes.spend(now) {
+            self.report(now);
+        }
     }
 
-    fn enqueue(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
-        self.pulse.note_sent(cx.now);
-        self.counter += 1;
-        let counter = self.counter;
-        self.unacked.push_back(Unacked { counter, message, payer, tries: 0, due: cx.now });
-        self.try_again(cx, self.unacked.len() - 1);
-    }
-
-    fn try_again(&mut self, cx: &mut Context, index: usize) {
-        let unacked = &mut self.unacked[index];
-        unacked.due = cx.now + Duration::from_millis(WAITS_MS[unacked.tries]);
-        unacked.tries += 1;
+    /// Sends the outbox's message at `index`, and gives the airtime to charge for that.
+    pub fn try_sending(&mut self, cx: &mut Context, pacer: &Pacer, index: usize) -> Duration {
+        self.pulse.note_sent(cx.now, self.outbox.timeout());
+        let (counter, waiting) = self.outbox.note_try(cx.now, index);
+        if waiting.tries == 1 && matches!(waiting.message, Message::Report(_)) {
+            waiting.message = report(self.quality.update(self.loss.sample()));
+        }
+        // A message that needs another try has probably used up the radio's retries too.
+        let attempts = f64::from(waiting.tries) / self.quality.delivery(self.loss.sample()).share();
+        let message = &waiting.message.encode();
+        let tag = frame_tag(&self.send_key, Unicast::KIND, counter, message);
+        let frame = encode(cx, Body::Unicast(Unicast { counter, tag, message }));
+        let mut airtime = pacer.exchange_airtime(frame.len(), attempts);
         if let Some(finish) = &self.finish {
+            airtime += pacer.first_contact_airtime(finish.len());
             cx.act(Action::Transmit(self.hop, finish.clone()));
         }
-        let (counter, message) = (unacked.counter, &unacked.message.encode());
-        let tag = frame_tag(&self.send_key, Unicast::KIND, counter, message);
-        transmit(cx, self.hop, Body::Unicast(Unicast { counter, tag, message }));
+        cx.act(Action::Transmit(self.hop, frame));
+        airtime
     }
 
     /// The radio could not deliver a frame to this neighbour.
     pub fn note_radio_failure(&mut self, now: Time) {
-        if self.pulse.note_radio_failure(now)
-            && let Some(oldest) = self.unacked.front_mut()
-        {
-            oldest.due = now;
+        if self.pulse.note_radio_failure(now) {
+            self.outbox.hasten(now);
         }
     }
 
@@ -179,7 +176,7 @@ impl Session {
         claimed: Tag,
     ) -> Result<(), Refusal> {
         self.authenticate(Broadcast::KIND, counter, digest, claimed)?;
-        require(self.broadcasts.record(counter) == Arrival::New, Refusal::ReplayedFrame)?;
+        require(self.loss.record(now, counter), Refusal::ReplayedFrame)?;
         self.admit(now)
     }
 
@@ -203,18 +200,13 @@ impl Session {
         require(arrival == Arrival::New, Refusal::ReplayedFrame)
     }
 
-    /// Returns how many tries the acknowledged message took.
-    pub fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<usize, Refusal> {
+    pub fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<(), Refusal> {
         self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
-        let index = self.unacked.iter().position(|unacked| unacked.counter == ack.counter);
-        let unacked = index.and_then(|index| self.unacked.remove(index));
-        // Behind a long queue it can come after Send_L has given up. The link is alive all the
-        // same.
-        require(unacked.is_some() || ack.counter > self.acknowledged, Refusal::ReplayedFrame)?;
-        self.acknowledged = self.acknowledged.max(ack.counter);
-        (self.heard, self.first_failure) = (now, None);
-        self.pulse.note_acknowledged(now, !self.unacked.is_empty());
-        Ok(unacked.map_or(0, |unacked| unacked.tries))
+        require(self.outbox.acknowledge(now, ack.counter), Refusal::ReplayedFrame)?;
+        self.heard = now;
+        self.pulse.note_acknowledged(now, self.outbox.in_flight() > 0);
+        self.measure(now);
+        Ok(())
     }
 
     fn authenticate(
@@ -237,76 +229,38 @@ impl Session {
         require(self.allowance.spend(now), Refusal::RateLimited)
     }
 
-    /// Updates our reading after a broadcast. True if the link should be measured again.
-    pub fn measure(&mut self, cx: &mut Context) -> bool {
-        let surprised = self.quality.is_surprised_by(&self.broadcasts);
-        if self.quality.take_broadcasts(&self.broadcasts) {
-            self.report(cx, surprised);
-            return surprised;
+    /// When a link with nothing to acknowledge is given something.
+    fn probe_due(&self) -> Option<Time> {
+        let silence = self.heard + self.loss.longest_silence();
+        self.outbox.is_empty().then(|| self.pulse.probe_due().map_or(silence, |it| it.min(silence)))
+    }
+
+    pub fn poll_timeout(&self, pacer: &Pacer) -> Option<Time> {
+        let tries = self.outbox.sendable().map(|(_, it, due)| due.max(pacer.ready(it.class)));
+        earliest([
+            tries.min(),
+            self.outbox.next_expiry(),
+            self.pulse.alarm_due(),
+            self.probe_due(),
+            Some(self.loss.next_miss()),
+        ])
+    }
+
+    /// Gives up on old messages, and queues the probes that are due. False if the neighbour is gone.
+    pub fn handle_timeout(&mut self, cx: &mut Context) -> bool {
+        self.pulse.handle_timeout(cx.now);
+        self.loss.handle_timeout(cx.now);
+        let expired = self.outbox.expire(cx.now);
+        let failed = expired.iter().any(|waiting| waiting.tries > 0);
+        // The neighbour must end up with our reading, or the two ends would disagree for good.
+        if failed || expired.iter().any(|it| matches!(it.message, Message::Report(_))) {
+            self.report(cx.now);
         }
-        surprised && self.probe(cx, true)
-    }
-
-    pub fn poll_timeout(&self) -> Time {
-        let retry = self.unacked.iter().map(|unacked| unacked.due).min();
-        let due = retry.unwrap_or(self.heard + SILENCE);
-        self.pulse.poll_timeout().map_or(due, |pulse| pulse.min(due))
-    }
-
-    /// Retransmits what is due, and returns what Send_L has given up on.
-    pub fn handle_timeout(&mut self, cx: &mut Context) -> Vec<Message> {
-        let mut failed = Vec::new();
-        let mut index = 0;
-        while let Some(unacked) = self.unacked.get(index) {
-            if unacked.due > cx.now {
-                index += 1;
-            } else if unacked.tries < WAITS_MS.len() {
-                self.try_again(cx, index);
-            } else {
-                failed.extend(self.unacked.remove(index).map(|unacked| unacked.message));
-            }
+        cx.notices.extend(expired.into_iter().map(|it| Notice::Undelivered(self.peer, it.message)));
+        self.measure(cx.now);
+        if self.probe_due().is_some_and(|due| due <= cx.now) {
+            self.outbox.push(cx.now, Message::Probe([]), self.peer, Class::Upkeep);
         }
-        if !failed.is_empty() {
-            self.first_failure.get_or_insert(cx.now);
-        }
-        if (!failed.is_empty() || self.heard + SILENCE <= cx.now) && !self.is_probing() {
-            self.report(cx, false);
-        }
-        if self.pulse.handle_timeout(cx.now) {
-            self.enqueue(cx, Message::Probe([]), cx.me);
-        }
-        failed
-    }
-
-    /// Whether a Send_L has failed, and nothing has been acknowledged since.
-    pub fn has_failed(&self) -> bool {
-        self.first_failure.is_some()
-    }
-
-    /// One failed Send_L happens on any lossy link. The neighbour is gone if the probe that
-    /// follows fails too.
-    pub fn is_gone(&self, now: Time) -> bool {
-        self.first_failure.is_some_and(|first| now - first >= SEND_TIMEOUT)
-    }
-
-    /// Ends the session, and returns what was still unacknowledged.
-    pub fn close(self) -> impl Iterator<Item = Message> {
-        self.unacked.into_iter().map(|unacked| unacked.message)
-    }
-}
-
-impl Unacked {
-    fn is_report(&self) -> bool {
-        matches!(self.message, Message::Report(_))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_tries_add_up_to_the_promised_timeout() {
-        assert_eq!(Duration::from_millis(WAITS_MS.iter().sum()), SEND_TIMEOUT);
+        !failed || self.outbox.unanswered < FATAL_TRIES
     }
 }

@@ -6,29 +6,35 @@
 
 use std::time::Duration;
 
+use super::answers::Answers;
 use crate::action::{Traffic, Volume};
 use crate::context::Context;
 use crate::metric::ONE;
+use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Pair, Tally};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// A proven route that carries a trickle is asked about less often, and less still while each
-/// packet draws an answer.
+/// A proven route that carries a trickle is asked about less often.
 const TRICKLE_INTERVAL: Duration = Duration::from_secs(4);
+/// While its packets draw their usual answers, a route is asked about once in this many packets, so
+/// that the audit costs a small part of the flow's own airtime, and at least this often.
+const ANSWERED_PACKETS: u64 = 32;
 const ANSWERED_INTERVAL: Duration = Duration::from_secs(16);
 /// A packet this often is more than a trickle.
 const STEADY_GAP: Duration = Duration::from_millis(350);
-const MISSED_ANSWERS: u64 = 2;
 /// Packets may only be queued, so a shortfall is checked again after this long. A new route is
 /// first judged as soon.
 const RECHECK: Duration = Duration::from_millis(400);
 /// A receipt this late may have stood in a queue, and TCP needs a few such round trips to slow down.
+/// Any relay can delay a receipt, so that excuses a shortfall only for a short time.
 const QUEUED: Duration = Duration::from_millis(100);
+const QUEUE_EXCUSE: Duration = Duration::from_millis(1200);
 /// What it costs to check a shortfall once more, or to forgive it. A stretch without one earns 1.
 const FAVOUR: u8 = 4;
 const MOST_CREDIT: u8 = 3 * FAVOUR;
-const RECEIPT_WAIT: Duration = Duration::from_millis(700);
+/// A receipt is never overdue sooner than this.
+const LEAST_RECEIPT_WAIT: Duration = Duration::from_millis(700);
 /// The share of the bytes below which a route is lossy, in thousandths.
 const GOOD_DELIVERY: u32 = 750;
 /// Packets that show a route to be good, that it drops everything, and that it drops some.
@@ -92,9 +98,7 @@ pub struct Audit {
     sent: Volume,
     /// When the last tally left, and how many packets had by then.
     asked: (Time, u64),
-    /// Packets sent since the destination's last one, and whether it has sent any since that tally.
-    unanswered: u64,
-    answered: bool,
+    answers: Answers,
     /// When each of the last few packets was reported.
     recent: [Option<Time>; ENOUGH_SENT as usize],
     open: Option<Question>,
@@ -104,6 +108,8 @@ pub struct Audit {
     last_arrival: (Volume, u64),
     /// Both counts when that stretch first fell short.
     shortfall: Option<(Volume, u64)>,
+    /// When the present run of shortfalls began.
+    short_since: Time,
     /// Keeps a relay from dropping by turns, and being forgiven each time.
     credit: u8,
     /// Tallies in a row without an answer.
@@ -119,13 +125,13 @@ impl Audit {
         Self {
             sent: Volume::default(),
             asked: (now, 0),
-            unanswered: 0,
-            answered: false,
+            answers: Answers::default(),
             recent: [None; ENOUGH_SENT as usize],
             open: None,
             start: None,
             last_arrival: Default::default(),
             shortfall: None,
+            short_since: now,
             credit: MOST_CREDIT,
             silences: 0,
             wary: true,
@@ -139,9 +145,32 @@ impl Audit {
         self.delivery
     }
 
-    /// Whether the last tally went unanswered.
-    pub fn is_unanswered(&self) -> bool {
-        self.silences > 0
+    /// Whether the open tally has waited too long, on a route whose last commit took `round_trip`.
+    /// Receipts do not set this time, or a relay could stretch it by delaying them alone.
+    pub fn is_overdue(&self, now: Time, round_trip: Duration) -> bool {
+        self.open.is_some() && now - self.asked.0 >= LEAST_RECEIPT_WAIT.max(round_trip * 2)
+    }
+
+    /// A commit that left at `sent` has been confirmed. If it left after the open tally was overdue
+    /// and has overtaken it, then the route is not slow and the receipt was lost or withheld.
+    pub fn note_confirmed(&mut self, sent: Time, round_trip: Duration) -> Option<Verdict> {
+        self.is_overdue(sent, round_trip).then(|| self.give_up_on_receipt())?
+    }
+
+    fn give_up_on_receipt(&mut self) -> Option<Verdict> {
+        self.open = None;
+        self.silences += 1;
+        (self.silences >= 2).then(|| self.conclude(0))
+    }
+
+    /// Whether packets are coming back along this very path at this moment.
+    pub fn is_answered(&self, now: Time) -> bool {
+        self.answers.are_flowing(now)
+    }
+
+    /// Whether the route is busy, and its answers stand in for probes of its links.
+    pub fn awaits_answers(&self) -> bool {
+        self.busy && self.answers.stand_in_for_probes()
     }
 
     pub fn is_busy(&self) -> bool {
@@ -153,19 +182,16 @@ impl Audit {
         (self.open, self.start, self.shortfall, self.silences) = (None, None, None, 0);
     }
 
-    /// Takes the host's report. A relay that swallows tallies gains nothing by it.
-    pub fn note_sent(&mut self, now: Time, traffic: Traffic) -> Option<Verdict> {
+    /// Takes the host's report. `two_way` if the destination's own route is this path backwards.
+    pub fn note_sent(&mut self, now: Time, traffic: Traffic, two_way: bool) -> Option<Verdict> {
         self.sent = self.sent + traffic.sent;
-        self.answered |= traffic.heard > 0;
-        self.unanswered =
-            if traffic.heard > 0 { 0 } else { self.unanswered + traffic.sent.packets };
+        self.answers.note(now, traffic, two_way);
         for _ in 0..traffic.sent.packets.min(ENOUGH_SENT) {
             self.recent.rotate_left(1);
             self.recent[self.recent.len() - 1] = Some(now);
         }
-        self.open.take_if(|_| now - self.asked.0 >= RECEIPT_WAIT)?;
-        self.silences += 1;
-        (self.silences >= 2).then(|| self.conclude(0))
+        let is_lost = self.open.is_some() && now - self.asked.0 >= LONGEST_WAIT;
+        is_lost.then(|| self.give_up_on_receipt())?
     }
 
     /// The tally to send now, if one is due.
@@ -174,29 +200,36 @@ impl Audit {
         let in_doubt = self.shortfall.is_some() || self.silences > 0;
         let steady = self.recent[0]
             .is_some_and(|oldest| cx.now - oldest <= STEADY_GAP * (ENOUGH_SENT as u32 - 1));
-        let answers_stopped = self.answered && self.unanswered >= MISSED_ANSWERS;
+        let answers_stopped = self.answers.have_dwindled();
+        let answered = self.answers.are_usual() && urgency == Urgency::Usual;
+        let busy = packets > 1
+            && elapsed.as_millis() <= BUSY_GAP.as_millis() * u128::from(packets)
+            && steady;
+        // The tally doubles as a probe: a link that does not acknowledge it is reported.
+        let paused = self.open.is_none() && self.awaits_answers() && self.answers.take_pause(cx.now);
         let wait = match packets {
             _ if self.open.is_some() => return None,
-            _ if urgency == Urgency::Now => Duration::ZERO,
+            _ if urgency == Urgency::Now || paused => Duration::ZERO,
             _ if in_doubt => RECHECK,
             0 => return None,
+            // A single packet is not worth an audit.
+            _ if self.start.is_none() && self.sent.packets < 2 => return None,
             _ if self.start.is_none() => Duration::ZERO,
-            ENOUGH_SENT.. if self.wary => RECHECK,
+            ENOUGH_SENT.. if self.wary && (!answered || busy) => RECHECK,
+            ANSWERED_PACKETS.. if answered => INTERVAL,
+            _ if answered => ANSWERED_INTERVAL,
             _ if self.wary || steady || answers_stopped || urgency == Urgency::Close => INTERVAL,
-            _ if self.answered => ANSWERED_INTERVAL,
             _ => TRICKLE_INTERVAL,
         };
         if elapsed < wait {
             return None;
         }
-        self.answered = false;
-        self.busy = packets > 1
-            && elapsed.min(INTERVAL * 2).as_millis() <= BUSY_GAP.as_millis() * u128::from(packets)
-            && steady;
+        self.busy = busy || paused;
+        self.answers.begin_stretch(paused);
         let number = u64::from_be_bytes(cx.random());
         self.asked = (cx.now, self.sent.packets);
         self.open = Some(Question { number, sent: self.sent, answers_stopped });
-        Some(Tally { pair, number, watch: self.busy })
+        Some(Tally { pair, number, watch: self.busy && !self.awaits_answers() })
     }
 
     pub fn awaits(&self, number: u64) -> bool {
@@ -226,8 +259,11 @@ impl Audit {
         let lately = first_shortfall.and_then(|first| Stretch::between(first, counts));
         let judged = lately.filter(|it| it.is_good() && self.credit >= FAVOUR).unwrap_or(stretch);
         // The last favour is kept for the forgiving.
-        let may_wait =
-            judged.share > 0 && now - self.asked.0 >= QUEUED && self.credit >= 2 * FAVOUR;
+        if first_shortfall.is_none() {
+            self.short_since = self.asked.0;
+        }
+        let queued = now - self.asked.0 >= QUEUED && now - self.short_since < QUEUE_EXCUSE;
+        let may_wait = judged.share > 0 && queued && self.credit >= 2 * FAVOUR;
         let confirmed = judged.is_short() && first_shortfall.is_some() && !may_wait;
         if first_shortfall.is_some() {
             self.credit = self.credit.saturating_sub(FAVOUR);

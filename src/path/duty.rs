@@ -1,11 +1,11 @@
 //! This node's place on another member's route, and what it says from there.
 
-use super::COMMIT_WAIT;
 use super::proof::{commit_id, commit_tag, error_tag, voucher_tag};
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
 use crate::metric::LinkMetric;
 use crate::refusal::{Refusal, require};
+use crate::round_trip::LONGEST_WAIT;
 use crate::srp::checks::check_loop_free;
 use crate::time::Time;
 use crate::wire::{Commit, CommitId, Fault, Message, Pair, RouteError, Voucher};
@@ -38,7 +38,7 @@ impl Duty {
         let authentic =
             commit_tag(&key, &id, commit.tickets[position]) == commit.tags[position - 1];
         require(authentic, Refusal::BadCommitTag)?;
-        let (pair, expires) = (Pair { source, destination }, cx.now + COMMIT_WAIT);
+        let (pair, expires) = (Pair { source, destination }, cx.now + LONGEST_WAIT);
         Ok(Self { pair, commit: id, path: path.clone(), position, expires })
     }
 
@@ -62,8 +62,18 @@ impl Duty {
         Ok(voucher)
     }
 
-    pub fn send_back(&self, cx: &mut Context, message: Message) {
-        cx.send_for(self.successor().unwrap_or(self.predecessor()), self.predecessor(), message);
+    /// Passes a message of the source's to the successor, and says so if that link has stalled.
+    pub fn send_on(&self, cx: &mut Context, message: Message) {
+        let Some(successor) = self.successor() else { return };
+        cx.send_for(self.pair.source, successor, message);
+        if cx.neighbors.get(&successor).is_some_and(|link| link.stalled) {
+            self.report(cx, Fault::Stalled);
+        }
+    }
+
+    /// Sends the one answer to such a message back. Both take the source's share of the queues.
+    pub fn answer(&self, cx: &mut Context, message: Message) {
+        cx.send_for(self.pair.source, self.predecessor(), message);
     }
 
     pub fn report(&self, cx: &mut Context, fault: Fault) {
@@ -71,7 +81,7 @@ impl Duty {
             let (pair, commit, reporter) = (self.pair, self.commit, cx.me);
             let tag = error_tag(&key, &commit, reporter, fault);
             let error = RouteError { pair, commit, reporter, fault, tag };
-            cx.send(self.predecessor(), Message::RouteError(error));
+            self.answer(cx, Message::RouteError(error));
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! `origin` and `plan` keep this node's own routes. `transit` serves other members' commits.
 
+mod answers;
 mod audit;
 mod duty;
 mod losses;
@@ -25,6 +26,7 @@ pub use route::Route;
 pub use transit::MAX_PAIRS_PER_SOURCE;
 pub use transit::{Mirror, Transit};
 
+use crate::round_trip::LONGEST_WAIT;
 use crate::ticket::TICKET_LIFETIME;
 
 /// How long a source uses a route after sending its commit.
@@ -33,10 +35,8 @@ pub const ROUTE_LIFETIME: Duration = Duration::from_secs(20);
 pub const TRANSIT_LIFETIME: Duration = Duration::from_secs(22);
 /// A busy route is committed again after this long, and a quiet one after up to twice that.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(8);
-/// How long a commit may wait for its confirm. Send_L reports a broken link sooner.
-const COMMIT_WAIT: Duration = Duration::from_secs(1);
-/// How long a route is looked for before it is given up, as long as ARP would try.
-pub const SEARCH_TIME: Duration = Duration::from_secs(3);
+/// How long a route is looked for before it is given up.
+pub const SEARCH_TIME: Duration = LONGEST_WAIT;
 
 // A renewal shows the tickets of the last confirm.
 const _: () = assert!(ROUTE_LIFETIME.as_secs() < TICKET_LIFETIME.as_secs());

@@ -75,6 +75,16 @@ impl Options {
         Some(self.candidates.remove(index))
     }
 
+    /// The best candidate to take the place of an overdue commit for `path`.
+    pub fn take_rival(&mut self, now: Time, path: &[MemberId]) -> Option<Candidate> {
+        let is_rival = |it: &Candidate| {
+            it.path != path && self.suspects.on(&it.path) <= self.suspects.on(path)
+        };
+        let rivals = self.candidates.iter().enumerate().filter(|(_, it)| is_rival(it));
+        let (index, _) = rivals.min_by_key(|(_, candidate)| self.rank(candidate, now))?;
+        Some(self.candidates.remove(index))
+    }
+
     fn is_worth_a_move(&self, cx: &Context, candidate: &Candidate, current: &Route) -> bool {
         let [new, old] = [&candidate.path, &current.path].map(|path| self.losses.on(path));
         let no_more_failures = self.suspects.on(&candidate.path) <= self.suspects.on(&current.path);

@@ -2,6 +2,7 @@
 //! what the plan then calls for.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::Mirror;
 use super::audit::Urgency;
@@ -83,11 +84,15 @@ impl Origin {
         self.plans.get(&destination).is_some_and(|plan| plan.is_failing(now))
     }
 
-    /// `peer` is having the links of its route to this node probed.
-    pub fn note_peer_watches(&mut self, now: Time, peer: MemberId) {
-        if let Some(plan) = self.plans.get_mut(&peer) {
-            plan.note_peer_watches(now);
-        }
+    /// Whether a commit for this destination is on its way and not yet overdue.
+    pub fn is_committing(&self, destination: MemberId) -> bool {
+        let attempt = self.plans.get(&destination).and_then(|plan| plan.attempt.as_ref());
+        attempt.is_some_and(|attempt| !attempt.overdue)
+    }
+
+    /// Whether some route is so busy that a pause in its answers should be noticed at once.
+    pub fn awaits_answers(&self, now: Time) -> bool {
+        self.plans.values().any(|plan| plan.awaits_answers(now))
     }
 
     /// A receipt that fails changes nothing: the real one may follow.
@@ -110,15 +115,16 @@ impl Origin {
     }
 
     pub fn offer_discovered(&mut self, cx: &Context, discovered: Discovered) {
-        let Discovered { path, metrics, tickets } = discovered;
+        let Discovered { path, metrics, tickets, round_trip } = discovered;
         let cost = Some(cx.rules.cost(path.len() - 1, &metrics));
         let provenance = Provenance::Reply;
-        self.offer(cx, Candidate { path, tickets, cost, provenance, learned: cx.now });
+        self.offer(cx, Candidate { path, tickets, cost, provenance, learned: cx.now, round_trip });
     }
 
     pub fn offer_mirror(&mut self, cx: &Context, Mirror { path, tickets, follow }: Mirror) {
         let provenance = if follow { Provenance::Follow } else { Provenance::Mirror };
-        self.offer(cx, Candidate { path, tickets, cost: None, provenance, learned: cx.now });
+        let (cost, round_trip) = (None, Duration::ZERO);
+        self.offer(cx, Candidate { path, tickets, cost, provenance, learned: cx.now, round_trip });
     }
 
     fn offer(&mut self, cx: &Context, candidate: Candidate) {
@@ -218,7 +224,7 @@ impl Origin {
             }
             // With no neighbour a query would only lengthen ReplyWait.
             let can_ask = !cx.neighbors.is_empty() && !srp.is_flooding(destination);
-            if can_ask && let Some(scope) = plan.take_discovery(cx) {
+            if can_ask && let Some(scope) = plan.take_discovery(cx, srp.reply_timeout()) {
                 srp.discover(cx, destination, scope);
             }
             if plan.poll_timeout(cx.now).is_none() {

@@ -5,11 +5,13 @@ use std::time::Duration;
 use super::audit::{Audit, Urgency, Verdict};
 use super::options::Options;
 use super::route::{Attempt, Candidate, Provenance, Route, relays, uses_link};
-use super::{COMMIT_WAIT, RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
+use super::{RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
 use crate::action::{Action, Finding, Traffic};
 use crate::context::{Context, Notice};
 use crate::identity::MemberId;
 use crate::metric::Cost;
+use crate::pacer::Class;
+use crate::round_trip::LONGEST_WAIT;
 use crate::srp::Scope;
 use crate::time::{Time, earliest};
 use crate::wire::{Message, Pair};
@@ -26,6 +28,8 @@ const ACTIVE_TIME: Duration = Duration::from_secs(5);
 const EARLY_BREAK: Duration = Duration::from_secs(5);
 /// How long a flood waits for a spare's confirm, or for the other end to make the repair.
 const HEAD_START: Duration = Duration::from_millis(100);
+/// A route in doubt stays for as long as a slow discovery and its commit can take.
+const DOUBT_TIME: Duration = LONGEST_WAIT.saturating_mul(2);
 /// Between tries to check a spare.
 const SPARE_RETRY: Duration = Duration::from_secs(2);
 
@@ -78,8 +82,8 @@ pub struct Plan {
     /// A discovery is due even though there is a route.
     pub review_due: bool,
     next_spare_check: Time,
-    /// Until then the destination is watching its own route, and will see a break as soon as we do.
-    peer_watches: Time,
+    /// The path of the destination's own route to this node, this node first.
+    return_path: Vec<MemberId>,
     /// No flood begins before then, unless a review is due.
     flood_after: Time,
     /// The relays of a route that expired unused.
@@ -102,7 +106,7 @@ impl Plan {
             renewal_due: false,
             review_due: false,
             next_spare_check: Time::ZERO,
-            peer_watches: Time::ZERO,
+            return_path: Vec::new(),
             flood_after: Time::ZERO,
             known_way: None,
             remember_until: Time::ZERO,
@@ -138,8 +142,8 @@ impl Plan {
             || self.installed.as_ref().is_some_and(dead)
     }
 
-    pub fn note_peer_watches(&mut self, now: Time) {
-        self.peer_watches = now + SPARE_RETRY;
+    pub fn awaits_answers(&self, now: Time) -> bool {
+        self.is_active(now) && self.installed.as_ref().is_some_and(|it| it.audit.awaits_answers())
     }
 
     pub fn want(&mut self, until: Time) {
@@ -157,18 +161,24 @@ impl Plan {
             self.mark_used(cx);
         }
         let Some(installed) = &mut self.installed else { return };
-        let verdict = installed.audit.note_sent(cx.now, traffic);
-        let moving =
-            self.attempt.as_ref().is_some_and(|it| it.candidate.path != installed.route.path);
-        if installed.doubtful || moving {
-            return installed.audit.interrupt();
+        let Installed { route, audit, doubtful, .. } = installed;
+        let verdict = audit.note_sent(cx.now, traffic, route.path == self.return_path);
+        if self.attempt.as_ref().is_some_and(|attempt| attempt.candidate.path != route.path) {
+            return audit.interrupt();
         }
-        if let Some(tally) = installed.audit.ask(cx, self.pair, urgency) {
-            // A relay may have lost its state.
-            self.renewal_due |= installed.audit.is_unanswered();
-            let next_hop = installed.route.path[1];
+        if *doubtful {
+            return;
+        }
+        // The renewal's confirm, or the lack of one, shows whether the receipt is only slow.
+        self.renewal_due |= self.attempt.is_none() && audit.is_overdue(cx.now, route.round_trip);
+        let next_hop = route.path[1];
+        if let Some(tally) = audit.ask(cx, self.pair, urgency) {
             cx.notices.extend(tally.watch.then_some(Notice::Watch(next_hop)));
             cx.send(next_hop, Message::Tally(tally));
+        }
+        // An alarm that was passed over while answers still came counts once they stop.
+        if cx.neighbors.get(&next_hop).is_some_and(|link| link.stalled) {
+            self.note_link(cx, [cx.me, next_hop], Trouble::Stalled);
         }
         self.weigh(cx, verdict);
     }
@@ -182,11 +192,11 @@ impl Plan {
         // A quiet route is renewed only if its next packet might come too late for that.
         let (busy, age) = (installed.audit.is_busy(), cx.now - installed.route.committed);
         let head_start = if busy { RENEWAL_INTERVAL } else { gap.min(RENEWAL_INTERVAL) };
-        self.renewal_due |= age + head_start >= RENEWAL_INTERVAL * 2;
+        self.renewal_due |= age + head_start + installed.route.round_trip >= RENEWAL_INTERVAL * 2;
 
         let (when, cost_then) = installed.reviewed;
         let (cost, in_use) = (installed.route.cost(cx.rules), cx.now - installed.chosen);
-        let worsened = cost_then.clearly_beats(cost) && cx.now - when >= RENEWAL_INTERVAL;
+        let worsened = cost_then.far_beats(cost) && cx.now - when >= RENEWAL_INTERVAL;
         let overdue = busy
             && (cx.now - when >= REVIEW_INTERVAL || (installed.guided && in_use >= EARLY_BREAK));
         if worsened || (!installed.mirrored && (overdue || installed.review_due <= cx.now)) {
@@ -220,6 +230,9 @@ impl Plan {
     }
 
     pub fn offer(&mut self, now: Time, candidate: Candidate) {
+        if candidate.provenance != Provenance::Reply {
+            self.return_path.clone_from(&candidate.path);
+        }
         // News need not wait for an old spare to fail.
         let trying_old_spare = self.attempt.as_ref().is_some_and(|attempt| {
             let spare = &attempt.candidate;
@@ -237,8 +250,11 @@ impl Plan {
 
     /// The candidate to commit now, if any.
     pub fn choose(&mut self, cx: &Context) -> Option<Candidate> {
-        if self.attempt.is_some() {
-            return None;
+        if let Some(Attempt { candidate, overdue, .. }) = &self.attempt {
+            if !overdue || self.wanted <= cx.now {
+                return None;
+            }
+            return self.options.take_rival(cx.now, &candidate.path);
         }
         let (route, renewal_due) = (sound(&self.installed), std::mem::take(&mut self.renewal_due));
         let renewal = route.filter(|_| renewal_due);
@@ -246,17 +262,19 @@ impl Plan {
             .or_else(|| renewal.map(|route| route.as_candidate(cx.rules, Provenance::Renewal)))
     }
 
-    /// The discovery to begin now, if any. The caller must begin it.
-    pub fn take_discovery(&mut self, cx: &Context) -> Option<Scope> {
+    /// The discovery to begin now, if any. The caller must begin it. A reply is overdue after
+    /// `reply_timeout`.
+    pub fn take_discovery(&mut self, cx: &Context, reply_timeout: Duration) -> Option<Scope> {
         let now = cx.now;
-        let promising = |attempt: &Attempt| attempt.candidate.is_news(attempt.sent);
+        let promising = |attempt: &Attempt| attempt.candidate.is_news(attempt.sent) && !attempt.overdue;
         let lacking = self.sound_route().is_none() && !self.attempt.as_ref().is_some_and(promising);
         let needed = lacking && (self.flood_after..self.wanted).contains(&now);
         if needed
             && !self.review_due
             && let Some(relays) = self.guess(cx)
         {
-            (self.guessed, self.flood_after) = (true, now + HEAD_START);
+            self.guessed = true;
+            self.flood_after = cx.ready(Class::Route).max(now) + HEAD_START.max(reply_timeout);
             return Some(Scope::Along(relays));
         }
         if std::mem::take(&mut self.review_due) || needed {
@@ -308,9 +326,11 @@ impl Plan {
         }
         let Route { path, metrics, committed: since, .. } = installed.route.clone();
         cx.act(Action::Confirmed(Finding { path, metrics, since }));
+        let mut verdict = None;
         match old {
-            Some(old) if old.route.path == installed.route.path && !old.doubtful => {
+            Some(old) if old.route.path == installed.route.path => {
                 (installed.chosen, installed.audit) = (old.chosen, old.audit);
+                verdict = installed.audit.note_confirmed(attempt.sent, old.route.round_trip);
                 if provenance == Provenance::Renewal {
                     installed.reviewed = (old.reviewed.0, old.reviewed.1.min(installed.reviewed.1));
                     (installed.mirrored, installed.review_due) = (old.mirrored, old.review_due);
@@ -331,6 +351,7 @@ impl Plan {
         self.options.remove(|path| path == installed.route.path);
         self.renewal_due = false;
         self.installed = Some(installed);
+        self.weigh(cx, verdict);
     }
 
     /// A route error has come for the attempt. Old routes break all the time, but one that fails
@@ -359,7 +380,7 @@ impl Plan {
     fn doubt(&mut self, now: Time) {
         if let Some(installed) = &mut self.installed {
             installed.doubtful = true;
-            installed.expires = installed.expires.min(now + SEARCH_TIME);
+            installed.expires = installed.expires.min(now + DOUBT_TIME);
         }
         // A route in use is repaired without waiting for the next packet.
         if self.is_active(now) {
@@ -372,6 +393,11 @@ impl Plan {
     }
 
     pub fn note_link(&mut self, cx: &mut Context, link: [MemberId; 2], trouble: Trouble) {
+        // Packets that still come back over the link show that it is only congested.
+        let is_alive = |it: &Installed| uses_link(&it.route.path, link) && it.audit.is_answered(cx.now);
+        if trouble == Trouble::Stalled && self.installed.as_ref().is_some_and(is_alive) {
+            return;
+        }
         if let Some(Installed { route, chosen, doubtful: false, .. }) = &self.installed
             && uses_link(&route.path, link)
             && cx.now - *chosen < EARLY_BREAK
@@ -381,9 +407,11 @@ impl Plan {
         }
         let broken =
             self.installed.as_ref().filter(|it| !it.doubtful && uses_link(&it.route.path, link));
-        let (broken, mirrored) = (broken.is_some(), broken.is_some_and(|it| it.mirrored));
+        // A destination that chose the route, and is busy on it, sees the break as soon as we do.
+        let peer_repairs = broken.is_some_and(|it| it.mirrored && it.audit.awaits_answers());
+        let broken = broken.is_some();
         self.drop_paths(cx, trouble, |path| uses_link(path, link));
-        if broken && (self.options.any() || (mirrored && cx.now < self.peer_watches)) {
+        if broken && (self.options.any() || peer_repairs) {
             self.flood_after = cx.now + HEAD_START;
         }
     }
@@ -416,7 +444,7 @@ impl Plan {
     pub fn poll_timeout(&self, now: Time) -> Option<Time> {
         earliest([
             self.installed.as_ref().map(|installed| installed.expires),
-            self.attempt.as_ref().map(|attempt| attempt.sent + COMMIT_WAIT),
+            self.attempt.as_ref().map(Attempt::deadline),
             self.options.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
             Some(self.flood_after).filter(|after| now < *after),
@@ -426,10 +454,19 @@ impl Plan {
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.options.handle_timeout(cx.now);
-        if let Some(attempt) = self.attempt.as_ref().filter(|it| it.sent + COMMIT_WAIT <= cx.now) {
-            // A broken link would have been reported by now.
-            self.options.suspects.blame(&attempt.candidate.path, cx.now);
-            self.abandon_attempt(cx.now);
+        if let Some(attempt) = self.attempt.as_mut().filter(|it| it.deadline() <= cx.now) {
+            let failed = std::mem::replace(&mut attempt.overdue, true);
+            if !failed {
+                // A broken link would have been reported by now. A late confirm clears the blame.
+                self.options.suspects.blame(&attempt.candidate.path, cx.now);
+            }
+            let is_renewal = |it: &Installed| it.route.path == attempt.candidate.path;
+            let is_renewal = self.installed.as_ref().is_some_and(is_renewal);
+            if failed || (!is_renewal && self.sound_route().is_some()) {
+                self.abandon_attempt(cx.now);
+            } else if is_renewal {
+                self.doubt(cx.now);
+            }
         }
         if self.installed.as_ref().is_some_and(|installed| installed.expires <= cx.now) {
             self.known_way = self.sound_route().map(|route| relays(&route.path).to_vec());

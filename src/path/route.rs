@@ -7,11 +7,14 @@ use crate::context::Context;
 use crate::identity::{MemberId, Purpose};
 use crate::metric::{Cost, LinkMetric, Rules};
 use crate::refusal::{Refusal, require};
+use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Commit, CommitId, Confirm, Message, Ticket};
 
 /// A younger candidate is trusted to work. An older one is tried while a discovery runs too.
 const NEWS_TIME: Duration = Duration::from_secs(1);
+/// A confirm is never overdue sooner than this.
+const LEAST_COMMIT_WAIT: Duration = Duration::from_secs(1);
 
 /// How a candidate became known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +40,8 @@ pub struct Candidate {
     pub cost: Option<Cost>,
     pub provenance: Provenance,
     pub learned: Time,
+    /// As last measured along this path. Zero for a mirror.
+    pub round_trip: Duration,
 }
 
 /// A candidate whose commit is on its way.
@@ -45,6 +50,8 @@ pub struct Attempt {
     pub candidate: Candidate,
     pub commit: CommitId,
     pub sent: Time,
+    /// Its confirm is late. It is still accepted, but another candidate may take its place.
+    pub overdue: bool,
 }
 
 /// A path that every node on it has vouched for.
@@ -56,6 +63,8 @@ pub struct Route {
     pub metrics: Vec<LinkMetric>,
     /// When the commit left. Every link was up at some moment since.
     pub committed: Time,
+    /// From the commit to its confirm.
+    pub round_trip: Duration,
     pub(super) commit: CommitId,
     tickets: Vec<Ticket>,
 }
@@ -89,11 +98,17 @@ impl Candidate {
             commit.tags.push(commit_tag(&cx.keyring.key_to(*node, Purpose::Commit)?, &id, *ticket));
         }
         cx.send(self.path[1], Message::Commit(commit));
-        Ok(Attempt { candidate: self, commit: id, sent: cx.now })
+        Ok(Attempt { candidate: self, commit: id, sent: cx.now, overdue: false })
     }
 }
 
 impl Attempt {
+    /// When it becomes overdue, and once it is, when it has failed.
+    pub fn deadline(&self) -> Time {
+        let expected = (self.candidate.round_trip * 2).clamp(LEAST_COMMIT_WAIT, LONGEST_WAIT);
+        self.sent + if self.overdue { LONGEST_WAIT } else { expected }
+    }
+
     /// Checks the word of every node on the path. A link with a correct node at either end is
     /// therefore real, and its metric one that this node accepted.
     pub fn confirm(
@@ -119,6 +134,7 @@ impl Attempt {
             path: path.clone(),
             metrics,
             committed: self.sent,
+            round_trip: cx.now - self.sent,
             commit: self.commit,
             tickets,
         })
@@ -128,6 +144,10 @@ impl Attempt {
 impl Route {
     pub fn destination(&self) -> MemberId {
         self.path[self.path.len() - 1]
+    }
+
+    pub fn destination_ticket(&self) -> Ticket {
+        self.tickets[self.tickets.len() - 1]
     }
 
     pub fn cost(&self, rules: Rules) -> Cost {
@@ -141,6 +161,7 @@ impl Route {
             cost: Some(self.cost(rules)),
             provenance,
             learned: self.committed,
+            round_trip: self.round_trip,
         }
     }
 }

@@ -73,20 +73,14 @@ impl Entry {
 pub struct Transit {
     entries: BTreeMap<Pair, Entry>,
     next_sweep: Option<Time>,
-    /// By source, and well below a link's allowance, which other pairs need too.
-    commits: Shares,
-    /// Route errors passed on, by the neighbour that sent them.
-    errors: Shares,
     /// By source.
-    tallies: Shares,
+    commits: Shares,
 }
 
 impl Transit {
     pub fn new() -> Self {
-        let shares = || Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(4));
-        let (commits, errors) = (shares(), shares());
-        let tallies = Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(2));
-        Self { entries: BTreeMap::new(), next_sweep: None, commits, errors, tallies }
+        let commits = Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(4));
+        Self { entries: BTreeMap::new(), next_sweep: None, commits }
     }
 
     /// Passes the commit on. At its destination, confirms it and returns the way back.
@@ -105,16 +99,13 @@ impl Transit {
         if let Some(successor) = duty.successor() {
             // The destination will need a ticket of ours for the way back.
             commit.tickets[duty.position] = cx.ticket();
-            cx.send_for(sender, successor, Message::Commit(commit));
-            if cx.neighbors.get(&successor).is_some_and(|link| link.stalled) {
-                duty.report(cx, Fault::Stalled);
-            }
+            duty.send_on(cx, Message::Commit(commit));
             entry.pending = Some(duty);
             return Ok(None);
         }
         let vouchers = vec![duty.voucher(cx, 0)?];
         let confirm = Confirm { pair: duty.pair, commit: duty.commit, vouchers };
-        duty.send_back(cx, Message::Confirm(confirm));
+        duty.answer(cx, Message::Confirm(confirm));
         Ok(Some(Mirror {
             path: commit.path.into_iter().rev().collect(),
             tickets: commit.tickets.into_iter().rev().skip(1).collect(),
@@ -193,7 +184,7 @@ impl Transit {
         if entry.installed.as_ref().and_then(Duty::successor) != Some(sender) {
             cx.act(Action::Install(duty.pair, sender));
         }
-        duty.send_back(cx, Message::Confirm(confirm));
+        duty.answer(cx, Message::Confirm(confirm));
         let expires = cx.now + TRANSIT_LIFETIME;
         entry.installed = entry.pending.take().map(|duty| Duty { expires, ..duty });
         self.next_sweep = earliest([self.next_sweep, Some(expires)]);
@@ -212,8 +203,7 @@ impl Transit {
         let duty = duties.find(|duty| duty.commit == error.commit).ok_or(Refusal::UnknownCommit)?;
         require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
         require(duty.onward().contains(&error.reporter), Refusal::NotOnRoute)?;
-        self.errors.spend(cx.now, sender)?;
-        duty.send_back(cx, Message::RouteError(error));
+        cx.send_for(sender, duty.predecessor(), Message::RouteError(error));
         Ok(())
     }
 
@@ -244,19 +234,18 @@ impl Transit {
         tally: Tally,
     ) -> Result<(), Refusal> {
         let entry = self.entries.get_mut(&tally.pair).ok_or(Refusal::UnknownTally)?;
-        let (predecessor, successor) = match &entry.installed {
-            Some(duty) => (duty.predecessor(), duty.successor()),
-            None if tally.pair.destination == cx.me => (entry.predecessor, None),
+        let predecessor = match &entry.installed {
+            Some(duty) => duty.predecessor(),
+            None if tally.pair.destination == cx.me => entry.predecessor,
             None => return Err(Refusal::UnknownTally),
         };
         require(sender == predecessor, Refusal::WrongPredecessor)?;
         require(entry.tallies.spend(cx.now), Refusal::RateLimited)?;
-        self.tallies.spend(cx.now, tally.pair.source)?;
         entry.tally = Some(tally.number);
-        match successor {
-            Some(successor) => {
-                cx.notices.extend(tally.watch.then_some(Notice::Watch(successor)));
-                cx.send_for(sender, successor, Message::Tally(tally));
+        match &entry.installed {
+            Some(duty) => {
+                cx.notices.extend(duty.successor().filter(|_| tally.watch).map(Notice::Watch));
+                duty.send_on(cx, Message::Tally(tally));
             }
             None => cx.act(Action::Count(tally.pair.source)),
         }
@@ -275,7 +264,7 @@ impl Transit {
         let number = entry.tally.take().ok_or(Refusal::UnknownTally)?;
         let mut receipt = Receipt { pair, number, bytes, uplinks: cx.uplinks, tag: Tag::default() };
         receipt.tag = receipt_tag(&cx.keyring.key_to(source, Purpose::Receipt)?, &receipt);
-        cx.send_for(entry.predecessor, entry.predecessor, Message::Receipt(receipt));
+        cx.send_for(source, entry.predecessor, Message::Receipt(receipt));
         Ok(())
     }
 
@@ -290,7 +279,7 @@ impl Transit {
         let duty = entry.installed.as_ref().ok_or(Refusal::UnknownTally)?;
         require(duty.successor() == Some(sender), Refusal::WrongSuccessor)?;
         entry.tally.take_if(|number| *number == receipt.number).ok_or(Refusal::UnknownTally)?;
-        duty.send_back(cx, Message::Receipt(receipt));
+        duty.answer(cx, Message::Receipt(receipt));
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! Real nodes on a simulated medium, in virtual time.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,9 +11,10 @@ use super::channel::{Arrival, Channel, Settings};
 use super::dice::Dice;
 use super::medium::{Conditions, Medium};
 use super::packets::Packet;
-use crate::action::{Action, Finding, Hop, LookupError, Port, Target, Traffic, Volume};
+use crate::action::{Action, Description, Finding, Hop, LookupError, Port, Target, Traffic, Volume};
 use crate::identity::{Keyring, MemberId};
-use crate::metric::{Measure, Metric, ONE, Rules};
+use crate::metric::{Measure, Metric, ONE, Rules, to_fixed};
+use crate::pacer::Carrier;
 use crate::node::Node;
 use crate::time::Time;
 use crate::wire::{Mac, Message, Pair};
@@ -40,6 +42,8 @@ pub struct Station {
     pub(super) received: BTreeMap<MemberId, u64>,
     /// Packets that wait for a route.
     pub(super) held: BTreeMap<MemberId, Vec<Packet>>,
+    /// When its traffic was last reported.
+    reported: Time,
     timer: Option<Time>,
 }
 
@@ -86,6 +90,7 @@ pub enum Observed {
     /// It judged this path to lose its packets.
     Lossy(Vec<MemberId>),
     Resolved(Target, Result<MemberId, LookupError>),
+    Described(MemberId, Option<Description>),
     /// After this node installed the pair's route, correct nodes would pass its packets round.
     Looped(Pair),
 }
@@ -144,6 +149,7 @@ impl World {
             unreported: BTreeMap::new(),
             received: BTreeMap::new(),
             held: BTreeMap::new(),
+            reported: Time::ZERO,
             timer: None,
         };
         let mut world = Self {
@@ -167,7 +173,10 @@ impl World {
 
     fn power_on(&mut self, node: usize) {
         let mac = self.stations[node].mac;
-        self.with_node(node, |core, now| core.handle_port_up(now, PORT, mac, ONE));
+        let rate = self.channel.as_ref().map(|it| to_fixed(it.settings.broadcast_rate.megabits));
+        let carrier = rate.and_then(NonZeroU32::new).map_or(Carrier::Wire, Carrier::Air);
+        let own = Hop { port: PORT, mac };
+        self.with_node(node, |core, now| core.handle_port_up(now, own, carrier, ONE));
     }
 
     /// As after a power cut: no routes, no memory, and a clock at zero.
@@ -263,15 +272,20 @@ impl World {
         arrives
     }
 
-    /// Tells the source what it has sent, as the daemon does every `TRAFFIC_INTERVAL`.
+    /// Tells the source what it has sent, as the daemon does at intervals.
     pub fn report_traffic(&mut self, source: usize, destination: usize) {
         let more = self.stations[source].unreported.remove(&id(destination)).unwrap_or_default();
         self.with_node(source, |node, now| node.handle_traffic(now, id(destination), more));
     }
 
-    /// The same for every route that a node has of its own.
-    pub fn report_all_traffic(&mut self) {
+    /// The same for every route of every node whose report is due.
+    pub fn report_due_traffic(&mut self) {
         for source in 0..self.stations.len() {
+            let station = &mut self.stations[source];
+            if self.now < station.reported + station.node.traffic_interval() {
+                continue;
+            }
+            station.reported = self.now;
             let routes = self.stations[source].node.routes();
             for destination in Vec::from_iter(routes.map(|route| route.destination())) {
                 self.report_traffic(source, cast::index(destination));
@@ -397,6 +411,7 @@ impl World {
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
             Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
             Action::Stalled(_) | Action::Gateways(_) => {}
+            Action::Described(member, answer) => self.record(node, Observed::Described(member, answer)),
             Action::Lossy(path, _) => self.record(node, Observed::Lossy(path)),
             Action::Count(source) => {
                 let station = &mut self.stations[node];

@@ -3,7 +3,7 @@
 use crate::codec::{Codec, put_list};
 use crate::context::Context;
 use crate::identity::{MacKey, MemberId, Tag};
-use crate::metric::Rules;
+use crate::metric::{Cost, Rules};
 use crate::refusal::{Refusal, require};
 use crate::wire::{Query, Reply, VERSION};
 
@@ -15,9 +15,10 @@ pub fn query_authenticator(key: &MacKey, rules: Rules, query: &Query) -> Tag {
     key.tag(&[&text])
 }
 
-/// A′ = f_K(S, T, Q, Route, MetricList).
-pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply) -> Tag {
-    let mut text = vec![b'R', VERSION, rules.code()];
+/// A′ = f_K(S, T, Q, Route, MetricList). The leading letter says whether T read a note in the query,
+/// so that no relay can make T look like a release that does not.
+pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply, note_read: bool) -> Tag {
+    let mut text = vec![if note_read { b'N' } else { b'R' }, VERSION, rules.code()];
     (reply.pair, reply.id).put(&mut text);
     put_list(&reply.route, &mut text);
     put_list(&reply.metric_list, &mut text);
@@ -27,6 +28,11 @@ pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply) -> Tag {
 /// The node that must have sent this copy of the query.
 pub fn precursor(query: &Query) -> MemberId {
     query.node_list.last().copied().unwrap_or(query.pair.source)
+}
+
+/// The cost of the way that this copy has come.
+pub fn prefix_cost(rules: Rules, query: &Query) -> Cost {
+    rules.cost(query.node_list.len(), &query.metric_list)
 }
 
 /// Steps 2.2.2 and 2.3.2.

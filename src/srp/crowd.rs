@@ -1,22 +1,45 @@
-//! Leaves out a rebroadcast that would reach nobody new.
+//! When to rebroadcast a query among other nodes that are about to, and when not to at all.
 //!
 //! A broadcast's tags show whom its sender hears. They are only a hint: a false one can hold back a
 //! first query, and the thorough one that follows is always relayed.
 
-use crate::context::{CROWD, Context};
+use std::time::Duration;
+
+use super::backlog::QUERY_BYTES;
+use crate::context::Context;
 use crate::identity::MemberId;
 use crate::wire::Query;
 
+/// With fewer neighbours than this, every query is worth relaying.
+const CROWD: usize = 6;
 /// Other relays that must have been heard, so that the source still has routes to choose from.
-const OTHER_RELAYS: usize = 3;
+const OTHER_RELAYS: usize = 2;
+/// The most neighbours that the jitter makes room for.
+const MAX_CONTENDERS: usize = 16;
 
-/// `heard` are the neighbours that have sent us this query.
+/// Time for the other neighbours of a query's sender to rebroadcast it, one after another.
+pub fn window(cx: &Context) -> Duration {
+    let contenders = cx.neighbors.len().saturating_sub(2).min(MAX_CONTENDERS) as u32;
+    cx.slowest(|pacer| pacer.broadcast_airtime(QUERY_BYTES)) * contenders
+}
+
+/// How long to hold a copy from `sender`. One that crossed a lossy link waits longer, so that a
+/// copy by good links can overtake it and only that one is relayed.
+pub fn hold(cx: &mut Context, sender: MemberId) -> Duration {
+    let loss = cx.neighbors.get(&sender).map_or(0.0, |link| 1.0 - link.delivery.share());
+    cx.jitter(window(cx)) + window(cx).mul_f64(2.0 * loss)
+}
+
+/// How many of `senders` addressed their last broadcast to `neighbor`.
+pub fn coverage(cx: &Context, senders: &[MemberId], neighbor: MemberId) -> usize {
+    let audiences = senders.iter().filter_map(|sender| cx.audiences.get(sender));
+    audiences.filter(|audience| audience.contains(&neighbor)).count()
+}
+
+/// Whether a rebroadcast would reach nobody new. `heard` are the neighbours that have sent `query`.
 pub fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bool {
-    let reached = |neighbor: &MemberId| {
-        let hears_it = |sender| cx.audiences.get(sender).is_some_and(|all| all.contains(neighbor));
-        heard.contains(neighbor) || heard.iter().any(hears_it)
-    };
-    query.options.is_empty()
+    let reached = |neighbor: &MemberId| heard.contains(neighbor) || coverage(cx, heard, *neighbor) > 0;
+    !query.is_thorough()
         && cx.neighbors.len() >= CROWD
         && heard.len() > OTHER_RELAYS
         && cx.neighbors.keys().all(reached)

@@ -4,6 +4,8 @@ use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     query_authenticator, query_path, reply_authenticator,
 };
+use super::Outcome;
+use super::mailbox::Mailbox;
 use super::seen::Seen;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
@@ -25,20 +27,21 @@ struct Answered {
 
 pub struct Destination {
     seen: Seen<Answered>,
+    mailbox: Mailbox,
 }
 
 impl Destination {
     pub fn new() -> Self {
-        Self { seen: Seen::new() }
+        Self { seen: Seen::new(), mailbox: Mailbox::default() }
     }
 
-    /// Step 2.3. Nothing is recorded until every check has passed.
+    /// Step 2.3. Nothing is recorded until every check has passed. Returns the query's note, if any.
     pub fn process(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
         query: Query,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Option<Outcome>, Refusal> {
         let mut metrics = query.metric_list.clone();
         if cx.rules.augmented() {
             metrics.push(cx.metric_to(sender)?);
@@ -61,6 +64,7 @@ impl Destination {
         let authentic = query_authenticator(&key, cx.rules, &query) == query.authenticator;
         require(authentic, Refusal::BadQueryAuthenticator)?;
         self.seen.record(cx.now, sender, &query, answer)?;
+        let note = query.has_note().then(|| self.mailbox.open(cx, &query)).transpose()?;
 
         // Step 3.1.
         let mut reply = Reply {
@@ -72,10 +76,10 @@ impl Destination {
             tickets: vec![cx.ticket()],
         };
         let key = cx.keyring.key_to(source, Purpose::Reply)?;
-        reply.authenticator = reply_authenticator(&key, cx.rules, &reply);
+        reply.authenticator = reply_authenticator(&key, cx.rules, &reply, note.is_some());
         // Step 3.2. The sender is the Route's first entry, or S on a one-hop route.
         cx.send_for(sender, sender, Message::Reply(reply));
-        Ok(())
+        Ok(note.map(|note| Outcome::Note { path, note }))
     }
 
     /// With one answer per query, whoever rushes would always be on the route.

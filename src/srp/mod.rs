@@ -7,7 +7,7 @@ mod backlog;
 pub mod checks;
 mod crowd;
 mod destination;
-mod load;
+mod mailbox;
 mod relay;
 mod repair;
 mod seen;
@@ -15,12 +15,12 @@ mod sent;
 mod source;
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 #[cfg(test)]
-pub use backlog::MAX_BACKLOG;
-#[cfg(test)]
-pub use seen::{MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
+pub use {backlog::LIGHT_BURST, backlog::MAX_BACKLOG, mailbox::MAX_NOTES, seen::MAX_QUERIES_PER_NEIGHBOR};
 
+use self::backlog::{Backlog, Turn};
 use self::checks::check_precursor;
 use self::destination::Destination;
 use self::relay::Relay;
@@ -29,11 +29,12 @@ use self::sent::{Placed, Standing};
 use self::source::Source;
 use crate::context::Context;
 use crate::identity::MemberId;
-use crate::link::SEND_TIMEOUT;
 use crate::metric::LinkMetric;
+use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
+use crate::round_trip::LONGEST_WAIT;
 use crate::time::{Time, earliest};
-use crate::wire::{Message, Pair, Query, QueryId, Reply, Ticket};
+use crate::wire::{Extensions, Message, Note, Pair, Query, QueryId, Reply, Ticket};
 
 const MAX_EARLY_PER_NEIGHBOR: usize = 16;
 
@@ -56,6 +57,8 @@ pub struct Discovered {
     pub metrics: Vec<LinkMetric>,
     /// One from each node after S.
     pub tickets: Vec<Ticket>,
+    /// From the query to this reply.
+    pub round_trip: Duration,
 }
 
 #[derive(Debug)]
@@ -63,12 +66,17 @@ pub enum Outcome {
     Found(Discovered),
     /// Step 5: the discovery for this destination has failed or concluded.
     Ended(MemberId),
+    /// A member's note has come along this path, which ends at this node.
+    Note { path: Vec<MemberId>, note: Note },
+    /// A member has received our note, and has proved that it did or did not read it.
+    NoteAnswered { by: MemberId, read: bool },
 }
 
 pub struct Srp {
     source: Source,
     relay: Relay,
     destination: Destination,
+    backlog: Backlog,
     repairs: Repairs,
     /// Replies that wait for their sender's copy of the query, and until when.
     early: VecDeque<(Time, Placed)>,
@@ -78,17 +86,86 @@ pub struct Srp {
 impl Srp {
     pub fn new() -> Self {
         Self {
-            source: Source::new(),
+            source: Source::default(),
             relay: Relay::new(),
             destination: Destination::new(),
-            repairs: Repairs::new(),
+            backlog: Backlog::default(),
+            repairs: Repairs::default(),
             early: VecDeque::new(),
             outcomes: Vec::new(),
         }
     }
 
+    /// Step 1. Call only while no flood for this destination is under way.
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
-        self.source.discover(cx, &mut self.repairs, destination, scope, self.relay.load());
+        let query = self.source.discover(cx, destination, scope);
+        let outcome = query.map(|query| self.send_own(cx, query));
+        cx.count_failure(outcome);
+    }
+
+    /// Sends a note along `path`, which begins at this node. `ticket` is one of the receiver's.
+    /// A note that arrives ends in `Outcome::NoteAnswered`, and one that is lost in nothing.
+    pub fn send_note(&mut self, cx: &mut Context, path: &[MemberId], ticket: Ticket, fields: Extensions) {
+        let [_, relays @ .., receiver] = path else { return };
+        let note = Note { receiver_ticket: ticket, sender_ticket: cx.ticket(), fields };
+        let options = note.to_options(relays).ok_or(Refusal::Malformed);
+        let query = options.and_then(|options| self.source.ask(cx, *receiver, options));
+        let outcome = query.map(|query| self.send_own(cx, query));
+        cx.count_failure(outcome);
+    }
+
+    /// Step 1.2. A flood waits until those that this node is relaying should have passed.
+    fn send_own(&mut self, cx: &mut Context, query: Query) {
+        if let Some(next) = query.next_in_guide() {
+            return cx.send(next, Message::Query(query));
+        }
+        let busy = cx.slowest(Pacer::clear_at) - cx.now;
+        let due = cx.now + busy + cx.jitter(busy);
+        self.backlog.push(cx, query, due, false);
+        self.broadcast_due(cx);
+    }
+
+    /// Step 2.2.
+    fn relay(&mut self, cx: &mut Context, sender: MemberId, query: Query) -> Result<(), Refusal> {
+        let relayed = self.relay.extend(cx, sender, query)?;
+        if let Some(next) = relayed.next_in_guide() {
+            self.relay.record(cx, &relayed)?;
+            // The precursor needs its copy for step 4.2.
+            for receiver in [next, sender] {
+                cx.send_for(sender, receiver, Message::Query(relayed.clone()));
+            }
+            return Ok(());
+        }
+        let due = cx.now + crowd::hold(cx, sender);
+        let is_optional = self.relay.has_relayed(&relayed) && !relayed.is_thorough();
+        self.backlog.push(cx, relayed, due, is_optional);
+        self.broadcast_due(cx);
+        Ok(())
+    }
+
+    fn broadcast_due(&mut self, cx: &mut Context) {
+        while let Some(Turn { query, class, heard }) = self.backlog.pop(cx) {
+            if query.pair.source != cx.me {
+                if let Err(refusal) = self.relay.record(cx, &query) {
+                    cx.count(refusal);
+                    continue;
+                }
+                let (rules, relay) = (cx.rules, &self.relay);
+                self.backlog.prune(cx, &query, |copy| relay.previously_seen(rules, copy));
+            }
+            if crowd::is_needless(cx, &query, &heard) {
+                continue;
+            }
+            if class != Class::Surplus {
+                self.repairs.expect(cx, &query, heard);
+            }
+            cx.broadcast(class, Message::Query(query));
+        }
+    }
+
+    /// After how long a first reply is overdue, by the replies so far.
+    pub fn reply_timeout(&self) -> Duration {
+        self.source.reply_timeout()
     }
 
     pub fn is_flooding(&self, destination: MemberId) -> bool {
@@ -107,7 +184,6 @@ impl Srp {
         query: Query,
     ) -> Result<(), Refusal> {
         self.repairs.hear(sender, |ours| ours.is_copy_of(&query));
-        self.relay.hear(cx, sender, &query);
         let is_source = query.pair.source == cx.me;
         let extended = if is_source {
             let sent = self.source.sent(query.pair.destination, query.id);
@@ -123,9 +199,9 @@ impl Srp {
         } else if is_source {
             Err(Refusal::DuplicateQuery)
         } else if query.pair.destination == cx.me {
-            self.destination.process(cx, sender, query)
+            self.destination.process(cx, sender, query).map(|note| self.outcomes.extend(note))
         } else {
-            self.relay.process(cx, &mut self.repairs, sender, query)
+            self.relay(cx, sender, query)
         }
     }
 
@@ -142,7 +218,7 @@ impl Srp {
         let held = self.early.iter().filter(|(_, placed)| placed.successor() == sender).count();
         require(held < MAX_EARLY_PER_NEIGHBOR, Refusal::NotInForwardList)?;
         cx.send_for(sender, sender, Message::Recall((early.reply.pair, early.reply.id)));
-        self.early.push_back((cx.now + SEND_TIMEOUT, early));
+        self.early.push_back((cx.now + LONGEST_WAIT, early));
         Ok(())
     }
 
@@ -167,9 +243,9 @@ impl Srp {
         match standing {
             Standing::Early => return Ok(Some(placed)),
             Standing::Passed if is_source => {
-                self.outcomes.push(Outcome::Found(self.source.accept(cx, placed)?));
+                self.outcomes.push(self.source.accept(cx, placed)?);
             }
-            Standing::Passed => self.relay.forward(cx, placed)?,
+            Standing::Passed => Relay::forward(cx, placed),
         }
         Ok(None)
     }
@@ -184,8 +260,9 @@ impl Srp {
         }
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
         earliest([
+            self.backlog.poll_timeout(cx),
             self.source.poll_timeout(),
             self.relay.poll_timeout(),
             self.destination.poll_timeout(),
@@ -195,8 +272,9 @@ impl Srp {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        self.source.handle_timeout(cx.now, &mut self.outcomes);
-        self.relay.handle_timeout(cx, &mut self.repairs);
+        self.relay.handle_timeout(cx.now);
+        self.broadcast_due(cx);
+        self.source.handle_timeout(cx, &mut self.outcomes);
         self.repairs.handle_timeout(cx);
         self.destination.handle_timeout(cx.now);
         while self.early.front().is_some_and(|(until, _)| *until <= cx.now) {

@@ -1,77 +1,71 @@
 //! Makes up for lost broadcasts, one hop at a time.
 //!
-//! A neighbour that has a query is heard to relay or answer it. One that stays silent, and may well
-//! have missed it, is sent our copy by Send_L.
+//! A neighbour that has a query is heard to relay or answer it. One that stays silent is sent our
+//! copy by Send_L, if it may well have missed ours and had little chance to hear anyone else's.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::load::Load;
-use crate::budget::Budget;
-use crate::context::{Context, Neighbor};
+use super::crowd::{coverage, window};
+use crate::context::Context;
 use crate::identity::MemberId;
+use crate::pacer::Class;
 use crate::time::Time;
 use crate::wire::{Message, Query};
 
-/// Time for our jitter, the neighbour's, and both frames.
-const PAUSE: Duration = Duration::from_millis(30);
-/// In a crowd, others' copies make up for the rest.
+/// Time for both frames, on top of the neighbour's jitter.
+const PAUSE: Duration = Duration::from_millis(20);
+/// A neighbour that this many other relays addressed is left to them.
+const ENOUGH_SENDERS: usize = 2;
 const MAX_REPAIRS: usize = 4;
 
 struct Pending {
     due: Time,
     query: Query,
-    silent: Vec<MemberId>,
+    /// The neighbours that have shown that they have the query.
+    heard: Vec<MemberId>,
 }
 
-/// Holds only the last moments' queries, whose rate the source and the relay limit.
-pub struct Repairs {
-    pending: VecDeque<Pending>,
-    /// A flooder must not be able to multiply its queries.
-    budget: Budget,
-}
+/// Holds only the last moments' broadcasts, whose rate the pacer limits.
+#[derive(Default)]
+pub struct Repairs(VecDeque<Pending>);
 
 impl Repairs {
-    pub fn new() -> Self {
-        Self { pending: VecDeque::new(), budget: Budget::new(128, Duration::from_millis(10)) }
-    }
-
-    /// We are broadcasting `query`.
-    pub fn expect(&mut self, cx: &Context, query: &Query, load: Load) {
-        let next_in_guide = query.next_in_guide();
-        let at_risk = |(id, link): &(&MemberId, &Neighbor)| match next_in_guide {
-            Some(next) => next == **id,
-            None => link.lossy || (query.is_thorough() && load.is_calm()),
-        };
-        let lacks_it = |id: &MemberId| *id != query.pair.source && !query.node_list.contains(id);
-        let neighbors = cx.neighbors.iter().filter(at_risk).map(|(id, _)| *id);
-        let silent: Vec<_> = neighbors.filter(lacks_it).collect();
-        if !silent.is_empty() {
-            self.pending.push_back(Pending { due: cx.now + PAUSE, query: query.clone(), silent });
+    /// We are broadcasting `query`, which these neighbours have sent us.
+    pub fn expect(&mut self, cx: &Context, query: &Query, heard: Vec<MemberId>) {
+        if query.is_thorough() || cx.neighbors.values().any(|link| link.is_lossy()) {
+            let due = cx.now + PAUSE + window(cx) * 3;
+            self.0.push_back(Pending { due, query: query.clone(), heard });
         }
     }
 
     /// `neighbor` has shown that it has the queries that `same` picks.
     pub fn hear(&mut self, neighbor: MemberId, same: impl Fn(&Query) -> bool) {
-        for pending in self.pending.iter_mut().filter(|pending| same(&pending.query)) {
-            pending.silent.retain(|silent| *silent != neighbor);
+        for pending in &mut self.0 {
+            if same(&pending.query) && !pending.heard.contains(&neighbor) {
+                pending.heard.push(neighbor);
+            }
         }
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.pending.front().map(|pending| pending.due)
+        self.0.front().map(|pending| pending.due)
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         while self.poll_timeout().is_some_and(|due| due <= cx.now) {
-            let Some(Pending { query, mut silent, .. }) = self.pending.pop_front() else { break };
-            for _ in 0..silent.len().min(MAX_REPAIRS) {
+            let Some(Pending { query, heard, .. }) = self.0.pop_front() else { break };
+            let at_risk = cx.neighbors.iter().filter(|(_, it)| it.is_lossy() || query.is_thorough());
+            let mut silent: Vec<_> = at_risk.map(|(id, _)| *id).collect();
+            silent.retain(|id| {
+                !query.came_by(*id) && !heard.contains(id) && coverage(cx, &heard, *id) < ENOUGH_SENDERS
+            });
+            let affordable = if cx.ready(Class::Surplus) <= cx.now { MAX_REPAIRS } else { 0 };
+            for _ in 0..silent.len().min(affordable) {
                 let destination = silent.iter().position(|id| *id == query.pair.destination);
                 let chosen = destination.unwrap_or_else(|| cx.below(silent.len()));
                 let neighbor = silent.swap_remove(chosen);
-                if self.budget.spend(cx.now) {
-                    cx.send_for(neighbor, neighbor, Message::Query(query.clone()));
-                }
+                cx.send_for(neighbor, neighbor, Message::Query(query.clone()));
             }
         }
     }

@@ -1,18 +1,16 @@
 //! The table behind PreviouslySeen: recent queries, each charged to the neighbour that brought it.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
 
-use super::source::REPLY_WAIT_MAX;
 use crate::identity::MemberId;
 use crate::refusal::{Refusal, require};
+use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Pair, Query, QueryId};
 
-/// No source waits longer for a reply.
-pub const QUERY_LIFETIME: Duration = REPLY_WAIT_MAX.saturating_add(Duration::from_millis(400));
-pub const MAX_QUERIES_PER_NEIGHBOR: usize = 512;
-const MAX_QUERIES: usize = 16 * MAX_QUERIES_PER_NEIGHBOR;
+/// Above what a correct neighbour's pacer lets it relay while a query is remembered.
+pub const MAX_QUERIES_PER_NEIGHBOR: usize = 2048;
+const MAX_QUERIES: usize = 4 * MAX_QUERIES_PER_NEIGHBOR;
 /// What a neighbour may still add when the table is full, so that a few cannot shut out the rest.
 const RESERVED_PER_NEIGHBOR: usize = 16;
 
@@ -46,10 +44,6 @@ impl<T> Seen<T> {
         Self { copies: BTreeMap::new(), expiries: VecDeque::new(), shares: BTreeMap::new() }
     }
 
-    pub fn count(&self) -> usize {
-        self.expiries.len()
-    }
-
     /// The copies of this same query.
     pub fn copies(&self, query: &Query) -> impl Iterator<Item = &T> + use<'_, T> {
         self.copies.get(&Key::of(query)).into_iter().flatten()
@@ -81,7 +75,7 @@ impl<T> Seen<T> {
         *share += 1;
         let key = Key::of(query);
         self.copies.entry(key.clone()).or_default().push_back(copy);
-        self.expiries.push_back((now + QUERY_LIFETIME, key, payer));
+        self.expiries.push_back((now + LONGEST_WAIT, key, payer));
         Ok(())
     }
 

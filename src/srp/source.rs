@@ -1,111 +1,100 @@
 //! The querying node: steps 1, 2.1, 4.5, 4.6 and 5.
+//!
+//! The paper's ReplyWait ends a discovery and starts the next. Here it only starts the next: a query
+//! stays open for `LONGEST_WAIT`, or whoever answers first could shut out every slower route.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::checks::{check_members, query_authenticator, reply_authenticator};
-use super::load::Load;
-use super::repair::Repairs;
+use super::crowd::window;
 use super::sent::{Placed, SentQuery};
 use super::{Discovered, Outcome, Scope};
 use crate::action::{Action, Finding};
-use crate::budget::Budget;
 use crate::codec::Codec;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
+use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
-use crate::time::Time;
-use crate::wire::{Message, Pair, Query, QueryId};
+use crate::round_trip::{LONGEST_WAIT, RoundTrip};
+use crate::time::{Time, earliest};
+use crate::wire::{Pair, Query, QueryId};
 
-pub const REPLY_WAIT_MIN: Duration = Duration::from_millis(200);
-pub const REPLY_WAIT_MAX: Duration = Duration::from_millis(1600);
-/// From the one to the other.
-const DOUBLINGS: u8 = 3;
+const REPLY_WAIT_MIN: Duration = Duration::from_millis(200);
+/// The longest first ReplyWait. Any relay can make the replies that it carries slow.
+const FIRST_WAIT_MAX: Duration = Duration::from_millis(800);
+const REPLY_WAIT_MAX: Duration = Duration::from_millis(3200);
+/// From `REPLY_WAIT_MIN` to `REPLY_WAIT_MAX`.
+const DOUBLINGS: u8 = 4;
 /// How long a longer ReplyWait is remembered after the discovery that failed.
 const BACK_OFF_MEMORY: Duration = Duration::from_secs(2);
+const MAX_OPEN_PER_DESTINATION: usize = 16;
 
-/// The current route discovery for one destination.
-struct Discovery {
-    /// `None` if the query was held back.
-    sent: Option<SentQuery>,
+/// A query whose replies are accepted.
+struct Open {
+    sent: SentQuery,
     started: Time,
-    reply_wait: Duration,
+    answered: bool,
+}
+
+/// The latest flood for one destination. No other begins until it has ended.
+struct Flood {
+    started: Time,
+    ends: Time,
     /// The floods before it that went unanswered.
     failures: u8,
     answered: bool,
-    guided: bool,
 }
 
-impl Discovery {
-    /// Step 5.2: once answered, it lasts only ReplyWait_min.
-    fn ends(&self) -> Time {
-        self.started + if self.answered { REPLY_WAIT_MIN } else { self.reply_wait }
-    }
-}
-
+#[derive(Default)]
 pub struct Source {
-    current: BTreeMap<MemberId, Discovery>,
+    /// By destination, oldest first.
+    open: BTreeMap<MemberId, VecDeque<Open>>,
+    floods: BTreeMap<MemberId, Flood>,
     /// How often in a row each destination has not answered, and when we forget that.
     backed_off: BTreeMap<MemberId, (u8, Time)>,
-    floods: Budget,
+    /// From a query to its first reply.
+    round_trip: RoundTrip,
 }
 
 impl Source {
-    pub fn new() -> Self {
-        Self {
-            current: BTreeMap::new(),
-            backed_off: BTreeMap::new(),
-            floods: Budget::new(100, Duration::from_millis(20)),
-        }
-    }
-
     /// Whether a flood for this destination is under way.
     pub fn is_flooding(&self, destination: MemberId) -> bool {
-        self.current.get(&destination).is_some_and(|discovery| !discovery.guided)
+        self.floods.contains_key(&destination)
     }
 
-    /// Step 1, unless a flood for this destination is under way. One that follows a failure is
-    /// always thorough.
+    /// After how long a first reply is overdue, by the replies so far.
+    pub fn reply_timeout(&self) -> Duration {
+        self.round_trip.timeout().unwrap_or_default().min(FIRST_WAIT_MAX)
+    }
+
+    /// Step 1. The caller sends the query. A flood that follows a failure is always thorough.
     pub fn discover(
         &mut self,
         cx: &mut Context,
-        repairs: &mut Repairs,
         destination: MemberId,
         scope: Scope,
-        load: Load,
-    ) {
-        if self.is_flooding(destination) {
-            return;
+    ) -> Result<Query, Refusal> {
+        if let Scope::Along(relays) = scope {
+            return self.ask(cx, destination, (Query::GUIDED, relays).to_bytes());
         }
-        let guided = matches!(scope, Scope::Along(_));
-        let backed_off = if guided { None } else { self.backed_off.remove(&destination) };
+        let backed_off = self.backed_off.remove(&destination);
         let failures = backed_off.filter(|(_, until)| cx.now < *until).map_or(0, |it| it.0);
-        let options = match scope {
-            Scope::Along(relays) => (Query::GUIDED, relays).to_bytes(),
-            Scope::Flood if failures == 0 => Vec::new(),
-            Scope::Flood | Scope::Thorough => vec![Query::THOROUGH],
-        };
-        let sent = require(failures < 2 || !load.holds_back(cx), Refusal::RateLimited)
-            .and_then(|()| self.ask(cx, destination, options));
-        let sent = sent.inspect_err(|it| cx.count(*it)).ok();
-        if let Some(sent) = &sent {
-            repairs.expect(cx, &sent.query, load);
-        }
-        let reply_wait = (load.least_wait() * (1 << failures)).min(REPLY_WAIT_MAX);
-        let discovery =
-            Discovery { sent, started: cx.now, reply_wait, failures, answered: false, guided };
-        self.current.insert(destination, discovery);
+        let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + window(cx) * 8) * (1 << failures);
+        let ends = cx.now + reply_wait.min(REPLY_WAIT_MAX);
+        self.floods.insert(destination, Flood { started: cx.now, ends, failures, answered: false });
+        let thorough = failures > 0 || scope == Scope::Thorough;
+        self.ask(cx, destination, if thorough { vec![Query::THOROUGH] } else { Vec::new() })
     }
 
-    fn ask(
+    /// Step 1.1. Q is random, so it does not repeat after a restart.
+    pub fn ask(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
         options: Vec<u8>,
-    ) -> Result<SentQuery, Refusal> {
+    ) -> Result<Query, Refusal> {
         let key = cx.keyring.key_to(destination, Purpose::Query)?;
-        require(self.floods.spend(cx.now), Refusal::RateLimited)?;
-        // Step 1.1. Q is random, so it does not repeat after a restart.
         let mut query = Query {
             pair: Pair { source: cx.me, destination },
             id: cx.random(),
@@ -115,49 +104,81 @@ impl Source {
             metric_list: Vec::new(),
         };
         query.authenticator = query_authenticator(&key, cx.rules, &query);
-        // Step 1.2.
-        cx.broadcast(Message::Query(query.clone()));
-        Ok(SentQuery::new(cx, query))
+        let open = self.open.entry(destination).or_default();
+        if open.len() == MAX_OPEN_PER_DESTINATION {
+            open.pop_front();
+        }
+        let sent = SentQuery::new(cx, query.clone());
+        open.push_back(Open { sent, started: cx.now, answered: false });
+        Ok(query)
     }
 
-    /// The query of the current discovery, if this is its Q.
+    fn find(&mut self, destination: MemberId, id: QueryId) -> Option<&mut Open> {
+        self.open.get_mut(&destination)?.iter_mut().find(|open| open.sent.query.id == id)
+    }
+
+    /// The open query that has this Q.
     pub fn sent(&mut self, destination: MemberId, id: QueryId) -> Option<&mut SentQuery> {
-        self.current.get_mut(&destination)?.sent.as_mut().filter(|sent| sent.query.id == id)
+        self.find(destination, id).map(|open| &mut open.sent)
     }
 
     /// Steps 4.5 and 4.6, for a reply that has passed 4.1 to 4.3.
-    pub fn accept(&mut self, cx: &mut Context, placed: Placed) -> Result<Discovered, Refusal> {
+    pub fn accept(&mut self, cx: &mut Context, placed: Placed) -> Result<Outcome, Refusal> {
         let Placed { reply, path, metrics, .. } = placed;
         let destination = reply.pair.destination;
+        let open = self.find(destination, reply.id).ok_or(Refusal::UnknownQuery)?;
         let key = cx.keyring.key_from(destination, Purpose::Reply)?;
-        let authentic = reply_authenticator(&key, cx.rules, &reply) == reply.authenticator;
-        require(authentic, Refusal::BadReplyAuthenticator)?;
+        let is_authentic =
+            |note_read| reply_authenticator(&key, cx.rules, &reply, note_read) == reply.authenticator;
+        let has_note = open.sent.query.has_note();
+        let note_read = has_note && is_authentic(true);
+        require(note_read || is_authentic(false), Refusal::BadReplyAuthenticator)?;
+        if has_note {
+            return Ok(Outcome::NoteAnswered { by: destination, read: note_read });
+        }
         check_members(cx, &path)?;
-        let discovery = self.current.get_mut(&destination).ok_or(Refusal::UnknownQuery)?;
-        discovery.answered = true;
-        let since = discovery.started;
+        let (since, round_trip) = (open.started, cx.now - open.started);
+        if !std::mem::replace(&mut open.answered, true) {
+            self.round_trip.sample(round_trip);
+        }
+        self.backed_off.remove(&destination);
+        // Step 5.2: once answered, a discovery lasts only ReplyWait_min.
+        if let Some(flood) = self.floods.get_mut(&destination) {
+            (flood.answered, flood.ends) = (true, flood.started + REPLY_WAIT_MIN);
+        }
         cx.act(Action::Discovered(Finding { path: path.clone(), metrics: metrics.clone(), since }));
         let tickets = reply.tickets.into_iter().rev().collect();
-        Ok(Discovered { path, metrics, tickets })
+        Ok(Outcome::Found(Discovered { path, metrics, tickets, round_trip }))
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.current.values().map(Discovery::ends).min()
+        let closing = self.open.values().flat_map(VecDeque::front).map(|it| it.started + LONGEST_WAIT);
+        earliest([closing.min(), self.floods.values().map(|flood| flood.ends).min()])
     }
 
     /// Step 5. Whoever still wants a route calls `discover` again, which completes 5.1.
-    pub fn handle_timeout(&mut self, now: Time, outcomes: &mut Vec<Outcome>) {
+    pub fn handle_timeout(&mut self, cx: &Context, outcomes: &mut Vec<Outcome>) {
+        let now = cx.now;
         self.backed_off.retain(|_, (_, until)| now < *until);
-        self.current.retain(|&destination, discovery| {
-            let ended = discovery.ends() <= now;
-            if ended {
-                outcomes.push(Outcome::Ended(destination));
+        self.open.retain(|_, open| {
+            open.retain(|open| now < open.started + LONGEST_WAIT);
+            !open.is_empty()
+        });
+        let channel_clear = cx.slowest(Pacer::clear_at).max(cx.ready(Class::Flood)) + REPLY_WAIT_MIN / 2;
+        self.floods.retain(|&destination, flood| {
+            // While other floods fill the channel, a retry would only make the reply later.
+            if flood.ends <= now && !flood.answered {
+                flood.ends = channel_clear.min(flood.started + REPLY_WAIT_MAX);
             }
-            if ended && !discovery.answered && !discovery.guided {
-                let failures = (discovery.failures + 1).min(DOUBLINGS);
+            if now < flood.ends {
+                return true;
+            }
+            outcomes.push(Outcome::Ended(destination));
+            if !flood.answered {
+                let failures = (flood.failures + 1).min(DOUBLINGS);
                 self.backed_off.insert(destination, (failures, now + BACK_OFF_MEMORY));
             }
-            !ended
+            false
         });
     }
 }

@@ -73,10 +73,13 @@ impl Handshake {
 
 impl Broadcast<'_> {
     pub const KIND: u8 = 2;
+    /// The bytes of a frame besides its tags and its message.
+    pub const OVERHEAD: usize = HEADER_LENGTH + 10;
+    pub const BYTES_PER_TAG: usize = 20;
 
     /// How many tags fit in a frame beside a message of this length.
     pub fn capacity(message_length: usize) -> usize {
-        (MAX_FRAME - HEADER_LENGTH - 10).saturating_sub(message_length) / 20
+        (MAX_FRAME - Self::OVERHEAD).saturating_sub(message_length) / Self::BYTES_PER_TAG
     }
 }
 

@@ -1,6 +1,6 @@
 //! What one neighbour says to another inside a broadcast or unicast frame.
 
-use super::{MAX_HOPS, Nonce};
+use super::{Extensions, MAX_HOPS, MAX_OPTIONS, Nonce};
 use crate::codec::{Codec, Malformed, Reader, fields};
 use crate::identity::{MemberId, RosterDigest, SignedCertificate, Tag};
 use crate::metric::LinkMetric;
@@ -19,14 +19,23 @@ pub struct Pair {
 }
 fields!(Pair { source, destination });
 
-/// The sender's half of the link's metric. It also serves to probe a quiet neighbour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Hello {
+    pub digest: RosterDigest,
+    pub extensions: Extensions,
+}
+fields!(Hello { digest, extensions });
+
+/// The sender's half of the link's metric, and what the sender supports. Each session begins with
+/// one in each direction.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     pub reading: u32,
-    /// Asks for a burst of hellos to measure the link by.
+    /// A released node asks for a burst of hellos with this. It is neither set nor obeyed here.
     pub remeasure: bool,
+    pub extensions: Extensions,
 }
-fields!(Report { reading, remeasure });
+fields!(Report { reading, remeasure, extensions });
 
 /// "Between these addresses I hold these serials. Send me what I lack."
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,7 +59,8 @@ pub struct Query {
     pub metric_list: Vec<LinkMetric>,
 }
 fields!(Query {
-    pair, id, options <= 128, authenticator, node_list <= MAX_HOPS - 1, metric_list <= MAX_HOPS - 1
+    pair, id, options <= MAX_OPTIONS, authenticator,
+    node_list <= MAX_HOPS - 1, metric_list <= MAX_HOPS - 1
 });
 
 impl Query {
@@ -68,6 +78,11 @@ impl Query {
     pub fn is_copy_of(&self, other: &Self) -> bool {
         (self.pair, self.id, self.authenticator) == (other.pair, other.id, other.authenticator)
             && self.options == other.options
+    }
+
+    /// Whether `node` is the source of this copy or one of its relays.
+    pub fn came_by(&self, node: MemberId) -> bool {
+        self.pair.source == node || self.node_list.contains(&node)
     }
 
     /// The node that should take a guided query from here.
@@ -244,7 +259,7 @@ macro_rules! messages {
 }
 
 messages! {
-    1 Hello(RosterDigest),
+    1 Hello(Hello),
     2 Report(Report),
     3 Inventory(Inventory),
     4 Certificates(Vec<SignedCertificate>),

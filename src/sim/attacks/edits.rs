@@ -199,7 +199,7 @@ fn resign(agent: &mut Agent<'_>, message: &mut Message) -> Option<()> {
         }
         Message::Reply(reply) => {
             let key = keyring.key_to(reply.pair.source, Purpose::Reply).ok()?;
-            reply.authenticator = reply_authenticator(&key, rules, reply);
+            reply.authenticator = reply_authenticator(&key, rules, reply, false);
         }
         Message::Commit(commit) => {
             commit.sequence = commit.sequence.wrapping_add(1);

@@ -51,7 +51,7 @@ fn answer_as_destination(agent: &mut Agent<'_>, precursor: MemberId, query: &Que
             metric_list: shown.metric_list.iter().copied().chain(last_link).rev().collect(),
             tickets: vec![Ticket::default(); tickets],
         };
-        reply.authenticator = reply_authenticator(&key, rules, &reply);
+        reply.authenticator = reply_authenticator(&key, rules, &reply, false);
         agent.send(precursor, Message::Reply(reply));
     }
 }

@@ -105,9 +105,7 @@ impl Run {
         let end = world.now + TICK;
         while world.now < end {
             flows.iter_mut().enumerate().for_each(|(number, flow)| flow.offer(world, number));
-            if is_multiple(world.now, TRAFFIC_INTERVAL) {
-                world.report_all_traffic();
-            }
+            world.report_due_traffic();
             world.run_until(world.now + STEP);
         }
     }

@@ -320,6 +320,6 @@ fn a_query_or_reply_that_names_a_stranger_is_refused() {
     let mut reply = world.intercept((0, 3), 1, pick!(Reply));
     reply.route[0] = id(99);
     let key = world.stations[3].keyring.key_to(id(0), Purpose::Reply).unwrap();
-    reply.authenticator = reply_authenticator(&key, basic(), &reply);
+    reply.authenticator = reply_authenticator(&key, basic(), &reply, false);
     world.expect_refusal(1, 0, Message::Reply(reply), Refusal::UnknownMember);
 }

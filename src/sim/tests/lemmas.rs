@@ -147,7 +147,7 @@ fn lemma_2_fourth_case_an_invented_reply_fails_the_authenticator() {
         Event::Saying(Outgoing { message: relayed @ Message::Query(query), .. }) => {
             let mut reply = invented_reply(query, &[1, 2]);
             let key = agent.keyring.key_to(id(0), Purpose::Reply).unwrap();
-            reply.authenticator = reply_authenticator(&key, basic(), &reply);
+            reply.authenticator = reply_authenticator(&key, basic(), &reply, false);
             agent.send(id(1), relayed.clone());
             agent.send(id(1), Message::Reply(reply));
         }

@@ -54,7 +54,7 @@ fn every_tag_is_as_documented() {
             "2e4585b0cec098d256e5f5d29a576eb1",
         ),
         (
-            reply_authenticator(&key(Purpose::Reply), rules, &reply),
+            reply_authenticator(&key(Purpose::Reply), rules, &reply, false),
             "05f1e051b509ff7c652116ac31829f00",
         ),
         (commit_tag(&key(Purpose::Commit), &commit, ticket), "19534a0d803736b3ef303eb873eed1bf"),

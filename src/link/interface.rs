@@ -1,0 +1,136 @@
+//! One interface: its sessions, its hellos, and whose turn it is to send.
+
+use std::collections::BTreeMap;
+
+use super::handshake::Handshakes;
+use super::hello::{HELLO_BYTES, HelloSchedule, USUAL_INTERVAL, periodic_interval};
+use super::session::Session;
+use super::transmit;
+use crate::action::{Hop, Port};
+use crate::context::Context;
+use crate::identity::{MemberId, sha256};
+use crate::pacer::{Class, Pacer};
+use crate::time::Time;
+use crate::wire::{Body, Broadcast, Extension, Extensions, Hello, Mac, Message};
+
+pub struct Interface {
+    pub port: Port,
+    pub mac: Mac,
+    /// The host's reading for a link that it knows nothing more about.
+    pub reading: u32,
+    pub handshakes: Handshakes,
+    pub sessions: BTreeMap<MemberId, Session>,
+    counter: u64,
+    hello: HelloSchedule,
+    /// While messages wait for the pacer: the payers served, each with the number of its last turn.
+    turns: BTreeMap<MemberId, u64>,
+    turn: u64,
+}
+
+impl Interface {
+    pub fn new(now: Time, port: Port, mac: Mac, reading: u32) -> Self {
+        Self {
+            port,
+            mac,
+            reading,
+            handshakes: Handshakes::new(),
+            sessions: BTreeMap::new(),
+            counter: 0,
+            hello: HelloSchedule::new(now),
+            turns: BTreeMap::new(),
+            turn: 0,
+        }
+    }
+
+    /// Bcast_L. The caller has paid the pacer.
+    pub fn broadcast(&mut self, cx: &mut Context, message: &[u8]) {
+        self.counter += 1;
+        let (counter, digest) = (self.counter, sha256(&[message]));
+        let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
+        let mut tags: Vec<_> = self.sessions.values().map(tag).collect();
+        let capacity = Broadcast::capacity(message.len()).max(1);
+        let split = tags.len() > capacity;
+        loop {
+            let rest = tags.split_off(capacity.min(tags.len()));
+            let body = Body::Broadcast(Broadcast { counter, split, tags, message });
+            transmit(cx, Hop { port: self.port, mac: Mac::BROADCAST }, body);
+            if rest.is_empty() {
+                return;
+            }
+            tags = rest;
+        }
+    }
+
+    /// Tells the pacer how many nodes share the channel: as many as this node hears, or as its
+    /// neighbours do. The largest of their counts is left out, so one liar cannot slow us down.
+    pub fn count_crowd(&self, cx: &mut Context) {
+        let (mut largest, mut second) = (0, 0);
+        for audience in self.sessions.values().map(|session| session.audience) {
+            (largest, second) = (largest.max(audience), second.max(largest.min(audience)));
+        }
+        let theirs = if self.sessions.len() == 1 { largest } else { second };
+        let pacer = cx.pacer(self.port);
+        pacer.crowd = 1 + theirs.max(self.sessions.len()) as u32;
+        pacer.tag_bytes = self.sessions.len() * Broadcast::BYTES_PER_TAG;
+    }
+
+    pub fn hurry_hello(&mut self, cx: &mut Context) {
+        let pacer = cx.pacer(self.port).clone();
+        self.hello.hurry(cx, &pacer);
+    }
+
+    pub fn say_hello_if_due(&mut self, cx: &mut Context) {
+        let (now, pacer) = (cx.now, cx.pacer(self.port));
+        if now < self.hello.due(pacer) {
+            return;
+        }
+        if !self.hello.is_periodic(now) {
+            pacer.charge(now, Class::Upkeep, pacer.broadcast_airtime(HELLO_BYTES));
+        }
+        let (pacer, mut extensions) = (pacer.clone(), Extensions::default());
+        let interval = periodic_interval(&pacer);
+        if interval > USUAL_INTERVAL {
+            extensions = extensions.with(Extension::HelloInterval, &(interval.as_secs() as u16 + 1));
+        }
+        let digest = cx.keyring.roster().digest();
+        self.broadcast(cx, &Message::Hello(Hello { digest, extensions }).encode());
+        self.hello.sent(cx, &pacer);
+    }
+
+    /// Sends the unicasts that are due, for as long as the pacer allows. Payers take turns, so that
+    /// each gets only its share. Returns the neighbours that were sent something.
+    pub fn send_due(&mut self, cx: &mut Context) -> Vec<MemberId> {
+        let mut served = Vec::new();
+        loop {
+            let (now, pacer) = (cx.now, cx.pacer(self.port).clone());
+            let mut held_back = false;
+            let due = self.sessions.values().flat_map(|session| {
+                let due = session.outbox.sendable().filter(move |(_, _, due)| *due <= now);
+                due.map(|(index, waiting, _)| (waiting.payer, waiting.class, session.peer, index))
+            });
+            let allowed = due.filter(|(_, class, ..)| {
+                held_back |= now < pacer.ready(*class);
+                pacer.ready(*class) <= now
+            });
+            let next = allowed.min_by_key(|(payer, ..)| self.turns.get(payer));
+            let Some((payer, class, peer, index)) = next else {
+                if !held_back {
+                    self.turns.clear();
+                }
+                return served;
+            };
+            self.turn += 1;
+            self.turns.insert(payer, self.turn);
+            if let Some(session) = self.sessions.get_mut(&peer) {
+                let airtime = session.try_sending(cx, &pacer, index);
+                cx.pacer(self.port).charge(now, class, airtime);
+                served.push(peer);
+            }
+        }
+    }
+
+    pub fn poll_timeout(&self, pacer: &Pacer) -> Time {
+        let sessions = self.sessions.values().filter_map(|session| session.poll_timeout(pacer));
+        sessions.fold(self.hello.due(pacer), Time::min)
+    }
+}

@@ -1,0 +1,125 @@
+//! The share of a neighbour's broadcasts that arrive, counted from the gaps in their counters.
+
+use std::time::Duration;
+
+use super::hello::USUAL_INTERVAL;
+use super::window::{Arrival, WIDTH, Window};
+use crate::time::Time;
+
+/// When this many of the latest broadcasts contradict the rest, the link has changed.
+const RECENT: [u32; 2] = [8, 32];
+/// A silence is suspicious once a live link would cause it less often than this.
+const UNLIKELY: f64 = 0.002;
+/// The fewest and most hellos that a neighbour may miss before it is probed.
+const MISSES_ALLOWED: (f64, f64) = (3.0, 16.0);
+
+/// How many of a number of broadcasts arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sample {
+    pub arrived: u32,
+    pub sent: u32,
+}
+
+impl Sample {
+    pub fn share(self) -> f64 {
+        if self.sent == 0 { 1.0 } else { f64::from(self.arrived) / f64::from(self.sent) }
+    }
+
+    /// Whether it is more than `deviations` standard deviations, and one frame, from `share`.
+    pub fn contradicts(self, share: f64, deviations: f64) -> bool {
+        let expected = f64::from(self.sent) * share;
+        let spread = (expected * (1.0 - share)).sqrt();
+        (f64::from(self.arrived) - expected).abs() > deviations * spread + 1.0
+    }
+}
+
+pub struct Loss {
+    window: Window,
+    /// How many of the window's counters date from after the link last changed.
+    relevant: u32,
+    /// Between the neighbour's periodic hellos.
+    pub hello_interval: Duration,
+    last_broadcast: Time,
+    /// Hellos that should have come since then.
+    missed: u32,
+}
+
+impl Loss {
+    pub fn new(now: Time) -> Self {
+        let (window, hello_interval) = (Window::default(), USUAL_INTERVAL);
+        Self { window, relevant: WIDTH, hello_interval, last_broadcast: now, missed: 0 }
+    }
+
+    /// Call only for an authenticated broadcast. False if it is a replay.
+    pub fn record(&mut self, now: Time, counter: u64) -> bool {
+        let advance = counter.saturating_sub(self.window.newest()).min(WIDTH.into()) as u32;
+        if self.window.record(counter) != Arrival::New {
+            return false;
+        }
+        (self.last_broadcast, self.missed) = (now, 0);
+        self.relevant = WIDTH.min(self.relevant + advance);
+        let share = self.sample().share();
+        let changed = |count: &u32| self.latest(*count).contradicts(share, 3.0);
+        self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
+        true
+    }
+
+    fn latest(&self, count: u32) -> Sample {
+        let (arrived, sent) = self.window.delivery(count);
+        Sample { arrived, sent }
+    }
+
+    /// Hellos that are overdue count as lost, or a link that is hardly ever heard would look good.
+    pub fn sample(&self) -> Sample {
+        let Sample { arrived, sent } = self.latest(self.relevant);
+        Sample { arrived, sent: sent + self.missed }
+    }
+
+    /// When the next hello counts as lost.
+    pub fn next_miss(&self) -> Time {
+        self.last_broadcast + self.hello_interval * (2 * self.missed + 3) / 2
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        let intervals = (now - self.last_broadcast).div_duration_f64(self.hello_interval);
+        if self.next_miss() <= now {
+            self.missed = ((intervals - 0.5) as u32).max(self.missed + 1);
+        }
+    }
+
+    /// How long the neighbour may go unheard before it is probed. A lossy link gets longer.
+    pub fn longest_silence(&self) -> Duration {
+        let misses = libm::log(UNLIKELY) / libm::log(1.0 - self.latest(self.relevant).share());
+        self.hello_interval * misses.abs().clamp(MISSES_ALLOWED.0, MISSES_ALLOWED.1) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn heard(counters: impl Iterator<Item = u64>) -> Loss {
+        let mut loss = Loss::new(Time::ZERO);
+        counters.for_each(|counter| assert!(loss.record(Time::ZERO, counter)));
+        loss
+    }
+
+    #[test]
+    fn a_steady_link_is_judged_by_the_whole_window_and_a_changed_one_by_its_latest_broadcasts() {
+        let steady = heard((1..400).filter(|counter| counter % 4 != 0));
+        assert_eq!(steady.sample(), Sample { arrived: 192, sent: 256 });
+        let worse = heard((1..=300).chain((302..=320).step_by(2)));
+        assert!((0.5..0.65).contains(&worse.sample().share()), "{:?}", worse.sample());
+        let better = heard((2..=300).step_by(2).chain(301..=340));
+        assert!(better.sample().share() > 0.85, "{:?}", better.sample());
+    }
+
+    #[test]
+    fn overdue_hellos_count_as_lost_and_a_lossy_link_may_be_silent_for_longer() {
+        let mut clean = heard(1..=2);
+        clean.handle_timeout(Time::ZERO + Duration::from_secs(10));
+        assert_eq!(clean.sample(), Sample { arrived: 2, sent: 4 });
+        let silences = [clean, heard((1..100).step_by(2))].map(|it| it.longest_silence().as_secs());
+        assert_eq!(silences, [12, 32]);
+    }
+}

@@ -1,0 +1,153 @@
+//! Send_L's messages to one neighbour, from when they are queued until they are acknowledged.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::window::WIDTH;
+use crate::identity::MemberId;
+use crate::pacer::Class;
+use crate::round_trip::{LONGEST_WAIT, RoundTrip};
+use crate::time::Time;
+use crate::wire::Message;
+
+/// Messages that wait, in all and on behalf of any one other member.
+const MAX_WAITING: usize = WIDTH as usize / 2;
+const MAX_WAITING_PER_PAYER: usize = MAX_WAITING / 4;
+/// Messages sent and not yet acknowledged. The rest wait, so a slow neighbour is sent less.
+const MAX_IN_FLIGHT: usize = 32;
+/// The time to the first retransmission: before any round trip is known, at least, and at most.
+const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
+const LEAST_TIMEOUT: Duration = Duration::from_millis(20);
+const LONGEST_TIMEOUT: Duration = Duration::from_millis(3500);
+/// Retransmitted messages that are remembered after their acknowledgement.
+const MAX_REMEMBERED: usize = 8;
+
+pub struct Waiting {
+    pub message: Message,
+    pub payer: MemberId,
+    pub class: Class,
+    /// Its number, once it has been sent.
+    pub counter: Option<u64>,
+    pub tries: u32,
+    /// When it was queued, and from its first try on, when that was.
+    since: Time,
+    due: Time,
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    waiting: VecDeque<Waiting>,
+    counter: u64,
+    /// The highest counter acknowledged.
+    acknowledged: u64,
+    round_trip: RoundTrip,
+    /// The counters of retransmitted messages, and how long the first acknowledgement took. It may
+    /// have answered any copy (Karn's problem). A second one shows that it answered an early copy.
+    ambiguous: VecDeque<(u64, Duration)>,
+    /// Tries since the last acknowledgement.
+    pub unanswered: u32,
+}
+
+impl Outbox {
+    /// Whether there is room for another message on behalf of `payer`.
+    pub fn has_room(&self, payer: MemberId, me: MemberId) -> bool {
+        let share = self.waiting.iter().filter(|waiting| waiting.payer == payer).count();
+        self.waiting.len() < MAX_WAITING && (share < MAX_WAITING_PER_PAYER || payer == me)
+    }
+
+    pub fn push(&mut self, now: Time, message: Message, payer: MemberId, class: Class) {
+        let (counter, tries) = (None, 0);
+        self.waiting.push_back(Waiting { message, payer, class, counter, tries, since: now, due: now });
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Waiting> {
+        self.waiting.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.waiting.iter().filter(|waiting| waiting.counter.is_some()).count()
+    }
+
+    /// After how long an acknowledgement is overdue.
+    pub fn timeout(&self) -> Duration {
+        self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(LEAST_TIMEOUT, LONGEST_TIMEOUT)
+    }
+
+    /// The messages that only time or the pacer holds back, each with its index and when it is due.
+    pub fn sendable(&self) -> impl Iterator<Item = (usize, &Waiting, Time)> {
+        let open = self.in_flight() < MAX_IN_FLIGHT;
+        let all = self.waiting.iter().enumerate();
+        all.filter(move |(_, it)| open || it.counter.is_some()).map(|(index, it)| (index, it, it.due))
+    }
+
+    /// Notes a try of the message at `index`. Each waits longer than the last: half as long again
+    /// if a route depends on the message, and otherwise three times as long.
+    pub fn note_try(&mut self, now: Time, index: usize) -> (u64, &mut Waiting) {
+        let timeout = self.timeout();
+        let waiting = &mut self.waiting[index];
+        let counter = *waiting.counter.get_or_insert_with(|| {
+            waiting.since = now;
+            self.counter += 1;
+            self.counter
+        });
+        let growth = if waiting.class == Class::Route { 1.5 } else { 3.0 };
+        waiting.due = now + timeout.mul_f64(libm::pow(growth, waiting.tries.into())).min(LONGEST_WAIT);
+        waiting.tries += 1;
+        self.unanswered += 1;
+        (counter, waiting)
+    }
+
+    /// Makes the oldest message in flight due at once.
+    pub fn hasten(&mut self, now: Time) {
+        if let Some(oldest) = self.waiting.iter_mut().find(|waiting| waiting.counter.is_some()) {
+            oldest.due = now;
+        }
+    }
+
+    /// Takes an authenticated acknowledgement. False if it is no news.
+    pub fn acknowledge(&mut self, now: Time, counter: u64) -> bool {
+        let index = self.waiting.iter().position(|waiting| waiting.counter == Some(counter));
+        match index.and_then(|index| self.waiting.remove(index)) {
+            Some(Waiting { tries: 1, since, .. }) => self.round_trip.sample(now - since),
+            Some(Waiting { since, .. }) => {
+                self.ambiguous.truncate(MAX_REMEMBERED - 1);
+                self.ambiguous.push_front((counter, now - since));
+            }
+            // It came after Send_L had given up. The link is alive all the same.
+            None if counter > self.acknowledged => self.round_trip.sample(LONGEST_WAIT),
+            None => {
+                let index = self.ambiguous.iter().position(|(known, _)| *known == counter);
+                if let Some((_, took)) = index.and_then(|index| self.ambiguous.remove(index)) {
+                    self.round_trip.sample(took);
+                }
+                return false;
+            }
+        }
+        self.acknowledged = self.acknowledged.max(counter);
+        self.unanswered = 0;
+        true
+    }
+
+    pub fn next_expiry(&self) -> Option<Time> {
+        self.waiting.iter().map(|waiting| waiting.since + LONGEST_WAIT).min()
+    }
+
+    /// Removes the messages that have waited too long, for their turn or for an acknowledgement.
+    pub fn expire(&mut self, now: Time) -> Vec<Waiting> {
+        if self.next_expiry().is_none_or(|expiry| now < expiry) {
+            return Vec::new();
+        }
+        let all = std::mem::take(&mut self.waiting).into_iter();
+        let (expired, kept): (Vec<_>, Vec<_>) = all.partition(|it| it.since + LONGEST_WAIT <= now);
+        self.waiting = kept.into();
+        expired
+    }
+
+    pub fn into_messages(self) -> impl Iterator<Item = Message> {
+        self.waiting.into_iter().map(|waiting| waiting.message)
+    }
+}
