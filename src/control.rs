@@ -91,6 +91,8 @@ pub struct InterfaceStatus {
     pub detail: Option<String>,
     /// A radio can be up and hear nobody.
     pub neighbors: usize,
+    /// Mbit/s. Null for a wire, and unless it is up.
+    pub broadcast_rate: Option<f64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

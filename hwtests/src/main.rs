@@ -9,6 +9,7 @@ mod judge;
 mod lab;
 mod pings;
 mod process;
+mod released;
 mod remote;
 mod scenarios;
 mod shell;

@@ -85,15 +85,21 @@ pub fn status(status: Status) -> String {
         ("members", status.members.to_string()),
         ("routes", format!("{} own, {} relayed for others", status.routes, status.transit_routes)),
     ];
-    let interfaces = (status.interfaces.into_iter())
-        .map(|it| [it.name, it.state, it.neighbors.to_string(), it.detail.unwrap_or_default()]);
+    let interfaces = status.interfaces.into_iter().map(|it| {
+        let rate = it.broadcast_rate.map_or("-".to_owned(), |rate| format!("{rate} Mbit/s"));
+        [it.name, it.state, it.neighbors.to_string(), rate, it.detail.unwrap_or_default()]
+    });
     let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
     let gateways = [("gateway", status.gateway), ("gateway6", status.gateway6)];
     let gateways = gateways.into_iter().filter_map(|(label, name)| Some((label, name?)));
     let warnings = gateways.chain(status.warnings.into_iter().map(|warning| ("warning", warning)));
     [
         table(summary.into_iter().chain(warnings).map(|(label, value)| [label.to_owned(), value])),
-        list(["INTERFACE", "STATE", "NEIGHBOURS", "DETAIL"], interfaces.collect(), ""),
+        list(
+            ["INTERFACE", "STATE", "NEIGHBOURS", "BROADCASTS", "DETAIL"],
+            interfaces.collect(),
+            "",
+        ),
         list(["DROPPED", "COUNT"], dropped.collect(), "Nothing dropped."),
     ]
     .join("\n")

@@ -8,10 +8,11 @@
 use nix::errno::Errno;
 
 use super::config::InterfaceConfig;
+use super::rates::{RateControl, Rates};
 use crate::failure::{Failure, Kind};
 use crate::identity::{Channel, Ssid, sha256};
 use crate::linux::links::LinkInfo;
-use crate::linux::nl80211::{Capabilities, HeardCell, IFTYPE_ADHOC, Nl80211, Permission};
+use crate::linux::nl80211::{Capabilities, HeardCell, IFTYPE_ADHOC, Join, Nl80211, Permission};
 use crate::linux::{Error, Netlink};
 use crate::wire::Mac;
 
@@ -27,11 +28,25 @@ pub struct Cell {
     /// We chose the BSSID, and may choose another.
     pub movable: bool,
     pub soft_mac: bool,
+    /// HT20 is to be asked for, and the driver has not refused it.
+    pub ht: bool,
+    rates: Rates,
+    rate_control: RateControl,
+    /// The lowest basic rate in the beacons of the cell that was last joined, in kbit/s.
+    heard_basic_rate: Option<u32>,
 }
 
 fn home_bssid(ssid: &Ssid) -> Mac {
     let [a, b, c, d, e] = sha256(&[b"srp bssid", ssid.as_str().as_bytes()]);
     Mac([0x02, a, b, c, d, e])
+}
+
+fn rate_control(radio: &Capabilities) -> RateControl {
+    match radio.driver.as_deref() {
+        _ if !radio.soft_mac => RateControl::Firmware,
+        Some("iwlwifi") => RateControl::BasicRates,
+        _ => RateControl::MulticastRate,
+    }
 }
 
 impl Cell {
@@ -51,7 +66,19 @@ impl Cell {
             Some(Permission::Allowed) => {
                 let movable = config.bssid.is_none() && radio.soft_mac;
                 let bssid = config.bssid.or(movable.then(|| home_bssid(&ssid)));
-                return Ok(Self { ssid, channel, bssid, movable, soft_mac: radio.soft_mac });
+                let band = if channel.is_5_ghz() { &radio.band_5_ghz } else { &radio.band_2_ghz };
+                return Ok(Self {
+                    ssid,
+                    channel,
+                    bssid,
+                    movable,
+                    soft_mac: radio.soft_mac,
+                    ht: config.ht && radio.ht_ibss && band.ht && channel.allows_ofdm(),
+                    rates: Rates::plan(config, channel, &band.rates)
+                        .map_err(|cause| Failure::new(Kind::Configuration, cause))?,
+                    rate_control: rate_control(radio),
+                    heard_basic_rate: None,
+                });
             }
             None => "is not one that this radio has: choose",
             Some(Permission::Radar) => "needs radar detection, which ad hoc cells lack: choose",
@@ -72,7 +99,7 @@ impl Cell {
 
     /// Asks the driver to join. An event gives the result.
     pub fn join(
-        &self,
+        &mut self,
         netlink: &mut Netlink,
         wifi: &mut Nl80211,
         link: LinkInfo,
@@ -85,16 +112,48 @@ impl Cell {
             wifi.set_interface_type(index, IFTYPE_ADHOC).map_err(explain("set ad hoc mode"))?;
         }
         netlink.set_up(index, true).map_err(explain("bring it up"))?;
-        let join = |wifi: &mut Nl80211| {
-            wifi.join(index, self.ssid.as_str(), self.channel.megahertz(), self.bssid)
-        };
-        match join(wifi) {
-            Err(error) if error.errno == Errno::EALREADY => {
-                wifi.leave(index).and_then(|()| join(wifi))
+        self.request_best(wifi, index).map_err(explain("join the cell"))
+    }
+
+    /// Does without HT if the driver or the regulatory rules refuse it.
+    fn request_best(&mut self, wifi: &mut Nl80211, index: u32) -> Result<(), Error> {
+        match self.request(wifi, index, self.ht) {
+            Err(error) if self.ht && matches!(error.errno, Errno::EINVAL | Errno::EOPNOTSUPP) => {
+                self.request(wifi, index, false).map(|()| self.ht = false)
             }
             other => other,
         }
-        .map_err(explain("join the cell"))
+    }
+
+    fn request(&self, wifi: &mut Nl80211, index: u32, ht: bool) -> Result<(), Error> {
+        let cell = Join {
+            ssid: self.ssid.as_str(),
+            megahertz: self.channel.megahertz(),
+            bssid: self.bssid,
+            ht,
+            broadcast_rate: self.rates.broadcast,
+            basic_rates: &self.rates.basic,
+        };
+        match wifi.join(index, cell) {
+            Err(error) if error.errno == Errno::EALREADY => {
+                wifi.leave(index).and_then(|()| wifi.join(index, cell))
+            }
+            other => other,
+        }
+    }
+
+    /// The radio has joined, and may have taken on the basic rates of whoever founded the cell.
+    pub fn note_joined(&mut self, wifi: &mut Nl80211, index: u32) {
+        if self.rate_control == RateControl::BasicRates {
+            let mut heard = wifi.heard_cells(index).unwrap_or_default().into_iter();
+            self.heard_basic_rate =
+                heard.find(|cell| cell.joined).and_then(|cell| cell.lowest_basic_rate);
+        }
+    }
+
+    /// The rate at which its broadcasts really go, in kbit/s.
+    pub fn broadcast_rate(&self) -> u32 {
+        self.rates.in_force(self.rate_control, self.heard_basic_rate)
     }
 
     /// A cell to move to, if one that comes before ours has been heard.
@@ -133,6 +192,7 @@ pub fn explain(doing: &'static str) -> impl Fn(Error) -> Failure {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::linux::nl80211::{Band, stand_in};
 
     fn plan(channel: &str, radio: &Capabilities) -> Result<Cell, Failure> {
         let text = format!("name = 'wlan0'\nssid = 'farm'\nchannel = {channel}");
@@ -148,7 +208,39 @@ mod tests {
             (5180, ListenOnly),
             (5260, Radar),
         ];
-        Capabilities { ibss: true, soft_mac, channels }
+        let band_2_ghz = Band { rates: vec![1000, 2000, 6000, 12_000], ht: true };
+        let ht_ibss = soft_mac;
+        Capabilities { ibss: true, soft_mac, channels, ht_ibss, band_2_ghz, ..Default::default() }
+    }
+
+    #[test]
+    fn ht_is_asked_for_only_where_it_can_be_had() {
+        let in_japan = Capabilities { channels: vec![(2484, Permission::Allowed)], ..radio(true) };
+        let mut before_802_11n = radio(true);
+        before_802_11n.band_2_ghz.ht = false;
+        assert!(plan("1", &radio(true)).unwrap().ht);
+        assert!(!plan("1\nht = false", &radio(true)).unwrap().ht);
+        assert!(!plan("14", &in_japan).unwrap().ht);
+        assert!(!plan("1", &before_802_11n).unwrap().ht);
+    }
+
+    #[test]
+    fn a_driver_that_refuses_ht_joins_without_it() {
+        let mut wifi = stand_in::Radio::raspberry_pi().open();
+        let pi = wifi.capabilities(stand_in::INDEX).unwrap();
+        assert!(pi.band_2_ghz.ht && !plan("1", &pi).unwrap().ht);
+        let mut cell = plan("1", &Capabilities { ht_ibss: true, ..pi }).unwrap();
+        assert!(cell.ht);
+        cell.request_best(&mut wifi, stand_in::INDEX).unwrap();
+        assert!(!cell.ht);
+    }
+
+    #[test]
+    fn the_broadcast_rate_is_the_one_that_the_driver_obeys() {
+        let intel = Capabilities { driver: Some("iwlwifi".into()), ..radio(true) };
+        let keys = "1\nbroadcast_rate = 12\nbasic_rates = [6, 12]";
+        let in_force = |radio| plan(keys, &radio).unwrap().broadcast_rate();
+        assert_eq!([radio(true), intel, radio(false)].map(in_force), [12_000, 6000, 1000]);
     }
 
     #[test]
@@ -184,6 +276,7 @@ mod tests {
             megahertz: 2412,
             age_ms: 0,
             joined: false,
+            lowest_basic_rate: None,
         };
         assert_eq!(cell.better(&[heard(home)]), None);
         assert_eq!(cell.better(&[heard(home), heard(high)]), Some(high));

@@ -53,13 +53,29 @@ pub struct InterfaceConfig {
     pub cost: Option<Quantity>,
     /// Mbit/s.
     pub bandwidth: Option<Quantity>,
+    /// Mbit/s. A radio is set to it. Any other interface is taken to broadcast at it.
+    pub broadcast_rate: Option<Quantity>,
+    pub basic_rates: Option<RateList>,
+    /// Ask for 802.11n's rates where the radio has them.
+    #[serde(default = "yes")]
+    pub ht: bool,
 }
 
 impl InterfaceConfig {
     /// What `srpctl join` would write for a network with the default settings.
     pub fn unjoined(name: InterfaceName) -> Self {
         let (ssid, channel) = ("srp".parse().ok(), 1.try_into().ok());
-        Self { name, ssid, channel, bssid: None, cost: None, bandwidth: None }
+        Self {
+            name,
+            ssid,
+            channel,
+            bssid: None,
+            cost: None,
+            bandwidth: None,
+            broadcast_rate: None,
+            basic_rates: None,
+            ht: true,
+        }
     }
 }
 
@@ -135,6 +151,28 @@ impl TryFrom<f64> for Quantity {
     }
 }
 
+/// One rate or more, in Mbit/s.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Vec<Quantity>")]
+pub struct RateList(Vec<Quantity>);
+
+impl RateList {
+    pub fn iter(&self) -> impl Iterator<Item = Quantity> {
+        self.0.iter().copied()
+    }
+}
+
+impl TryFrom<Vec<Quantity>> for RateList {
+    type Error = &'static str;
+
+    fn try_from(rates: Vec<Quantity>) -> Result<Self, Self::Error> {
+        if rates.is_empty() {
+            return Err("the list is empty: give rates such as [6, 12, 24], or leave the key out");
+        }
+        Ok(Self(rates))
+    }
+}
+
 impl Config {
     pub fn parse(text: &str) -> Result<Self, DocumentError> {
         #[derive(Deserialize)]
@@ -198,7 +236,12 @@ impl Config {
                  ssid = {ssid}\n\
                  channel = {channel}\n\
                  # Pins the cell. Leave it out if any member is a Raspberry Pi, which ignores it.\n\
-                 # bssid = \"02:12:34:56:78:9a\"\n"
+                 # bssid = \"02:12:34:56:78:9a\"\n\
+                 # Mbit/s. Faster broadcasts take less airtime, and reach less far.\n\
+                 # broadcast_rate = 6\n\
+                 # basic_rates = [6, 12, 24]\n\
+                 # Keeps a radio to 802.11a/b/g, if its driver misbehaves with 802.11n.\n\
+                 # ht = false\n"
             );
         }
         text
@@ -258,9 +301,12 @@ mod tests {
     }
 
     #[test]
-    fn the_template_reads_back_and_so_does_its_commented_line() {
-        let config = Config::parse(&template().replace("# bssid", "bssid")).unwrap();
-        let interface = &config.interfaces[0];
+    fn the_template_reads_back_and_so_do_its_commented_lines() {
+        assert!(Config::parse(&template()).unwrap().interfaces[0].ht);
+        let text = template().replace("# b", "b").replace("# ht", "ht");
+        let interface = &Config::parse(&text).unwrap().interfaces[0];
+        assert_eq!((interface.broadcast_rate, interface.ht), (Some(Quantity(6000)), false));
+        assert_eq!(interface.basic_rates.as_ref().unwrap().0, [6000, 12_000, 24_000].map(Quantity));
         assert_eq!(interface.ssid.as_ref().unwrap().as_str(), "a \"b\" \\ é");
         assert_eq!(interface.channel.unwrap().megahertz(), 2437);
         assert_eq!(interface.bssid.unwrap().to_string(), "02:12:34:56:78:9a");
@@ -276,6 +322,8 @@ mod tests {
             ),
             ("channel = 6", "nat = false", "line 10: this key belongs at the top"),
             ("channel = 6", "channel = 15", "line 10: 15 is not a Wi-Fi channel"),
+            ("channel = 6", "broadcast_rate = 0", "line 10: 0 is out of range"),
+            ("channel = 6", "basic_rates = []", "line 10: the list is empty"),
             ("channel = 6", "cost = -1", "line 10: -1 is out of range"),
             (
                 "channel = 6",

@@ -16,7 +16,7 @@ use crate::failure::{Failure, Kind};
 use crate::linux::frames::FrameSocket;
 use crate::linux::links::{self, LinkInfo};
 use crate::linux::watch;
-use crate::metric::{Measure, Metric, ONE};
+use crate::metric::{Measure, Metric, ONE, from_fixed};
 use crate::node::Node;
 use crate::suggest::hint;
 use crate::time::Time;
@@ -32,6 +32,8 @@ const MOVE_SPACING: Duration = Duration::from_secs(10);
 /// Mbit/s assumed where neither the driver nor the configuration gives a rate.
 const RADIO_BANDWIDTH: u32 = 6;
 const WIRED_BANDWIDTH: u32 = 100;
+/// kbit/s assumed for broadcasts on an unknown medium, which may be Wi-Fi at its slowest.
+const UNKNOWN_BROADCAST_RATE: u32 = 1000;
 
 enum State {
     /// With the reason, which is logged once.
@@ -85,17 +87,35 @@ impl Interface {
         self.due
     }
 
+    /// The rate at which its broadcasts really go while it is up, in kbit/s. `None` for a wire,
+    /// where they take no airtime.
+    pub fn broadcast_rate(&self) -> Option<u32> {
+        match (&self.cell, self.config.broadcast_rate, &self.state) {
+            (Some(cell), ..) => Some(cell.broadcast_rate()),
+            (None, Some(stated), _) => Some(stated.0),
+            (None, None, State::Up { link, .. }) if !link.hides_medium => None,
+            (None, None, _) => Some(UNKNOWN_BROADCAST_RATE),
+        }
+    }
+
     pub fn status(&self, neighbors: usize) -> InterfaceStatus {
         let (state, detail) = match (&self.state, &self.cell) {
             (State::Waiting(reason), _) => ("waiting", Some(reason.clone())),
             (State::Joining, _) => ("joining", self.complaint.clone()),
-            (State::Up { bssid: Some(bssid), .. }, Some(Cell { ssid, channel, .. })) => (
-                "up",
-                Some(format!("joined {:?} on channel {channel}, cell {bssid}", ssid.as_str())),
-            ),
+            (State::Up { bssid: Some(bssid), .. }, Some(Cell { ssid, channel, ht, .. })) => {
+                let (ssid, width) = (ssid.as_str(), if *ht { " with HT20" } else { "" });
+                ("up", Some(format!("joined {ssid:?} on channel {channel}{width}, cell {bssid}")))
+            }
             (State::Up { .. }, _) => ("up", None),
         };
-        InterfaceStatus { name: self.name().to_owned(), state: state.to_owned(), detail, neighbors }
+        let is_up = matches!(self.state, State::Up { .. });
+        InterfaceStatus {
+            name: self.name().to_owned(),
+            state: state.to_owned(),
+            detail,
+            neighbors,
+            broadcast_rate: self.broadcast_rate().filter(|_| is_up).map(from_fixed),
+        }
     }
 
     /// Looks at the interface afresh. A failure that waiting will not cure is also returned.
@@ -121,6 +141,9 @@ impl Interface {
             if let Some(Err(error)) = awake {
                 let interface = self.name();
                 warn!(interface, %error, "cannot turn power saving off: expect delays");
+            }
+            if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
+                cell.note_joined(wifi, index);
             }
             self.open(now, node, link, Some(bssid))
         });
@@ -223,7 +246,7 @@ impl Interface {
     }
 
     fn join(&mut self, now: Time, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
-        if let (Some(cell), Some(wifi)) = (&self.cell, &mut host.wifi) {
+        if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
             cell.join(&mut host.netlink, wifi, link)?;
             (self.state, self.due) = (State::Joining, Some(now + JOIN_TIMEOUT));
         }

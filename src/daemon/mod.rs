@@ -18,6 +18,7 @@ mod news;
 mod overlay;
 pub mod packet;
 pub mod policy;
+mod rates;
 mod reload;
 mod router;
 mod server;

@@ -50,6 +50,15 @@ impl Channel {
         }
     }
 
+    pub fn is_5_ghz(self) -> bool {
+        self.0 > 14
+    }
+
+    /// Channel 14 is for 802.11b alone, which rules out HT too.
+    pub fn allows_ofdm(self) -> bool {
+        self.0 != 14
+    }
+
     pub fn from_megahertz(frequency: u32) -> Option<Self> {
         (1..=177).filter_map(|n| Self::try_from(n).ok()).find(|c| c.megahertz() == frequency)
     }

@@ -32,6 +32,9 @@ pub struct LinkInfo {
     pub carrier: bool,
     /// It is a port of a bridge or the like.
     pub enslaved: bool,
+    /// It is a tap, bridge, VLAN or the like, which could have any medium behind it. A physical
+    /// device, a port of a built-in switch and a veth are not.
+    pub hides_medium: bool,
 }
 
 fn link(index: u32) -> IfinfomsgBuilder {
@@ -53,7 +56,9 @@ impl Netlink {
             Ifinfomsg::from_bytes_with_input(&mut std::io::Cursor::new(header), header.len())
                 .map_err(Error::protocol)?;
         let ethernet = *header.ifi_type() == Arphrd::Ether;
+        let kind = attributes.nested(Ifla::Linkinfo.into()).get_text(INFO_KIND);
         Ok(Some(LinkInfo {
+            hides_medium: kind.is_some_and(|kind| !["veth", "dsa"].contains(&kind.as_str())),
             index: *header.ifi_index() as u32,
             mac: attributes.array(Ifla::Address).filter(|_| ethernet).map(Mac),
             mtu: attributes.get_u32(Ifla::Mtu).unwrap_or(0),
@@ -123,6 +128,12 @@ impl Netlink {
             Request::new(Rtm::Newaddr, NlmF::CREATE | NlmF::EXCL, header.build(), attributes);
         self.request(request?).map(drop).or_else(|error| error.unless(&[Errno::EEXIST]))
     }
+}
+
+/// The name of the driver of a physical interface.
+pub fn driver(interface: &str) -> Option<String> {
+    let driver = std::fs::read_link(format!("/sys/class/net/{interface}/device/driver")).ok()?;
+    Some(driver.file_name()?.to_string_lossy().into_owned())
 }
 
 /// The names of this machine's interfaces.

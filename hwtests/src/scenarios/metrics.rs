@@ -86,7 +86,8 @@ fn bandwidth_steers_round_a_slow_member(lab: &mut Lab) -> Result<()> {
 
 fn bandwidth_comes_from_station_rates(lab: &mut Lab) -> Result<()> {
     lab.form("--metric bandwidth", &[(0, 1)])?;
-    lab.on(1, &format!("iw dev {} set bitrates legacy-2.4 2", lab.interface(1))).run()?;
+    lab.on(1, &format!("iw dev {} set bitrates legacy-2.4 2 ht-mcs-2.4", lab.interface(1)))
+        .run()?;
     let _traffic = lab.start_ping(0, 1, V4, "-c 900 -i 0.1")?;
     eventually("the route shows the slower end's rate", || {
         let route = lab.ask(0, "route n1")?;

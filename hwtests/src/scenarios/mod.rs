@@ -14,6 +14,7 @@ pub mod links;
 mod membership;
 mod metrics;
 mod radio;
+mod rates;
 mod remote;
 mod revocation;
 mod routing;
@@ -77,6 +78,7 @@ pub fn all() -> impl Iterator<Item = &'static Scenario> {
         guest::ALL,
         control::ALL,
         radio::ALL,
+        rates::ALL,
         demo::ALL,
     ]
     .into_iter()

@@ -8,6 +8,7 @@ use neli::consts::nl::{GenlId, NlmF};
 use neli::consts::socket::NlFamily;
 use nix::errno::Errno;
 
+use super::links;
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
 use crate::wire::Mac;
 
@@ -31,16 +32,25 @@ const ATTR_STA_INFO: u16 = 21;
 const ATTR_WIPHY_BANDS: u16 = 22;
 const ATTR_SUPPORTED_IFTYPES: u16 = 32;
 const ATTR_REG_ALPHA2: u16 = 33;
+const ATTR_BSS_BASIC_RATES: u16 = 36;
 const ATTR_WIPHY_FREQ: u16 = 38;
+const ATTR_WIPHY_CHANNEL_TYPE: u16 = 39;
 const ATTR_BSS: u16 = 47;
 const ATTR_SSID: u16 = 52;
 const ATTR_FREQ_FIXED: u16 = 60;
 const ATTR_PS_STATE: u16 = 93;
+const ATTR_MCAST_RATE: u16 = 107;
 const ATTR_FEATURE_FLAGS: u16 = 143;
 const ATTR_WDEV: u16 = 153;
 const ATTR_SPLIT_WIPHY_DUMP: u16 = 174;
 
+const BAND_2GHZ: u16 = 0;
+const BAND_5GHZ: u16 = 1;
 const BAND_FREQS: u16 = 1;
+const BAND_RATES: u16 = 2;
+const BAND_HT_CAPA: u16 = 4;
+const BITRATE_RATE: u16 = 1;
+const CHAN_HT20: u32 = 1;
 const FREQUENCY_FREQ: u16 = 1;
 const FREQUENCY_DISABLED: u16 = 2;
 const FREQUENCY_NO_IR: u16 = 3;
@@ -54,6 +64,10 @@ const BSS_INFORMATION_ELEMENTS: u16 = 6;
 const BSS_STATUS: u16 = 9;
 const BSS_SEEN_MS_AGO: u16 = 10;
 const FEATURE_SK_TX_STATUS: u32 = 1;
+const FEATURE_HT_IBSS: u32 = 1 << 1;
+const ELEMENT_RATES: u8 = 1;
+const ELEMENT_MORE_RATES: u8 = 50;
+const RATE_IS_BASIC: u8 = 0x80;
 const CAPABILITY_IBSS: u16 = 1 << 1;
 const CAPABILITY_PRIVACY: u16 = 1 << 4;
 
@@ -78,6 +92,42 @@ pub struct Capabilities {
     pub soft_mac: bool,
     /// By frequency in MHz.
     pub channels: Vec<(u32, Permission)>,
+    /// The driver can use HT in an ad hoc cell, in a band that has it.
+    pub ht_ibss: bool,
+    pub band_2_ghz: Band,
+    pub band_5_ghz: Band,
+    /// The driver's name, if sysfs gives it.
+    pub driver: Option<String>,
+}
+
+/// What a radio has in one band.
+#[derive(Clone, Debug, Default)]
+pub struct Band {
+    /// In kbit/s, without HT's.
+    pub rates: Vec<u32>,
+    pub ht: bool,
+}
+
+impl Band {
+    /// A split dump describes a band over several messages.
+    fn add(&mut self, part: &Attributes) {
+        let rates = part.nested(BAND_RATES).each();
+        let rates = rates.iter().filter_map(|rate| rate.get_u32(BITRATE_RATE));
+        self.rates.extend(rates.map(|rate| rate.saturating_mul(100)));
+        self.ht |= part.get(BAND_HT_CAPA).is_some();
+    }
+}
+
+/// A cell to join, 20 MHz wide. Rates are in kbit/s, and must be among the band's.
+#[derive(Clone, Copy, Debug)]
+pub struct Join<'a> {
+    pub ssid: &'a str,
+    pub megahertz: u32,
+    pub bssid: Option<Mac>,
+    /// HT is then agreed with each station that has it, and others still share the cell.
+    pub ht: bool,
+    pub broadcast_rate: u32,
+    pub basic_rates: &'a [u32],
 }
 
 /// An open ad hoc cell whose beacons the radio has heard.
@@ -89,6 +139,8 @@ pub struct HeardCell {
     pub age_ms: u32,
     /// The radio is in it.
     pub joined: bool,
+    /// In kbit/s.
+    pub lowest_basic_rate: Option<u32>,
 }
 
 #[derive(Clone, Debug)]
@@ -233,29 +285,34 @@ impl Nl80211 {
             self.ask(CMD_GET_WIPHY, NlmF::DUMP, on(index).bytes(ATTR_SPLIT_WIPHY_DUMP, []))?
         {
             found.ibss |= part.nested(ATTR_SUPPORTED_IFTYPES).get(IFTYPE_ADHOC as u16).is_some();
-            found.soft_mac |=
-                part.get_u32(ATTR_FEATURE_FLAGS).unwrap_or(0) & FEATURE_SK_TX_STATUS != 0;
-            for band in part.nested(ATTR_WIPHY_BANDS).each() {
+            let features = part.get_u32(ATTR_FEATURE_FLAGS).unwrap_or(0);
+            found.soft_mac |= features & FEATURE_SK_TX_STATUS != 0;
+            found.ht_ibss |= features & FEATURE_HT_IBSS != 0;
+            let bands = part.nested(ATTR_WIPHY_BANDS);
+            found.band_2_ghz.add(&bands.nested(BAND_2GHZ));
+            found.band_5_ghz.add(&bands.nested(BAND_5GHZ));
+            for band in bands.each() {
                 found.channels.extend(band.nested(BAND_FREQS).each().iter().filter_map(channel));
             }
         }
+        found.driver = self.interface(index)?.and_then(|it| links::driver(&it.name?));
         Ok(found)
     }
 
-    /// Success means only that the driver will try: `joins` gives the result. The cell is 20 MHz
-    /// wide without HT, which is all that a Raspberry Pi's radio accepts.
-    pub fn join(
-        &mut self,
-        index: u32,
-        ssid: &str,
-        megahertz: u32,
-        bssid: Option<Mac>,
-    ) -> Result<(), Error> {
+    /// Success means only that the driver will try: `joins` gives the result.
+    pub fn join(&mut self, index: u32, cell: Join<'_>) -> Result<(), Error> {
+        // The multicast rate is in units of 100 kbit/s, and the basic rates in units of 500.
+        let basic: Vec<_> = cell.basic_rates.iter().map(|rate| (rate / 500) as u8).collect();
         let mut body = on(index)
-            .bytes(ATTR_SSID, ssid)
-            .u32(ATTR_WIPHY_FREQ, megahertz)
-            .bytes(ATTR_FREQ_FIXED, []);
-        if let Some(bssid) = bssid {
+            .bytes(ATTR_SSID, cell.ssid)
+            .u32(ATTR_WIPHY_FREQ, cell.megahertz)
+            .bytes(ATTR_FREQ_FIXED, [])
+            .u32(ATTR_MCAST_RATE, cell.broadcast_rate / 100)
+            .bytes(ATTR_BSS_BASIC_RATES, basic);
+        if cell.ht {
+            body = body.u32(ATTR_WIPHY_CHANNEL_TYPE, CHAN_HT20);
+        }
+        if let Some(bssid) = cell.bssid {
             body = body.bytes(ATTR_MAC, bssid.0);
         }
         self.order(CMD_JOIN_IBSS, body)
@@ -310,13 +367,42 @@ fn channel(attributes: &Attributes) -> Option<(u32, Permission)> {
 pub fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
     let bss = Attributes::parse(bytes);
     let capability = u16::from_ne_bytes(bss.array(BSS_CAPABILITY)?);
+    let elements = bss.get(BSS_INFORMATION_ELEMENTS)?;
     // The SSID is element 0, and comes first.
-    let [0, length, rest @ ..] = bss.get(BSS_INFORMATION_ELEMENTS)? else { return None };
+    let [0, length, rest @ ..] = elements else { return None };
     (capability & (CAPABILITY_IBSS | CAPABILITY_PRIVACY) == CAPABILITY_IBSS).then_some(HeardCell {
         bssid: Mac(bss.array(BSS_BSSID)?),
         ssid: rest.get(..usize::from(*length))?.to_vec(),
         megahertz: bss.get_u32(BSS_FREQUENCY)?,
         joined: bss.get(BSS_STATUS).is_some(),
         age_ms: bss.get_u32(BSS_SEEN_MS_AGO)?,
+        lowest_basic_rate: lowest_basic_rate(elements),
     })
+}
+
+/// In kbit/s, from a beacon's elements.
+fn lowest_basic_rate(mut elements: &[u8]) -> Option<u32> {
+    let mut rates: Vec<u8> = Vec::new();
+    while let [kind, length, rest @ ..] = elements
+        && let Some((body, later)) = rest.split_at_checked(usize::from(*length))
+    {
+        if [ELEMENT_RATES, ELEMENT_MORE_RATES].contains(kind) {
+            rates.extend(body);
+        }
+        elements = later;
+    }
+    let basic = rates.into_iter().filter(|rate| rate & RATE_IS_BASIC != 0);
+    basic.map(|rate| u32::from(rate & !RATE_IS_BASIC) * 500).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn basic_rates_are_read_from_both_elements_and_not_from_a_cut_one() {
+        let elements = b"\0\x01\x82\x01\x02\x02\xb0\x32\x01\x98";
+        let lowest = [3, 6, 7, 9, 10].map(|length| lowest_basic_rate(&elements[..length]));
+        assert_eq!(lowest, [None, None, Some(24_000), Some(24_000), Some(12_000)]);
+    }
 }

@@ -1,5 +1,6 @@
 //! Answers nl80211's questions as a Raspberry Pi's brcmfmac is reported to, which hwsim cannot: no
-//! transmit status, a P2P device from wpa_supplicant, and 5 GHz closed until a country is set.
+//! transmit status, no HT in a cell, a P2P device from wpa_supplicant, and 5 GHz closed until a
+//! country is set.
 
 use super::*;
 
@@ -53,7 +54,14 @@ impl Radio {
             nest().nest(ATTR_WIPHY_BANDS, nest().nest(u16::from(megahertz > 5000), band))
         };
         let features = nest().nest(ATTR_SUPPORTED_IFTYPES, kinds).u32(ATTR_FEATURE_FLAGS, 0);
-        [features].into_iter().chain([2412, 2437, 5180].map(channel)).collect()
+        let band = |(index, rates): (u16, &[u32])| {
+            let rate = |list: Attributes, rate: &u32| list.nest(0, nest().u32(BITRATE_RATE, *rate));
+            let band = nest().nest(BAND_RATES, rates.iter().fold(nest(), rate));
+            nest().nest(ATTR_WIPHY_BANDS, nest().nest(index, band.bytes(BAND_HT_CAPA, [0; 2])))
+        };
+        let rates = [10, 20, 55, 110, 60, 90, 120, 180, 240, 360, 480, 540];
+        let bands = [(BAND_2GHZ, &rates[..]), (BAND_5GHZ, &rates[4..])].map(band);
+        [features].into_iter().chain(bands).chain([2412, 2437, 5180].map(channel)).collect()
     }
 
     fn scan(&self) -> Vec<Attributes> {
@@ -80,6 +88,13 @@ impl Exchange for Radio {
             CMD_GET_INTERFACE => vec![self.interface()],
             CMD_GET_REG => vec![nest().text(ATTR_REG_ALPHA2, self.country)],
             CMD_GET_SCAN => self.scan(),
+            CMD_JOIN_IBSS => {
+                let asked = Attributes::parse(&request.attributes.encode()?);
+                if asked.get(ATTR_WIPHY_CHANNEL_TYPE).is_some() {
+                    return Err(Errno::EINVAL.into());
+                }
+                Vec::new()
+            }
             _ => return Err(Errno::EOPNOTSUPP.into()),
         };
         let response = |body: Attributes| {

@@ -1,0 +1,128 @@
+//! HT, and the rates of broadcasts.
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use crate::lab::{Family::*, Lab};
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    ht_and_rates_are_in_force_in_a_cell_open_to_all: HWSIM, 5;
+    rates_are_reloaded_and_bad_ones_refused: HWSIM, 3;
+    broadcast_rate_of_other_interfaces_follows_their_kind: NAMESPACES, 2;
+}
+
+fn mac(lab: &Lab, node: usize) -> Result<String> {
+    let link = lab.link(node, &lab.interface(node))?;
+    Ok(link["address"].as_str().context("no address")?.to_owned())
+}
+
+fn stated_rate(lab: &Lab, node: usize) -> Result<Value> {
+    Ok(lab.ask(node, "status")?["interfaces"][0]["broadcast_rate"].take())
+}
+
+/// A radio that only listens, on the members' channel.
+struct Monitor(usize);
+
+impl Monitor {
+    fn start(lab: &mut Lab, node: usize, in_range: &[usize]) -> Result<Self> {
+        lab.connect(&in_range.iter().map(|other| (*other, node)).collect::<Vec<_>>())?;
+        let script = "iw dev $IF set type monitor; ip link set $IF up; iw dev $IF set channel 1";
+        lab.script(node, script).map(|()| Self(node))
+    }
+
+    /// How tcpdump describes the sender's next broadcast of this 802.11 type.
+    fn next(&self, lab: &Lab, sender: usize, kind: &str) -> Result<String> {
+        let (interface, from) = (lab.interface(self.0), mac(lab, sender)?);
+        let filter = format!("type {kind} and wlan addr1 ff:ff:ff:ff:ff:ff and wlan addr2 {from}");
+        lab.on(self.0, &format!("tcpdump -Z root --immediate-mode -nc 1 -i {interface} {filter}"))
+            .run()
+    }
+
+    /// Checks the rate on the air, and that `status` gives the same.
+    fn expect_broadcasts(&self, lab: &Lab, sender: usize, rate: f64) -> Result<()> {
+        let frame = self.next(lab, sender, "data")?;
+        ensure!(frame.contains(&format!(" {rate:.1} Mb/s ")), "n{sender} sent {frame}");
+        let stated = stated_rate(lab, sender)?;
+        ensure!(stated == rate, "n{sender} states {stated} Mbit/s");
+        Ok(())
+    }
+}
+
+/// Whether `from` sends to `to` at one of HT's rates.
+fn uses_ht(lab: &Lab, from: usize, to: usize) -> Result<bool> {
+    let command = format!("iw dev {} station get {}", lab.interface(from), mac(lab, to)?);
+    let station = lab.on(from, &command).run()?;
+    let rate = station.lines().find(|line| line.contains("tx bitrate")).context("no rate")?;
+    Ok(rate.contains("MCS"))
+}
+
+/// Nodes 0 and 1 have HT. Node 2 has it turned off, and node 3 runs the released daemon.
+fn ht_and_rates_are_in_force_in_a_cell_open_to_all(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &[(0, 1), (0, 2), (0, 3)])?;
+    lab.edit_config(0, |text| text + "broadcast_rate = 12\nbasic_rates = [6, 12]\n")?;
+    lab.edit_config(2, |text| text + "broadcast_rate = 5.5\nht = false\n")?;
+    let monitor = Monitor::start(lab, 4, &[0, 1, 2])?;
+    lab.start(&[0])?;
+    let beacon = monitor.next(lab, 0, "mgt subtype beacon")?;
+    ensure!(beacon.contains("[1.0 2.0 5.5 11.0 6.0* 9.0 12.0* 18.0 Mbit]"), "{beacon}");
+
+    lab.start(&[1, 2])?;
+    lab.start_released(&[3])?;
+    lab.wait_for_mesh()?;
+    for (node, rate) in [(0, 12.0), (1, 1.0), (2, 5.5)] {
+        monitor.expect_broadcasts(lab, node, rate)?;
+    }
+    for (from, to, family) in [(1, 2, V4), (2, 3, V6), (3, 1, V4)] {
+        eventually("traffic crosses the cell", || lab.quick_ping(from, to, family))?;
+    }
+    eventually("HT has been agreed", || {
+        lab.quick_ping(0, 1, V4)?;
+        ensure!(uses_ht(lab, 0, 1)? && uses_ht(lab, 1, 0)?, "not in both directions");
+        Ok(())
+    })?;
+    lab.transfer(0, 1, V4, 200_000)?;
+    for (from, to) in [(0, 2), (2, 0), (0, 3), (3, 0)] {
+        ensure!(!uses_ht(lab, from, to)?, "n{from} uses HT to n{to}");
+    }
+    Ok(())
+}
+
+fn rates_are_reloaded_and_bad_ones_refused(lab: &mut Lab) -> Result<()> {
+    lab.form("", &[(0, 1)])?;
+    let monitor = Monitor::start(lab, 2, &[0])?;
+    let original = std::fs::read_to_string(lab.file(0, "srpd.toml"))?;
+    let set = |lab: &Lab, keys: &str| lab.edit_config(0, |_| format!("{original}{keys}\n"));
+    set(lab, "broadcast_rate = 24")?;
+    lab.srpctl(0, "reload").run()?;
+    eventually("it has joined again", || lab.quick_ping(0, 1, V4))?;
+    monitor.expect_broadcasts(lab, 0, 24.0)?;
+
+    let cause = "no rate of 7 Mbit/s on channel 1: use 1, 2, 5.5, 6, 9, 11, 12, 18, 24";
+    set(lab, "broadcast_rate = 7")?;
+    lab.srpctl(0, "reload").fails(78, cause)?;
+    eventually("it is back in the cell", || lab.quick_ping(0, 1, V4))?;
+    monitor.expect_broadcasts(lab, 0, 24.0)?;
+    lab.stop(0)?;
+    set(lab, "basic_rates = [6, 7]")?;
+    lab.srpd(0).fails(78, cause)
+}
+
+fn broadcast_rate_of_other_interfaces_follows_their_kind(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &[(0, 1)])?;
+    lab.script(1, "ip link add br0 type bridge; ip link set $IF master br0 up")?;
+    let port = lab.interface(1);
+    lab.edit_config(1, |text| text.replace(&port, "br0"))?;
+    lab.start_all()?;
+    lab.wait_for_mesh()?;
+    let rates = json!([stated_rate(lab, 0)?, stated_rate(lab, 1)?]);
+    ensure!(rates == json!([null, 1.0]), "a veth and a bridge state {rates}");
+
+    lab.edit_config(0, |text| text + "broadcast_rate = 0.15\n")?;
+    lab.srpctl(0, "reload").run()?;
+    eventually("the stated rate is in force", || {
+        let status = lab.srpctl(0, "status").run()?;
+        ensure!(status.contains("0.15 Mbit/s") && stated_rate(lab, 0)? == 0.15, "{status}");
+        lab.quick_ping(0, 1, V4)
+    })
+}
