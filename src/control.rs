@@ -93,6 +93,8 @@ pub struct InterfaceStatus {
     pub neighbors: usize,
     /// Mbit/s. Null for a wire, and unless it is up.
     pub broadcast_rate: Option<f64>,
+    /// Packets of any origin that its own transmit queues have dropped. Null unless it is up.
+    pub queue_dropped: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -87,7 +87,8 @@ pub fn status(status: Status) -> String {
     ];
     let interfaces = status.interfaces.into_iter().map(|it| {
         let rate = it.broadcast_rate.map_or("-".to_owned(), |rate| format!("{rate} Mbit/s"));
-        [it.name, it.state, it.neighbors.to_string(), rate, it.detail.unwrap_or_default()]
+        let drops = it.queue_dropped.map_or("-".to_owned(), |count| count.to_string());
+        [it.name, it.state, it.neighbors.to_string(), rate, drops, it.detail.unwrap_or_default()]
     });
     let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
     let gateways = [("gateway", status.gateway), ("gateway6", status.gateway6)];
@@ -96,7 +97,7 @@ pub fn status(status: Status) -> String {
     [
         table(summary.into_iter().chain(warnings).map(|(label, value)| [label.to_owned(), value])),
         list(
-            ["INTERFACE", "STATE", "NEIGHBOURS", "BROADCASTS", "DETAIL"],
+            ["INTERFACE", "STATE", "NEIGHBOURS", "BROADCASTS", "DROPS", "DETAIL"],
             interfaces.collect(),
             "",
         ),

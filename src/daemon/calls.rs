@@ -15,6 +15,9 @@ impl Router {
         let response = match request {
             Request::Status => {
                 self.count_overruns();
+                for interface in self.interfaces.values_mut() {
+                    interface.queue_counts(&mut self.host);
+                }
                 let warnings = self.store.warnings().into_iter().chain(self.trouble.clone());
                 Response::of(Ok(views::status(&self.node, &self.interfaces, warnings.collect())))
             }

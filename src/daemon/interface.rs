@@ -10,17 +10,20 @@ use super::cell::{Cell, explain};
 use super::config::InterfaceConfig;
 use super::host::{Host, failed};
 use super::journal::{LinkState, RadioState};
+use super::meter::{Meter, QueueCounts};
+use super::outbox::Outbox;
+use super::packet::Packet;
 use crate::action::{Hop, Port};
 use crate::control::InterfaceStatus;
 use crate::failure::{Failure, Kind};
-use crate::linux::frames::FrameSocket;
+use crate::linux::frames::{FrameSocket, Unsent};
 use crate::linux::links::{self, LinkInfo};
 use crate::linux::watch;
 use crate::metric::{Measure, Metric, ONE, from_fixed};
 use crate::node::Node;
 use crate::suggest::hint;
 use crate::time::Time;
-use crate::wire::{MAX_FRAME, Mac};
+use crate::wire::{ETHERTYPE, MAX_FRAME, Mac};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// A driver that is left to find a cell scans for about eight seconds before it founds one.
@@ -43,6 +46,7 @@ enum State {
         socket: AsyncFd<FrameSocket>,
         link: LinkInfo,
         bssid: Option<Mac>,
+        outbox: Outbox,
     },
 }
 
@@ -59,13 +63,24 @@ pub struct Interface {
     complaint: Option<String>,
     due: Option<Time>,
     next_move: Time,
+    meter: Meter,
 }
 
 impl Interface {
     pub fn new(config: InterfaceConfig, port: Port) -> Self {
         let state = State::Waiting(String::new());
         let (device, cell, complaint, due) = (None, None, None, None);
-        Self { config, port, state, device, cell, complaint, due, next_move: Time::ZERO }
+        Self {
+            config,
+            port,
+            state,
+            device,
+            cell,
+            complaint,
+            due,
+            next_move: Time::ZERO,
+            meter: Meter::default(),
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -85,6 +100,39 @@ impl Interface {
 
     pub fn due(&self) -> Option<Time> {
         self.due
+    }
+
+    /// Sends a control frame, at once or when there is room. Gives the number of frames lost.
+    pub fn send_control(&mut self, now: Time, to: Mac, frame: Vec<u8>) -> u64 {
+        let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
+        outbox.send(now, to, frame, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
+    }
+
+    /// When to call `retry_control`. `None` unless control frames wait for room.
+    pub fn retry_due(&self) -> Option<Time> {
+        let State::Up { outbox, .. } = &self.state else { return None };
+        outbox.due()
+    }
+
+    /// Gives the number of frames lost.
+    pub fn retry_control(&mut self, now: Time) -> u64 {
+        let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
+        outbox.retry(now, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
+    }
+
+    pub fn send_packet(&mut self, to: Mac, packet: &Packet) -> Result<(), Unsent> {
+        self.socket().ok_or(Unsent::Failed)?.get_mut().send(to, packet.ethertype(), &packet.bytes)
+    }
+
+    /// What it has sent, and what its own queues have dropped, since it first came up. `None` unless
+    /// it is up and the kernel answers. It costs two netlink requests, and a third on a mac80211
+    /// radio.
+    pub fn queue_counts(&mut self, host: &mut Host) -> Option<QueueCounts> {
+        let State::Up { socket, link, .. } = &mut self.state else { return None };
+        self.meter.excuse(socket.get_mut().take_queue_refusals());
+        // Firmware can take seconds to answer, and has no such queues.
+        let wifi = host.wifi.as_mut().filter(|_| self.cell.as_ref().is_some_and(|it| it.soft_mac));
+        self.meter.read(&mut host.netlink, wifi, link.index).ok()
     }
 
     /// The rate at which its broadcasts really go while it is up, in kbit/s. `None` for a wire,
@@ -115,6 +163,7 @@ impl Interface {
             detail,
             neighbors,
             broadcast_rate: self.broadcast_rate().filter(|_| is_up).map(from_fixed),
+            queue_dropped: is_up.then(|| self.meter.totals().dropped),
         }
     }
 
@@ -145,7 +194,7 @@ impl Interface {
             if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
                 cell.note_joined(wifi, index);
             }
-            self.open(now, node, link, Some(bssid))
+            self.open(now, host, node, link, Some(bssid))
         });
         let _ = self.conclude(now, node, outcome);
     }
@@ -216,7 +265,7 @@ impl Interface {
         host.enlist(self.name(), link, self.cell.is_some())?;
         match (link.up, link.carrier) {
             _ if self.cell.is_some() => self.join(now, host, link),
-            (true, true) => self.open(now, node, link, None),
+            (true, true) => self.open(now, host, node, link, None),
             (true, false) => Err(Failure::new(Kind::Failed, "it has no carrier: check the cable")),
             (false, _) => Err(Failure::new(Kind::Failed, "it was taken down: bring it up again")),
         }
@@ -256,6 +305,7 @@ impl Interface {
     fn open(
         &mut self,
         now: Time,
+        host: &mut Host,
         node: &mut Node,
         link: LinkInfo,
         bssid: Option<Mac>,
@@ -267,8 +317,10 @@ impl Interface {
             }
             watch(socket)
         });
-        self.state =
-            State::Up { socket: socket.map_err(failed("open a packet socket"))?, link, bssid };
+        let socket = socket.map_err(failed("open a packet socket"))?;
+        self.state = State::Up { socket, link, bssid, outbox: Outbox::default() };
+        // The first reading is the meter's zero.
+        self.queue_counts(host);
         self.complaint = None;
         self.due = self.cell.as_ref().map(|_| now + SURVEY_INTERVAL);
         let reading = match node.rules().measure {

@@ -15,6 +15,7 @@ use super::interface::{Interface, Interfaces};
 use super::kernel::NextHop;
 use super::news::News;
 use super::overlay::Overlay;
+use super::release::Releases;
 use super::store::Store;
 use super::views;
 use crate::action::{Action, Hop, LookupError, Target, Volume};
@@ -27,7 +28,7 @@ use crate::linux::{Error, process};
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::time::{Time, earliest};
-use crate::wire::{ETHERTYPE, Pair};
+use crate::wire::Pair;
 
 /// Keeps a fight with another program over the tables from taking the whole processor.
 const RESTORE_SPACING: Duration = Duration::from_millis(200);
@@ -45,6 +46,7 @@ pub struct Router {
     pub tun_backlog: bool,
     pub store: Store,
     pub held: Held,
+    pub releases: Releases,
     /// The control socket caps their number.
     pub waiting: BTreeMap<Target, Vec<Asker>>,
     pub news: News,
@@ -79,6 +81,7 @@ impl Router {
             tun_backlog: false,
             store,
             held: Held::default(),
+            releases: Releases::default(),
             waiting: BTreeMap::new(),
             news: News::new(monitors),
             started: process::uptime(),
@@ -100,12 +103,29 @@ impl Router {
         let interfaces = self.interfaces.values().map(Interface::due);
         let others =
             [self.node.poll_timeout(), self.host.usage.due(), self.store.due(), self.restore_due()];
-        earliest(interfaces.chain(others))
+        earliest(interfaces.chain(others).chain([self.sending_due()]))
+    }
+
+    /// When to try again with the frames and packets that found no room.
+    fn sending_due(&self) -> Option<Time> {
+        earliest(self.interfaces.values().map(Interface::retry_due).chain([self.releases.due()]))
+    }
+
+    /// Control frames get the first of any room.
+    fn resume_sending(&mut self, now: Time) {
+        let lost = self.interfaces.values_mut().map(|it| it.retry_control(now)).sum();
+        self.node.count(Refusal::InterfaceBusy, lost);
+        if self.releases.due().is_some() {
+            self.advance_releases();
+        }
     }
 
     pub fn handle_timeout(&mut self) {
         let now = self.now();
         let is_due = |due: Option<Time>| due.is_some_and(|due| due <= now);
+        if is_due(self.sending_due()) {
+            self.resume_sending(now);
+        }
         if is_due(self.host.usage.due()) {
             let sent = self.host.usage.poll(now);
             for (to, traffic) in self.tolerate("read the packet counters", sent).unwrap_or_default()
@@ -182,7 +202,7 @@ impl Router {
                 self.news.note(self.now(), &self.node, &self.interfaces, &action);
             }
             match action {
-                Action::Transmit(hop, frame) => self.transmit(hop, &frame),
+                Action::Transmit(hop, frame) => self.transmit(hop, frame),
                 Action::NeighborUp(neighbor, hop) => self.neighbor_up(neighbor, hop),
                 Action::NeighborDown(neighbor) => {
                     let removed = self.host.kernel.neighbor_down(neighbor);
@@ -218,11 +238,10 @@ impl Router {
         }
     }
 
-    fn transmit(&mut self, hop: Hop, frame: &[u8]) {
-        let socket = self.interfaces.get_mut(&hop.port).and_then(Interface::socket);
-        if socket.is_some_and(|socket| socket.get_mut().send(hop.mac, ETHERTYPE, frame).is_err()) {
-            self.node.count(Refusal::InterfaceBusy, 1);
-        }
+    fn transmit(&mut self, hop: Hop, frame: Vec<u8>) {
+        let (now, interface) = (self.now(), self.interfaces.get_mut(&hop.port));
+        let lost = interface.map_or(0, |it| it.send_control(now, hop.mac, frame));
+        self.node.count(Refusal::InterfaceBusy, lost);
     }
 
     fn neighbor_up(&mut self, neighbor: MemberId, Hop { port, mac }: Hop) {
@@ -233,25 +252,41 @@ impl Router {
     }
 
     fn install(&mut self, pair: Pair, via: MemberId) {
-        let own = pair.source == self.node.keyring().me();
-        let released =
-            if own { self.release_held(pair.destination, via) } else { Volume::default() };
-        let installed = self.host.kernel.install(pair, via);
-        if self.tolerate("install a route", installed).is_none() {
-            self.node.handle_install_failure(self.now(), pair);
-        } else if own {
-            self.read_tun();
-            let watched = self.host.usage.route_added(self.now(), pair.destination, released);
-            self.tolerate("count a route's packets", watched);
+        if pair.source == self.node.keyring().me() {
+            self.begin_release(pair.destination, via);
+        } else {
+            self.install_in_kernel(pair, via);
         }
     }
 
-    fn remove(&mut self, pair: Pair) {
-        if pair.source == self.node.keyring().me() {
-            self.host.usage.route_removed(self.now(), pair.destination);
+    /// Gives the kernel a route of this node's own, along which the daemon has sent `released`
+    /// itself. False if the kernel refuses.
+    pub fn install_own(&mut self, destination: MemberId, via: MemberId, released: Volume) -> bool {
+        let pair = Pair { source: self.node.keyring().me(), destination };
+        let installed = self.install_in_kernel(pair, via);
+        if installed {
+            let watched = self.host.usage.route_added(self.now(), destination, released);
+            self.tolerate("count a route's packets", watched);
         }
+        installed
+    }
+
+    fn install_in_kernel(&mut self, pair: Pair, via: MemberId) -> bool {
+        let installed = self.host.kernel.install(pair, via);
+        let installed = self.tolerate("install a route", installed).is_some();
+        if !installed {
+            self.node.handle_install_failure(self.now(), pair);
+        }
+        installed
+    }
+
+    fn remove(&mut self, pair: Pair) {
         let removed = self.host.kernel.remove(pair);
         self.tolerate("remove a route", removed);
+        if pair.source == self.node.keyring().me() {
+            self.host.usage.route_removed(self.now(), pair.destination);
+            self.cancel_release(pair.destination);
+        }
     }
 
     fn resolve(&mut self, target: &Target, outcome: Result<MemberId, LookupError>) {

@@ -1,9 +1,13 @@
 //! Raw Ethernet on one interface, through pnet. The socket receives our EtherType alone.
+//!
+//! A frame stays charged to its socket until the driver is done with it. IP packets therefore leave
+//! by a second socket, and cannot use up the room that control frames need.
 
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType, sockopt,
 };
@@ -17,10 +21,21 @@ use crate::wire::{ETHERTYPE, MAX_FRAME, Mac};
 const HEADER_LENGTH: usize = EthernetPacket::minimum_packet_size();
 /// Room for a burst of discoveries while the daemon waits for the processor.
 const RECEIVE_BUFFER: usize = 1 << 20;
+/// Lets about fourteen full-sized IP packets into the interface's queue at a time. More would only
+/// delay the control frames behind them.
+const PACKET_SEND_BUFFER: usize = 32 << 10;
 /// Wi-Fi's voice queue, and the first band of a wired interface's: control frames overtake data.
 const CONTROL_PRIORITY: libc::c_int = 256 + 7;
 const SO_WIFI_STATUS: libc::c_int = 41;
 const SO_SELECT_ERR_QUEUE: libc::c_int = 45;
+
+/// Why a frame did not leave.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Unsent {
+    /// The socket's buffer or the interface's queue is full, so a later try may succeed.
+    NoRoom,
+    Failed,
+}
 
 pub struct FrameSocket {
     /// A duplicate to wait on, since pnet does not show its descriptor.
@@ -28,6 +43,9 @@ pub struct FrameSocket {
     mac: Mac,
     reports_status: bool,
     sender: Box<dyn DataLinkSender>,
+    /// For IP packets, which get the priority that the kernel would give them.
+    packet_sender: Box<dyn DataLinkSender>,
+    queue_refusals: u64,
     receiver: Box<dyn DataLinkReceiver>,
 }
 
@@ -48,42 +66,62 @@ fn set_option(socket: &OwnedFd, name: libc::c_int, value: libc::c_int) -> io::Re
     // SAFETY: the descriptor is open, and the pointer is to a live local of that length.
     let outcome =
         unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, pointer, length) };
-    Ok(nix::errno::Errno::result(outcome).map(drop)?)
+    Ok(Errno::result(outcome).map(drop)?)
+}
+
+/// With no protocol it receives nothing until pnet binds it to one.
+fn packet_socket() -> nix::Result<OwnedFd> {
+    socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)
+}
+
+type Ends = (Box<dyn DataLinkSender>, Box<dyn DataLinkReceiver>);
+
+/// An `ethertype` of zero receives nothing, and has the kernel read each sent frame's own.
+fn bind(socket: OwnedFd, index: u32, mac: Mac, ethertype: u16) -> io::Result<Ends> {
+    let interface = NetworkInterface {
+        name: String::new(),
+        description: String::new(),
+        index,
+        mac: Some(mac.0.into()),
+        ips: Vec::new(),
+        flags: 0,
+    };
+    let config = datalink::Config {
+        channel_type: ChannelType::Layer3(ethertype),
+        socket_fd: Some(socket.into_raw_fd()),
+        promiscuous: false,
+        read_timeout: Some(Duration::ZERO),
+        write_timeout: Some(Duration::ZERO),
+        read_buffer_size: HEADER_LENGTH + MAX_FRAME,
+        write_buffer_size: 0,
+        ..Default::default()
+    };
+    match datalink::channel(&interface, config)? {
+        Channel::Ethernet(sender, receiver) => Ok((sender, receiver)),
+        _ => Err(io::ErrorKind::Unsupported.into()),
+    }
 }
 
 impl FrameSocket {
     pub fn open(index: u32, mac: Mac) -> io::Result<Self> {
-        // With no protocol it receives nothing until pnet binds it to ours.
-        let own =
-            socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
+        let own = packet_socket()?;
         socket::setsockopt(&own, sockopt::RcvBufForce, &RECEIVE_BUFFER)
             .or_else(|_| socket::setsockopt(&own, sockopt::RcvBuf, &RECEIVE_BUFFER))?;
         let _ = set_option(&own, libc::SO_PRIORITY, CONTROL_PRIORITY);
         let handle = own.try_clone()?;
-        let interface = NetworkInterface {
-            name: String::new(),
-            description: String::new(),
-            index,
-            mac: Some(mac.0.into()),
-            ips: Vec::new(),
-            flags: 0,
-        };
-        let config = datalink::Config {
-            channel_type: ChannelType::Layer3(ETHERTYPE),
-            socket_fd: Some(own.into_raw_fd()),
-            promiscuous: false,
-            read_timeout: Some(Duration::ZERO),
-            write_timeout: Some(Duration::ZERO),
-            read_buffer_size: HEADER_LENGTH + MAX_FRAME,
-            write_buffer_size: 0,
-            ..Default::default()
-        };
-        match datalink::channel(&interface, config)? {
-            Channel::Ethernet(sender, receiver) => {
-                Ok(Self { handle, mac, reports_status: false, sender, receiver })
-            }
-            _ => Err(io::ErrorKind::Unsupported.into()),
-        }
+        let (sender, receiver) = bind(own, index, mac, ETHERTYPE)?;
+        let for_packets = packet_socket()?;
+        socket::setsockopt(&for_packets, sockopt::SndBuf, &PACKET_SEND_BUFFER)?;
+        let (packet_sender, _) = bind(for_packets, index, mac, 0)?;
+        Ok(Self {
+            handle,
+            mac,
+            reports_status: false,
+            sender,
+            packet_sender,
+            queue_refusals: 0,
+            receiver,
+        })
     }
 
     /// Asks a mac80211 radio to say of each frame whether it was acknowledged. The socket then also
@@ -130,10 +168,25 @@ impl FrameSocket {
         counts.tp_drops.into()
     }
 
-    /// Never blocks: a frame that the interface cannot take now is lost, as on the air.
-    pub fn send(&mut self, to: Mac, ethertype: u16, payload: &[u8]) -> io::Result<()> {
+    /// How many frames the interface's queue has refused since the last call. The kernel counts each
+    /// as a drop.
+    pub fn take_queue_refusals(&mut self) -> u64 {
+        std::mem::take(&mut self.queue_refusals)
+    }
+
+    /// Sends a control frame or an IP packet. Never blocks.
+    pub fn send(&mut self, to: Mac, ethertype: u16, payload: &[u8]) -> Result<(), Unsent> {
         let frame = [&to.0, &self.mac.0, ethertype.to_be_bytes().as_slice(), payload].concat();
-        self.sender.send_to(&frame, None).unwrap_or_else(|| Err(io::ErrorKind::WriteZero.into()))
+        let sender =
+            if ethertype == ETHERTYPE { &mut self.sender } else { &mut self.packet_sender };
+        let Err(error) = sender.send_to(&frame, None).ok_or(Unsent::Failed)? else { return Ok(()) };
+        let errno = error.raw_os_error().map(Errno::from_raw);
+        self.queue_refusals += u64::from(errno == Some(Errno::ENOBUFS));
+        match errno {
+            // pnet gives no errno when it finds the socket's buffer half full.
+            None | Some(Errno::ENOBUFS | Errno::EAGAIN | Errno::EINTR) => Err(Unsent::NoRoom),
+            Some(_) => Err(Unsent::Failed),
+        }
     }
 
     /// The next frame's sender and payload. `None` for a frame meant for another station, and

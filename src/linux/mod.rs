@@ -12,6 +12,7 @@ mod netlink;
 pub mod nftables;
 pub mod nl80211;
 pub mod process;
+pub mod queues;
 pub mod rfkill;
 pub mod routes;
 pub mod sysctl;

@@ -13,6 +13,7 @@ mod interfaces;
 pub mod links;
 mod membership;
 mod metrics;
+mod queues;
 mod radio;
 mod rates;
 mod remote;
@@ -63,6 +64,7 @@ pub fn all() -> impl Iterator<Item = &'static Scenario> {
     [
         links::ALL,
         routing::ALL,
+        queues::ALL,
         host::ALL,
         dropping::ALL,
         revocation::ALL,

@@ -56,6 +56,10 @@ const FREQUENCY_DISABLED: u16 = 2;
 const FREQUENCY_NO_IR: u16 = 3;
 const FREQUENCY_RADAR: u16 = 5;
 const STA_INFO_TX_BITRATE: u16 = 8;
+const STA_INFO_TID_STATS: u16 = 31;
+const TID_STATS_TXQ_STATS: u16 = 6;
+const TXQ_STATS_DROPS: u16 = 4;
+const TXQ_STATS_OVERLIMIT: u16 = 6;
 const RATE_BITRATE32: u16 = 5;
 const BSS_BSSID: u16 = 1;
 const BSS_FREQUENCY: u16 = 2;
@@ -347,6 +351,22 @@ impl Nl80211 {
             Some((Mac(station.array(ATTR_MAC)?), rate.get_u32(RATE_BITRATE32)?.saturating_mul(100)))
         });
         Ok(rates.collect())
+    }
+
+    /// The packets that mac80211's queues for each station have dropped, for waiting too long or
+    /// for want of room.
+    pub fn station_drops(&mut self, index: u32) -> Result<Vec<(Mac, u64)>, Error> {
+        let stations = self.ask(CMD_GET_STATION, NlmF::DUMP, on(index))?;
+        let of_queue = |tid: &Attributes| {
+            let queue = tid.nested(TID_STATS_TXQ_STATS);
+            let count = |kind| u64::from(queue.get_u32(kind).unwrap_or(0));
+            count(TXQ_STATS_DROPS) + count(TXQ_STATS_OVERLIMIT)
+        };
+        let drops = stations.iter().filter_map(|station| {
+            let tids = station.nested(ATTR_STA_INFO).nested(STA_INFO_TID_STATS).each();
+            Some((Mac(station.array(ATTR_MAC)?), tids.iter().map(of_queue).sum()))
+        });
+        Ok(drops.collect())
     }
 }
 

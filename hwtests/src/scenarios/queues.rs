@@ -1,0 +1,106 @@
+//! A node's own interface is slow, or its queue is full.
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+
+use crate::lab::{Family, Family::*, Lab, chain};
+use crate::pings::Pings;
+use crate::shell::{Run, eventually};
+
+super::scenarios! {
+    held_packets_outlast_a_full_socket_buffer: NAMESPACES, 3;
+    held_packets_outlast_a_full_queue: NAMESPACES, 3;
+    held_packets_give_way_to_a_sender_that_outruns_the_link: NAMESPACES, 3;
+    control_frames_wait_for_room_in_a_full_queue: ALONE, 2;
+}
+
+const HELD: u32 = 200;
+
+/// How many frames and packets node 0 has given up on because its interface would not take them.
+fn given_up(lab: &Lab) -> Result<u64> {
+    Ok(lab.ask(0, "status")?["dropped"]["interface_busy"].as_u64().unwrap_or(0))
+}
+
+fn queue_dropped(lab: &Lab) -> Result<u64> {
+    lab.ask(0, "status")?["interfaces"][0]["queue_dropped"].as_u64().context("no count")
+}
+
+/// Forms a chain whose first node sends at 2 Mbit/s, from a queue of this many bytes.
+fn form_slow_chain(lab: &mut Lab, queue: u32) -> Result<()> {
+    lab.form("", &chain(&[0, 1, 2]))?;
+    lab.script(0, &format!("tc qdisc add dev $IF root tbf rate 2mbit burst 3000 limit {queue}"))
+}
+
+/// Starts traffic, and keeps its route from being found until the daemon holds enough of it.
+fn while_held<T>(lab: &mut Lab, start: impl FnOnce(&Lab) -> Result<T>) -> Result<T> {
+    lab.daemon(2)?.signal(Signal::SIGSTOP)?;
+    let traffic = start(lab)?;
+    eventually("the packets are held", || {
+        ensure!(lab.packets_through_daemon(0)? >= HELD.into(), "not all");
+        Ok(())
+    })?;
+    lab.daemon(2)?.signal(Signal::SIGCONT)?;
+    Ok(traffic)
+}
+
+/// A burst of full-sized pings is held, and more follow it while it leaves.
+fn expect_held_in_order(lab: &mut Lab, family: Family) -> Result<()> {
+    let options = format!("-D -s 1400 -l {HELD} -i 0.1 -c 900");
+    let pings = Pings(while_held(lab, |lab| lab.start_ping(0, 2, family, &options))?);
+    let order = eventually("the burst has been answered", || {
+        let order: Vec<_> = pings.answers()?.iter().map(|answer| answer.sequence).collect();
+        ensure!(order.iter().any(|sequence| *sequence > HELD + 5), "not yet");
+        Ok(order)
+    })?;
+    let in_order = order.iter().zip(1..).take_while(|(came, due)| **came == *due).count();
+    ensure!(in_order > HELD as usize, "after {in_order} pings came {:?}", &order[in_order..]);
+    eventually("the kernel has taken over", || lab.expect_kernel_path(&[0, 1, 2]))?;
+    ensure!(given_up(lab)? == 0, "{}", lab.ask(0, "status")?);
+    Ok(())
+}
+
+/// A frame in the queue stays charged to its socket, as it does in a real radio's driver.
+fn held_packets_outlast_a_full_socket_buffer(lab: &mut Lab) -> Result<()> {
+    form_slow_chain(lab, 1_000_000)?;
+    expect_held_in_order(lab, V4)
+}
+
+fn held_packets_outlast_a_full_queue(lab: &mut Lab) -> Result<()> {
+    form_slow_chain(lab, 6000)?;
+    expect_held_in_order(lab, V6)
+}
+
+fn held_packets_give_way_to_a_sender_that_outruns_the_link(lab: &mut Lab) -> Result<()> {
+    form_slow_chain(lab, 30_000)?;
+    let blast = format!("traffic blast {} 50 100 600", lab.address(2, V4));
+    let mut sender = while_held(lab, |lab| lab.ours(0, "hwtests", &blast).start())?;
+    eventually("the kernel has taken over", || lab.expect_kernel_path(&[0, 1, 2]))?;
+    ensure!(!sender.has_ended()?, "the daemon carried the whole stream");
+    Ok(())
+}
+
+fn control_frames_wait_for_room_in_a_full_queue(lab: &mut Lab) -> Result<()> {
+    lab.form("--metric hops", &[(0, 1)])?;
+    // This queue counts packets, so a short frame finds no more room in it than a long one.
+    lab.script(
+        0,
+        "tc qdisc add dev $IF root handle 1: tbf rate 1mbit burst 3000 limit 3000; \
+         tc qdisc add dev $IF parent 1:1 pfifo limit 5",
+    )?;
+    lab.ping(0, 1, V4)?;
+    ensure!(given_up(lab)? == 0, "it gave up on an idle link");
+    // Twice what the link carries, in 2000 packets.
+    lab.ours(0, "hwtests", &format!("traffic blast {} 1 5 2000", lab.address(1, V4))).run()?;
+    // A daemon that the host keeps waiting can let a few frames grow stale.
+    ensure!(given_up(lab)? <= 5, "it gave up on {} control frames", given_up(lab)?);
+
+    // The queue also counts each refusal of a control frame, which is no loss.
+    let dropped = queue_dropped(lab)?;
+    let queues = lab.on(0, &format!("tc -s -j qdisc show dev {} root", lab.interface(0))).json()?;
+    let refusals = queues[0]["drops"].as_u64().context("no count")?;
+    let arrived = lab.kernel_counter(1, "UdpNoPorts")?;
+    let lost = 2000u64.saturating_sub(arrived);
+    let fits = dropped.abs_diff(lost) <= 10 && dropped < refusals;
+    ensure!(fits, "{lost} were lost, the queue refused {refusals}, and status says {dropped}");
+    Ok(())
+}
