@@ -160,6 +160,9 @@ const BOTTLENECK: &str = "tc qdisc add dev $IF root tbf rate 1mbit burst 3000 la
 fn saturation_moves_no_route(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     lab.script(1, BOTTLENECK)?;
+    // A namespace inherits the host's congestion control. BBR does not slow down for loss, and can
+    // lose half of what it sends here, which is the case that comes second.
+    lab.script(0, "sysctl -qw net.ipv4.tcp_congestion_control=reno")?;
     let before = activity(lab)?;
     lab.transfer(0, 2, V4, 1_000_000)?;
     // One reply may be the check of the spare.
