@@ -163,7 +163,7 @@ impl Interface {
             detail,
             neighbors,
             broadcast_rate: self.broadcast_rate().filter(|_| is_up).map(from_fixed),
-            queue_dropped: is_up.then(|| self.meter.totals().dropped),
+            queue_dropped: self.meter.totals().filter(|_| is_up).map(|totals| totals.dropped),
         }
     }
 

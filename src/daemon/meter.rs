@@ -56,9 +56,9 @@ impl Meter {
         Ok(self.add(reading))
     }
 
-    /// As of the last reading.
-    pub fn totals(&self) -> QueueCounts {
-        self.totals
+    /// As of the last reading, if there has been one.
+    pub fn totals(&self) -> Option<QueueCounts> {
+        self.last.as_ref().map(|_| self.totals)
     }
 
     /// The queue has refused so many frames, which the daemon kept in order to try again.

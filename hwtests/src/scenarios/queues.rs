@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
+use super::links::{LONG, SHORT};
 use crate::lab::{Family, Family::*, Lab, chain};
 use crate::pings::Pings;
 use crate::shell::{Run, eventually};
@@ -11,6 +12,7 @@ super::scenarios! {
     held_packets_outlast_a_full_socket_buffer: NAMESPACES, 3;
     held_packets_outlast_a_full_queue: NAMESPACES, 3;
     held_packets_give_way_to_a_sender_that_outruns_the_link: NAMESPACES, 3;
+    held_packets_follow_their_route_when_it_moves: NAMESPACES, 5;
     control_frames_wait_for_room_in_a_full_queue: ALONE, 2;
 }
 
@@ -77,6 +79,23 @@ fn held_packets_give_way_to_a_sender_that_outruns_the_link(lab: &mut Lab) -> Res
     eventually("the kernel has taken over", || lab.expect_kernel_path(&[0, 1, 2]))?;
     ensure!(!sender.has_ended()?, "the daemon carried the whole stream");
     Ok(())
+}
+
+/// The relay is stopped while a slow link is still taking the burst.
+fn held_packets_follow_their_route_when_it_moves(lab: &mut Lab) -> Result<()> {
+    lab.form("--metric hops", &[chain(&SHORT), chain(&LONG)].concat())?;
+    lab.script(0, "tc qdisc add dev $IF root tbf rate 1mbit burst 3000 limit 6000")?;
+    let options = format!("-D -s 1400 -l {HELD} -i 0.1 -c 900");
+    let pings = Pings(while_held(lab, |lab| lab.start_ping(0, 2, V4, &options))?);
+    let has_answer = |least: u32, most: u32| {
+        let answers = pings.answers()?;
+        ensure!(answers.iter().any(|it| (least..=most).contains(&it.sequence)), "not yet");
+        Ok(())
+    };
+    eventually("the burst has begun to leave", || has_answer(10, HELD))?;
+    lab.stop(1)?;
+    eventually("the end of the burst is answered", || has_answer(HELD - 10, HELD))?;
+    eventually("the kernel has the other route", || lab.expect_kernel_path(&LONG))
 }
 
 fn control_frames_wait_for_room_in_a_full_queue(lab: &mut Lab) -> Result<()> {

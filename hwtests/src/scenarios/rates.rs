@@ -82,6 +82,9 @@ fn ht_and_rates_are_in_force_in_a_cell_open_to_all(lab: &mut Lab) -> Result<()> 
         Ok(())
     })?;
     lab.transfer(0, 1, V4, 200_000)?;
+    let radio = lab.ask(0, "status")?["interfaces"][0].take();
+    let shows_ht = radio["detail"].as_str().is_some_and(|detail| detail.contains("with HT20"));
+    ensure!(shows_ht && radio["queue_dropped"].is_u64(), "{radio}");
     for (from, to) in [(0, 2), (2, 0), (0, 3), (3, 0)] {
         ensure!(!uses_ht(lab, from, to)?, "n{from} uses HT to n{to}");
     }
