@@ -55,6 +55,8 @@ pub struct Lab {
     pub testbed: Box<dyn Testbed>,
     pub backend: Backend,
     pub log_level: &'static str,
+    /// The srpctl that runs the set-up commands.
+    pub setup_program: PathBuf,
     /// For a node that has mounts of its own, a process that holds them.
     mounts: BTreeMap<usize, u32>,
     links: Vec<Link>,
@@ -71,8 +73,18 @@ impl Lab {
         let folder = tempfile::Builder::new().prefix(FOLDER_PREFIX).tempdir()?;
         fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
         let (daemons, mounts, links, addresses) = Default::default();
-        let log_level = "debug";
-        Ok(Self { daemons, testbed, backend, log_level, mounts, links, addresses, folder })
+        let (log_level, setup_program) = ("debug", program("srpctl"));
+        Ok(Self {
+            daemons,
+            testbed,
+            backend,
+            log_level,
+            setup_program,
+            mounts,
+            links,
+            addresses,
+            folder,
+        })
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -143,7 +155,7 @@ impl Lab {
 
     /// A set-up command, run with the named authority.
     pub fn with_authority(&self, authority: &str, arguments: &str) -> Command {
-        let mut command = Command::new(program("srpctl"));
+        let mut command = Command::new(&self.setup_program);
         command.args(arguments.split_whitespace()).arg("--authority").arg(self.path(authority));
         command
     }
@@ -166,7 +178,7 @@ impl Lab {
             .json()?;
         let address = |field: &str| enrolled[field].as_str().unwrap_or_default().to_owned();
         self.addresses.insert(node, [address("address"), address("address6")]);
-        let mut join = Command::new(program("srpctl"));
+        let mut join = Command::new(&self.setup_program);
         join.arg("join").arg(bundle).args(["--interface", &self.interface(node)]);
         join.arg("--config-dir").arg(self.file(node, "")).run().map(drop)
     }

@@ -1,6 +1,7 @@
 //! The programs of the last release, which `hwtests/run` builds from the repository's history.
 
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::{Result, ensure};
 
@@ -28,5 +29,11 @@ impl Lab {
             self.daemons.insert(*node, srpd.start()?);
         }
         nodes.iter().try_for_each(|node| self.daemons[node].wait_for_output("started"))
+    }
+
+    pub fn released_srpctl(&self, node: usize, arguments: &str) -> Result<Command> {
+        let mut command = self.testbed.command(node, released_program("srpctl")?.as_os_str());
+        command.args(arguments.split_whitespace()).arg("--socket").arg(self.file(node, "sock"));
+        Ok(command)
     }
 }

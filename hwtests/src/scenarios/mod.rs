@@ -20,6 +20,7 @@ mod remote;
 mod revocation;
 mod routing;
 mod seeing;
+mod upgrade;
 
 use anyhow::Result;
 
@@ -63,6 +64,7 @@ use scenarios;
 pub fn all() -> impl Iterator<Item = &'static Scenario> {
     [
         links::ALL,
+        upgrade::ALL,
         routing::ALL,
         queues::ALL,
         host::ALL,

@@ -1,0 +1,295 @@
+//! A running mesh of released daemons is upgraded one node at a time, on its stored files.
+
+use std::collections::BTreeSet;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::lab::{FAMILIES, Lab, chain, program};
+use crate::released::released_program;
+use crate::shell::{Run, Running, eventually};
+use crate::testbed::{Impairment, Link};
+
+super::scenarios! {
+    upgrade_on_clean_links: NAMESPACES, 6;
+    upgrade_on_lossy_links: NAMESPACES, 6;
+    upgrade_on_drifting_links: NAMESPACES, 6;
+}
+
+/// The mesh is a chain, so each pair has one path, and its relays are known.
+const CHAIN: [usize; 5] = [0, 1, 2, 3, 4];
+/// It is enrolled beside node 0 while the mesh is mixed, and then revoked.
+const NEWCOMER: usize = 5;
+
+type Step = (&'static str, fn(&mut Mesh<'_>) -> Result<()>);
+
+/// After each step, every pair must have traffic, and every link's ends must agree on its metric.
+const STEPS: &[Step] = &[
+    ("old ends over a new relay", |mesh| mesh.upgrade(1)),
+    ("new ends over an old relay", |mesh| mesh.upgrade(3)),
+    ("links between old and new measure their loss", |mesh| mesh.expect_loss_measured()),
+    ("each srpctl drives the other's daemon", |mesh| mesh.cross_srpctl(2, 3)),
+    ("a certificate and its revocation cross the mesh", |mesh| mesh.enrol_and_revoke()),
+    ("a new end and an old end over mixed relays", |mesh| mesh.upgrade(0)),
+    ("new ends over mixed relays", |mesh| mesh.upgrade(4)),
+    ("all are new", |mesh| mesh.upgrade(2)),
+];
+
+/// The share by which two ends' values for a link may differ and still count as agreed.
+const AGREEMENT: f64 = 0.02;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Links {
+    Clean,
+    Lossy,
+    Drifting,
+}
+
+impl Links {
+    /// The percentage of frames that the chain's link number `index` loses each way.
+    fn loss(self, index: usize, seconds: u64) -> u8 {
+        const CYCLE: [u8; 10] = [2, 6, 10, 14, 18, 22, 18, 14, 10, 6];
+        match self {
+            Self::Clean => 0,
+            Self::Lossy => 12,
+            Self::Drifting => CYCLE[(seconds as usize + 3 * index) % CYCLE.len()],
+        }
+    }
+}
+
+struct Mesh<'a> {
+    lab: &'a mut Lab,
+    links: Links,
+    began: Instant,
+    /// The second for which the links' loss was last set.
+    impaired: Option<u64>,
+    upgraded: BTreeSet<usize>,
+}
+
+fn upgrade_on_clean_links(lab: &mut Lab) -> Result<()> {
+    run(lab, Links::Clean)
+}
+
+fn upgrade_on_lossy_links(lab: &mut Lab) -> Result<()> {
+    run(lab, Links::Lossy)
+}
+
+fn upgrade_on_drifting_links(lab: &mut Lab) -> Result<()> {
+    run(lab, Links::Drifting)
+}
+
+fn run(lab: &mut Lab, links: Links) -> Result<()> {
+    let (began, upgraded) = (Instant::now(), BTreeSet::new());
+    let mut mesh = Mesh { lab, links, began, impaired: None, upgraded };
+    let start: Step = ("all are old", |mesh| mesh.form());
+    for (name, step) in [start].iter().chain(STEPS) {
+        (step(&mut mesh)
+            .and_then(|()| mesh.expect_traffic())
+            .and_then(|()| mesh.expect_agreement()))
+        .with_context(|| format!("in the step {name:?}, with {:?} upgraded", mesh.upgraded))?;
+    }
+    Ok(())
+}
+
+fn path(source: usize, destination: usize) -> Vec<usize> {
+    if source < destination {
+        (source..=destination).collect()
+    } else {
+        (destination..=source).rev().collect()
+    }
+}
+
+fn neighbor(lab: &Lab, node: usize, other: usize) -> Result<Option<Value>> {
+    let neighbors = lab.ask(node, "neighbors")?;
+    let mut entries = neighbors.as_array().context("not a list")?.iter();
+    Ok(entries.find(|entry| entry["name"] == format!("n{other}")).cloned())
+}
+
+/// The link's metric at each of its ends.
+fn metrics(lab: &Lab, (a, b): Link) -> Result<[f64; 2]> {
+    let at = |node, other| {
+        let entry = neighbor(lab, node, other)?.context("they are not neighbours")?;
+        entry["metric"].as_f64().context("no metric")
+    };
+    Ok([at(a, b)?, at(b, a)?])
+}
+
+/// Checks that `new` has each field that `old` has, at every depth.
+fn expect_fields_kept(old: &Value, new: &Value) -> Result<()> {
+    match (old, new) {
+        (Value::Object(old), Value::Object(new)) => old.iter().try_for_each(|(key, value)| {
+            let kept = new.get(key).with_context(|| format!("the field {key} has gone"))?;
+            // The keys of `dropped` are whichever reasons have come up.
+            if key == "dropped" { Ok(()) } else { expect_fields_kept(value, kept) }
+        }),
+        (Value::Array(old), Value::Array(new)) => {
+            old.iter().zip(new).try_for_each(|(old, new)| expect_fields_kept(old, new))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Mesh<'_> {
+    /// Like `eventually`, while the links' loss keeps drifting.
+    fn until<T>(&mut self, what: &str, mut attempt: impl FnMut(&Lab) -> Result<T>) -> Result<T> {
+        eventually(what, || self.impair().and_then(|()| attempt(self.lab)))
+    }
+
+    fn impair(&mut self) -> Result<()> {
+        let second = if self.links == Links::Drifting { self.began.elapsed().as_secs() } else { 0 };
+        if self.impaired.replace(second) == Some(second) || self.links == Links::Clean {
+            return Ok(());
+        }
+        chain(&CHAIN).into_iter().enumerate().try_for_each(|(index, link)| {
+            self.lab.testbed.impair(link, Impairment::Loss(self.links.loss(index, second)))
+        })
+    }
+
+    /// Everything on disk is written by the released programs.
+    fn form(&mut self) -> Result<()> {
+        self.lab.setup_program = released_program("srpctl")?;
+        self.lab.prepare("", &chain(&CHAIN))?;
+        self.impair()?;
+        self.lab.start_released(&CHAIN)?;
+        self.lab.wait_for_mesh()
+    }
+
+    /// The new daemon starts out of everyone's range, so what it knows comes from its files.
+    fn upgrade(&mut self, node: usize) -> Result<()> {
+        let known = self.lab.ask(node, "members")?;
+        let mut links = chain(&CHAIN);
+        links.retain(|(a, b)| [*a, *b].contains(&node));
+        self.lab.stop(node)?;
+        links.iter().try_for_each(|link| self.lab.cut(*link))?;
+        self.lab.start(&[node])?;
+        self.upgraded.insert(node);
+        let (remembered, status) = (self.lab.ask(node, "members")?, self.lab.ask(node, "status")?);
+        expect_fields_kept(&known, &remembered)?;
+        let standing = |members: &Value| -> Vec<_> {
+            let entries = members.as_array().into_iter().flatten();
+            entries.map(|it| [it["address"].clone(), it["revoked"].clone()]).collect()
+        };
+        ensure!(standing(&known) == standing(&remembered), "{known} became {remembered}");
+        ensure!(status["warnings"].as_array().is_some_and(Vec::is_empty), "{status}");
+        self.lab.connect(&links)
+    }
+
+    fn expect_traffic(&mut self) -> Result<()> {
+        CHAIN.into_iter().try_for_each(|source| {
+            let others = CHAIN.into_iter().filter(|other| *other != source);
+            self.expect_traffic_along(others.map(|other| path(source, other)).collect())
+        })
+    }
+
+    /// A new discovery must find each path, pings must come back along it, and the kernels must
+    /// follow it. The paths are tried together, and those that fail are tried again.
+    fn expect_traffic_along(&mut self, mut paths: Vec<Vec<usize>>) -> Result<()> {
+        let is_clean = self.links == Links::Clean;
+        // With `-w`, ping goes on asking until it has three answers.
+        let options = if is_clean { "-c 3 -i 0.01 -W 3" } else { "-c 3 -i 0.01 -w 3" };
+        self.until(&format!("traffic follows {paths:?}"), |lab| {
+            let start = |path: &Vec<usize>| -> Result<_> {
+                let (source, destination) = (path[0], path[path.len() - 1]);
+                let lookup =
+                    lab.srpctl(source, &format!("route n{destination} --fresh")).start()?;
+                Ok((source, destination, lookup))
+            };
+            let ping = |started: Result<(usize, usize, Running)>| -> Result<_> {
+                let (source, destination, mut lookup) = started?;
+                lookup.finish()?;
+                Ok(FAMILIES.map(|family| lab.start_ping(source, destination, family, options)))
+            };
+            let lookups: Vec<_> = paths.iter().map(start).collect();
+            let pings: Vec<_> = lookups.into_iter().map(ping).collect();
+            let mut verdict = Ok(());
+            for (path, pings) in std::mem::take(&mut paths).into_iter().zip(pings) {
+                let answered = pings.and_then(|pings| {
+                    pings.into_iter().try_for_each(|ping| {
+                        let report = ping?.finish()?;
+                        ensure!(!is_clean || report.contains(" 0% packet loss"), "{report}");
+                        Ok(())
+                    })
+                });
+                if let Err(error) = answered.and_then(|()| lab.expect_path(&path)) {
+                    verdict = Err(error.context(format!("on {path:?}")));
+                    paths.push(path);
+                }
+            }
+            verdict
+        })
+    }
+
+    fn expect_agreement(&mut self) -> Result<()> {
+        chain(&CHAIN).into_iter().try_for_each(|link| self.expect_agreed_metric(link, 1.0))
+    }
+
+    /// Two ends that had measured nothing would agree too.
+    fn expect_loss_measured(&mut self) -> Result<()> {
+        let least = if self.links == Links::Clean { 1.0 } else { 1.1 };
+        chain(&CHAIN).into_iter().try_for_each(|link| self.expect_agreed_metric(link, least))
+    }
+
+    fn expect_agreed_metric(&mut self, link: Link, least: f64) -> Result<()> {
+        self.until(&format!("the ends of {link:?} agree on an ETX of {least} or more"), |lab| {
+            let [a, b] = metrics(lab, link)?;
+            ensure!(a.min(b) >= least && (a - b).abs() <= a * AGREEMENT, "they say {a} and {b}");
+            Ok(())
+        })
+    }
+
+    fn cross_srpctl(&mut self, old: usize, new: usize) -> Result<()> {
+        for (arguments, expected) in [
+            ("status", "network"),
+            ("neighbors", "METRIC"),
+            ("members", "n0"),
+            ("route n0", "n1 -> n0"),
+            ("routes", "n1 -> n0"),
+            ("topology", "n1"),
+            ("metrics", "srp_link_metric{"),
+            ("reload", "has not changed"),
+        ] {
+            self.until(&format!("`srpctl {arguments}` works across releases"), |lab| {
+                let commands = || -> Result<[Command; 2]> {
+                    Ok([lab.srpctl(old, arguments), lab.released_srpctl(new, arguments)?])
+                };
+                for mut command in commands()? {
+                    let text = command.run()?;
+                    ensure!(text.contains(expected), "{command:?} printed {text}");
+                }
+                if arguments == "metrics" {
+                    return Ok(());
+                }
+                let [of_old, of_new] = commands()?.map(|mut it| it.arg("--json").json());
+                expect_fields_kept(&of_old?, &of_new?)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The current srpctl takes over the released authority. Its files go to released daemons, at
+    /// opposite ends of the chain.
+    fn enrol_and_revoke(&mut self) -> Result<()> {
+        self.lab.setup_program = program("srpctl");
+        self.lab.enroll(NEWCOMER, "authority")?;
+        self.lab.connect(&[(0, NEWCOMER)])?;
+        self.lab.start_released(&[NEWCOMER])?;
+        self.expect_traffic_along(vec![vec![4, 3, 2, 1, 0, NEWCOMER]])?;
+
+        let revocation = self.lab.revoke(NEWCOMER)?;
+        self.lab.released_srpctl(4, "publish")?.arg(revocation).run()?;
+        for node in CHAIN {
+            self.until(&format!("n{node} has cut the newcomer off"), |lab| {
+                let (members, routes) = (lab.ask(node, "members")?, lab.member_routes(node)?);
+                ensure!(members[NEWCOMER]["revoked"] == true, "it has {members}");
+                ensure!(neighbor(lab, node, NEWCOMER)?.is_none(), "it has a session");
+                let addresses = FAMILIES.map(|it| format!("{} ", lab.address(NEWCOMER, it)));
+                let leads_there = |route: &String| addresses.iter().any(|it| route.contains(it));
+                ensure!(!routes.iter().any(leads_there), "it has {routes:?}");
+                Ok(())
+            })?;
+        }
+        self.lab.stop(NEWCOMER)
+    }
+}
