@@ -14,6 +14,11 @@ impl Dice {
         ((u64::from(self.0.next_u32()) * limit as u64) >> 32) as usize
     }
 
+    /// From 0 up to, but not including, 1.
+    pub fn fraction(&mut self) -> f64 {
+        f64::from(self.0.next_u32()) / 2f64.powi(32)
+    }
+
     pub fn pick<'a, T>(&mut self, items: &'a [T]) -> &'a T {
         &items[self.below(items.len())]
     }

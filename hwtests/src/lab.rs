@@ -6,6 +6,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
@@ -32,8 +33,14 @@ impl Family {
     }
 }
 
+/// Another folder to take `srpd`, `srpctl` and `srpsim` from.
+pub static SRP_PROGRAMS: OnceLock<PathBuf> = OnceLock::new();
+
 /// The programs are built side by side with this one.
 pub fn program(name: &str) -> PathBuf {
+    if let Some(folder) = SRP_PROGRAMS.get().filter(|_| name.starts_with("srp")) {
+        return folder.join(name);
+    }
     std::env::current_exe().unwrap_or_default().with_file_name(name)
 }
 
@@ -273,7 +280,7 @@ impl Lab {
             command = self.on(node, &format!("nsenter --mount --target {holder}"));
             command.arg(program("srpd"));
         }
-        command.args(["--log-level", self.log_level]);
+        command.args(["--log-level", self.log_level]).envs(self.testbed.daemon_environment(node));
         for (flag, name) in
             [("--config", "srpd.toml"), ("--state-dir", "state"), ("--socket", "sock")]
         {

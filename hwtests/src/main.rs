@@ -3,7 +3,9 @@
 
 mod bench;
 mod dice;
+mod echoes;
 mod faults;
+mod field;
 mod forge;
 mod judge;
 mod lab;
@@ -18,14 +20,25 @@ mod suite;
 mod testbed;
 mod traffic;
 
-use anyhow::Result;
-use clap::Parser;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
 
 use crate::lab::Lab;
 use crate::testbed::Backend;
 
 #[derive(Parser)]
-enum Options {
+struct Options {
+    /// Take srpd, srpctl and srpsim from this folder
+    #[arg(long, value_name = "DIR", global = true)]
+    programs: Option<PathBuf>,
+    #[command(subcommand)]
+    job: Job,
+}
+
+#[derive(Subcommand)]
+enum Job {
     /// Run the scenarios
     Test(suite::Suite),
     /// Run one program for the ssh back end
@@ -44,16 +57,21 @@ enum Options {
 }
 
 fn main() -> Result<()> {
-    match Options::parse() {
-        Options::Test(suite) => suite.run(),
-        Options::Agent => remote::agent(),
-        Options::Soak(soak) => {
+    let Options { programs, job } = Options::parse();
+    if let Some(folder) = programs {
+        let folder = folder.canonicalize().with_context(|| format!("cannot find {folder:?}"))?;
+        lab::SRP_PROGRAMS.get_or_init(|| folder);
+    }
+    match job {
+        Job::Test(suite) => suite.run(),
+        Job::Agent => remote::agent(),
+        Job::Soak(soak) => {
             let mut lab = Lab::new(Backend::Namespaces, soak.nodes.into())?;
             let summary = soak.run(&mut lab).inspect_err(|_| eprintln!("{}", lab.logs()))?;
             lab.finish().map(|()| println!("passed: {summary}"))
         }
-        Options::Bench(bench) => bench.run(),
-        Options::Forge(forge) => forge.run(),
-        Options::Traffic(traffic) => traffic.run(),
+        Job::Bench(bench) => bench.run(),
+        Job::Forge(forge) => forge.run(),
+        Job::Traffic(traffic) => traffic.run(),
     }
 }

@@ -4,10 +4,11 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use super::Round;
+use crate::field;
 use crate::lab::Family::V4;
 use crate::pings::{self, Pings};
 use crate::shell::{Run, Running, eventually};
-use crate::testbed::{Backend, Link};
+use crate::testbed::{Backend, Clock, Link};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Contender {
@@ -109,6 +110,7 @@ impl Round {
         for node in 0..nodes {
             let mut shell = lab.on(node, "bash -ec");
             shell.arg(&script).env("IF", lab.interface(node)).env("IP", lab.address(node, V4));
+            shell.envs(lab.testbed.daemon_environment(node));
             lab.daemons.insert(node, shell.start()?);
         }
         let ready = lab
@@ -116,6 +118,37 @@ impl Round {
             .values()
             .map(|it| eventually("it starts", || Ok(it.stdout()?.trim().parse::<f64>()?)));
         Ok(ready.collect::<Result<Vec<_>>>()?.into_iter().fold(began, f64::max))
+    }
+
+    /// Starts every node on the shared channel. On virtual time they start in the same instant.
+    pub fn switch_on(&mut self, nodes: usize) -> Result<()> {
+        self.prepare(nodes, &[])?;
+        self.start(nodes)?;
+        if self.lab.testbed.channel()?.radios.clock == Clock::Real {
+            return Ok(());
+        }
+        if self.contender != Contender::Srp {
+            self.pin_neighbors(nodes)?;
+        }
+        field::admit_daemons(&self.lab)
+    }
+
+    /// Tells each kernel every other node's MAC address, because ARP and NDP run on real time. srpd
+    /// does the same for its own neighbours.
+    fn pin_neighbors(&self, nodes: usize) -> Result<()> {
+        let (lab, mut entries) = (&self.lab, String::new());
+        for node in 0..nodes {
+            let interface = lab.interface(node);
+            let shown = lab.on(node, &format!("ip -j address show {interface}")).json()?[0].take();
+            let mac = shown["address"].as_str().context("no MAC address")?;
+            for entry in shown["addr_info"].as_array().context("no addresses")? {
+                let address = entry["local"].as_str().context("no address")?;
+                entries += &format!("neighbor replace {address} lladdr {mac} dev {interface}\n");
+            }
+        }
+        let file = lab.path("neighbors");
+        std::fs::write(&file, entries)?;
+        (0..nodes).try_for_each(|node| lab.on(node, "ip -batch").arg(&file).run().map(drop))
     }
 
     pub fn form(&mut self, nodes: usize, links: &[Link]) -> Result<()> {

@@ -2,32 +2,32 @@
 
 mod contender;
 mod healing;
+mod hidden;
+mod leipzig;
+mod measure;
 mod mobility;
 mod quiet;
 mod report;
+mod ring;
+mod sharing;
 mod speed;
+mod strain;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 
 use self::contender::Contender::{self, *};
 use crate::lab::Lab;
 use crate::testbed::Backend::{self, *};
+use crate::testbed::{LossyLink, Radios};
 
 #[derive(Subcommand)]
 pub enum Bench {
     /// Take measurements, and print each as a line of JSON
-    Measure {
-        backend: Backend,
-        /// Run only the trials whose name contains one of these
-        names: Vec<String>,
-        /// Measure only these
-        #[arg(long, value_delimiter = ',')]
-        only: Vec<Contender>,
-    },
+    Measure(measure::Measure),
     /// Sum up files of such lines as a table, and as JSON and a chart in a folder
     Report { folder: PathBuf, samples: Vec<PathBuf> },
 }
@@ -51,6 +51,10 @@ impl Figure {
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Sample {
+    #[serde(default)]
+    trial: String,
+    #[serde(default)]
+    seed: u64,
     backend: String,
     contender: String,
     #[serde(flatten)]
@@ -63,11 +67,25 @@ pub struct Round {
     pub contender: Contender,
     /// The same for every contender.
     pub seed: u64,
+    /// Whether to give control airtime for each kind of frame too.
+    pub breakdown: bool,
+}
+
+/// What joins a trial's nodes.
+#[derive(Clone, Copy)]
+enum Medium {
+    /// The back end as the scenarios have it.
+    Usual,
+    /// The shared channel with these radios.
+    Air(Radios),
+    /// Namespaces with these links, each with its own loss.
+    Lossy(fn() -> Result<Vec<LossyLink>>),
 }
 
 struct Trial {
     name: &'static str,
     nodes: usize,
+    medium: Medium,
     /// Who runs it where, and how often.
     entries: &'static [(Backend, &'static [Contender], u64)],
     run: fn(&mut Round) -> Result<Vec<Figure>>,
@@ -76,19 +94,22 @@ struct Trial {
 const WIRED: &[Contender] = &[Srp, Babeld, Babeld1s];
 const ALL: &[Contender] = &[Srp, Babeld, Babeld1s, BatmanAdv, Mesh11s];
 const ON_BOTH: &[(Backend, &[Contender], u64)] = &[(Namespaces, WIRED, 3), (Hwsim, ALL, 3)];
+const ON_AIR: &[(Backend, &[Contender], u64)] = &[(Channel, &[Srp, Babeld], 3)];
 const SRP_ALONE: &[(Backend, &[Contender], u64)] = &[(Namespaces, &[Srp], 5)];
 
 const TRIALS: &[Trial] = &[
-    Trial { name: "start", nodes: 5, entries: ON_BOTH, run: speed::start },
+    Trial { name: "start", nodes: 5, medium: Medium::Usual, entries: ON_BOTH, run: speed::start },
     Trial {
         name: "first_ping",
         nodes: 5,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp], 9)],
         run: speed::first_ping,
     },
     Trial {
         name: "silent_link",
         nodes: 7,
+        medium: Medium::Usual,
         entries: &[
             (Namespaces, &[Srp], 9),
             (Namespaces, &[Babeld, Babeld1s], 3),
@@ -100,6 +121,7 @@ const TRIALS: &[Trial] = &[
     Trial {
         name: "dropping_relay",
         nodes: 7,
+        medium: Medium::Usual,
         entries: &[
             (Namespaces, &[Srp], 9),
             (Namespaces, &[Babeld, Babeld1s], 3),
@@ -110,94 +132,159 @@ const TRIALS: &[Trial] = &[
     Trial {
         name: "half_dropping_relay",
         nodes: 7,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp], 9)],
         run: healing::half_dropping_relay,
     },
-    Trial { name: "gateway", nodes: 5, entries: SRP_ALONE, run: healing::gateway },
-    Trial { name: "revocation", nodes: 49, entries: SRP_ALONE, run: healing::revocation },
+    Trial {
+        name: "gateway",
+        nodes: 5,
+        medium: Medium::Usual,
+        entries: SRP_ALONE,
+        run: healing::gateway,
+    },
+    Trial {
+        name: "revocation",
+        nodes: 49,
+        medium: Medium::Usual,
+        entries: SRP_ALONE,
+        run: healing::revocation,
+    },
     Trial {
         name: "host_faults",
         nodes: 3,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp], 3), (Hwsim, &[Srp], 1)],
         run: healing::host_faults,
     },
-    Trial { name: "upkeep", nodes: 7, entries: &[(Namespaces, &[Srp], 1)], run: quiet::upkeep },
+    Trial {
+        name: "upkeep",
+        nodes: 7,
+        medium: Medium::Usual,
+        entries: &[(Namespaces, &[Srp], 1)],
+        run: quiet::upkeep,
+    },
     Trial {
         name: "mobility",
         nodes: mobility::NODES,
+        medium: Medium::Usual,
         entries: &[(Namespaces, WIRED, 2), (Hwsim, ALL, 2)],
         run: mobility::delivery,
     },
     Trial {
         name: "idle_49",
         nodes: 49,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp, Babeld], 1)],
         run: quiet::grid_of_49,
     },
     Trial {
         name: "idle_196",
         nodes: 196,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp, Babeld], 1)],
         run: quiet::grid_of_196,
     },
     Trial {
         name: "cell_50",
         nodes: 50,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp, Babeld], 1)],
         run: quiet::cell_of_50,
     },
     Trial {
         name: "throughput",
         nodes: 205,
+        medium: Medium::Usual,
         entries: &[(Namespaces, &[Srp], 1)],
         run: speed::throughput,
+    },
+    Trial {
+        name: "small",
+        nodes: 9,
+        medium: Medium::Air(Radios::FADING),
+        entries: ON_AIR,
+        run: sharing::small,
+    },
+    Trial {
+        name: "field",
+        nodes: 16,
+        medium: Medium::Air(Radios::FADING),
+        entries: ON_AIR,
+        run: sharing::field,
+    },
+    Trial {
+        name: "idle",
+        nodes: 16,
+        medium: Medium::Air(Radios::FADING),
+        entries: ON_AIR,
+        run: sharing::idle,
+    },
+    Trial {
+        name: "room",
+        nodes: 24,
+        medium: Medium::Air(Radios::STEADY),
+        entries: ON_AIR,
+        run: sharing::room,
+    },
+    Trial {
+        name: "crowd",
+        nodes: 24,
+        medium: Medium::Air(Radios::STEADY),
+        entries: ON_AIR,
+        run: sharing::crowd,
+    },
+    Trial {
+        name: "overload",
+        nodes: 16,
+        medium: Medium::Air(Radios::FADING),
+        entries: ON_AIR,
+        run: strain::overload,
+    },
+    Trial {
+        name: "flooder",
+        nodes: 16,
+        medium: Medium::Air(Radios::FADING),
+        entries: &[(Channel, &[Srp], 3)],
+        run: strain::flooder,
+    },
+    Trial {
+        name: "silent_link",
+        nodes: 7,
+        medium: Medium::Air(Radios::FADING),
+        entries: ON_AIR,
+        run: ring::silent_link,
+    },
+    Trial {
+        name: "dropping_relay",
+        nodes: 7,
+        medium: Medium::Air(Radios::FADING),
+        entries: ON_AIR,
+        run: ring::dropping_relay,
+    },
+    Trial {
+        name: "hidden",
+        nodes: 9,
+        medium: Medium::Air(hidden::RADIOS),
+        entries: ON_AIR,
+        run: hidden::tcp,
+    },
+    Trial {
+        name: "leipzig",
+        nodes: leipzig::NODES,
+        medium: Medium::Lossy(leipzig::links),
+        entries: &[(Namespaces, &[Srp, Babeld], 3)],
+        run: leipzig::delivery,
     },
 ];
 
 impl Bench {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::Measure { backend, names, only } => measure(backend, &names, &only),
+            Self::Measure(measure) => measure.run(),
             Self::Report { folder, samples } => report::write(&folder, &samples),
         }
     }
-}
-
-fn measure(backend: Backend, names: &[String], only: &[Contender]) -> Result<()> {
-    let mut failures = 0;
-    for trial in TRIALS
-        .iter()
-        .filter(|it| names.is_empty() || names.iter().any(|name| it.name.contains(name)))
-    {
-        for (_, contenders, rounds) in trial.entries.iter().filter(|entry| entry.0 == backend) {
-            let chosen: Vec<_> =
-                contenders.iter().filter(|it| only.is_empty() || only.contains(it)).collect();
-            for (seed, contender) in
-                (1..=*rounds).flat_map(|seed| chosen.iter().map(move |it| (seed, **it)))
-            {
-                let mut lab = Lab::new(backend, trial.nodes)?;
-                lab.log_level = "info";
-                let outcome = (trial.run)(&mut Round { lab, contender, seed });
-                match outcome.with_context(|| format!("{} for {}", trial.name, contender.name())) {
-                    Ok(figures) => {
-                        for figure in figures {
-                            let (backend, contender) = (backend.name(), contender.name().into());
-                            println!(
-                                "{}",
-                                serde_json::json!(Sample { backend, contender, figure })
-                            );
-                        }
-                    }
-                    Err(error) => {
-                        failures += 1;
-                        eprintln!("FAILED {error:#}");
-                    }
-                }
-            }
-        }
-    }
-    ensure!(failures == 0, "{failures} rounds failed");
-    Ok(())
 }
 
 /// Lets a measurement run. Tests never do this.

@@ -164,6 +164,8 @@ mod tests {
     #[test]
     fn a_row_has_medians_ranges_and_ratios() {
         let sample = |(who, value): (&str, f64)| Sample {
+            trial: "silent_link".into(),
+            seed: 1,
             backend: "hwsim".into(),
             contender: who.into(),
             figure: Figure { at_least: value > 20.0, ..Figure::new("Outage, s", value) },

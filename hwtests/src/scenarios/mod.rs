@@ -2,6 +2,7 @@
 
 mod adversary;
 mod air;
+mod channel;
 mod control;
 mod demo;
 mod doctor;
@@ -46,6 +47,7 @@ const ANY: Venue =
 const LOCAL: Venue = Venue { backends: &[Backend::Namespaces, Backend::Hwsim], alone: false };
 const NAMESPACES: Venue = Venue { backends: &[Backend::Namespaces], alone: false };
 const ALONE: Venue = Venue { alone: true, ..NAMESPACES };
+const CHANNEL: Venue = Venue { backends: &[Backend::Channel], alone: false };
 const HWSIM: Venue = Venue { backends: &[Backend::Hwsim], alone: false };
 
 /// Lists a module's scenarios as `function: venue, number of nodes;`.
@@ -71,6 +73,7 @@ pub fn all() -> impl Iterator<Item = &'static Scenario> {
         dropping::ALL,
         revocation::ALL,
         air::ALL,
+        channel::ALL,
         grants::ALL,
         interfaces::ALL,
         seeing::ALL,

@@ -1,15 +1,22 @@
 //! Machines and the medium between them. Scenarios know a back end only through `Testbed`.
 
+mod airtime;
 mod bridge;
+mod channel;
+mod copier;
 mod hwsim;
 mod namespace;
 mod ssh;
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::process::Command;
 
+pub use airtime::Airtime;
 use anyhow::{Context, Result, bail};
+pub use channel::{Channel, Clock, Mbps, Radios};
 use clap::ValueEnum;
+pub use copier::{Copier, LossyLink};
+pub use namespace::Namespace;
 pub use ssh::Inventory;
 
 pub type Link = (usize, usize);
@@ -35,6 +42,20 @@ pub trait Testbed {
     fn let_all_overhear(&mut self) -> Result<()> {
         bail!("this back end has no way to")
     }
+
+    /// The variables that a routing daemon on this node must be started with.
+    fn daemon_environment(&self, _: usize) -> Vec<(&'static str, OsString)> {
+        Vec::new()
+    }
+
+    /// For opening sockets on the node from this process.
+    fn namespace(&self, _: usize) -> Result<&Namespace> {
+        bail!("this back end does not lend its namespaces")
+    }
+
+    fn channel(&self) -> Result<&Channel> {
+        bail!("this back end is no shared channel")
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -50,6 +71,8 @@ pub enum Impairment {
 pub enum Backend {
     /// Network namespaces on one filtered bridge
     Namespaces,
+    /// Network namespaces on ns-3's model of one 802.11g channel
+    Channel,
     /// mac80211_hwsim radios, one to a namespace
     Hwsim,
     /// Real machines, listed in an inventory
@@ -64,6 +87,7 @@ impl Backend {
     pub fn build(self, nodes: usize, inventory: Option<&Inventory>) -> Result<Box<dyn Testbed>> {
         Ok(match self {
             Self::Namespaces => Box::new(bridge::Bridge::new(nodes)?),
+            Self::Channel => Box::new(Channel::new(nodes, Radios::FADING)?),
             Self::Ssh => Box::new(ssh::Ssh::new(inventory.context("no inventory")?, nodes)?),
             Self::Hwsim => Box::new(hwsim::Hwsim::new(nodes)?),
         })

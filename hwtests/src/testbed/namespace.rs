@@ -3,11 +3,12 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::io;
 use std::os::fd::AsRawFd;
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow};
-use nix::sched::{CloneFlags, unshare};
+use nix::sched::{CloneFlags, setns, unshare};
 
 pub struct Namespace(File);
 
@@ -19,6 +20,16 @@ impl Namespace {
             Ok(Self(File::open("/proc/thread-self/ns/net")?))
         };
         std::thread::spawn(create).join().map_err(|_| anyhow!("a thread panicked"))?
+    }
+
+    /// Does `work` on a thread in the namespace. A socket that it opens stays there.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> Result<T> {
+        let inside = || {
+            setns(&self.0, CloneFlags::CLONE_NEWNET)?;
+            Ok(work()?)
+        };
+        std::thread::scope(|it| it.spawn(inside).join())
+            .map_err(|_| anyhow!("a thread panicked"))?
     }
 
     pub fn path(&self) -> String {

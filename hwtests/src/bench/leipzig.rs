@@ -1,0 +1,55 @@
+//! Single echoes across a real community network's links, with the loss that each link reported.
+
+use anyhow::{Result, bail, ensure};
+
+use super::sharing::delivery_figures;
+use super::{Figure, Round};
+use crate::dice::Dice;
+use crate::echoes::{Echoes, Kind};
+use crate::field::GRACE_SECONDS;
+use crate::testbed::LossyLink;
+
+pub const NODES: usize = 210;
+const SETTLING_SECONDS: f64 = 110.0;
+const ECHOES: u32 = 200;
+const ECHO_SECONDS: f64 = 60.0;
+/// A host that keeps the sender waiting for longer would also make answers miss their second.
+const MAX_LAG_SECONDS: f64 = 0.25;
+
+pub fn links() -> Result<Vec<LossyLink>> {
+    let parse = |line: &str| {
+        let [a, b, there, back] = line.split(',').collect::<Vec<_>>()[..] else {
+            bail!("not a link: {line}");
+        };
+        Ok(LossyLink { ends: (a.parse()?, b.parse()?), delivery: [there.parse()?, back.parse()?] })
+    };
+    include_str!("../../data/leipzig.csv").lines().skip(1).map(parse).collect()
+}
+
+fn bytes_sent(round: &Round) -> Result<u64> {
+    let daemons = round.lab.daemons.iter();
+    daemons.map(|(node, daemon)| Ok(daemon.sent(&round.lab.interface(*node))?.bytes)).sum()
+}
+
+pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
+    let links: Vec<_> = links()?.iter().map(|link| link.ends).collect();
+    round.prepare(NODES, &links)?;
+    round.start(NODES)?;
+    let (mut echoes, mut dice) = (Echoes::new(&round.lab)?, Dice::new(round.seed));
+    echoes.run_for(SETTLING_SECONDS)?;
+
+    let distant = std::iter::repeat_with(|| dice.two_of(NODES))
+        .filter(|&(a, b)| !links.contains(&(a, b)) && !links.contains(&(b, a)));
+    let (before, began) = (bytes_sent(round)?, echoes.now());
+    let times = (0..ECHOES).map(|it| began + f64::from(it) * ECHO_SECONDS / f64::from(ECHOES));
+    let batch = echoes.plan(Kind::Echo, distant.zip(times));
+    echoes.run_for(ECHO_SECONDS)?;
+    let rate = (bytes_sent(round)? - before) as f64 / ECHO_SECONDS / NODES as f64;
+    echoes.run_for(GRACE_SECONDS)?;
+
+    let lag = echoes.worst_lag;
+    ensure!(lag <= MAX_LAG_SECONDS, "the host is too busy: an echo left {lag:.3} s late");
+    let mut figures = delivery_figures("leipzig", echoes.delivery(&batch)).to_vec();
+    figures.push(Figure::new("Bytes sent per node, leipzig, B/s", rate));
+    Ok(figures)
+}

@@ -1,0 +1,37 @@
+//! Real daemons on a channel where frames take airtime and collide.
+
+use anyhow::{Result, ensure};
+
+use crate::field::{self, Outcome};
+use crate::lab::Lab;
+
+super::scenarios! {
+    light_flows_cross_a_field: CHANNEL, 16;
+}
+
+const SEED: u64 = 1;
+const SETTLING_SECONDS: f64 = 30.0;
+const FLOW_SECONDS: f64 = 30.0;
+/// A healthy mesh delivers over 90% and one that has collapsed next to nothing. The daemons draw
+/// their own random numbers, so both limits leave room for runs to differ.
+const MIN_DELIVERY_PERCENT: f64 = 75.0;
+/// Summed over all senders. In a collapse it is more than the whole of the time.
+const MAX_CONTROL_SHARE: f64 = 0.25;
+
+/// Control frames must not crowd sixteen light flows off the air of sixteen nodes.
+fn light_flows_cross_a_field(lab: &mut Lab) -> Result<()> {
+    lab.init("authority", "")?;
+    (0..16).try_for_each(|node| lab.enroll(node, "authority"))?;
+    field::lay_out(lab, 4)?;
+    lab.start_all()?;
+    field::admit_daemons(lab)?;
+    let Outcome { delivery, during, .. } =
+        field::run_flows(lab, SEED, SETTLING_SECONDS, 16, FLOW_SECONDS)?;
+    let (delivered, control) = (delivery.at_all, during.control_seconds());
+    ensure!(
+        delivered >= MIN_DELIVERY_PERCENT && control <= MAX_CONTROL_SHARE * FLOW_SECONDS,
+        "{delivered:.1}% were answered, and control took {control:.1} s of air in {FLOW_SECONDS} s: {:?}",
+        during.control_by_kind()
+    );
+    Ok(())
+}
