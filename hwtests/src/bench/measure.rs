@@ -138,3 +138,16 @@ impl Measure {
         figures.into_iter().map(line).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_whole_name_picks_no_longer_one() {
+        let picked =
+            |name| Vec::from_iter(TRIALS.iter().filter(|it| picks(name, it)).map(|it| it.name));
+        assert_eq!(picked("idle"), ["idle"]);
+        assert_eq!(picked("idle_"), ["idle_49", "idle_196"]);
+    }
+}

@@ -66,3 +66,19 @@ pub fn dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
         lab.discard_forwarded(relay, "")
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_answers_are_no_recovery() {
+        let echo = |number: u32| {
+            let delivered = (![0, 1, 10].contains(&number)).then_some(f64::from(number) + 0.5);
+            Datagram { kind: Kind::Echo, pair: (0, 3), due: number.into(), delivered }
+        };
+        let flow: Vec<_> = (0..36).map(echo).collect();
+        assert_eq!(recovered(&flow[..35]), None);
+        assert_eq!(recovered(&flow), Some(11.5));
+    }
+}
