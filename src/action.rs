@@ -101,6 +101,12 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// Rounded up, so that some traffic never becomes none.
+    pub fn scaled(self, factor: f64) -> Self {
+        let scale = |count: u64| ((count as f64 * factor).ceil() as u64).max(count.min(1));
+        Self { packets: scale(self.packets), bytes: scale(self.bytes) }
+    }
+
     /// What a count has grown by.
     pub fn since(self, earlier: Self) -> Self {
         Self {

@@ -42,6 +42,26 @@ impl Neighbor {
     pub fn is_lossy(&self) -> bool {
         self.delivery.0 < 900
     }
+
+    /// Whether it is worth more than two links that lose nothing. A lossier link makes a radio
+    /// retry at a low rate, which takes many times the air.
+    pub fn is_strong(&self) -> bool {
+        self.delivery.0 >= 700 && !self.stalled
+    }
+}
+
+/// Whom a neighbour's last hello had tags for. It is a hint, which nothing authenticates.
+#[derive(Clone, Debug, Default)]
+pub struct Audience {
+    pub members: Vec<MemberId>,
+    /// How many of those, from the first, it says that it has a strong link to.
+    pub strong: usize,
+}
+
+impl Audience {
+    pub fn has_strong_link_to(&self, member: MemberId) -> bool {
+        self.members.iter().take(self.strong).any(|known| *known == member)
+    }
 }
 
 /// A message on its way down to the link layer.
@@ -79,8 +99,7 @@ pub struct Context {
     pub keyring: Keyring,
     /// Kept by the link layer and read by the rest.
     pub neighbors: BTreeMap<MemberId, Neighbor>,
-    /// Whom each neighbour's last broadcast was for.
-    pub audiences: BTreeMap<MemberId, Vec<MemberId>>,
+    pub audiences: BTreeMap<MemberId, Audience>,
     /// One for each interface that is up.
     pub pacers: BTreeMap<Port, Pacer>,
     /// What this node offers as a gateway.
@@ -146,6 +165,23 @@ impl Context {
     /// the slowest sets its pace.
     pub fn slowest<T: Ord + Default>(&self, value: impl Fn(&Pacer) -> T) -> T {
         self.pacers.values().map(value).max().unwrap_or_default()
+    }
+
+    pub fn is_on_air(&self) -> bool {
+        self.pacers.values().any(|pacer| pacer.carrier != Carrier::Wire)
+    }
+
+    /// Whether the link to `neighbor` is a *fringe* link: a weak radio link that two strong ones
+    /// bypass. Only a thorough query uses it.
+    pub fn is_fringe(&self, neighbor: MemberId) -> bool {
+        let is_radio = |link: &Neighbor| {
+            self.pacers.get(&link.hop.port).is_some_and(|pacer| pacer.carrier != Carrier::Wire)
+        };
+        let bypasses = |(via, link): (&MemberId, &Neighbor)| {
+            link.is_strong() && self.audiences.get(via).is_some_and(|it| it.has_strong_link_to(neighbor))
+        };
+        self.neighbors.get(&neighbor).is_some_and(|link| is_radio(link) && !link.is_strong())
+            && self.neighbors.iter().any(bypasses)
     }
 
     /// From when every interface may send a frame of this class.

@@ -37,6 +37,9 @@ pub enum Request {
         #[serde(default)]
         fresh: bool,
     },
+    Version {
+        member: String,
+    },
     Publish {
         certificate: Listed,
     },
@@ -95,6 +98,29 @@ pub struct InterfaceStatus {
     pub broadcast_rate: Option<f64>,
     /// Packets of any origin that its own transmit queues have dropped. Null unless it is up.
     pub queue_dropped: Option<u64>,
+    /// Null on a wire.
+    pub control_airtime: Option<ControlAirtime>,
+    /// The share of recent control messages whose acknowledgement was late.
+    pub late_acknowledgements: Option<f64>,
+    #[serde(default)]
+    pub congested: bool,
+}
+
+/// The estimated share of about the last ten seconds that control frames took.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ControlAirtime {
+    pub sent: f64,
+    /// Broadcasts, and unicasts to this node.
+    pub heard: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MemberVersion {
+    pub name: String,
+    pub address: Ipv4Addr,
+    /// The member's own text.
+    pub version: String,
+    pub features: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -104,6 +130,9 @@ pub struct NeighborEntry {
     pub interface: String,
     pub mac: Mac,
     pub metric: Option<f64>,
+    /// What it supports beyond the first release.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -14,7 +14,7 @@ use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Inventory, MAX_MESSAGE, Message};
 
-/// Between questions to any neighbours, unless the pacer needs longer to earn one.
+/// Between questions to any neighbours, unless a crowd calls for longer.
 const PACE: Duration = Duration::from_millis(10);
 /// Before the same question to the same neighbour.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -60,6 +60,11 @@ impl Peer {
     }
 }
 
+/// Time for a crowd's nodes to be sent a full answer each, and to leave most of the channel free.
+fn spread(cx: &Context) -> Duration {
+    cx.slowest(|pacer| pacer.contention_window(pacer.frame_airtime(MAX_MESSAGE, true))) * 8
+}
+
 #[derive(Default)]
 pub struct Gossip {
     peers: BTreeMap<MemberId, Peer>,
@@ -67,7 +72,11 @@ pub struct Gossip {
 }
 
 impl Gossip {
-    pub fn hear_hello(&mut self, cx: &Context, from: MemberId, digest: RosterDigest) {
+    pub fn hear_hello(&mut self, cx: &mut Context, from: MemberId, digest: RosterDigest) {
+        // All who hear this hello would otherwise ask at the same moment.
+        if digest != cx.keyring.roster().digest() && self.next_question < cx.now {
+            self.next_question = cx.now + cx.jitter(spread(cx));
+        }
         let peer = self.peer(cx, from);
         (peer.digest, peer.heard) = (digest, true);
     }
@@ -136,8 +145,7 @@ impl Gossip {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         let ready = |(due, _): &(Time, _)| cx.now >= self.next_question.max(*due).max(cx.ready(Class::Upkeep));
         let Some((_, id)) = self.next(cx).filter(ready) else { return };
-        let earned = cx.slowest(|pacer| pacer.time_to_earn(pacer.exchange_airtime(MAX_MESSAGE, 1.0)));
-        self.next_question = cx.now + PACE.max(earned);
+        self.next_question = cx.now + PACE.max(spread(cx));
         let peer = self.peer(cx, id);
         let roster = cx.keyring.roster();
         let first = peer.cursor;

@@ -107,7 +107,7 @@ impl Cost {
         self.0 + self.0 / 16 < other.0
     }
 
-    /// Better by enough to be worth a flood: a quarter.
+    /// Better by enough to be worth a flood, or a route change on a radio: a quarter.
     pub fn far_beats(self, other: Self) -> bool {
         self.0 + self.0 / 4 < other.0
     }

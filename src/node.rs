@@ -13,7 +13,7 @@ use crate::gateway::{Choice, Gateways};
 use crate::gossip::Gossip;
 use crate::identity::{Keyring, MemberId, SignedCertificate};
 use crate::inquiry::Inquiries;
-use crate::link::Link;
+use crate::link::{ChannelUse, Link};
 use crate::lookup::Lookups;
 use crate::metric::Rules;
 use crate::pacer::Carrier;
@@ -188,7 +188,11 @@ impl Node {
             let outgoing = self.cx.outbox.pop_front()?;
             self.transmit(outgoing);
         }
-        self.cx.actions.pop_front()
+        let action = self.cx.actions.pop_front()?;
+        if let Action::Transmit(hop, frame) = &action {
+            self.link.note_transmitted(&mut self.cx, *hop, frame.len());
+        }
+        Some(action)
     }
 
     /// Hands a message to the link layer.
@@ -216,8 +220,18 @@ impl Node {
         self.link.links()
     }
 
+    /// `None` unless the interface is up.
+    pub fn channel_use(&self, now: Time, port: Port) -> Option<ChannelUse> {
+        self.link.channel_use(&self.cx, port, now)
+    }
+
     pub fn route(&self, destination: MemberId) -> Option<&Route> {
         self.origin.route(destination)
+    }
+
+    /// Where this node's packets for `destination` go first.
+    pub fn first_hop(&self, destination: MemberId) -> Option<Hop> {
+        Some(self.cx.neighbors.get(&self.route(destination)?.path[1])?.hop)
     }
 
     pub fn health(&self, destination: MemberId) -> Health {

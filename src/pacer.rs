@@ -111,11 +111,12 @@ impl Pacer {
         }
     }
 
-    /// The airtime of a unicast that the radio is expected to send `attempts` times.
+    /// The airtime of a unicast that the radio is expected to send `attempts` times. A radio slows
+    /// down on a link that needs retries, so those count at the broadcast rate.
     pub fn unicast_airtime(&self, bytes: usize, attempts: f64) -> Duration {
         let Carrier::Air(kilobits) = self.carrier else { return WIRE_UNICAST / 2 };
-        let once = airtime(bytes, UNICAST_KILOBITS.max(kilobits.get()));
-        once.mul_f64(attempts.clamp(1.0, RADIO_ATTEMPTS))
+        let retries = attempts.clamp(1.0, RADIO_ATTEMPTS) - 1.0;
+        airtime(bytes, UNICAST_KILOBITS.max(kilobits.get())) + airtime(bytes, kilobits.get()).mul_f64(retries)
     }
 
     /// The airtime of a unicast to a new station, which a radio sends at its lowest rate.
@@ -124,10 +125,24 @@ impl Pacer {
         airtime(bytes, kilobits.get())
     }
 
+    /// Time for the other neighbours of a broadcast's sender to send such a frame, one after another.
+    pub fn contention_window(&self, airtime: Duration) -> Duration {
+        airtime * self.crowd.saturating_sub(3)
+    }
+
     /// A unicast and the neighbour's acknowledgement. The sender pays for both, so that it can go at
     /// once, and so that a neighbour cannot use up our share by sending us messages.
     pub fn exchange_airtime(&self, bytes: usize, attempts: f64) -> Duration {
         self.unicast_airtime(bytes, attempts) + self.unicast_airtime(ACK_BYTES, attempts)
+    }
+
+    /// The airtime of one whole frame, sent once. A wire has none.
+    pub fn frame_airtime(&self, bytes: usize, is_broadcast: bool) -> Duration {
+        match self.carrier {
+            Carrier::Wire => Duration::ZERO,
+            Carrier::Air(kilobits) if is_broadcast => airtime(bytes, kilobits.get()),
+            Carrier::Air(_) => self.unicast_airtime(bytes, 1.0),
+        }
     }
 
     /// How long the channel is busy if the whole crowd sends such a frame.
@@ -147,21 +162,26 @@ impl Pacer {
 
     /// From when a frame of this class may be sent.
     pub fn ready(&self, class: Class) -> Time {
-        self.ready_within(class, 1)
+        self.ready_within(class, 4)
     }
 
-    /// Whether the class has used no more than half of what it may.
-    pub fn has_room_to_spare(&self, now: Time, class: Class) -> bool {
-        self.ready_within(class, 2) <= now
+    /// From when the class has used no more than three quarters of what it may.
+    pub fn ready_with_room(&self, class: Class) -> Time {
+        self.ready_within(class, 3)
     }
 
-    /// From when the class is within one part in `parts` of each of its limits.
-    fn ready_within(&self, class: Class, parts: u32) -> Time {
+    /// From when the class is within so many quarters of each of its limits.
+    fn ready_within(&self, class: Class, quarters: u32) -> Time {
         let (_, borrows) = class.eighths();
-        let guaranteed = self.classes[class as usize].earlier_by(CLASS_SAVINGS / parts);
-        let ready = guaranteed.min(self.total.earlier_by(SAVINGS * borrows / 8 / parts));
-        let peak = self.peak.earlier_by(PEAK_BURST / parts);
+        let guaranteed = self.classes[class as usize].earlier_by(CLASS_SAVINGS * quarters / 4);
+        let ready = guaranteed.min(self.total.earlier_by(SAVINGS * borrows / 8 * quarters / 4));
+        let peak = self.peak.earlier_by(PEAK_BURST * quarters / 4);
         if class == Class::Route { ready } else { ready.max(peak) }
+    }
+
+    /// Whether the savings are so low that new floods have to wait.
+    pub fn is_rationing(&self, now: Time) -> bool {
+        self.total - now > SAVINGS * Class::Flood.eighths().1 / 8
     }
 
     /// When the burst that this node is taking part in should be over.

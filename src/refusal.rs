@@ -56,6 +56,8 @@ pub enum Refusal {
     QueryTableFull,
     /// More queries came than a node may relay, and this one came the busiest way.
     QueryBacklogFull,
+    /// A first query that came over a weak radio link, which two strong ones bypass.
+    FringeLink,
     /// A guided query that is for other relays.
     NotInGuide,
     /// The route does not pass through this node.

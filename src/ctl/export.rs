@@ -85,6 +85,9 @@ pub fn metrics(socket: &Path) -> Result<Report, Failure> {
     let per_interface = |value: fn(&crate::control::InterfaceStatus) -> usize| {
         per(&status.interfaces, |it| (vec![("interface", it.name.clone())], Some(value(it) as f64)))
     };
+    let airtime = |it: &crate::control::InterfaceStatus| {
+        (vec![("interface", it.name.clone())], it.control_airtime.as_ref().map(|it| it.sent))
+    };
     let per_route = |value: fn(&RouteEntry) -> Option<f64>| {
         per(&routes, |it| (vec![("destination", it.destination.clone())], value(it)))
     };
@@ -95,7 +98,7 @@ pub fn metrics(socket: &Path) -> Result<Report, Failure> {
         .dropped
         .iter()
         .map(|(reason, count)| (vec![("reason", reason.clone())], *count as f64));
-    let families: [(&str, &str, Samples); 13] = [
+    let families: [(&str, &str, Samples); 15] = [
         ("info", "This member", vec![(identity, 1.0)]),
         ("members", "Members in good standing", one(status.members)),
         ("warnings", "Warnings in srpctl status", one(status.warnings.len())),
@@ -107,6 +110,12 @@ pub fn metrics(socket: &Path) -> Result<Report, Failure> {
             per_interface(|it| (it.state == "up").into()),
         ),
         ("neighbors", "Neighbours on the interface", per_interface(|it| it.neighbors)),
+        (
+            "control_airtime_ratio",
+            "The share of the time for which this node sends control frames",
+            per(&status.interfaces, airtime),
+        ),
+        ("congested", "Whether the channel is congested", per_interface(|it| it.congested.into())),
         ("link_metric", "The link's value, in the network's metric", per(&neighbors, link)),
         ("route_hops", "Links in the route", per_route(|it| Some(it.hops as f64))),
         ("route_metric", "The route's value", per_route(|it| Some(it.metric.as_ref()?.total))),

@@ -75,6 +75,11 @@ enum Command {
         #[arg(long)]
         fresh: bool,
     },
+    /// Ask a member which release of srp it runs
+    Version {
+        /// A member's name or address
+        member: String,
+    },
     /// List this node's routes
     Routes,
     /// Show this node, its interfaces, and what it has dropped
@@ -138,6 +143,7 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Route { destination, fresh } => {
             queries::ask(&socket, Request::Route { destination, fresh }, queries::route)?
         }
+        Command::Version { member } => queries::ask(&socket, Request::Version { member }, queries::version)?,
         Command::Routes => queries::ask(&socket, Request::Routes, queries::routes)?,
         Command::Status => queries::ask(&socket, Request::Status, queries::status)?,
         Command::Neighbors => queries::ask(&socket, Request::Neighbors, queries::neighbors)?,

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use super::client;
 use super::output::{Report, list, table};
 use crate::control::{
-    MemberEntry, NeighborEntry, Published, Reloaded, Request, RouteEntry, RouteMetric, Status,
+    MemberEntry, MemberVersion, NeighborEntry, Published, Reloaded, Request, RouteEntry, RouteMetric, Status,
 };
 use crate::failure::{Failure, Kind};
 use crate::metric::Metric;
@@ -85,6 +85,13 @@ pub fn status(status: Status) -> String {
         ("members", status.members.to_string()),
         ("routes", format!("{} own, {} relayed for others", status.routes, status.transit_routes)),
     ];
+    let airtime = status.interfaces.iter().filter_map(|it| {
+        let (name, airtime) = (&it.name, it.control_airtime.as_ref()?);
+        let (sent, heard) = (airtime.sent * 100.0, airtime.heard * 100.0);
+        let state = if it.congested { "; the channel is congested" } else { "" };
+        Some(("airtime", format!("{name}: control sent {sent:.2}%, heard {heard:.2}%{state}")))
+    });
+    let summary: Vec<_> = summary.into_iter().chain(airtime).collect();
     let interfaces = status.interfaces.into_iter().map(|it| {
         let rate = it.broadcast_rate.map_or("-".to_owned(), |rate| format!("{rate} Mbit/s"));
         let drops = it.queue_dropped.map_or("-".to_owned(), |count| count.to_string());
@@ -124,6 +131,13 @@ pub fn members(members: Vec<MemberEntry>) -> String {
         [it.name.to_string(), address, address6, standing.to_owned(), grants.join(",")]
     });
     list(["NAME", "ADDRESS", "ADDRESS6", "STATE", "GRANTS"], rows.collect(), "No members.")
+}
+
+pub fn version(it: MemberVersion) -> String {
+    let features = if it.features.is_empty() { "none".to_owned() } else { it.features.join(", ") };
+    let member = format!("{} ({})", it.name, it.address);
+    let rows = [("member", member), ("version", it.version), ("features", features)];
+    table(rows.map(|(label, value)| [label.to_owned(), value]))
 }
 
 pub fn published(it: Published) -> String {

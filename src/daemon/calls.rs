@@ -19,7 +19,7 @@ impl Router {
                     interface.queue_counts(&mut self.host);
                 }
                 let warnings = self.store.warnings().into_iter().chain(self.trouble.clone());
-                Response::of(Ok(views::status(&self.node, &self.interfaces, warnings.collect())))
+                Response::of(Ok(views::status(self.now(), &self.node, &self.interfaces, warnings.collect())))
             }
             Request::Neighbors => Response::of(Ok(views::neighbors(&self.node, &self.interfaces))),
             Request::Members => Response::of(Ok(views::members(&self.node))),
@@ -35,6 +35,14 @@ impl Router {
                     Err(failure) => Response::Error(failure),
                 }
             }
+            Request::Version { member } => match views::member(&self.node, &member) {
+                Ok(member) => {
+                    self.inquiring.entry(member).or_default().push(answer);
+                    self.node.handle_inquiry(self.now(), member);
+                    return None;
+                }
+                Err(failure) => Response::Error(failure),
+            },
             Request::Publish { certificate } => Response::of(self.publish(certificate.0)),
             Request::Reload => return Some(Order::Reload(Some(answer))),
             Request::Monitor => Response::of(Ok(Event::Listening)),

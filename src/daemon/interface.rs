@@ -1,6 +1,7 @@
 //! One configured interface: gets it ready, notices when it stops being so, and tries again.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use tokio::io::unix::AsyncFd;
@@ -21,6 +22,7 @@ use crate::linux::links::{self, LinkInfo};
 use crate::linux::watch;
 use crate::metric::{Measure, Metric, ONE, from_fixed};
 use crate::node::Node;
+use crate::pacer::Carrier;
 use crate::suggest::hint;
 use crate::time::Time;
 use crate::wire::{ETHERTYPE, MAX_FRAME, Mac};
@@ -63,6 +65,8 @@ pub struct Interface {
     complaint: Option<String>,
     due: Option<Time>,
     next_move: Time,
+    /// The queue's counts when the delivery audit last read them.
+    audited: QueueCounts,
     meter: Meter,
 }
 
@@ -79,6 +83,7 @@ impl Interface {
             complaint,
             due,
             next_move: Time::ZERO,
+            audited: QueueCounts::default(),
             meter: Meter::default(),
         }
     }
@@ -135,6 +140,14 @@ impl Interface {
         self.meter.read(&mut host.netlink, wifi, link.index).ok()
     }
 
+    /// The share of the packets offered since the last call that its own queues dropped.
+    pub fn take_queue_loss(&mut self, host: &mut Host) -> f64 {
+        let Some(counts) = self.queue_counts(host) else { return 0.0 };
+        let before = std::mem::replace(&mut self.audited, counts);
+        let (dropped, sent) = (counts.dropped - before.dropped, counts.sent - before.sent);
+        dropped as f64 / (dropped + sent).max(1) as f64
+    }
+
     /// The rate at which its broadcasts really go while it is up, in kbit/s. `None` for a wire,
     /// where they take no airtime.
     pub fn broadcast_rate(&self) -> Option<u32> {
@@ -163,6 +176,9 @@ impl Interface {
             detail,
             neighbors,
             broadcast_rate: self.broadcast_rate().filter(|_| is_up).map(from_fixed),
+            control_airtime: None,
+            late_acknowledgements: None,
+            congested: false,
             queue_dropped: self.meter.totals().filter(|_| is_up).map(|totals| totals.dropped),
         }
     }
@@ -332,7 +348,8 @@ impl Interface {
             // It only settles a tie between two links to one neighbour, where a cable should win.
             _ => self.config.cost.map_or(ONE + u32::from(self.cell.is_some()), |cost| cost.0),
         };
-        node.handle_port_up(now, self.port, mac, reading);
+        let carrier = self.broadcast_rate().and_then(NonZeroU32::new).map_or(Carrier::Wire, Carrier::Air);
+        node.handle_port_up(now, Hop { port: self.port, mac }, carrier, reading);
         info!(interface = self.name(), %mac, detail = self.status(0).detail, "interface up");
         Ok(())
     }

@@ -49,6 +49,8 @@ pub struct Router {
     pub releases: Releases,
     /// The control socket caps their number.
     pub waiting: BTreeMap<Target, Vec<Asker>>,
+    /// Clients of `srpctl version`, by the member that they asked about.
+    pub inquiring: BTreeMap<MemberId, Vec<oneshot::Sender<Response>>>,
     pub news: News,
     /// The machine's uptime then.
     started: Duration,
@@ -83,6 +85,7 @@ impl Router {
             held: Held::default(),
             releases: Releases::default(),
             waiting: BTreeMap::new(),
+            inquiring: BTreeMap::new(),
             news: News::new(monitors),
             started: process::uptime(),
             changed: Some(Change::HostRoutes),
@@ -127,11 +130,7 @@ impl Router {
             self.resume_sending(now);
         }
         if is_due(self.host.usage.due()) {
-            let sent = self.host.usage.poll(now);
-            for (to, traffic) in self.tolerate("read the packet counters", sent).unwrap_or_default()
-            {
-                self.node.handle_traffic(now, to, traffic);
-            }
+            self.report_traffic(now);
         }
         if is_due(self.node.poll_timeout()) {
             self.node.handle_timeout(now);
@@ -145,6 +144,21 @@ impl Router {
         if is_due(self.restore_due()) {
             self.act();
             self.restore(now);
+        }
+    }
+
+    /// Tells the node what has left along each of its routes. What this host's own queue dropped
+    /// never left, so no relay is blamed for it.
+    fn report_traffic(&mut self, now: Time) {
+        let counted = self.host.usage.poll(now, self.node.traffic_interval());
+        let mut queue_loss = BTreeMap::new();
+        for (to, mut traffic) in self.tolerate("read the packet counters", counted).unwrap_or_default() {
+            let port = self.node.first_hop(to).map(|hop| hop.port).filter(|_| traffic.sent.packets > 1);
+            if let Some((port, interface)) = port.and_then(|it| Some((it, self.interfaces.get_mut(&it)?))) {
+                let loss = queue_loss.entry(port).or_insert_with(|| interface.take_queue_loss(&mut self.host));
+                traffic.sent = traffic.sent.scaled(1.0 - *loss);
+            }
+            self.node.handle_traffic(now, to, traffic);
         }
     }
 
@@ -211,6 +225,12 @@ impl Router {
                 Action::Install(pair, via) => self.install(pair, via),
                 Action::Remove(pair) => self.remove(pair),
                 Action::Resolved(target, outcome) => self.resolve(&target, outcome),
+                Action::Described(member, description) => {
+                    for client in self.inquiring.remove(&member).unwrap_or_default() {
+                        let version = views::version(&self.node, member, description.clone());
+                        let _ = client.send(Response::of(version));
+                    }
+                }
                 Action::Learned(member) => {
                     self.store.mark_changed();
                     let learned = self.node.keyring().roster().member(member);

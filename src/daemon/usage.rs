@@ -8,7 +8,6 @@ use crate::action::{Traffic, Volume};
 use crate::identity::{MemberId, Network};
 use crate::linux::Error;
 use crate::linux::nftables::Counters;
-use crate::node::TRAFFIC_INTERVAL;
 use crate::time::Time;
 
 /// A member's counters outlast its route, and its last tally, by this long.
@@ -76,10 +75,10 @@ impl Usage {
         self.due
     }
 
-    /// The traffic with each route's destination since the last poll.
-    pub fn poll(&mut self, now: Time) -> Result<Vec<(MemberId, Traffic)>, Error> {
-        let next = |it: &Watched| if it.routed { now + TRAFFIC_INTERVAL } else { it.until };
-        self.due = self.watched.values().map(next).min().map(|it| it.max(now + TRAFFIC_INTERVAL));
+    /// The traffic with each route's destination since the last poll. The next is due after `interval`.
+    pub fn poll(&mut self, now: Time, interval: Duration) -> Result<Vec<(MemberId, Traffic)>, Error> {
+        let next = |it: &Watched| if it.routed { now + interval } else { it.until };
+        self.due = self.watched.values().map(next).min().map(|it| it.max(now + interval));
         self.watched.retain(|member, watched| {
             next(watched) > now || self.counters.unwatch(self.network.addresses(*member)).is_err()
         });

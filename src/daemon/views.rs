@@ -5,11 +5,11 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::interface::Interfaces;
+use super::interface::{Interface, Interfaces};
 use super::layout::beats_grant;
-use crate::action::{LookupError, Target};
+use crate::action::{Description, LookupError, Port, Target};
 use crate::control::{
-    KnownLink, MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status, Topology,
+    ControlAirtime, InterfaceStatus, MemberVersion, KnownLink, MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status, Topology,
 };
 use crate::failure::{Failure, Kind};
 use crate::identity::MemberId;
@@ -18,6 +18,11 @@ use crate::linux::routes::Family;
 use crate::metric::{LinkMetric, from_fixed};
 use crate::node::Node;
 use crate::suggest::hint;
+use crate::time::Time;
+use crate::wire::Features;
+
+/// The only release that does not read notes.
+const FIRST_RELEASE: &str = "0.1.0";
 
 pub fn name(node: &Node, id: MemberId) -> String {
     let entry = node.keyring().roster().entry(id);
@@ -28,9 +33,21 @@ fn rounded(value: f64) -> f64 {
     (value * 1000.0).round() / 1000.0
 }
 
-pub fn status(node: &Node, interfaces: &Interfaces, mut warnings: Vec<String>) -> Status {
+fn interface_status(now: Time, node: &Node, port: Port, interface: &Interface) -> InterfaceStatus {
+    let status = interface.status(node.links().filter(|(_, link)| link.hop.port == port).count());
+    let Some(channel) = node.channel_use(now, port) else { return status };
+    let share = |value: f64| (value * 1e5).round() / 1e5;
+    let airtime = ControlAirtime { sent: share(channel.sent), heard: share(channel.heard) };
+    InterfaceStatus {
+        control_airtime: status.broadcast_rate.map(|_| airtime),
+        late_acknowledgements: Some(rounded(channel.late)),
+        congested: channel.congested,
+        ..status
+    }
+}
+
+pub fn status(now: Time, node: &Node, interfaces: &Interfaces, mut warnings: Vec<String>) -> Status {
     let (keyring, network) = (node.keyring(), node.keyring().network());
-    let neighbors_on = |port| node.links().filter(|(_, link)| link.hop.port == port).count();
     if keyring.roster().member(keyring.me()).map(|it| it.key)
         != Some(keyring.credentials().certificate.key)
     {
@@ -44,7 +61,7 @@ pub fn status(node: &Node, interfaces: &Interfaces, mut warnings: Vec<String>) -
         address6: network.address6(keyring.me()),
         network: network.name.clone(),
         metric: network.metric,
-        interfaces: interfaces.iter().map(|(port, it)| it.status(neighbors_on(*port))).collect(),
+        interfaces: interfaces.iter().map(|(port, it)| interface_status(now, node, *port, it)).collect(),
         members: keyring.roster().members().count(),
         gateway,
         gateway6,
@@ -64,9 +81,40 @@ pub fn neighbors(node: &Node, interfaces: &Interfaces) -> Vec<NeighborEntry> {
             .map(|it| it.name().to_owned())
             .unwrap_or_default(),
         mac: link.hop.mac,
+        features: feature_names(link.features),
         metric: rules.augmented().then(|| rounded(rules.real(link.metric.into()))),
     });
     entries.collect()
+}
+
+fn feature_names(features: Features) -> Vec<String> {
+    features.names().into_iter().map(str::to_owned).collect()
+}
+
+/// Reads a member's name or its own address.
+pub fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
+    let (keyring, text) = (node.keyring(), text.trim());
+    let certificate = match text.parse() {
+        Ok(address) => keyring.network().owner(address).and_then(|id| keyring.roster().member(id)),
+        Err(_) => text.parse().ok().and_then(|name| keyring.roster().named(&name)),
+    };
+    certificate.map(|certificate| certificate.id).ok_or_else(|| {
+        Failure::new(Kind::Failed, format!("{text:?} is not a known member: see `srpctl members`"))
+    })
+}
+
+pub fn version(
+    node: &Node,
+    member: MemberId,
+    description: Option<Description>,
+) -> Result<MemberVersion, Failure> {
+    let name = name(node, member);
+    let Some(Description { release, features }) = description else {
+        let cause = format!("{name} did not answer: see `srpctl route {name}`");
+        return Err(Failure::new(Kind::Failed, cause));
+    };
+    let version = release.unwrap_or_else(|| FIRST_RELEASE.to_owned());
+    Ok(MemberVersion { name, address: member.address(), version, features: feature_names(features) })
 }
 
 pub fn members(node: &Node) -> Vec<MemberEntry> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::proof::{End, handshake_proof, session_key};
 use super::encode;
 use super::prospects::Prospects;
-use crate::action::{Action, Hop};
+use crate::action::{Action, Hop, Port};
 use crate::budget::{Budget, Shares};
 use crate::context::Context;
 use crate::identity::{MacKey, MemberId, PairKey, SignedCertificate, Tag};
@@ -52,7 +52,7 @@ pub struct Handshakes {
     open: BTreeMap<MemberId, Open>,
     next_sweep: Time,
     strangers: usize,
-    prospects: Prospects,
+    pub prospects: Prospects,
     /// A new session starts with full allowances, so a peer may not start them at will.
     sessions: Shares,
     /// Certificates that we verify, with the X25519 operation that follows.
@@ -71,18 +71,12 @@ fn frame(
     Body::Handshake(Handshake { step, receiver, nonce, echo, proof, certificate })
 }
 
-/// Sends a frame that the other side has proved nothing to deserve, if the pacer allows it now.
-fn offer(cx: &mut Context, hop: Hop, body: Body<'_>) -> Result<(), Refusal> {
-    let is_challenge = matches!(body, Body::Handshake(Handshake { step: Step::Challenge, .. }));
+/// Sends a frame that the other side has proved nothing to deserve.
+fn pay_and_send(cx: &mut Context, hop: Hop, body: Body<'_>) {
     let (now, frame) = (cx.now, encode(cx, body));
     let pacer = cx.pacer(hop.port);
-    let airtime = pacer.first_contact_airtime(frame.len());
-    // A challenge leaves room for responses, or a crowd would begin handshakes and finish none.
-    let has_room = if is_challenge { pacer.has_room_to_spare(now, Class::Handshake) } else { pacer.ready(Class::Handshake) <= now };
-    require(has_room, Refusal::RateLimited)?;
-    pacer.charge(now, Class::Handshake, airtime);
+    pacer.charge(now, Class::Handshake, pacer.first_contact_airtime(frame.len()));
     cx.act(Action::Transmit(hop, frame));
-    Ok(())
 }
 
 impl Handshakes {
@@ -97,11 +91,15 @@ impl Handshakes {
         }
     }
 
-    /// Challenges the sender of a frame for which we have no session, if its link is worth having.
-    pub fn consider(&mut self, cx: &mut Context, (peer, hop): (MemberId, Hop), heard: &Body<'_>) {
-        if matches!(heard, Body::Broadcast(frame) if !self.prospects.admits(cx, peer, frame)) {
-            return;
+    /// Challenges the prospects whose turn has come.
+    pub fn challenge_next(&mut self, cx: &mut Context, port: Port) {
+        while let Some((peer, hop)) = self.prospects.pop(cx, port) {
+            self.challenge(cx, peer, hop);
         }
+    }
+
+    /// If the challenge is lost, the peer's next frame brings another chance.
+    fn challenge(&mut self, cx: &mut Context, peer: MemberId, hop: Hop) {
         self.sweep(cx.now);
         let stranger = cx.keyring.roster().entry(peer).is_none();
         let revoked = !stranger && cx.keyring.roster().member(peer).is_none();
@@ -114,8 +112,7 @@ impl Handshakes {
         let (nonce, its_turn) = (open.nonce, open.challenges.spend(cx.now));
         if its_turn {
             let body = frame(cx, Step::Challenge, peer, [nonce, [0; 16]], Tag::default());
-            // The sender's next frame brings another chance.
-            let _ = offer(cx, hop, body);
+            pay_and_send(cx, hop, body);
         }
     }
 
@@ -133,7 +130,9 @@ impl Handshakes {
             let pair = self.pair_key(cx, peer, &handshake.certificate)?;
             let open = self.open(cx, peer, false);
             let (nonce, its_turn) = (open.nonce, open.responses.spend(cx.now));
-            require(its_turn, Refusal::RateLimited)?;
+            let has_room = cx.pacer(hop.port).ready(Class::Handshake) <= cx.now;
+            require(its_turn && has_room, Refusal::RateLimited)?;
+            self.prospects.forget(peer);
             let proof = handshake_proof(
                 &pair,
                 Step::Response,
@@ -141,7 +140,8 @@ impl Handshakes {
                 theirs,
             );
             let body = frame(cx, Step::Response, peer, [nonce, theirs.nonce], proof);
-            return offer(cx, hop, body).map(|()| None);
+            pay_and_send(cx, hop, body);
+            return Ok(None);
         }
 
         let open = self.open.get(&peer).ok_or(Refusal::StaleHandshake)?;

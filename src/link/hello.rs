@@ -18,7 +18,7 @@ const LONELY_INTERVAL: Duration = Duration::from_secs(1);
 /// The shortest interval, for each neighbour.
 const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
 /// A hello's frame without its tags.
-pub const HELLO_BYTES: usize = 31;
+pub const HELLO_BYTES: usize = 40;
 
 pub struct HelloSchedule {
     periodic: Time,

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::gauge::Gauge;
 use super::handshake::Handshakes;
-use super::hello::{HELLO_BYTES, HelloSchedule, USUAL_INTERVAL, periodic_interval};
+use super::hello::{HELLO_BYTES, HelloSchedule, periodic_interval};
 use super::session::Session;
 use super::transmit;
 use crate::action::{Hop, Port};
@@ -11,7 +12,7 @@ use crate::context::Context;
 use crate::identity::{MemberId, sha256};
 use crate::pacer::{Class, Pacer};
 use crate::time::Time;
-use crate::wire::{Body, Broadcast, Extension, Extensions, Hello, Mac, Message};
+use crate::wire::{Beacon, Body, Broadcast, Extension, Extensions, Hello, Mac, Message};
 
 pub struct Interface {
     pub port: Port,
@@ -20,7 +21,10 @@ pub struct Interface {
     pub reading: u32,
     pub handshakes: Handshakes,
     pub sessions: BTreeMap<MemberId, Session>,
+    pub gauge: Gauge,
+    /// How many broadcasts it has sent, and how many of them were hellos.
     counter: u64,
+    hellos: u32,
     hello: HelloSchedule,
     /// While messages wait for the pacer: the payers served, each with the number of its last turn.
     turns: BTreeMap<MemberId, u64>,
@@ -35,19 +39,22 @@ impl Interface {
             reading,
             handshakes: Handshakes::new(),
             sessions: BTreeMap::new(),
+            gauge: Gauge::default(),
             counter: 0,
+            hellos: 0,
             hello: HelloSchedule::new(now),
             turns: BTreeMap::new(),
             turn: 0,
         }
     }
 
-    /// Bcast_L. The caller has paid the pacer.
+    /// Bcast_L. The caller has paid the pacer. The tags for strong links come first.
     pub fn broadcast(&mut self, cx: &mut Context, message: &[u8]) {
         self.counter += 1;
         let (counter, digest) = (self.counter, sha256(&[message]));
         let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
-        let mut tags: Vec<_> = self.sessions.values().map(tag).collect();
+        let (strong, weak): (Vec<_>, Vec<_>) = self.sessions.values().partition(|it| it.is_strong());
+        let mut tags: Vec<_> = strong.into_iter().chain(weak).map(tag).collect();
         let capacity = Broadcast::capacity(message.len()).max(1);
         let split = tags.len() > capacity;
         loop {
@@ -70,7 +77,7 @@ impl Interface {
         }
         let theirs = if self.sessions.len() == 1 { largest } else { second };
         let pacer = cx.pacer(self.port);
-        pacer.crowd = 1 + theirs.max(self.sessions.len()) as u32;
+        pacer.crowd = 1 + theirs.max(self.sessions.len() + self.handshakes.prospects.waiting()) as u32;
         pacer.tag_bytes = self.sessions.len() * Broadcast::BYTES_PER_TAG;
     }
 
@@ -87,11 +94,15 @@ impl Interface {
         if !self.hello.is_periodic(now) {
             pacer.charge(now, Class::Upkeep, pacer.broadcast_airtime(HELLO_BYTES));
         }
-        let (pacer, mut extensions) = (pacer.clone(), Extensions::default());
-        let interval = periodic_interval(&pacer);
-        if interval > USUAL_INTERVAL {
-            extensions = extensions.with(Extension::HelloInterval, &(interval.as_secs() as u16 + 1));
-        }
+        let pacer = pacer.clone();
+        self.hellos = self.hellos.wrapping_add(1);
+        let strong = self.sessions.values().filter(|session| session.is_strong()).count();
+        let beacon = Beacon {
+            number: self.hellos,
+            interval: periodic_interval(&pacer).as_secs_f64().ceil() as u16,
+            strong: strong.try_into().unwrap_or(u8::MAX),
+        };
+        let extensions = Extensions::default().with(Extension::Beacon, &beacon);
         let digest = cx.keyring.roster().digest();
         self.broadcast(cx, &Message::Hello(Hello { digest, extensions }).encode());
         self.hello.sent(cx, &pacer);
@@ -131,6 +142,7 @@ impl Interface {
 
     pub fn poll_timeout(&self, pacer: &Pacer) -> Time {
         let sessions = self.sessions.values().filter_map(|session| session.poll_timeout(pacer));
+        let sessions = sessions.chain(self.handshakes.prospects.due(pacer));
         sessions.fold(self.hello.due(pacer), Time::min)
     }
 }

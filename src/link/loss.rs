@@ -1,9 +1,12 @@
-//! The share of a neighbour's broadcasts that arrive, counted from the gaps in their counters.
+//! The share of a neighbour's hellos that arrive, counted from the gaps in their numbers.
+//!
+//! Queries are left out: the copies of a flood collide with each other, so counting them would make
+//! each flood worsen every link. A released neighbour numbers only its broadcasts as a whole.
 
 use std::time::Duration;
 
 use super::hello::USUAL_INTERVAL;
-use super::window::{Arrival, WIDTH, Window};
+use super::window::{WIDTH, Window};
 use crate::time::Time;
 
 /// When this many of the latest broadcasts contradict the rest, the link has changed.
@@ -50,18 +53,15 @@ impl Loss {
         Self { window, relevant: WIDTH, hello_interval, last_broadcast: now, missed: 0 }
     }
 
-    /// Call only for an authenticated broadcast. False if it is a replay.
-    pub fn record(&mut self, now: Time, counter: u64) -> bool {
+    /// Call only for an authenticated broadcast that is no replay.
+    pub fn record(&mut self, now: Time, counter: u64) {
         let advance = counter.saturating_sub(self.window.newest()).min(WIDTH.into()) as u32;
-        if self.window.record(counter) != Arrival::New {
-            return false;
-        }
+        self.window.record(counter);
         (self.last_broadcast, self.missed) = (now, 0);
         self.relevant = WIDTH.min(self.relevant + advance);
         let share = self.sample().share();
         let changed = |count: &u32| self.latest(*count).contradicts(share, 3.0);
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
-        true
     }
 
     fn latest(&self, count: u32) -> Sample {
@@ -100,7 +100,7 @@ mod tests {
 
     fn heard(counters: impl Iterator<Item = u64>) -> Loss {
         let mut loss = Loss::new(Time::ZERO);
-        counters.for_each(|counter| assert!(loss.record(Time::ZERO, counter)));
+        counters.for_each(|counter| loss.record(Time::ZERO, counter));
         loss
     }
 

@@ -3,6 +3,7 @@
 //! A message leaves this layer only if it comes, for the first time and in a live session, from
 //! the member that its frame names.
 
+mod gauge;
 mod handshake;
 mod hello;
 mod interface;
@@ -17,6 +18,8 @@ mod session;
 mod window;
 
 use std::collections::BTreeMap;
+
+pub use gauge::ChannelUse;
 
 use self::handshake::Agreement;
 use self::interface::Interface;
@@ -142,6 +145,7 @@ impl Link {
         let (mut changed, mut gone) = (Vec::new(), Vec::new());
         for (port, interface) in &mut self.interfaces {
             interface.say_hello_if_due(cx);
+            interface.handshakes.challenge_next(cx, *port);
             for session in interface.sessions.values_mut() {
                 let before = session.as_neighbor();
                 if !session.handle_timeout(cx) {
@@ -159,6 +163,19 @@ impl Link {
         }
     }
 
+    /// Counts a frame that the host is about to send.
+    pub fn note_transmitted(&mut self, cx: &mut Context, hop: Hop, bytes: usize) {
+        if let Some(interface) = self.interfaces.get_mut(&hop.port) {
+            let airtime = cx.pacer(hop.port).frame_airtime(bytes, hop.mac == Mac::BROADCAST);
+            interface.gauge.note_sent(cx.now, airtime);
+        }
+    }
+
+    pub fn channel_use(&self, cx: &Context, port: Port, now: Time) -> Option<ChannelUse> {
+        let rationed = cx.pacers.get(&port)?.is_rationing(now);
+        Some(self.interfaces.get(&port)?.gauge.read(now, rationed))
+    }
+
     /// Every link that is up: a neighbour heard on two interfaces appears twice.
     pub fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
         let sessions = self.interfaces.values().flat_map(|interface| interface.sessions.values());
@@ -172,7 +189,8 @@ impl Link {
         let interface = self.interfaces.get_mut(&port).ok_or(Refusal::NoSession)?;
         require(interface.sessions.len() < MAX_NEIGHBORS, Refusal::NeighborTableFull)?;
         let quality = Quality::new(cx.rules.measure, interface.reading);
-        interface.sessions.insert(peer, Session::new(cx, agreement, quality));
+        let carrier = cx.pacer(port).carrier;
+        interface.sessions.insert(peer, Session::new(cx, agreement, quality, carrier));
         interface.count_crowd(cx);
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::window::WIDTH;
 use crate::identity::MemberId;
-use crate::pacer::Class;
+use crate::pacer::{Carrier, Class};
 use crate::round_trip::{LONGEST_WAIT, RoundTrip};
 use crate::time::Time;
 use crate::wire::Message;
@@ -18,6 +18,8 @@ const MAX_IN_FLIGHT: usize = 32;
 /// The time to the first retransmission: before any round trip is known, at least, and at most.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 const LEAST_TIMEOUT: Duration = Duration::from_millis(20);
+/// A radio has retried the frame already, so a late answer is more likely queued than lost.
+const LEAST_TIMEOUT_ON_AIR: Duration = Duration::from_millis(70);
 const LONGEST_TIMEOUT: Duration = Duration::from_millis(3500);
 /// Retransmitted messages that are remembered after their acknowledgement.
 const MAX_REMEMBERED: usize = 8;
@@ -41,6 +43,7 @@ pub struct Outbox {
     /// The highest counter acknowledged.
     acknowledged: u64,
     round_trip: RoundTrip,
+    least_timeout: Duration,
     /// The counters of retransmitted messages, and how long the first acknowledgement took. It may
     /// have answered any copy (Karn's problem). A second one shows that it answered an early copy.
     ambiguous: VecDeque<(u64, Duration)>,
@@ -49,6 +52,11 @@ pub struct Outbox {
 }
 
 impl Outbox {
+    pub fn new(carrier: Carrier) -> Self {
+        let least_timeout = if carrier == Carrier::Wire { LEAST_TIMEOUT } else { LEAST_TIMEOUT_ON_AIR };
+        Self { least_timeout, ..Self::default() }
+    }
+
     /// Whether there is room for another message on behalf of `payer`.
     pub fn has_room(&self, payer: MemberId, me: MemberId) -> bool {
         let share = self.waiting.iter().filter(|waiting| waiting.payer == payer).count();
@@ -74,7 +82,7 @@ impl Outbox {
 
     /// After how long an acknowledgement is overdue.
     pub fn timeout(&self) -> Duration {
-        self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(LEAST_TIMEOUT, LONGEST_TIMEOUT)
+        self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(self.least_timeout, LONGEST_TIMEOUT)
     }
 
     /// The messages that only time or the pacer holds back, each with its index and when it is due.
@@ -108,28 +116,30 @@ impl Outbox {
         }
     }
 
-    /// Takes an authenticated acknowledgement. False if it is no news.
-    pub fn acknowledge(&mut self, now: Time, counter: u64) -> bool {
+    /// Takes an authenticated acknowledgement, and gives the time since the first try. `None` if it
+    /// is no news.
+    pub fn acknowledge(&mut self, now: Time, counter: u64) -> Option<Duration> {
         let index = self.waiting.iter().position(|waiting| waiting.counter == Some(counter));
-        match index.and_then(|index| self.waiting.remove(index)) {
-            Some(Waiting { tries: 1, since, .. }) => self.round_trip.sample(now - since),
-            Some(Waiting { since, .. }) => {
-                self.ambiguous.truncate(MAX_REMEMBERED - 1);
-                self.ambiguous.push_front((counter, now - since));
-            }
+        let (tries, took) = match index.and_then(|index| self.waiting.remove(index)) {
+            Some(waiting) => (waiting.tries, now - waiting.since),
             // It came after Send_L had given up. The link is alive all the same.
-            None if counter > self.acknowledged => self.round_trip.sample(LONGEST_WAIT),
+            None if counter > self.acknowledged => (1, LONGEST_WAIT),
             None => {
-                let index = self.ambiguous.iter().position(|(known, _)| *known == counter);
-                if let Some((_, took)) = index.and_then(|index| self.ambiguous.remove(index)) {
-                    self.round_trip.sample(took);
-                }
-                return false;
+                let index = self.ambiguous.iter().position(|(known, _)| *known == counter)?;
+                let (_, took) = self.ambiguous.remove(index)?;
+                self.round_trip.sample(took);
+                return None;
             }
+        };
+        if tries == 1 {
+            self.round_trip.sample(took);
+        } else {
+            self.ambiguous.truncate(MAX_REMEMBERED - 1);
+            self.ambiguous.push_front((counter, took));
         }
         self.acknowledged = self.acknowledged.max(counter);
         self.unanswered = 0;
-        true
+        Some(took)
     }
 
     pub fn next_expiry(&self) -> Option<Time> {

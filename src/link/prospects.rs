@@ -1,32 +1,63 @@
-//! Members that are heard and have no session yet, and whether a handshake is worth its airtime.
+//! Senders that are heard and have no session yet: whether to challenge each, and when.
 //!
 //! A broadcast at the lowest rate now and then reaches a node that no unicast would. A link like
-//! that is not worth having where its two ends share a good neighbour, so there it must first
-//! deliver its first two broadcasts, or three of any four. These broadcasts cannot be authenticated, and decide only when
-//! a challenge is sent.
+//! that is not worth a handshake where its two ends share a good neighbour, so there it must first
+//! deliver its first two broadcasts, or three of any four. These broadcasts cannot be
+//! authenticated, and decide only when a challenge is sent.
+//!
+//! On a radio, challenges leave one at a time and at random, because everyone who heard a hello
+//! would otherwise answer it at the same moment.
 
 use std::collections::BTreeMap;
 
+use crate::action::{Hop, Port};
 use crate::context::Context;
 use crate::identity::MemberId;
-use crate::wire::Broadcast;
+use crate::pacer::{Class, Pacer};
+use crate::time::Time;
+use crate::wire::{Body, Broadcast};
 
 /// Counters remembered for each sender, so that a forged frame does not hide a real one.
 const REMEMBERED: usize = 4;
+/// Senders that wait to be challenged. Beyond it a new one takes the place of one at random.
+const MAX_WAITING: usize = 32;
+/// A handshake's three frames and the two reports that follow, with their acknowledgements.
+const HANDSHAKE_BYTES: usize = 1100;
 
-/// Holds only members of the roster.
 #[derive(Default)]
-pub struct Prospects(BTreeMap<MemberId, [Option<u64>; REMEMBERED]>);
+pub struct Prospects {
+    /// The latest counters of members of the roster.
+    heard: BTreeMap<MemberId, [Option<u64>; REMEMBERED]>,
+    waiting: Vec<(MemberId, Hop)>,
+    next_challenge: Time,
+}
 
 impl Prospects {
-    /// Notes a broadcast from a sender with no session. True if it should be challenged.
-    pub fn admits(&mut self, cx: &Context, sender: MemberId, frame: &Broadcast<'_>) -> bool {
+    /// Notes a frame from a sender with no session.
+    pub fn hear(&mut self, cx: &mut Context, sender: (MemberId, Hop), frame: &Body<'_>) {
+        let is_earned = match frame {
+            Body::Broadcast(broadcast) => self.admits(cx, sender.0, broadcast),
+            _ => true,
+        };
+        if !is_earned || self.waiting.contains(&sender) {
+            return;
+        }
+        if self.waiting.len() == MAX_WAITING {
+            self.waiting.swap_remove(cx.below(MAX_WAITING));
+        }
+        if self.waiting.is_empty() && self.next_challenge < cx.now {
+            self.pause(cx, sender.1.port);
+        }
+        self.waiting.push(sender);
+    }
+
+    fn admits(&mut self, cx: &Context, sender: MemberId, frame: &Broadcast<'_>) -> bool {
         let is_good = |id| cx.neighbors.get(id).is_some_and(|it| it.delivery.share() >= 0.5 && !it.stalled);
         let within_two_hops = frame.tags.iter().any(|(receiver, _)| is_good(receiver));
         if !within_two_hops || cx.keyring.roster().member(sender).is_none() {
             return true;
         }
-        let heard = self.0.entry(sender).or_default();
+        let heard = self.heard.entry(sender).or_default();
         let was_heard = |behind: &u64| heard.contains(&Some(frame.counter.wrapping_sub(*behind)));
         let admitted = match heard[1] {
             None => was_heard(&1),
@@ -37,7 +68,34 @@ impl Prospects {
         admitted
     }
 
+    /// On average, long enough for twice the crowd's number of handshakes.
+    fn pause(&mut self, cx: &mut Context, port: Port) {
+        let pacer = cx.pacer(port);
+        let window = pacer.contention_window(pacer.frame_airtime(HANDSHAKE_BYTES, true));
+        self.next_challenge = cx.now + cx.jitter(window * 4);
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// A challenge leaves room in the pacer for responses, or a crowd would begin handshakes and
+    /// finish none.
+    pub fn due(&self, pacer: &Pacer) -> Option<Time> {
+        let ready = pacer.ready_with_room(Class::Handshake);
+        (!self.waiting.is_empty()).then_some(self.next_challenge.max(ready))
+    }
+
+    /// The sender to challenge now, if any.
+    pub fn pop(&mut self, cx: &mut Context, port: Port) -> Option<(MemberId, Hop)> {
+        self.due(cx.pacer(port)).filter(|due| *due <= cx.now)?;
+        self.pause(cx, port);
+        Some(self.waiting.swap_remove(cx.below(self.waiting.len())))
+    }
+
+    /// A handshake with `member` is under way or done.
     pub fn forget(&mut self, member: MemberId) {
-        self.0.remove(&member);
+        self.heard.remove(&member);
+        self.waiting.retain(|(waiting, _)| *waiting != member);
     }
 }

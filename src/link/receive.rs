@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::hello::{LONGEST_INTERVAL, USUAL_INTERVAL};
 use super::{Interface, Link};
 use crate::action::Hop;
-use crate::context::Context;
+use crate::context::{Audience, Context};
 use crate::identity::{MemberId, sha256};
 use crate::refusal::{Refusal, require};
-use crate::wire::{Ack, Body, Broadcast, Extension, Frame, Message, Unicast};
+use crate::wire::{Ack, Beacon, Body, Broadcast, Extension, Features, Frame, Message, Unicast};
 
 /// A message for the layers above, if the frame held one.
 type Received = Result<Option<Message>, Refusal>;
@@ -25,6 +25,9 @@ impl Link {
         require(network == cx.keyring.network_id(), Refusal::OtherNetwork)?;
         require(sender != cx.me, Refusal::OwnIdentity)?;
         require(hop.mac.is_unicast(), Refusal::WrongMac)?;
+        let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
+        let is_broadcast = matches!(body, Body::Broadcast(_));
+        interface.gauge.note_heard(cx.now, cx.pacer(hop.port).frame_airtime(bytes.len(), is_broadcast));
         let received = self.open(cx, (sender, hop), body);
         self.publish(cx, sender);
         self.send_due(cx, hop.port);
@@ -48,7 +51,9 @@ impl Link {
                 agreed.map_or(Ok(()), |agreement| self.establish(cx, agreement)).map(|()| None)
             }
             _ if !known => {
-                interface.handshakes.consider(cx, (sender, hop), &body);
+                interface.handshakes.prospects.hear(cx, (sender, hop), &body);
+                interface.count_crowd(cx);
+                interface.handshakes.challenge_next(cx, hop.port);
                 Err(Refusal::NoSession)
             }
             Body::Broadcast(broadcast) => interface.receive_broadcast(cx, sender, &broadcast),
@@ -82,20 +87,26 @@ impl Interface {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
         session.open_broadcast(cx.now, frame.counter, &sha256(&[frame.message]), tag)?;
         require(session.quality.metric().is_some(), Refusal::NoSession)?;
-        session.measure(cx.now);
         let message = Message::decode(frame.message)?;
-        match &message {
-            Message::Hello(hello) => {
-                let seconds = hello.extensions.read::<u16>(Extension::HelloInterval).unwrap_or(0);
-                session.loss.hello_interval =
-                    Duration::from_secs(seconds.into()).clamp(USUAL_INTERVAL, LONGEST_INTERVAL);
-            }
-            Message::Query(_) => {}
+        let beacon: Option<Beacon> = match &message {
+            Message::Hello(hello) => hello.extensions.read(Extension::Beacon),
+            Message::Query(_) => None,
             _ => return Err(Refusal::Malformed),
+        };
+        if !session.features.contains(Features::PACING) {
+            session.loss.record(cx.now, frame.counter);
+        } else if let Some(Beacon { number, interval, .. }) = beacon {
+            let interval = Duration::from_secs(interval.into());
+            session.loss.hello_interval = interval.clamp(USUAL_INTERVAL, LONGEST_INTERVAL);
+            session.loss.record(cx.now, number.into());
         }
-        let audience = cx.audiences.entry(sender).or_default();
-        audience.clear();
-        audience.extend(frame.tags.iter().map(|(receiver, _)| *receiver));
+        session.measure(cx.now);
+        if matches!(message, Message::Query(_)) {
+            return Ok(Some(message));
+        }
+        let members: Vec<_> = frame.tags.iter().map(|(receiver, _)| *receiver).collect();
+        let strong = beacon.map_or(members.len(), |beacon| beacon.strong.into());
+        cx.audiences.insert(sender, Audience { members, strong });
         // A split broadcast has at least one more frame's worth of tags.
         let count = if frame.split { 2 * Broadcast::capacity(0) } else { frame.tags.len() };
         if std::mem::replace(&mut session.audience, count) != count {
@@ -131,6 +142,11 @@ impl Interface {
 
     fn receive_ack(&mut self, cx: &mut Context, sender: MemberId, ack: &Ack) -> Received {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
-        session.open_ack(cx.now, ack).map(|()| None)
+        let took = session.open_ack(cx.now, ack)?;
+        // A link at the edge of its range is slow on an empty channel too.
+        if session.quality.delivery(session.loss.sample()).share() >= 0.25 {
+            self.gauge.note_acknowledged(cx.now, took);
+        }
+        Ok(None)
     }
 }

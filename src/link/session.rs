@@ -14,7 +14,7 @@ use crate::action::{Action, Hop};
 use crate::budget::Budget;
 use crate::context::{Context, Neighbor, Notice};
 use crate::identity::{MacKey, MemberId, Tag};
-use crate::pacer::{Class, Pacer};
+use crate::pacer::{Carrier, Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::time::{Time, earliest};
 use crate::wire::{Ack, Body, Broadcast, Extension, Extensions, Features, Message, Report, Unicast};
@@ -38,6 +38,7 @@ pub struct Session {
     /// Our last handshake frame, repeated until the peer shows that it has the keys.
     finish: Option<Vec<u8>>,
     unicasts: Window,
+    broadcasts: Window,
     heard: Time,
     /// Messages that we will process from this neighbour.
     allowance: Budget,
@@ -64,7 +65,7 @@ fn report(reading: u32) -> Message {
 }
 
 impl Session {
-    pub fn new(cx: &Context, agreement: Agreement, quality: Quality) -> Self {
+    pub fn new(cx: &Context, agreement: Agreement, quality: Quality, carrier: Carrier) -> Self {
         let Agreement { peer, hop, send_key, receive_key, finish } = agreement;
         let mut session = Self {
             peer,
@@ -72,13 +73,14 @@ impl Session {
             quality,
             loss: Loss::new(cx.now),
             pulse: Pulse::new(cx.now, cx.me < peer),
-            outbox: Outbox::default(),
+            outbox: Outbox::new(carrier),
             features: Features::default(),
             audience: 0,
             send_key,
             receive_key,
             finish,
             unicasts: Window::default(),
+            broadcasts: Window::default(),
             heard: cx.now,
             allowance: Budget::new(1024, Duration::from_micros(500)),
             probes: Budget::new(2, Duration::from_secs(1)),
@@ -98,6 +100,10 @@ impl Session {
             delivery: self.quality.delivery(self.loss.sample()),
             features: self.features,
         })
+    }
+
+    pub fn is_strong(&self) -> bool {
+        self.as_neighbor().is_some_and(|link| link.is_strong())
     }
 
     /// Send_L. The message waits for the pacer.
@@ -139,7 +145,8 @@ impl Session {
     pub fn try_sending(&mut self, cx: &mut Context, pacer: &Pacer, index: usize) -> Duration {
         self.pulse.note_sent(cx.now, self.outbox.timeout());
         let (counter, waiting) = self.outbox.note_try(cx.now, index);
-        if waiting.tries == 1 && matches!(waiting.message, Message::Report(_)) {
+        let is_report = matches!(waiting.message, Message::Report(_));
+        if is_report && waiting.tries == 1 {
             waiting.message = report(self.quality.update(self.loss.sample()));
         }
         // A message that needs another try has probably used up the radio's retries too.
@@ -148,7 +155,7 @@ impl Session {
         let tag = frame_tag(&self.send_key, Unicast::KIND, counter, message);
         let frame = encode(cx, Body::Unicast(Unicast { counter, tag, message }));
         let mut airtime = pacer.exchange_airtime(frame.len(), attempts);
-        if let Some(finish) = &self.finish {
+        if let Some(finish) = self.finish.as_ref().filter(|_| is_report) {
             airtime += pacer.first_contact_airtime(finish.len());
             cx.act(Action::Transmit(self.hop, finish.clone()));
         }
@@ -176,7 +183,7 @@ impl Session {
         claimed: Tag,
     ) -> Result<(), Refusal> {
         self.authenticate(Broadcast::KIND, counter, digest, claimed)?;
-        require(self.loss.record(now, counter), Refusal::ReplayedFrame)?;
+        require(self.broadcasts.record(counter) == Arrival::New, Refusal::ReplayedFrame)?;
         self.admit(now)
     }
 
@@ -200,13 +207,14 @@ impl Session {
         require(arrival == Arrival::New, Refusal::ReplayedFrame)
     }
 
-    pub fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<(), Refusal> {
+    /// Returns how long the acknowledgement took.
+    pub fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<Duration, Refusal> {
         self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
-        require(self.outbox.acknowledge(now, ack.counter), Refusal::ReplayedFrame)?;
+        let took = self.outbox.acknowledge(now, ack.counter).ok_or(Refusal::ReplayedFrame)?;
         self.heard = now;
         self.pulse.note_acknowledged(now, self.outbox.in_flight() > 0);
         self.measure(now);
-        Ok(())
+        Ok(took)
     }
 
     fn authenticate(

@@ -8,6 +8,7 @@ use super::route::{Candidate, Provenance, Route, relays};
 use super::suspects::Suspects;
 use crate::context::Context;
 use crate::identity::MemberId;
+use crate::metric::Cost;
 use crate::time::{Time, earliest};
 
 const MAX_CANDIDATES: usize = 8;
@@ -91,7 +92,9 @@ impl Options {
         if new.clearly_below(old) {
             return old.is_proven() || (candidate.is_news(cx.now) && no_more_failures);
         }
-        let cheaper = candidate.cost.is_some_and(|cost| cost.clearly_beats(current.cost(cx.rules)));
+        // A move costs air, and a radio link's metric is noisy.
+        let beats = if cx.is_on_air() { Cost::far_beats } else { Cost::clearly_beats };
+        let cheaper = candidate.cost.is_some_and(|cost| beats(cost, current.cost(cx.rules)));
         new.allows_move_from(old)
             && (candidate.provenance == Provenance::Follow
                 || (cheaper && candidate.is_news(cx.now) && no_more_failures))

@@ -292,7 +292,8 @@ impl Plan {
 
     /// A way that is likely enough to try before a flood.
     fn guess(&mut self, cx: &Context) -> Option<Vec<MemberId>> {
-        let neighbor = cx.neighbors.get(&self.pair.destination);
+        let destination = self.pair.destination;
+        let neighbor = cx.neighbors.get(&destination).filter(|_| !cx.is_fringe(destination));
         let direct = neighbor.filter(|link| !link.stalled && cx.rules.is_unbeatable(link.metric));
         let way = direct.map(|_| Vec::new()).or(self.known_way.take());
         way.filter(|_| !self.guessed && !self.options.calls_for_thoroughness())

@@ -96,7 +96,7 @@ impl Transit {
                 duty.report(cx, Fault::Refused);
             }
         })?;
-        if let Some(successor) = duty.successor() {
+        if duty.successor().is_some() {
             // The destination will need a ticket of ours for the way back.
             commit.tickets[duty.position] = cx.ticket();
             duty.send_on(cx, Message::Commit(commit));

@@ -6,14 +6,14 @@
 use std::time::Duration;
 
 use super::backlog::QUERY_BYTES;
-use crate::context::Context;
+use crate::context::{Context, Neighbor};
 use crate::identity::MemberId;
 use crate::wire::Query;
 
 /// With fewer neighbours than this, every query is worth relaying.
 const CROWD: usize = 6;
 /// Other relays that must have been heard, so that the source still has routes to choose from.
-const OTHER_RELAYS: usize = 2;
+const OTHER_RELAYS: usize = 1;
 /// The most neighbours that the jitter makes room for.
 const MAX_CONTENDERS: usize = 16;
 
@@ -33,14 +33,19 @@ pub fn hold(cx: &mut Context, sender: MemberId) -> Duration {
 /// How many of `senders` addressed their last broadcast to `neighbor`.
 pub fn coverage(cx: &Context, senders: &[MemberId], neighbor: MemberId) -> usize {
     let audiences = senders.iter().filter_map(|sender| cx.audiences.get(sender));
-    audiences.filter(|audience| audience.contains(&neighbor)).count()
+    audiences.filter(|audience| audience.members.contains(&neighbor)).count()
 }
 
 /// Whether a rebroadcast would reach nobody new. `heard` are the neighbours that have sent `query`.
 pub fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bool {
-    let reached = |neighbor: &MemberId| heard.contains(neighbor) || coverage(cx, heard, *neighbor) > 0;
+    let is_reached = |(neighbor, link): (&MemberId, &Neighbor)| {
+        let mut audiences = heard.iter().filter_map(|sender| cx.audiences.get(sender));
+        heard.contains(neighbor)
+            || cx.is_fringe(*neighbor)
+            || audiences.any(|it| it.has_strong_link_to(*neighbor) || (!link.is_strong() && it.members.contains(neighbor)))
+    };
     !query.is_thorough()
         && cx.neighbors.len() >= CROWD
         && heard.len() > OTHER_RELAYS
-        && cx.neighbors.keys().all(reached)
+        && cx.neighbors.iter().all(is_reached)
 }

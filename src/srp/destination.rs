@@ -16,6 +16,8 @@ use crate::wire::{Message, Query, Reply};
 
 /// How many precursors are answered whatever their routes are like.
 const MAX_PRECURSORS: usize = 4;
+/// The same on a radio, unless the query is thorough: enough for a route and a spare.
+const MAX_PRECURSORS_ON_AIR: usize = 2;
 /// How many answers one precursor can get: the first, then only for clearly better routes.
 const MAX_ANSWERS_PER_PRECURSOR: usize = 4;
 
@@ -49,7 +51,7 @@ impl Destination {
         let cost = cx.rules.cost(query.node_list.len() + 1, &metrics);
         let answer = Answered { precursor: sender, node_list: query.node_list.clone(), cost };
         // Step 2.3.1.
-        require(!self.previously_seen(&query, &answer), Refusal::DuplicateQuery)?;
+        require(!self.previously_seen(cx, &query, &answer), Refusal::DuplicateQuery)?;
         // Step 2.3.2.
         check_precursor(&query, sender)?;
         // Step 2.3.3.
@@ -83,7 +85,7 @@ impl Destination {
     }
 
     /// With one answer per query, whoever rushes would always be on the route.
-    fn previously_seen(&self, query: &Query, new: &Answered) -> bool {
+    fn previously_seen(&self, cx: &Context, query: &Query, new: &Answered) -> bool {
         let earlier = || self.seen.copies(query);
         if avoids_a_common_relay(query, earlier().map(|old| old.node_list.as_slice())) {
             return false;
@@ -93,8 +95,10 @@ impl Destination {
         let mut precursors: Vec<_> = earlier().map(|old| old.precursor).collect();
         precursors.sort_unstable();
         precursors.dedup();
+        let frugal = cx.is_on_air() && !query.is_thorough();
+        let enough = if frugal { MAX_PRECURSORS_ON_AIR } else { MAX_PRECURSORS };
         match same_way().count() {
-            0 => precursors.len() >= MAX_PRECURSORS && !earlier().all(beats),
+            0 => precursors.len() >= enough && !earlier().all(beats),
             MAX_ANSWERS_PER_PRECURSOR.. => true,
             _ => !same_way().all(beats),
         }

@@ -198,6 +198,8 @@ impl Srp {
             verdict
         } else if is_source {
             Err(Refusal::DuplicateQuery)
+        } else if query.options.is_empty() && cx.is_fringe(sender) {
+            Err(Refusal::FringeLink)
         } else if query.pair.destination == cx.me {
             self.destination.process(cx, sender, query).map(|note| self.outcomes.extend(note))
         } else {

@@ -58,7 +58,7 @@ impl Repairs {
             let at_risk = cx.neighbors.iter().filter(|(_, it)| it.is_lossy() || query.is_thorough());
             let mut silent: Vec<_> = at_risk.map(|(id, _)| *id).collect();
             silent.retain(|id| {
-                !query.came_by(*id) && !heard.contains(id) && coverage(cx, &heard, *id) < ENOUGH_SENDERS
+                !query.came_by(*id) && !cx.is_fringe(*id) && !heard.contains(id) && coverage(cx, &heard, *id) < ENOUGH_SENDERS
             });
             let affordable = if cx.ready(Class::Surplus) <= cx.now { MAX_REPAIRS } else { 0 };
             for _ in 0..silent.len().min(affordable) {

@@ -12,8 +12,8 @@ pub struct Extensions(Vec<(u8, Vec<u8>)>);
 pub enum Extension {
     /// In a report or a note: what its sender supports.
     Features = 1,
-    /// In a hello: the seconds between its sender's periodic hellos, where that is more than 4.
-    HelloInterval = 2,
+    /// In a hello: a `Beacon`.
+    Beacon = 2,
     /// In a note: the version of its sender's program, as text.
     Release = 3,
     /// In a note: asks for a note in return, with the fields of the types listed.
@@ -44,13 +44,25 @@ impl Codec for Extensions {
     }
 }
 
+/// What a hello says of itself and of its sender's links.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Beacon {
+    /// Counts the sender's hellos, so that loss can be measured on them alone.
+    pub number: u32,
+    /// The seconds between its periodic hellos.
+    pub interval: u16,
+    /// How many of the frame's tags, from the first, are for neighbours that it has a strong link to.
+    pub strong: u8,
+}
+crate::codec::fields!(Beacon { number, interval, strong });
+
 /// What a node supports beyond wire version 1, one bit each. A released node announces none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features(pub u32);
 crate::codec::fields!(Features { 0 });
 
 impl Features {
-    /// It keeps to a share of the channel, and reads the interval that a hello announces.
+    /// It keeps to a share of the channel, and its hellos carry a `Beacon`.
     pub const PACING: Self = Self(1);
     /// It reads notes.
     pub const NOTES: Self = Self(2);

@@ -11,7 +11,7 @@ mod released;
 #[cfg(test)]
 mod tests;
 
-pub use extension::{Extension, Extensions, Features};
+pub use extension::{Beacon, Extension, Extensions, Features};
 pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
 pub use mac::Mac;
 pub use message::{

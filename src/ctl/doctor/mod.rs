@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::output::{Report, Style, paint, printable};
 use super::queries::fetch;
-use crate::control::{Request, Status};
+use crate::control::{InterfaceStatus, Request, Status};
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceConfig, InterfaceName};
 use crate::failure::{Failure, Kind};
 use crate::linux::nl80211::Nl80211;
@@ -167,6 +167,21 @@ fn check_interface(findings: &mut Findings, netlink: &mut Netlink, config: &Inte
     host::check_firewall(findings, name, link.index);
 }
 
+const CONGESTION_CURE: &str = "send less over the mesh, or move every member to a quieter channel; \
+                               `srpctl topology` shows the routes that cross this node";
+
+fn congestion(interface: &InterfaceStatus) -> String {
+    let late = interface.late_acknowledgements.unwrap_or_default() * 100.0;
+    let control = interface.control_airtime.as_ref().map(|airtime| {
+        format!(", and control frames take {:.1}% of the time", (airtime.sent + airtime.heard) * 100.0)
+    });
+    format!(
+        "the channel of {} is congested: {late:.0}% of control messages are acknowledged late{}",
+        interface.name,
+        control.unwrap_or_default()
+    )
+}
+
 fn check_daemon(findings: &mut Findings, status: Status) {
     findings.ok("daemon", format!("srpd runs as {} in {}", status.name, status.network));
     status.warnings.iter().for_each(|warning| findings.problem("daemon", warning, ""));
@@ -186,6 +201,9 @@ fn check_daemon(findings: &mut Findings, status: Status) {
             (state, _) => {
                 findings.problem("interface", format!("{} is {state}: {detail}", it.name), "")
             }
+        }
+        if it.congested {
+            findings.problem("congestion", congestion(it), CONGESTION_CURE);
         }
     }
     // Beside a working mesh, strangers are only a curiosity.

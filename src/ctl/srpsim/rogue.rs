@@ -18,6 +18,7 @@ use crate::linux::Netlink;
 use crate::linux::frames::FrameSocket;
 use crate::metric::ONE;
 use crate::node::Node;
+use crate::pacer::Carrier;
 use crate::sim::adversary::{Agent, Event};
 use crate::sim::attacks::{Behaviour, flood};
 use crate::sim::dice::Dice;
@@ -59,7 +60,7 @@ impl Options {
         let behaviour = if self.flood.is_some() { Behaviour::Flood } else { Behaviour::Hijack };
         let mut adversary = behaviour.adversary(Vec::new(), 0);
         let (began, mut dice, mut flooded) = (Instant::now(), Dice::new(1), 0);
-        node.handle_port_up(Time::ZERO, PORT, mac, ONE);
+        node.handle_port_up(Time::ZERO, Hop { port: PORT, mac }, Carrier::Wire, ONE);
         say("misbehaving")?;
 
         while began.elapsed() < LIFETIME {
