@@ -294,7 +294,7 @@ fn a_bundle_that_went_through_a_chat_and_a_fat_partition_gives_the_same_files() 
     desk.fails("join a.srp --interface wlan0 --config-dir x", 78, "other letter cases");
     fs::write(desk.path("clean/srpd.toml"), desk.read("clean/srpd.toml") + "SSID = \"b\"\n")
         .unwrap();
-    desk.fails("check clean/srpd.toml", 78, "srpd.toml\": line 13: duplicate key");
+    desk.fails("check clean/srpd.toml", 78, "srpd.toml\": line 18: duplicate key");
 }
 
 #[test]
