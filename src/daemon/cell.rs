@@ -18,6 +18,8 @@ use crate::wire::Mac;
 
 /// A cell last heard longer ago than this may be gone.
 pub const RECENT_MS: u32 = 3000;
+/// A broadcast is not acknowledged, so it is sent this many times.
+const RESTART_ANNOUNCEMENTS: usize = 4;
 
 #[derive(Clone, Debug)]
 pub struct Cell {
@@ -142,8 +144,18 @@ impl Cell {
         }
     }
 
-    /// The radio has joined, and may have taken on the basic rates of whoever founded the cell.
-    pub fn note_joined(&mut self, wifi: &mut Nl80211, index: u32) {
+    /// The radio has joined the cell `bssid`.
+    pub fn note_joined(&mut self, wifi: &mut Nl80211, link: LinkInfo, bssid: Mac) {
+        let index = link.index;
+        // Neighbours keep their HT aggregation state for a radio that has left and come back. Its
+        // data is then lost, while control frames, which are never aggregated, still pass.
+        if let Some(own) = link.mac.filter(|_| self.soft_mac) {
+            let announce = |_| wifi.announce_restart(index, own, bssid);
+            if let Err(error) = (0..RESTART_ANNOUNCEMENTS).try_for_each(announce) {
+                tracing::warn!(%error, "cannot announce the join: if data is lost, set ht = false");
+            }
+        }
+        // It may have taken on the basic rates of whoever founded the cell.
         if self.rate_control == RateControl::BasicRates {
             let mut heard = wifi.heard_cells(index).unwrap_or_default().into_iter();
             self.heard_basic_rate =

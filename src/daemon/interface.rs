@@ -208,7 +208,7 @@ impl Interface {
                 warn!(interface, %error, "cannot turn power saving off: expect delays");
             }
             if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
-                cell.note_joined(wifi, index);
+                cell.note_joined(wifi, link, bssid);
             }
             self.open(now, host, node, link, Some(bssid))
         });

@@ -20,6 +20,7 @@ const CMD_GET_REG: u8 = 31;
 const CMD_GET_SCAN: u8 = 32;
 const CMD_JOIN_IBSS: u8 = 43;
 const CMD_LEAVE_IBSS: u8 = 44;
+const CMD_FRAME: u8 = 59;
 const CMD_SET_POWER_SAVE: u8 = 61;
 const CMD_GET_POWER_SAVE: u8 = 62;
 
@@ -36,10 +37,12 @@ const ATTR_BSS_BASIC_RATES: u16 = 36;
 const ATTR_WIPHY_FREQ: u16 = 38;
 const ATTR_WIPHY_CHANNEL_TYPE: u16 = 39;
 const ATTR_BSS: u16 = 47;
+const ATTR_FRAME: u16 = 51;
 const ATTR_SSID: u16 = 52;
 const ATTR_FREQ_FIXED: u16 = 60;
 const ATTR_PS_STATE: u16 = 93;
 const ATTR_MCAST_RATE: u16 = 107;
+const ATTR_DONT_WAIT_FOR_ACK: u16 = 142;
 const ATTR_FEATURE_FLAGS: u16 = 143;
 const ATTR_WDEV: u16 = 153;
 const ATTR_SPLIT_WIPHY_DUMP: u16 = 174;
@@ -320,6 +323,15 @@ impl Nl80211 {
             body = body.bytes(ATTR_MAC, bssid.0);
         }
         self.order(CMD_JOIN_IBSS, body)
+    }
+
+    /// Broadcasts a deauthentication from `own`, this radio's address. Each mac80211 station in the
+    /// cell that hears it forgets what it knew of this radio.
+    pub fn announce_restart(&mut self, index: u32, own: Mac, bssid: Mac) -> Result<(), Error> {
+        let (control_and_duration, sequence, reason_leaving) = ([0xc0, 0, 0, 0], [0, 0], [3, 0]);
+        let addresses = [Mac::BROADCAST.0, own.0, bssid.0].concat();
+        let frame = [&control_and_duration[..], &addresses, &sequence, &reason_leaving].concat();
+        self.order(CMD_FRAME, on(index).bytes(ATTR_FRAME, frame).bytes(ATTR_DONT_WAIT_FOR_ACK, []))
     }
 
     pub fn leave(&mut self, index: u32) -> Result<(), Error> {
