@@ -40,6 +40,13 @@ impl Running {
         Ok(self.file("schedstat")?.split(' ').next().unwrap_or_default().parse()?)
     }
 
+    /// The nanoseconds that it has waited for a processor, and how many times it got one.
+    pub fn processor_waits(&self) -> Result<[u64; 2]> {
+        let text = self.file("schedstat")?;
+        let column = |it| text.split_whitespace().nth(it).unwrap_or_default().parse();
+        Ok([column(1)?, column(2)?])
+    }
+
     pub fn sent(&self, interface: &str) -> Result<Sent> {
         let (text, label) = (self.file("net/dev")?, format!("{interface}:"));
         let mut columns = text.split_whitespace().skip_while(|word| *word != label).skip(9);

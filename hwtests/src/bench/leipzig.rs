@@ -15,6 +15,8 @@ const ECHOES: u32 = 200;
 const ECHO_SECONDS: f64 = 60.0;
 /// A host that keeps the sender waiting for longer would also make answers miss their second.
 const MAX_LAG_SECONDS: f64 = 0.25;
+/// Daemons that wait longer for the processor, on average, take the delay for a fault of the link.
+const MAX_WAIT_MILLIS: f64 = 5.0;
 
 pub fn links() -> Result<Vec<LossyLink>> {
     let parse = |line: &str| {
@@ -29,6 +31,14 @@ pub fn links() -> Result<Vec<LossyLink>> {
 fn bytes_sent(round: &Round) -> Result<u64> {
     let daemons = round.lab.daemons.iter();
     daemons.map(|(node, daemon)| Ok(daemon.sent(&round.lab.interface(*node))?.bytes)).sum()
+}
+
+/// The mean time from a daemon's waking to its running, since the daemons started.
+fn mean_wait_millis(round: &Round) -> Result<f64> {
+    let waits = round.lab.daemons.values().map(|daemon| daemon.processor_waits());
+    let waits = waits.collect::<Result<Vec<_>>>()?;
+    let [nanos, turns] = [0, 1].map(|it| waits.iter().map(|wait| wait[it]).sum::<u64>() as f64);
+    Ok(nanos / turns / 1e6)
 }
 
 pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
@@ -49,7 +59,10 @@ pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
 
     let lag = echoes.worst_lag;
     ensure!(lag <= MAX_LAG_SECONDS, "the host is too busy: an echo left {lag:.3} s late");
+    let wait = mean_wait_millis(round)?;
+    ensure!(wait <= MAX_WAIT_MILLIS, "the host is too busy: daemons waited {wait:.1} ms a turn");
     let mut figures = delivery_figures("leipzig", echoes.delivery(&batch)).to_vec();
     figures.push(Figure::new("Bytes sent per node, leipzig, B/s", rate));
+    figures.push(Figure::new("Mean wait for the processor, leipzig, ms", wait));
     Ok(figures)
 }

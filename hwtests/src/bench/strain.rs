@@ -14,9 +14,9 @@ use crate::testbed::Channel;
 const WIDTH: usize = 4;
 const NODES: usize = WIDTH * WIDTH;
 const FLOWS: usize = 16;
-/// What the field can carry: about what babeld delivers between the sixteen pairs, in all, once
-/// they offer more than that. "Bulk carried" shows it for each round.
-const CAPACITY_BITS_PER_SECOND: f64 = 1_000_000.0;
+/// What the field can carry: babeld delivers 1 to 3 Mbit/s at most, in all, depending on the pairs.
+/// This is the top of that range, so that every seed is offered three times its capacity or more.
+const CAPACITY_BITS_PER_SECOND: f64 = 3_000_000.0;
 const LOAD_SECONDS: f64 = 30.0;
 const QUERIES_PER_SECOND: u32 = 20;
 /// The time that the flooder has to meet its neighbours before the flows begin.
