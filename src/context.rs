@@ -43,10 +43,10 @@ impl Neighbor {
         self.delivery.0 < 900
     }
 
-    /// Whether it is worth more than two links that lose nothing. A lossier link makes a radio
-    /// retry at a low rate, which takes many times the air.
+    /// Whether it is worth using on a radio where two other links would do. A lossier link makes
+    /// the radio retry at a low rate, which takes many times the air.
     pub fn is_strong(&self) -> bool {
-        self.delivery.0 >= 700 && !self.stalled
+        self.delivery.0 >= 600 && !self.stalled
     }
 }
 

@@ -31,8 +31,8 @@ const PREAMBLE: Duration = Duration::from_micros(192);
 /// No driver need tell us a unicast's rate, so a link that loses nothing is taken to have this one.
 const UNICAST_KILOBITS: u32 = 6000;
 const ACK_BYTES: usize = 36;
-/// A radio sends a unicast at most this often.
-const RADIO_ATTEMPTS: f64 = 7.0;
+/// The most attempts that a unicast is charged for.
+const MOST_ATTEMPTS: f64 = 4.0;
 /// On a wire, only the receivers' processors are scarce. These prices hold a node to some hundreds
 /// of broadcasts, or a thousand unicasts, a second.
 const WIRE_BROADCAST: Duration = Duration::from_micros(500);
@@ -85,6 +85,11 @@ pub struct Pacer {
     pub carrier: Carrier,
     /// The nodes on the channel, this one included.
     pub crowd: u32,
+    /// Senders heard that have no session yet. Anyone can forge those, so they slow only handshakes
+    /// and extra hellos.
+    pub prospects: u32,
+    /// Several of them still wait to be challenged.
+    pub is_meeting: bool,
     /// The bytes of tags that a broadcast carries.
     pub tag_bytes: usize,
     total: Time,
@@ -100,7 +105,7 @@ fn airtime(bytes: usize, kilobits: u32) -> Duration {
 impl Pacer {
     pub fn new(now: Time, carrier: Carrier) -> Self {
         let (total, peak, classes) = Default::default();
-        Self { carrier, crowd: 1, tag_bytes: 0, total, peak, classes, forming_until: now + FORMING_TIME }
+        Self { carrier, crowd: 1, prospects: 0, is_meeting: false, tag_bytes: 0, total, peak, classes, forming_until: now + FORMING_TIME }
     }
 
     /// The airtime of a broadcast that has this many bytes besides its tags.
@@ -111,18 +116,13 @@ impl Pacer {
         }
     }
 
-    /// The airtime of a unicast that the radio is expected to send `attempts` times. A radio slows
-    /// down on a link that needs retries, so those count at the broadcast rate.
-    pub fn unicast_airtime(&self, bytes: usize, attempts: f64) -> Duration {
-        let Carrier::Air(kilobits) = self.carrier else { return WIRE_UNICAST / 2 };
-        let retries = attempts.clamp(1.0, RADIO_ATTEMPTS) - 1.0;
-        airtime(bytes, UNICAST_KILOBITS.max(kilobits.get())) + airtime(bytes, kilobits.get()).mul_f64(retries)
-    }
-
-    /// The airtime of a unicast to a new station, which a radio sends at its lowest rate.
-    pub fn first_contact_airtime(&self, bytes: usize) -> Duration {
-        let Carrier::Air(kilobits) = self.carrier else { return WIRE_UNICAST };
-        airtime(bytes, kilobits.get())
+    /// The airtime of one attempt at a unicast. `is_slow` if it goes at the broadcast rate.
+    pub fn unicast_airtime(&self, bytes: usize, is_slow: bool) -> Duration {
+        match self.carrier {
+            Carrier::Wire => WIRE_UNICAST / 2,
+            Carrier::Air(kilobits) if is_slow => airtime(bytes, kilobits.get()),
+            Carrier::Air(kilobits) => airtime(bytes, UNICAST_KILOBITS.max(kilobits.get())),
+        }
     }
 
     /// Time for the other neighbours of a broadcast's sender to send such a frame, one after another.
@@ -132,8 +132,10 @@ impl Pacer {
 
     /// A unicast and the neighbour's acknowledgement. The sender pays for both, so that it can go at
     /// once, and so that a neighbour cannot use up our share by sending us messages.
-    pub fn exchange_airtime(&self, bytes: usize, attempts: f64) -> Duration {
-        self.unicast_airtime(bytes, attempts) + self.unicast_airtime(ACK_BYTES, attempts)
+    /// The radio is expected to send each of them `attempts` times, and slowly after the first.
+    pub fn exchange_airtime(&self, bytes: usize, is_slow: bool, attempts: f64) -> Duration {
+        let both = |is_slow| self.unicast_airtime(bytes, is_slow) + self.unicast_airtime(ACK_BYTES, is_slow);
+        both(is_slow) + both(true).mul_f64(attempts.clamp(1.0, MOST_ATTEMPTS) - 1.0)
     }
 
     /// The airtime of one whole frame, sent once. A wire has none.
@@ -141,7 +143,7 @@ impl Pacer {
         match self.carrier {
             Carrier::Wire => Duration::ZERO,
             Carrier::Air(kilobits) if is_broadcast => airtime(bytes, kilobits.get()),
-            Carrier::Air(_) => self.unicast_airtime(bytes, 1.0),
+            Carrier::Air(_) => self.unicast_airtime(bytes, false),
         }
     }
 
@@ -162,7 +164,9 @@ impl Pacer {
 
     /// From when a frame of this class may be sent.
     pub fn ready(&self, class: Class) -> Time {
-        self.ready_within(class, 4)
+        // A node that has only begun to meet its crowd would flood for its own neighbours.
+        let waits = class == Class::Flood && self.is_meeting && self.carrier != Carrier::Wire;
+        self.ready_within(class, 4).max(if waits { self.forming_until } else { Time::ZERO })
     }
 
     /// From when the class has used no more than three quarters of what it may.
@@ -175,18 +179,16 @@ impl Pacer {
         let (_, borrows) = class.eighths();
         let guaranteed = self.classes[class as usize].earlier_by(CLASS_SAVINGS * quarters / 4);
         let ready = guaranteed.min(self.total.earlier_by(SAVINGS * borrows / 8 * quarters / 4));
-        let peak = self.peak.earlier_by(PEAK_BURST * quarters / 4);
-        if class == Class::Route { ready } else { ready.max(peak) }
+        let burst = match class {
+            Class::Route | Class::Relay => PEAK_BURST * 4,
+            Class::Flood | Class::Upkeep | Class::Handshake | Class::Surplus => PEAK_BURST,
+        };
+        ready.max(self.peak.earlier_by(burst * quarters / 4))
     }
 
     /// Whether the savings are so low that new floods have to wait.
     pub fn is_rationing(&self, now: Time) -> bool {
         self.total - now > SAVINGS * Class::Flood.eighths().1 / 8
-    }
-
-    /// When the burst that this node is taking part in should be over.
-    pub fn clear_at(&self) -> Time {
-        self.peak
     }
 
     pub fn charge(&mut self, now: Time, class: Class, airtime: Duration) {
@@ -199,9 +201,7 @@ impl Pacer {
             cost /= 2;
         }
         self.total = self.total.max(now) + cost;
-        if class != Class::Route {
-            self.peak = self.peak.max(now) + self.for_crowd(airtime) * PEAK_SHARE;
-        }
+        self.peak = self.peak.max(now) + self.for_crowd(airtime) * PEAK_SHARE;
         // The whole crowd relays a flood of our own, so it takes that much more of the guarantee.
         let cost = if class == Class::Flood { self.for_crowd(cost) } else { cost };
         // A borrowed frame does not count against the guarantee.

@@ -75,7 +75,7 @@ fn frame(
 fn pay_and_send(cx: &mut Context, hop: Hop, body: Body<'_>) {
     let (now, frame) = (cx.now, encode(cx, body));
     let pacer = cx.pacer(hop.port);
-    pacer.charge(now, Class::Handshake, pacer.first_contact_airtime(frame.len()));
+    pacer.charge(now, Class::Handshake, pacer.unicast_airtime(frame.len(), true));
     cx.act(Action::Transmit(hop, frame));
 }
 
@@ -207,7 +207,7 @@ impl Handshakes {
         })
     }
 
-    fn sweep(&mut self, now: Time) {
+    pub fn sweep(&mut self, now: Time) {
         if now >= self.next_sweep {
             self.open.retain(|_, open| now < open.expires);
             self.strangers = self.open.values().filter(|open| open.stranger).count();
@@ -215,7 +215,6 @@ impl Handshakes {
         }
     }
 
-    #[cfg(test)]
     pub fn len(&self) -> usize {
         self.open.len()
     }

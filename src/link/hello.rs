@@ -5,8 +5,9 @@
 
 use std::time::Duration;
 
+use super::prospects::challenge_interval;
 use crate::context::Context;
-use crate::pacer::{Carrier, Class, Pacer};
+use crate::pacer::{Class, Pacer};
 use crate::time::Time;
 
 /// The interval between periodic hellos, unless a crowd calls for a longer one.
@@ -33,7 +34,8 @@ pub fn periodic_interval(pacer: &Pacer) -> Duration {
 
 fn shortest_interval(pacer: &Pacer) -> Duration {
     let paced = pacer.time_to_earn(pacer.broadcast_airtime(HELLO_BYTES));
-    paced.max(GAP_PER_NEIGHBOR * pacer.crowd.saturating_sub(1).max(2))
+    // Hellos that collide with a crowd's handshakes would make its links read as lossy.
+    paced.max(challenge_interval(pacer) * 2).max(GAP_PER_NEIGHBOR * pacer.crowd.saturating_sub(1).max(2))
 }
 
 impl HelloSchedule {
@@ -63,9 +65,8 @@ impl HelloSchedule {
         let longest = periodic_interval(pacer);
         let mut after = |wait: Duration| cx.now + wait * 7 / 8 + cx.jitter(wait / 4);
         self.periodic = after(longest);
-        // Hellos cost a wire nothing, and each is one more sample of the link's loss.
-        let grow = |it: Duration| if pacer.carrier == Carrier::Wire { it * 9 / 8 } else { it * 3 / 2 };
-        let next = self.extra.map(|(_, interval)| grow(interval).max(shortest_interval(pacer)));
+        // They slow down gently, since each is one more sample of a new link's loss.
+        let next = self.extra.map(|(_, interval)| (interval * 9 / 8).max(shortest_interval(pacer)));
         self.extra = next.filter(|next| *next < longest).map(|next| (after(next), next));
     }
 }

@@ -77,7 +77,9 @@ impl Interface {
         }
         let theirs = if self.sessions.len() == 1 { largest } else { second };
         let pacer = cx.pacer(self.port);
-        pacer.crowd = 1 + theirs.max(self.sessions.len() + self.handshakes.prospects.waiting()) as u32;
+        pacer.crowd = 1 + theirs.max(self.sessions.len()) as u32;
+        pacer.prospects = (self.handshakes.len() + self.handshakes.prospects.waiting()) as u32;
+        pacer.is_meeting = self.handshakes.prospects.waiting() > 2;
         pacer.tag_bytes = self.sessions.len() * Broadcast::BYTES_PER_TAG;
     }
 
@@ -87,10 +89,13 @@ impl Interface {
     }
 
     pub fn say_hello_if_due(&mut self, cx: &mut Context) {
-        let (now, pacer) = (cx.now, cx.pacer(self.port));
-        if now < self.hello.due(pacer) {
+        let now = cx.now;
+        if now < self.hello.due(cx.pacer(self.port)) {
             return;
         }
+        self.handshakes.sweep(cx.now);
+        self.count_crowd(cx);
+        let pacer = cx.pacer(self.port);
         if !self.hello.is_periodic(now) {
             pacer.charge(now, Class::Upkeep, pacer.broadcast_airtime(HELLO_BYTES));
         }

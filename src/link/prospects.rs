@@ -1,7 +1,8 @@
 //! Senders that are heard and have no session yet: whether to challenge each, and when.
 //!
 //! A broadcast at the lowest rate now and then reaches a node that no unicast would. A link like
-//! that is not worth a handshake where its two ends share a good neighbour, so there it must first
+//! that is not worth a handshake where its two ends share a good neighbour, or while others wait
+//! for theirs. There it must first
 //! deliver its first two broadcasts, or three of any four. These broadcasts cannot be
 //! authenticated, and decide only when a challenge is sent.
 //!
@@ -9,6 +10,7 @@
 //! would otherwise answer it at the same moment.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::action::{Hop, Port};
 use crate::context::Context;
@@ -24,12 +26,21 @@ const MAX_WAITING: usize = 32;
 /// A handshake's three frames and the two reports that follow, with their acknowledgements.
 const HANDSHAKE_BYTES: usize = 1100;
 
+/// The mean time between one node's challenges. If the whole crowd keeps to it, handshakes take a
+/// quarter of the channel, and more where they need retries.
+pub fn challenge_interval(pacer: &Pacer) -> Duration {
+    let others = (pacer.crowd + pacer.prospects).saturating_sub(3);
+    pacer.frame_airtime(HANDSHAKE_BYTES, true) * (1 + 4 * others)
+}
+
 #[derive(Default)]
 pub struct Prospects {
     /// The latest counters of members of the roster.
     heard: BTreeMap<MemberId, [Option<u64>; REMEMBERED]>,
     waiting: Vec<(MemberId, Hop)>,
-    next_challenge: Time,
+    /// When the pause before the next challenge began, and its length in hundredths of the mean.
+    /// It grows with the crowd while it lasts.
+    pause: (Time, u32),
 }
 
 impl Prospects {
@@ -45,8 +56,8 @@ impl Prospects {
         if self.waiting.len() == MAX_WAITING {
             self.waiting.swap_remove(cx.below(MAX_WAITING));
         }
-        if self.waiting.is_empty() && self.next_challenge < cx.now {
-            self.pause(cx, sender.1.port);
+        if self.waiting.is_empty() {
+            self.pause(cx);
         }
         self.waiting.push(sender);
     }
@@ -54,7 +65,8 @@ impl Prospects {
     fn admits(&mut self, cx: &Context, sender: MemberId, frame: &Broadcast<'_>) -> bool {
         let is_good = |id| cx.neighbors.get(id).is_some_and(|it| it.delivery.share() >= 0.5 && !it.stalled);
         let within_two_hops = frame.tags.iter().any(|(receiver, _)| is_good(receiver));
-        if !within_two_hops || cx.keyring.roster().member(sender).is_none() {
+        let has_choice = within_two_hops || (cx.is_on_air() && self.waiting.len() > 1);
+        if !has_choice || cx.keyring.roster().member(sender).is_none() {
             return true;
         }
         let heard = self.heard.entry(sender).or_default();
@@ -68,11 +80,8 @@ impl Prospects {
         admitted
     }
 
-    /// On average, long enough for twice the crowd's number of handshakes.
-    fn pause(&mut self, cx: &mut Context, port: Port) {
-        let pacer = cx.pacer(port);
-        let window = pacer.contention_window(pacer.frame_airtime(HANDSHAKE_BYTES, true));
-        self.next_challenge = cx.now + cx.jitter(window * 4);
+    fn pause(&mut self, cx: &mut Context) {
+        self.pause = (cx.now, cx.below(201) as u32);
     }
 
     pub fn waiting(&self) -> usize {
@@ -83,13 +92,15 @@ impl Prospects {
     /// finish none.
     pub fn due(&self, pacer: &Pacer) -> Option<Time> {
         let ready = pacer.ready_with_room(Class::Handshake);
-        (!self.waiting.is_empty()).then_some(self.next_challenge.max(ready))
+        let (began, hundredths) = self.pause;
+        let pause_ends = began + challenge_interval(pacer) * hundredths / 100;
+        (!self.waiting.is_empty()).then_some(pause_ends.max(ready))
     }
 
     /// The sender to challenge now, if any.
     pub fn pop(&mut self, cx: &mut Context, port: Port) -> Option<(MemberId, Hop)> {
         self.due(cx.pacer(port)).filter(|due| *due <= cx.now)?;
-        self.pause(cx, port);
+        self.pause(cx);
         Some(self.waiting.swap_remove(cx.below(self.waiting.len())))
     }
 

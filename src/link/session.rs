@@ -21,6 +21,8 @@ use crate::wire::{Ack, Body, Broadcast, Extension, Extensions, Features, Message
 
 /// The neighbour is gone when Send_L gives up, if this many tries in a row have had no answer.
 const FATAL_TRIES: u32 = 4;
+/// How many messages a radio is taken to need before it finds a better rate than its lowest.
+const SLOW_START: u64 = 4;
 
 pub struct Session {
     pub peer: MemberId,
@@ -149,14 +151,15 @@ impl Session {
         if is_report && waiting.tries == 1 {
             waiting.message = report(self.quality.update(self.loss.sample()));
         }
-        // A message that needs another try has probably used up the radio's retries too.
-        let attempts = f64::from(waiting.tries) / self.quality.delivery(self.loss.sample()).share();
+        // A radio starts a new link at its lowest rate, and falls back to it when frames fail.
+        let is_slow = counter <= SLOW_START || waiting.tries > 1;
+        let attempts = 1.0 / self.quality.delivery(self.loss.sample()).share();
         let message = &waiting.message.encode();
         let tag = frame_tag(&self.send_key, Unicast::KIND, counter, message);
         let frame = encode(cx, Body::Unicast(Unicast { counter, tag, message }));
-        let mut airtime = pacer.exchange_airtime(frame.len(), attempts);
+        let mut airtime = pacer.exchange_airtime(frame.len(), is_slow, attempts);
         if let Some(finish) = self.finish.as_ref().filter(|_| is_report) {
-            airtime += pacer.first_contact_airtime(finish.len());
+            airtime += pacer.unicast_airtime(finish.len(), true);
             cx.act(Action::Transmit(self.hop, finish.clone()));
         }
         cx.act(Action::Transmit(self.hop, frame));

@@ -202,7 +202,9 @@ impl Audit {
             .is_some_and(|oldest| cx.now - oldest <= STEADY_GAP * (ENOUGH_SENT as u32 - 1));
         let answers_stopped = self.answers.have_dwindled();
         let answered = self.answers.are_usual() && urgency == Urgency::Usual;
-        let busy = packets > 1
+        // The first packets may only have been held, and released together.
+        let busy = self.start.is_some()
+ && packets > 1
             && elapsed.as_millis() <= BUSY_GAP.as_millis() * u128::from(packets)
             && steady;
         // The tally doubles as a probe: a link that does not acknowledge it is reported.

@@ -170,6 +170,9 @@ impl Origin {
 
         let of_attempt = attempt.is_some();
         let plan = self.plan(cx, destination);
+        if error.fault == Fault::Stalled && !plan.heeds_stalls(cx) {
+            return Ok(());
+        }
         if of_attempt {
             plan.note_failed_attempt();
         }

@@ -89,8 +89,8 @@ pub struct Plan {
     /// The relays of a route that expired unused.
     known_way: Option<Vec<MemberId>>,
     remember_until: Time,
-    /// A query has been sent the likeliest way, and no route has come of it since.
-    guessed: bool,
+    /// The destination has been asked as a neighbour, and no route has come of it since.
+    asked_directly: bool,
 }
 
 impl Plan {
@@ -110,7 +110,7 @@ impl Plan {
             flood_after: Time::ZERO,
             known_way: None,
             remember_until: Time::ZERO,
-            guessed: false,
+            asked_directly: false,
         }
     }
 
@@ -273,12 +273,11 @@ impl Plan {
             && !self.review_due
             && let Some(relays) = self.guess(cx)
         {
-            self.guessed = true;
-            self.flood_after = cx.ready(Class::Route).max(now) + HEAD_START.max(reply_timeout);
+            self.flood_after = cx.ready(Class::Route).max(now) + reply_timeout.max(HEAD_START * if cx.is_on_air() { 3 } else { 1 });
             return Some(Scope::Along(relays));
         }
         if std::mem::take(&mut self.review_due) || needed {
-            (self.last_flood, self.guessed) = (Some(now), true);
+            (self.last_flood, self.known_way) = (Some(now), None);
             self.remember_until = now + PATH_MEMORY;
             let thorough = self.options.calls_for_thoroughness();
             return Some(if thorough { Scope::Thorough } else { Scope::Flood });
@@ -295,8 +294,9 @@ impl Plan {
         let destination = self.pair.destination;
         let neighbor = cx.neighbors.get(&destination).filter(|_| !cx.is_fringe(destination));
         let direct = neighbor.filter(|link| !link.stalled && cx.rules.is_unbeatable(link.metric));
-        let way = direct.map(|_| Vec::new()).or(self.known_way.take());
-        way.filter(|_| !self.guessed && !self.options.calls_for_thoroughness())
+        let direct = direct.filter(|_| !std::mem::replace(&mut self.asked_directly, true));
+        let way = direct.map(|_| Vec::new()).or_else(|| self.known_way.take());
+        way.filter(|_| !self.options.calls_for_thoroughness())
     }
 
     /// The attempt has been confirmed as `route`.
@@ -306,7 +306,7 @@ impl Plan {
         // Two ends that flood at once follow each other, and one must still do the reviewing.
         let flooded = self.last_flood.is_some_and(|flood| cx.now - flood < SEARCH_TIME);
         let leads = self.pair.source < self.pair.destination && flooded;
-        (self.guessed, self.known_way) = (false, None);
+        (self.asked_directly, self.known_way) = (false, None);
         if matches!(provenance, Provenance::Follow | Provenance::Mirror) {
             self.remember_until = cx.now + PATH_MEMORY;
         }
@@ -393,10 +393,17 @@ impl Plan {
         self.last_used.is_some_and(|used| now - used < ACTIVE_TIME)
     }
 
+    /// Whether to leave a link as soon as it stalls. Not while packets still come back over the
+    /// route, which shows that the link is only congested. On a radio, where collisions stall links
+    /// often, only a busy route is worth the air: any other waits until a confirm is overdue.
+    pub fn heeds_stalls(&self, cx: &Context) -> bool {
+        let audit = self.installed.as_ref().map(|installed| &installed.audit);
+        !audit.is_some_and(|audit| audit.is_answered(cx.now))
+            && (!cx.is_on_air() || audit.is_some_and(Audit::is_busy))
+    }
+
     pub fn note_link(&mut self, cx: &mut Context, link: [MemberId; 2], trouble: Trouble) {
-        // Packets that still come back over the link show that it is only congested.
-        let is_alive = |it: &Installed| uses_link(&it.route.path, link) && it.audit.is_answered(cx.now);
-        if trouble == Trouble::Stalled && self.installed.as_ref().is_some_and(is_alive) {
+        if trouble == Trouble::Stalled && !self.heeds_stalls(cx) {
             return;
         }
         if let Some(Installed { route, chosen, doubtful: false, .. }) = &self.installed

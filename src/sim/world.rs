@@ -1,6 +1,6 @@
 //! Real nodes on a simulated medium, in virtual time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU32;
 use std::rc::Rc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::metric::{Measure, Metric, ONE, Rules, to_fixed};
 use crate::pacer::Carrier;
 use crate::node::Node;
 use crate::time::Time;
-use crate::wire::{Mac, Message, Pair};
+use crate::wire::{Mac, Message, Pair, Query, QueryId};
 
 const PORT: Port = Port(0);
 /// How long a radio tries a frame before it gives up.
@@ -123,6 +123,7 @@ pub struct World {
     /// The number keeps events at one instant in the order they were made.
     agenda: BTreeMap<(Time, u64), Scheduled>,
     scheduled: u64,
+    queries: BTreeSet<QueryId>,
 }
 
 impl World {
@@ -166,6 +167,7 @@ impl World {
             transmit_status: false,
             agenda: BTreeMap::new(),
             scheduled: 0,
+            queries: BTreeSet::new(),
         };
         (0..keyrings.len()).for_each(|node| world.power_on(node));
         world
@@ -378,12 +380,17 @@ impl World {
         self.log.push(Record { at: self.now, node, what });
     }
 
+    /// Whether it is the node's own, and is sent for the first time.
+    fn is_new_query(&mut self, node: usize, query: &Query) -> bool {
+        query.pair.source == id(node) && self.queries.insert(query.id)
+    }
+
     fn drain(&mut self, node: usize) {
         loop {
             // One message at a time, since sending one can make the node say another.
             while let Some(outgoing) = self.stations[node].node.outbox().pop_front() {
                 match &outgoing.message {
-                    Message::Query(query) if query.pair.source == id(node) => {
+                    Message::Query(query) if self.is_new_query(node, query) => {
                         self.record(node, Observed::Asked)
                     }
                     Message::Commit(commit) if commit.path[0] == id(node) => {

@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::checks::prefix_cost;
+use super::crowd::window;
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::pacer::Class;
@@ -21,7 +22,9 @@ use crate::wire::Query;
 
 pub const MAX_BACKLOG: usize = 256;
 /// By then the source has asked again.
-const MAX_WAIT: Duration = Duration::from_secs(2);
+pub const MAX_WAIT: Duration = Duration::from_secs(3);
+/// How long a flood of this node's own gives way to others.
+const MAX_DEFERRAL: Duration = Duration::from_secs(2);
 /// How many queries in quick succession may name a member before it is heavy.
 pub const LIGHT_BURST: u32 = 32;
 /// In the long run a light member is named by one in this many of the queries that we could send.
@@ -54,6 +57,8 @@ pub struct Backlog {
     waiting: Vec<Waiting>,
     /// For members of the roster: when the queries that named each will have been paid off.
     debts: BTreeMap<MemberId, Time>,
+    /// When the latest flood should have passed.
+    quiet_at: Time,
 }
 
 impl Backlog {
@@ -69,6 +74,10 @@ impl Backlog {
             _ if is_light && !is_optional => Class::Relay,
             _ => Class::Surplus,
         };
+        let due = if class == Class::Flood { due.max(self.quiet_at) } else { due };
+        if class == Class::Relay && is_first {
+            self.defer_own(cx);
+        }
         let index = self.waiting.partition_point(|other| other.way <= way);
         self.waiting.insert(index, Waiting { way, class, since: cx.now, due, query });
         if self.waiting.len() > MAX_BACKLOG {
@@ -76,6 +85,20 @@ impl Backlog {
             let largest = |sizes: &[usize]| (0..sizes.len()).max_by_key(|it| sizes[*it]).unwrap_or(0);
             self.waiting.remove(self.follow(&all, largest));
             cx.count(Refusal::QueryBacklogFull);
+        }
+    }
+
+    /// A flood is passing. Two at once would lose each other's copies and replies, so this node's
+    /// own wait until it should be over, and then for a random time, since other sources wait too.
+    fn defer_own(&mut self, cx: &mut Context) {
+        if !cx.is_on_air() {
+ return;
+}
+self.quiet_at = cx.now + window(cx) * 3 + cx.jitter(window(cx) * 6);
+        for own in self.waiting.iter_mut().filter(|waiting| waiting.class == Class::Flood) {
+            if cx.now < own.since + MAX_DEFERRAL {
+ own.due = self.quiet_at;
+}
         }
     }
 
@@ -112,7 +135,11 @@ impl Backlog {
         heard.dedup();
         let copies = self.copies(winner).filter(|(_, copy)| copy.class == class);
         let (best, _) = copies.min_by_key(|(_, it)| (prefix_cost(cx.rules, &it.query), it.due))?;
-        Some(Turn { query: self.waiting.remove(best).query, class, heard })
+        let query = self.waiting.remove(best).query;
+        if class == Class::Flood {
+            self.defer_own(cx);
+        }
+        Some(Turn { query, class, heard })
     }
 
     /// Drops the copies of `query` that are `needless` now that it has had its turn.

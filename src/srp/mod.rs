@@ -30,7 +30,7 @@ use self::source::Source;
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::metric::LinkMetric;
-use crate::pacer::{Class, Pacer};
+use crate::pacer::Class;
 use crate::refusal::{Refusal, require};
 use crate::round_trip::LONGEST_WAIT;
 use crate::time::{Time, earliest};
@@ -114,14 +114,12 @@ impl Srp {
         cx.count_failure(outcome);
     }
 
-    /// Step 1.2. A flood waits until those that this node is relaying should have passed.
+    /// Step 1.2.
     fn send_own(&mut self, cx: &mut Context, query: Query) {
         if let Some(next) = query.next_in_guide() {
             return cx.send(next, Message::Query(query));
         }
-        let busy = cx.slowest(Pacer::clear_at) - cx.now;
-        let due = cx.now + busy + cx.jitter(busy);
-        self.backlog.push(cx, query, due, false);
+        self.backlog.push(cx, query, cx.now, false);
         self.broadcast_due(cx);
     }
 
@@ -145,7 +143,12 @@ impl Srp {
 
     fn broadcast_due(&mut self, cx: &mut Context) {
         while let Some(Turn { query, class, heard }) = self.backlog.pop(cx) {
-            if query.pair.source != cx.me {
+            if query.pair.source == cx.me {
+                // A reply to an earlier query may have come while this one waited.
+                if !self.source.note_broadcast(cx, &query) {
+                    continue;
+                }
+            } else {
                 if let Err(refusal) = self.relay.record(cx, &query) {
                     cx.count(refusal);
                     continue;

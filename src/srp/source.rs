@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::backlog::MAX_WAIT;
 use super::checks::{check_members, query_authenticator, reply_authenticator};
 use super::crowd::window;
 use super::sent::{Placed, SentQuery};
@@ -14,7 +15,6 @@ use crate::action::{Action, Finding};
 use crate::codec::Codec;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
-use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::round_trip::{LONGEST_WAIT, RoundTrip};
 use crate::time::{Time, earliest};
@@ -68,7 +68,7 @@ impl Source {
         self.round_trip.timeout().unwrap_or_default().min(FIRST_WAIT_MAX)
     }
 
-    /// Step 1. The caller sends the query. A flood that follows a failure is always thorough.
+    /// Step 1. The caller sends the query. A flood that follows failures is thorough.
     pub fn discover(
         &mut self,
         cx: &mut Context,
@@ -80,10 +80,11 @@ impl Source {
         }
         let backed_off = self.backed_off.remove(&destination);
         let failures = backed_off.filter(|(_, until)| cx.now < *until).map_or(0, |it| it.0);
-        let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + window(cx) * 8) * (1 << failures);
-        let ends = cx.now + reply_wait.min(REPLY_WAIT_MAX);
-        self.floods.insert(destination, Flood { started: cx.now, ends, failures, answered: false });
-        let thorough = failures > 0 || scope == Scope::Thorough;
+        // Until its query has left the backlog, a flood can only end by being dropped from it.
+        let (started, ends) = (cx.now, cx.now + MAX_WAIT);
+        self.floods.insert(destination, Flood { started, ends, failures, answered: false });
+        // On a radio, one failure is most likely a collision.
+        let thorough = failures > u8::from(cx.is_on_air()) || scope == Scope::Thorough;
         self.ask(cx, destination, if thorough { vec![Query::THOROUGH] } else { Vec::new() })
     }
 
@@ -111,6 +112,21 @@ impl Source {
         let sent = SentQuery::new(cx, query.clone());
         open.push_back(Open { sent, started: cx.now, answered: false });
         Ok(query)
+    }
+
+    /// Step 1.2: the query is being broadcast, and ReplyWait begins. False if it is no longer needed.
+    pub fn note_broadcast(&mut self, cx: &Context, query: &Query) -> bool {
+        let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + window(cx) * 8);
+        if let Some(open) = self.find(query.pair.destination, query.id) {
+            open.started = cx.now;
+        }
+        let flood = self.floods.get_mut(&query.pair.destination);
+        let Some(flood) = flood.filter(|flood| !flood.answered && !query.has_note()) else {
+            return query.has_note();
+        };
+        flood.started = cx.now;
+        flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(REPLY_WAIT_MAX);
+        true
     }
 
     fn find(&mut self, destination: MemberId, id: QueryId) -> Option<&mut Open> {
@@ -152,7 +168,7 @@ impl Source {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        let closing = self.open.values().flat_map(VecDeque::front).map(|it| it.started + LONGEST_WAIT);
+        let closing = self.open.values().flatten().map(|it| it.started + LONGEST_WAIT);
         earliest([closing.min(), self.floods.values().map(|flood| flood.ends).min()])
     }
 
@@ -164,12 +180,7 @@ impl Source {
             open.retain(|open| now < open.started + LONGEST_WAIT);
             !open.is_empty()
         });
-        let channel_clear = cx.slowest(Pacer::clear_at).max(cx.ready(Class::Flood)) + REPLY_WAIT_MIN / 2;
         self.floods.retain(|&destination, flood| {
-            // While other floods fill the channel, a retry would only make the reply later.
-            if flood.ends <= now && !flood.answered {
-                flood.ends = channel_clear.min(flood.started + REPLY_WAIT_MAX);
-            }
             if now < flood.ends {
                 return true;
             }
