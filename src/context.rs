@@ -171,6 +171,16 @@ impl Context {
         self.pacers.values().any(|pacer| pacer.carrier != Carrier::Wire)
     }
 
+    /// Whether there is air for what a working route can do without.
+    pub fn has_air_to_spare(&self) -> bool {
+        self.pacers.values().all(|pacer| pacer.has_plenty(self.now))
+    }
+
+    /// A wait that suits a wire, made longer on a radio, where frames queue behind each other.
+    pub fn stretched(&self, wait: Duration) -> Duration {
+        if self.is_on_air() { wait * 2 } else { wait }
+    }
+
     /// Whether the link to `neighbor` is a *fringe* link: a weak radio link that two strong ones
     /// bypass. Only a thorough query uses it.
     pub fn is_fringe(&self, neighbor: MemberId) -> bool {

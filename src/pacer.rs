@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::time::Time;
 
 /// All frames but periodic hellos together take one part in this many of the channel.
-const SHARE: u32 = 8;
+const SHARE: u32 = 6;
 /// An interface that has just come up has a handshake to make with every neighbour, and gets twice
 /// the share for this long.
 const FORMING_TIME: Duration = Duration::from_secs(20);
@@ -22,7 +22,7 @@ const SAVINGS: Duration = Duration::from_secs(24);
 const CLASS_SAVINGS: Duration = Duration::from_secs(2);
 /// Savings are spent no faster than one part in this many of the channel, after a first burst.
 const PEAK_SHARE: u32 = 2;
-const PEAK_BURST: Duration = Duration::from_millis(100);
+const PEAK_BURST: Duration = Duration::from_millis(200);
 
 /// 802.11's MAC header, LLC header and checksum.
 const FRAMING_BYTES: usize = 38;
@@ -74,7 +74,7 @@ impl Class {
             Self::Relay => (1, 7),
             Self::Flood => (1, 5),
             Self::Upkeep | Self::Handshake => (1, 4),
-            Self::Surplus => (1, 2),
+            Self::Surplus => (1, 1),
         }
     }
 }
@@ -178,12 +178,24 @@ impl Pacer {
     fn ready_within(&self, class: Class, quarters: u32) -> Time {
         let (_, borrows) = class.eighths();
         let guaranteed = self.classes[class as usize].earlier_by(CLASS_SAVINGS * quarters / 4);
-        let ready = guaranteed.min(self.total.earlier_by(SAVINGS * borrows / 8 * quarters / 4));
+        let savings = self.total.earlier_by(SAVINGS * borrows / 8 * quarters / 4);
         let burst = match class {
+            // Challenges have a pace of their own, and each response answers one.
+            Class::Handshake => return guaranteed.min(savings),
             Class::Route | Class::Relay => PEAK_BURST * 4,
-            Class::Flood | Class::Upkeep | Class::Handshake | Class::Surplus => PEAK_BURST,
+            Class::Flood | Class::Upkeep | Class::Surplus => PEAK_BURST,
         };
-        ready.max(self.peak.earlier_by(burst * quarters / 4))
+        guaranteed.min(savings.max(self.peak.earlier_by(burst)))
+    }
+
+    /// From when this node's latest burst should have left the channel.
+    pub fn calm_at(&self) -> Time {
+        self.peak.earlier_by(PEAK_BURST)
+    }
+
+    /// Whether most of the savings are unspent. Surplus alone never makes this false.
+    pub fn has_plenty(&self, now: Time) -> bool {
+        self.carrier == Carrier::Wire || (self.total - now < SAVINGS / 5 && self.calm_at() <= now)
     }
 
     /// Whether the savings are so low that new floods have to wait.

@@ -11,6 +11,8 @@ use crate::time::Time;
 
 /// When this many of the latest broadcasts contradict the rest, the link has changed.
 const RECENT: [u32; 2] = [8, 32];
+/// A link's first hellos compete with its crowd's handshakes. As it ages, this many are left out.
+const EARLY: u32 = 12;
 /// A silence is suspicious once a live link would cause it less often than this.
 const UNLIKELY: f64 = 0.002;
 /// The fewest and most hellos that a neighbour may miss before it is probed.
@@ -40,6 +42,8 @@ pub struct Loss {
     window: Window,
     /// How many of the window's counters date from after the link last changed.
     relevant: u32,
+    /// How many have been sent since the first that arrived.
+    age: u32,
     /// Between the neighbour's periodic hellos.
     pub hello_interval: Duration,
     last_broadcast: Time,
@@ -50,15 +54,16 @@ pub struct Loss {
 impl Loss {
     pub fn new(now: Time) -> Self {
         let (window, hello_interval) = (Window::default(), USUAL_INTERVAL);
-        Self { window, relevant: WIDTH, hello_interval, last_broadcast: now, missed: 0 }
+        Self { window, relevant: WIDTH, age: 0, hello_interval, last_broadcast: now, missed: 0 }
     }
 
     /// Call only for an authenticated broadcast that is no replay.
     pub fn record(&mut self, now: Time, counter: u64) {
         let advance = counter.saturating_sub(self.window.newest()).min(WIDTH.into()) as u32;
+        self.age = self.age.saturating_add(if self.age == 0 { 1 } else { advance });
         self.window.record(counter);
         (self.last_broadcast, self.missed) = (now, 0);
-        self.relevant = WIDTH.min(self.relevant + advance);
+        self.relevant = WIDTH.min(self.relevant + advance).min(self.age - (self.age / 3).min(EARLY));
         let share = self.sample().share();
         let changed = |count: &u32| self.latest(*count).contradicts(share, 3.0);
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);

@@ -85,7 +85,7 @@ impl Answers {
 
     pub fn are_flowing(&self, now: Time) -> bool {
         let is_recent = self.last_heard.is_some_and(|heard| now - heard < RECENT);
-        self.two_way && is_recent && self.waiting_since.is_none()
+        self.two_way && is_recent && !self.pause_taken
     }
 
     /// True, once for each wait, when an answer is clearly later than any has been lately.

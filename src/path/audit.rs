@@ -19,7 +19,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const TRICKLE_INTERVAL: Duration = Duration::from_secs(4);
 /// While its packets draw their usual answers, a route is asked about once in this many packets, so
 /// that the audit costs a small part of the flow's own airtime, and at least this often.
-const ANSWERED_PACKETS: u64 = 32;
+const ANSWERED_PACKETS: u64 = 64;
 const ANSWERED_INTERVAL: Duration = Duration::from_secs(16);
 /// A packet this often is more than a trickle.
 const STEADY_GAP: Duration = Duration::from_millis(350);
@@ -102,6 +102,7 @@ pub struct Audit {
     /// When each of the last few packets was reported.
     recent: [Option<Time>; ENOUGH_SENT as usize],
     open: Option<Question>,
+    least_wait: Duration,
     /// Both counts at the start of the stretch being judged.
     start: Option<(Volume, u64)>,
     /// Both counts at the last receipt that showed any arrival.
@@ -121,8 +122,10 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn new(now: Time) -> Self {
+    pub fn new(cx: &Context) -> Self {
+        let now = cx.now;
         Self {
+            least_wait: cx.stretched(LEAST_RECEIPT_WAIT),
             sent: Volume::default(),
             asked: (now, 0),
             answers: Answers::default(),
@@ -148,7 +151,7 @@ impl Audit {
     /// Whether the open tally has waited too long, on a route whose last commit took `round_trip`.
     /// Receipts do not set this time, or a relay could stretch it by delaying them alone.
     pub fn is_overdue(&self, now: Time, round_trip: Duration) -> bool {
-        self.open.is_some() && now - self.asked.0 >= LEAST_RECEIPT_WAIT.max(round_trip * 2)
+        self.open.is_some() && now - self.asked.0 >= self.least_wait.max(round_trip * 2)
     }
 
     /// A commit that left at `sent` has been confirmed. If it left after the open tally was overdue
@@ -208,14 +211,16 @@ impl Audit {
             && elapsed.as_millis() <= BUSY_GAP.as_millis() * u128::from(packets)
             && steady;
         // The tally doubles as a probe: a link that does not acknowledge it is reported.
-        let paused = self.open.is_none() && self.awaits_answers() && self.answers.take_pause(cx.now);
+        let may_probe = self.open.is_none() && self.awaits_answers() && cx.has_air_to_spare();
+        let paused = may_probe && self.answers.take_pause(cx.now);
         let wait = match packets {
             _ if self.open.is_some() => return None,
             _ if urgency == Urgency::Now || paused => Duration::ZERO,
             _ if in_doubt => RECHECK,
             0 => return None,
-            // A single packet is not worth an audit.
-            _ if self.start.is_none() && self.sent.packets < 2 => return None,
+            // A single packet is not worth an audit, nor are a few that were answered.
+            ..2 if self.start.is_none() => return None,
+            ..8 if self.start.is_none() && answered => return None,
             _ if self.start.is_none() => Duration::ZERO,
             ENOUGH_SENT.. if self.wary && (!answered || busy) => RECHECK,
             ANSWERED_PACKETS.. if answered => INTERVAL,
@@ -231,7 +236,7 @@ impl Audit {
         let number = u64::from_be_bytes(cx.random());
         self.asked = (cx.now, self.sent.packets);
         self.open = Some(Question { number, sent: self.sent, answers_stopped });
-        Some(Tally { pair, number, watch: self.busy && !self.awaits_answers() })
+        Some(Tally { pair, number, watch: self.busy && !self.awaits_answers() && cx.has_air_to_spare() })
     }
 
     pub fn awaits(&self, number: u64) -> bool {

@@ -108,6 +108,16 @@ impl Losses {
         Suspicion { loss: own.map_or(0, |record| record.loss), weight }
     }
 
+    /// How many paths still have a relay under suspicion.
+    pub fn count(&self) -> u64 {
+        self.records.iter().filter(|record| !record.suspects.is_empty()).count() as u64
+    }
+
+    /// Whether one of those lost packets, and did not merely break.
+    pub fn any_proven(&self) -> bool {
+        self.records.iter().any(|record| record.loss > 0 && !record.suspects.is_empty())
+    }
+
     pub fn suspects(&self) -> BTreeSet<MemberId> {
         self.records.iter().flat_map(|record| &record.suspects).copied().collect()
     }

@@ -116,8 +116,10 @@ impl Options {
     }
 
     /// Whether a discovery must find a way round every single relay.
-    pub fn calls_for_thoroughness(&self) -> bool {
-        self.suspects.any() || !self.losses.suspects().is_empty()
+    /// On a radio that takes much air, and a single late confirm or early break is likely innocent.
+    pub fn calls_for_thoroughness(&self, cx: &Context) -> bool {
+        let innocent = u64::from(cx.is_on_air());
+        self.suspects.most() > innocent || self.losses.any_proven() || self.losses.count() > innocent
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {

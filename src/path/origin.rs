@@ -24,12 +24,14 @@ pub struct Origin {
     plans: BTreeMap<MemberId, Plan>,
     /// Plans that have changed since `advance`.
     changed: BTreeSet<MemberId>,
+    /// When to look at all plans again, since one may have a discovery to begin.
+    resume_at: Option<Time>,
 }
 
 impl Origin {
     pub fn new(cx: &mut Context) -> Self {
         let epoch = u64::from_be_bytes(cx.random());
-        Self { epoch, sequence: 0, plans: BTreeMap::new(), changed: BTreeSet::new() }
+        Self { epoch, sequence: 0, plans: BTreeMap::new(), changed: BTreeSet::new(), resume_at: None }
     }
 
     pub fn route(&self, destination: MemberId) -> Option<&Route> {
@@ -227,7 +229,10 @@ impl Origin {
             }
             // With no neighbour a query would only lengthen ReplyWait.
             let can_ask = !cx.neighbors.is_empty() && !srp.is_flooding(destination);
-            if can_ask && let Some(scope) = plan.take_discovery(cx, srp.reply_timeout()) {
+            let next_discovery = srp.next_discovery(cx);
+            if can_ask && cx.now < next_discovery {
+                self.resume_at = Some(next_discovery);
+            } else if can_ask && let Some(scope) = plan.take_discovery(cx, srp.reply_timeout()) {
                 srp.discover(cx, destination, scope);
             }
             if plan.poll_timeout(cx.now).is_none() {
@@ -237,10 +242,11 @@ impl Origin {
     }
 
     pub fn poll_timeout(&self, now: Time) -> Option<Time> {
-        self.plans.values().filter_map(|plan| plan.poll_timeout(now)).min()
+        self.plans.values().filter_map(|plan| plan.poll_timeout(now)).chain(self.resume_at).min()
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
+        self.resume_at = None;
         for plan in self.plans.values_mut() {
             plan.handle_timeout(cx);
         }

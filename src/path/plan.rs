@@ -199,7 +199,8 @@ impl Plan {
         let worsened = cost_then.far_beats(cost) && cx.now - when >= RENEWAL_INTERVAL;
         let overdue = busy
             && (cx.now - when >= REVIEW_INTERVAL || (installed.guided && in_use >= EARLY_BREAK));
-        if worsened || (!installed.mirrored && (overdue || installed.review_due <= cx.now)) {
+        let is_due = worsened || (!installed.mirrored && (overdue || installed.review_due <= cx.now));
+        if is_due && cx.has_air_to_spare() {
             let interval = (in_use + REVIEW_INTERVAL).min(LONGEST_REVIEW_INTERVAL);
             (installed.reviewed, installed.review_due) = ((cx.now, cost), cx.now + interval);
             installed.guided = false;
@@ -273,17 +274,17 @@ impl Plan {
             && !self.review_due
             && let Some(relays) = self.guess(cx)
         {
-            self.flood_after = cx.ready(Class::Route).max(now) + reply_timeout.max(HEAD_START * if cx.is_on_air() { 3 } else { 1 });
+            self.flood_after = cx.ready(Class::Route).max(now) + reply_timeout.max(cx.stretched(HEAD_START));
             return Some(Scope::Along(relays));
         }
         if std::mem::take(&mut self.review_due) || needed {
             (self.last_flood, self.known_way) = (Some(now), None);
             self.remember_until = now + PATH_MEMORY;
-            let thorough = self.options.calls_for_thoroughness();
+            let thorough = self.options.calls_for_thoroughness(cx);
             return Some(if thorough { Scope::Thorough } else { Scope::Flood });
         }
         let busy = self.installed.as_ref().filter(|it| it.audit.is_busy() && !it.doubtful)?;
-        let due = self.is_active(now) && self.next_spare_check <= now;
+        let due = self.is_active(now) && self.next_spare_check <= now && cx.has_air_to_spare();
         let spare = self.options.spare_to_check(now, &busy.route).filter(|_| due)?;
         self.next_spare_check = now + SPARE_RETRY;
         Some(Scope::Along(relays(&spare).to_vec()))
@@ -296,7 +297,7 @@ impl Plan {
         let direct = neighbor.filter(|link| !link.stalled && cx.rules.is_unbeatable(link.metric));
         let direct = direct.filter(|_| !std::mem::replace(&mut self.asked_directly, true));
         let way = direct.map(|_| Vec::new()).or_else(|| self.known_way.take());
-        way.filter(|_| !self.options.calls_for_thoroughness())
+        way.filter(|_| !self.options.calls_for_thoroughness(cx))
     }
 
     /// The attempt has been confirmed as `route`.
@@ -318,7 +319,7 @@ impl Plan {
             review_due: cx.now + REVIEW_INTERVAL,
             guided: provenance == Provenance::Reply && !flooded,
             mirrored: provenance != Provenance::Reply && !leads,
-            audit: Audit::new(cx.now),
+            audit: Audit::new(cx),
             route,
         };
         let old = self.installed.take();
@@ -395,11 +396,12 @@ impl Plan {
 
     /// Whether to leave a link as soon as it stalls. Not while packets still come back over the
     /// route, which shows that the link is only congested. On a radio, where collisions stall links
-    /// often, only a busy route is worth the air: any other waits until a confirm is overdue.
+    /// often, only a busy route does, and only with air to spare. Any other waits until a confirm
+    /// is overdue.
     pub fn heeds_stalls(&self, cx: &Context) -> bool {
         let audit = self.installed.as_ref().map(|installed| &installed.audit);
         !audit.is_some_and(|audit| audit.is_answered(cx.now))
-            && (!cx.is_on_air() || audit.is_some_and(Audit::is_busy))
+            && (!cx.is_on_air() || (audit.is_some_and(Audit::is_busy) && cx.has_air_to_spare()))
     }
 
     pub fn note_link(&mut self, cx: &mut Context, link: [MemberId; 2], trouble: Trouble) {

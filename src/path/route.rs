@@ -50,6 +50,8 @@ pub struct Attempt {
     pub candidate: Candidate,
     pub commit: CommitId,
     pub sent: Time,
+    /// When its confirm should have come.
+    expected: Time,
     /// Its confirm is late. It is still accepted, but another candidate may take its place.
     pub overdue: bool,
 }
@@ -98,15 +100,15 @@ impl Candidate {
             commit.tags.push(commit_tag(&cx.keyring.key_to(*node, Purpose::Commit)?, &id, *ticket));
         }
         cx.send(self.path[1], Message::Commit(commit));
-        Ok(Attempt { candidate: self, commit: id, sent: cx.now, overdue: false })
+        let wait = (self.round_trip * 2).clamp(cx.stretched(LEAST_COMMIT_WAIT), LONGEST_WAIT);
+        Ok(Attempt { candidate: self, commit: id, sent: cx.now, expected: cx.now + wait, overdue: false })
     }
 }
 
 impl Attempt {
     /// When it becomes overdue, and once it is, when it has failed.
     pub fn deadline(&self) -> Time {
-        let expected = (self.candidate.round_trip * 2).clamp(LEAST_COMMIT_WAIT, LONGEST_WAIT);
-        self.sent + if self.overdue { LONGEST_WAIT } else { expected }
+        if self.overdue { self.sent + LONGEST_WAIT } else { self.expected }
     }
 
     /// Checks the word of every node on the path. A link with a correct node at either end is

@@ -29,8 +29,9 @@ impl Suspects {
         self.0.retain(|relay, _| !path.contains(relay));
     }
 
-    pub fn any(&self) -> bool {
-        !self.0.is_empty()
+    /// The most failures of any one relay.
+    pub fn most(&self) -> u64 {
+        self.0.values().map(|(failures, _)| *failures).max().unwrap_or(0)
     }
 
     /// The failures of the path's relays, summed.

@@ -52,6 +52,8 @@ struct Entry {
     /// The number of the tally whose receipt is still to go back.
     tally: Option<u64>,
     tallies: Budget,
+    /// The last tally asked for the route's links to be probed.
+    watched: bool,
 }
 
 impl Entry {
@@ -140,6 +142,7 @@ impl Transit {
             predecessor: duty.predecessor(),
             tally: None,
             tallies: TALLIES_PER_PAIR,
+            watched: false,
         });
         if entry.epoch != commit.epoch {
             (entry.epoch, entry.epoch_began) = (commit.epoch, cx.now);
@@ -218,9 +221,13 @@ impl Transit {
         }
     }
 
-    /// Warns the sources whose routes go on through `neighbor`. We go on forwarding to it.
+    /// Warns the sources that are waiting for an answer from beyond `neighbor`, or have asked to have
+    /// the link watched. The rest are told when they next send something. We go on forwarding to it.
     pub fn report_stall(&self, cx: &mut Context, neighbor: MemberId) {
-        let duties = self.entries.values().flat_map(|it| it.pending.iter().chain(&it.installed));
+        let duties = self.entries.values().flat_map(|entry| {
+let is_waiting = entry.watched || entry.tally.is_some();
+entry.pending.iter().chain(entry.installed.iter().filter(move |_| is_waiting))
+});
         for duty in duties.filter(|duty| duty.successor() == Some(neighbor)) {
             duty.report(cx, Fault::Stalled);
         }
@@ -241,7 +248,7 @@ impl Transit {
         };
         require(sender == predecessor, Refusal::WrongPredecessor)?;
         require(entry.tallies.spend(cx.now), Refusal::RateLimited)?;
-        entry.tally = Some(tally.number);
+        (entry.tally, entry.watched) = (Some(tally.number), tally.watch);
         match &entry.installed {
             Some(duty) => {
                 cx.notices.extend(duty.successor().filter(|_| tally.watch).map(Notice::Watch));

@@ -47,7 +47,7 @@ struct Waiting {
 pub struct Turn {
     pub query: Query,
     pub class: Class,
-    /// The neighbours that have sent us a copy of it.
+    /// The neighbours that have sent us a copy, and are no farther from its source than we are.
     pub heard: Vec<MemberId>,
 }
 
@@ -130,11 +130,12 @@ self.quiet_at = cx.now + window(cx) * 3 + cx.jitter(window(cx) * 6);
             Some((class, Vec::from_iter(due))).filter(|it| !it.1.is_empty() && cx.ready(class) <= now)
         })?;
         let winner = &self.waiting[self.follow(&due, |sizes| cx.below(sizes.len()))].query;
-        let mut heard: Vec<_> =
-            self.copies(winner).filter_map(|(_, copy)| copy.way.get(1).copied()).collect();
-        heard.dedup();
         let copies = self.copies(winner).filter(|(_, copy)| copy.class == class);
         let (best, _) = copies.min_by_key(|(_, it)| (prefix_cost(cx.rules, &it.query), it.due))?;
+        let longest = self.waiting[best].way.len() + 1;
+        let no_farther = self.copies(winner).filter(|(_, copy)| copy.way.len() <= longest);
+        let mut heard: Vec<_> = no_farther.filter_map(|(_, copy)| copy.way.get(1).copied()).collect();
+        heard.dedup();
         let query = self.waiting.remove(best).query;
         if class == Class::Flood {
             self.defer_own(cx);

@@ -23,11 +23,11 @@ pub fn window(cx: &Context) -> Duration {
     cx.slowest(|pacer| pacer.broadcast_airtime(QUERY_BYTES)) * contenders
 }
 
-/// How long to hold a copy from `sender`. One that crossed a lossy link waits longer, so that a
-/// copy by good links can overtake it and only that one is relayed.
+/// How long to hold a copy from `sender`. Every hop adds to the wait, and a lossy one adds more,
+/// so that the copy that came the best way is usually the first and only one relayed.
 pub fn hold(cx: &mut Context, sender: MemberId) -> Duration {
     let loss = cx.neighbors.get(&sender).map_or(0.0, |link| 1.0 - link.delivery.share());
-    cx.jitter(window(cx)) + window(cx).mul_f64(2.0 * loss)
+    cx.jitter(window(cx)) + window(cx).mul_f64(0.5 + 2.0 * loss)
 }
 
 /// How many of `senders` addressed their last broadcast to `neighbor`.

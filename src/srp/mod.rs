@@ -30,7 +30,7 @@ use self::source::Source;
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::metric::LinkMetric;
-use crate::pacer::Class;
+use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::round_trip::LONGEST_WAIT;
 use crate::time::{Time, earliest};
@@ -81,6 +81,7 @@ pub struct Srp {
     /// Replies that wait for their sender's copy of the query, and until when.
     early: VecDeque<(Time, Placed)>,
     outcomes: Vec<Outcome>,
+    next_discovery: Time,
 }
 
 impl Srp {
@@ -93,11 +94,21 @@ impl Srp {
             repairs: Repairs::default(),
             early: VecDeque::new(),
             outcomes: Vec::new(),
+            next_discovery: Time::ZERO,
         }
+    }
+
+    /// From when another discovery may begin. Those under way get the air first, or a node with many
+    /// to make would begin them all and finish none in time.
+    pub fn next_discovery(&self, cx: &Context) -> Time {
+        self.next_discovery.max(cx.slowest(Pacer::calm_at))
     }
 
     /// Step 1. Call only while no flood for this destination is under way.
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
+        if cx.is_on_air() {
+            self.next_discovery = cx.now + crowd::window(cx);
+        }
         let query = self.source.discover(cx, destination, scope);
         let outcome = query.map(|query| self.send_own(cx, query));
         cx.count_failure(outcome);
