@@ -23,7 +23,7 @@ use crate::srp::{Outcome, Srp};
 use crate::time::{Time, earliest};
 use crate::wire::{Message, Pair, Uplinks};
 
-/// How often the host reports its traffic: usually, and while a busy route's answers are watched.
+/// How often the host reports its traffic: usually, and while some route is busy.
 pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(200);
 const BUSY_TRAFFIC_INTERVAL: Duration = Duration::from_millis(40);
 
@@ -109,7 +109,7 @@ impl Node {
     }
 
     pub fn traffic_interval(&self) -> Duration {
-        if self.origin.awaits_answers(self.cx.now) { BUSY_TRAFFIC_INTERVAL } else { TRAFFIC_INTERVAL }
+        if self.origin.is_busy(self.cx.now) { BUSY_TRAFFIC_INTERVAL } else { TRAFFIC_INTERVAL }
     }
 
     /// What the host has exchanged with `destination` since it last said, even if nothing. It says

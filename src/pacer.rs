@@ -229,27 +229,27 @@ mod tests {
     use super::Class::*;
     use super::*;
 
-    /// The share of ten minutes that each class gets, for a crowd of ten, if all are always eager.
+    /// The share of fifty minutes that each class gets, for a crowd of ten, if all are always eager.
     fn shares<const N: usize>(classes: [Class; N]) -> [f64; N] {
         let mut pacer = Pacer::new(Time::ZERO, Carrier::Air(NonZeroU32::new(1000).unwrap()));
         pacer.crowd = 10;
         let (mut shares, frame) = ([0.0; N], Duration::from_millis(1));
-        for now in (0..600_000).map(|millis| Time::ZERO + Duration::from_millis(millis)) {
+        for now in (60_000..3_060_000).map(|millis| Time::ZERO + Duration::from_millis(millis)) {
             for (share, class) in shares.iter_mut().zip(classes) {
                 if pacer.ready(class) <= now {
                     pacer.charge(now, class, frame);
-                    *share += frame.as_secs_f64() * 10.0 / 600.0;
+                    *share += frame.as_secs_f64() * 10.0 / 3000.0;
                 }
             }
         }
-        shares.map(|share| (share * 64.0).round())
+        shares.map(|share| (share * 48.0).round())
     }
 
     #[test]
     fn one_class_alone_gets_the_whole_share_and_none_can_starve_another() {
-        // In sixty-fourths of the channel.
-        assert_eq!([Route, Flood, Surplus].map(|class| shares([class])), [[8.0], [8.0], [4.0]]);
-        assert_eq!(shares([Handshake, Upkeep, Flood, Route]), [1.0, 1.0, 2.0, 4.0]);
+        // In forty-eighths of the channel.
+        assert_eq!([Route, Relay, Surplus].map(|class| shares([class])), [[8.0], [8.0], [4.0]]);
+        assert_eq!(shares([Handshake, Upkeep, Relay, Route]), [1.0, 1.0, 1.0, 5.0]);
     }
 
     #[test]

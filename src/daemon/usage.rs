@@ -19,6 +19,8 @@ struct Watched {
     counts: [Volume; 2],
     /// Held packets, which the daemon sent itself.
     released: Volume,
+    /// The kernel's count includes packets that were sent while there was no route.
+    counted_held: bool,
     routed: bool,
     until: Time,
 }
@@ -53,7 +55,9 @@ impl Usage {
         member: MemberId,
         released: Volume,
     ) -> Result<(), Error> {
+        let was_unrouted = self.watched.get(&member).is_some_and(|watched| !watched.routed);
         let watched = self.watch(now, member)?;
+        watched.counted_held |= was_unrouted;
         (watched.routed, watched.released) = (true, watched.released + released);
         self.due = Some(now);
         Ok(())
@@ -95,7 +99,8 @@ impl Usage {
         let news = routed.map(|(member, watched)| {
             let [sent, received] = totals.get(member).copied().unwrap_or(watched.counts);
             let before = std::mem::replace(&mut watched.counts, [sent, received]);
-            let sent = sent.since(before[0]) + std::mem::take(&mut watched.released);
+            let start = if std::mem::take(&mut watched.counted_held) { sent } else { before[0] };
+            let sent = sent.since(start) + std::mem::take(&mut watched.released);
             (*member, Traffic { sent, heard: received.since(before[1]).packets })
         });
         Ok(news.collect())

@@ -1,13 +1,14 @@
 //! When to say hello: quickly after a change and then ever more rarely, as in Trickle (RFC 6206).
 //!
-//! Loss never hastens a hello. *Periodic* hellos have a share of the channel to themselves, since
+//! On a radio, loss never hastens a hello. *Periodic* hellos have a share of the channel to themselves, since
 //! neighbours would drop a node that fell silent. The *extra* ones after a change wait for the pacer.
 
 use std::time::Duration;
 
 use super::prospects::challenge_interval;
+use crate::budget::Budget;
 use crate::context::Context;
-use crate::pacer::{Class, Pacer};
+use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
 
 /// The interval between periodic hellos, unless a crowd calls for a longer one.
@@ -20,11 +21,16 @@ const LONELY_INTERVAL: Duration = Duration::from_secs(1);
 const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
 /// A hello's frame without its tags.
 pub const HELLO_BYTES: usize = 40;
+/// Hellos in a survey: enough to measure a link's loss to a few percent.
+const SURVEY_LENGTH: u32 = 160;
 
 pub struct HelloSchedule {
     periodic: Time,
     /// When the next extra hello is due, and the interval that led to it.
     extra: Option<(Time, Duration)>,
+    /// Hellos still to send before the interval grows.
+    survey_left: u32,
+    surveys: Budget,
 }
 
 pub fn periodic_interval(pacer: &Pacer) -> Duration {
@@ -40,7 +46,7 @@ fn shortest_interval(pacer: &Pacer) -> Duration {
 
 impl HelloSchedule {
     pub fn new(now: Time) -> Self {
-        Self { periodic: now, extra: Some((now, GAP_PER_NEIGHBOR)) }
+        Self { periodic: now, extra: Some((now, GAP_PER_NEIGHBOR)), survey_left: 0, surveys: Budget::new(2, Duration::from_secs(120)) }
     }
 
     pub fn due(&self, pacer: &Pacer) -> Time {
@@ -61,12 +67,23 @@ impl HelloSchedule {
         }
     }
 
+    /// A link that read as clean loses frames. On a wire that is no sign of congestion, and hellos
+    /// cost nothing, so a run of them measures the link afresh.
+    pub fn survey(&mut self, cx: &mut Context, pacer: &Pacer) {
+        if pacer.carrier == Carrier::Wire && self.survey_left == 0 && self.surveys.spend(cx.now) {
+            self.survey_left = SURVEY_LENGTH;
+            self.hurry(cx, pacer);
+        }
+    }
+
     pub fn sent(&mut self, cx: &mut Context, pacer: &Pacer) {
         let longest = periodic_interval(pacer);
         let mut after = |wait: Duration| cx.now + wait * 7 / 8 + cx.jitter(wait / 4);
         self.periodic = after(longest);
         // They slow down gently, since each is one more sample of a new link's loss.
-        let next = self.extra.map(|(_, interval)| (interval * 9 / 8).max(shortest_interval(pacer)));
+        self.survey_left = self.survey_left.saturating_sub(1);
+        let eighths = if self.survey_left > 0 { 8 } else { 9 };
+        let next = self.extra.map(|(_, interval)| (interval * eighths / 8).max(shortest_interval(pacer)));
         self.extra = next.filter(|next| *next < longest).map(|next| (after(next), next));
     }
 }

@@ -10,7 +10,7 @@ use super::transmit;
 use crate::action::{Hop, Port};
 use crate::context::Context;
 use crate::identity::{MemberId, sha256};
-use crate::pacer::{Class, Pacer};
+use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
 use crate::wire::{Beacon, Body, Broadcast, Extension, Extensions, Hello, Mac, Message};
 
@@ -83,9 +83,24 @@ impl Interface {
         pacer.tag_bytes = self.sessions.len() * Broadcast::BYTES_PER_TAG;
     }
 
+    /// When several reliable neighbours go unheard at once, the channel is at fault and not their
+    /// links. Readings that followed it would outlast the congestion by minutes.
+    pub fn excuse_common_loss(&mut self, cx: &mut Context) {
+        let reliable = || self.sessions.values().filter(|session| session.loss.was_reliable());
+        let missing = reliable().filter(|session| session.loss.is_missing()).count();
+        if cx.pacer(self.port).carrier != Carrier::Wire && missing >= 2.max(reliable().count() / 3) {
+            self.sessions.values_mut().for_each(|session| session.loss.excuse(cx.now));
+        }
+    }
+
     pub fn hurry_hello(&mut self, cx: &mut Context) {
         let pacer = cx.pacer(self.port).clone();
         self.hello.hurry(cx, &pacer);
+    }
+
+    pub fn survey(&mut self, cx: &mut Context) {
+        let pacer = cx.pacer(self.port).clone();
+        self.hello.survey(cx, &pacer);
     }
 
     pub fn say_hello_if_due(&mut self, cx: &mut Context) {

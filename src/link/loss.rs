@@ -49,16 +49,24 @@ pub struct Loss {
     last_broadcast: Time,
     /// Hellos that should have come since then.
     missed: u32,
+    /// Hellos lost before then are put down to congestion, and `skipped` counts those.
+    excused_until: Time,
+    skipped: u64,
 }
 
 impl Loss {
     pub fn new(now: Time) -> Self {
         let (window, hello_interval) = (Window::default(), USUAL_INTERVAL);
-        Self { window, relevant: WIDTH, age: 0, hello_interval, last_broadcast: now, missed: 0 }
+        Self { window, relevant: WIDTH, age: 0, hello_interval, last_broadcast: now, missed: 0, excused_until: Time::ZERO, skipped: 0 }
     }
 
     /// Call only for an authenticated broadcast that is no replay.
     pub fn record(&mut self, now: Time, counter: u64) {
+        let gap = counter.saturating_sub(self.skipped).saturating_sub(self.window.newest());
+        if now < self.excused_until && self.age > 0 {
+            self.skipped += gap.saturating_sub(1);
+        }
+        let counter = counter.saturating_sub(self.skipped);
         let advance = counter.saturating_sub(self.window.newest()).min(WIDTH.into()) as u32;
         self.age = self.age.saturating_add(if self.age == 0 { 1 } else { advance });
         self.window.record(counter);
@@ -69,6 +77,19 @@ impl Loss {
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
     }
 
+    pub fn is_missing(&self) -> bool {
+        self.missed > 0
+    }
+
+    /// The channel is congested, so the hellos that are being lost say nothing of this link.
+    pub fn excuse(&mut self, now: Time) {
+        self.excused_until = now + self.hello_interval * 3;
+    }
+
+    pub fn is_excused(&self, now: Time) -> bool {
+        now < self.excused_until
+    }
+
     fn latest(&self, count: u32) -> Sample {
         let (arrived, sent) = self.window.delivery(count);
         Sample { arrived, sent }
@@ -77,7 +98,14 @@ impl Loss {
     /// Hellos that are overdue count as lost, or a link that is hardly ever heard would look good.
     pub fn sample(&self) -> Sample {
         let Sample { arrived, sent } = self.latest(self.relevant);
-        Sample { arrived, sent: sent + self.missed }
+        let is_excused = self.next_miss() < self.excused_until + self.hello_interval;
+        Sample { arrived, sent: if is_excused { sent } else { sent + self.missed } }
+    }
+
+    /// Whether nearly all its hellos used to arrive.
+    pub fn was_reliable(&self) -> bool {
+        let past = self.latest(self.relevant);
+        past.sent >= RECENT[0] && past.share() >= 0.85
     }
 
     /// When the next hello counts as lost.

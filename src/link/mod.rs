@@ -96,7 +96,7 @@ impl Link {
 
     /// Probes the link in use to `peer` for a while.
     pub fn watch(&mut self, cx: &Context, peer: MemberId) {
-        if let Some(session) = self.session_in_use(cx, peer) {
+        if let Some(session) = self.session_in_use(cx, peer).filter(|_| cx.has_air_to_spare()) {
             session.pulse.watch(cx.now);
         }
     }
@@ -146,12 +146,14 @@ impl Link {
         for (port, interface) in &mut self.interfaces {
             interface.say_hello_if_due(cx);
             interface.handshakes.challenge_next(cx, *port);
+            interface.sessions.values_mut().for_each(|session| session.loss.handle_timeout(cx.now));
+            interface.excuse_common_loss(cx);
             for session in interface.sessions.values_mut() {
-                let before = session.as_neighbor();
                 if !session.handle_timeout(cx) {
                     gone.push((session.peer, *port));
                 }
-                changed.extend((session.as_neighbor() != before).then_some(session.peer));
+                let published = cx.neighbors.get(&session.peer).copied();
+                changed.extend((session.as_neighbor() != published).then_some(session.peer));
             }
         }
         changed.into_iter().for_each(|peer| self.publish(cx, peer));

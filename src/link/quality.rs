@@ -14,6 +14,8 @@ const WORST_DELIVERY: f64 = 0.05;
 /// from the last one reported, and the difference is at least `LEAST_STEP`.
 const DEVIATIONS: f64 = 1.5;
 const LEAST_STEP: f64 = 0.04;
+/// The least delivery ratio of a link that counts as losing nothing, in thousandths.
+const CLEAN: u32 = 950;
 /// With this many broadcasts and none lost, a link reads as perfect whatever it read before.
 const CLEAN_RUN: u32 = 16;
 
@@ -59,6 +61,11 @@ impl Quality {
         let ours = broadcasts.share().max(WORST_DELIVERY);
         let theirs = self.theirs.filter(|_| counts_loss(self.measure));
         Delivery(to_fixed(ours * theirs.map_or(ours, |(reading, _)| ratio(reading))))
+    }
+
+    /// Whether the neighbour has reported that it hears nearly all our hellos, or nothing yet.
+    pub fn is_clean(&self) -> bool {
+        counts_loss(self.measure) && self.theirs.is_none_or(|(reading, _)| reading >= CLEAN)
     }
 
     pub fn hear_report(&mut self, reading: u32, counter: u64) {

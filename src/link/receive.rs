@@ -132,20 +132,30 @@ impl Interface {
             message => return Ok(Some(message)),
         };
         let first = session.quality.metric().is_none();
+        let was_clean = session.quality.is_clean();
         session.quality.hear_report(report.reading, frame.counter);
+        let is_surprise = was_clean && !session.quality.is_clean();
         if first {
             session.features = report.extensions.read(Extension::Features).unwrap_or_default();
             self.hurry_hello(cx);
+        }
+        if is_surprise {
+            self.survey(cx);
         }
         Ok(None)
     }
 
     fn receive_ack(&mut self, cx: &mut Context, sender: MemberId, ack: &Ack) -> Received {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
+        let retransmitted = session.outbox.unanswered > session.outbox.in_flight() as u32 + 1;
         let took = session.open_ack(cx.now, ack)?;
+        let is_surprise = retransmitted && session.quality.is_clean();
         // A link at the edge of its range is slow on an empty channel too.
         if session.quality.delivery(session.loss.sample()).share() >= 0.25 {
             self.gauge.note_acknowledged(cx.now, took);
+        }
+        if is_surprise {
+            self.survey(cx);
         }
         Ok(None)
     }

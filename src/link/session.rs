@@ -260,7 +260,6 @@ impl Session {
     /// Gives up on old messages, and queues the probes that are due. False if the neighbour is gone.
     pub fn handle_timeout(&mut self, cx: &mut Context) -> bool {
         self.pulse.handle_timeout(cx.now);
-        self.loss.handle_timeout(cx.now);
         let expired = self.outbox.expire(cx.now);
         let failed = expired.iter().any(|waiting| waiting.tries > 0);
         // The neighbour must end up with our reading, or the two ends would disagree for good.
@@ -272,6 +271,8 @@ impl Session {
         if self.probe_due().is_some_and(|due| due <= cx.now) {
             self.outbox.push(cx.now, Message::Probe([]), self.peer, Class::Upkeep);
         }
-        !failed || self.outbox.unanswered < FATAL_TRIES
+        // Meeting a neighbour again costs air, so congestion alone does not soon end a session.
+        let fatal = FATAL_TRIES * if self.loss.is_excused(cx.now) { 8 } else { 1 };
+        !failed || self.outbox.unanswered < fatal
     }
 }

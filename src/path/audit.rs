@@ -218,9 +218,9 @@ impl Audit {
             _ if urgency == Urgency::Now || paused => Duration::ZERO,
             _ if in_doubt => RECHECK,
             0 => return None,
-            // A single packet is not worth an audit, nor are a few that were answered.
-            ..2 if self.start.is_none() => return None,
-            ..8 if self.start.is_none() && answered => return None,
+            // A single packet is not worth an audit's air, nor are a few that were answered.
+            ..2 if self.start.is_none() && cx.is_on_air() => return None,
+            ..8 if self.start.is_none() && cx.is_on_air() && answered => return None,
             _ if self.start.is_none() => Duration::ZERO,
             ENOUGH_SENT.. if self.wary && (!answered || busy) => RECHECK,
             ANSWERED_PACKETS.. if answered => INTERVAL,
@@ -228,7 +228,8 @@ impl Audit {
             _ if self.wary || steady || answers_stopped || urgency == Urgency::Close => INTERVAL,
             _ => TRICKLE_INTERVAL,
         };
-        if elapsed < wait {
+        let is_rationed = urgency == Urgency::Usual && !cx.has_air_to_spare();
+        if elapsed < wait || (is_rationed && elapsed < TRICKLE_INTERVAL) {
             return None;
         }
         self.busy = busy || paused;
@@ -236,7 +237,7 @@ impl Audit {
         let number = u64::from_be_bytes(cx.random());
         self.asked = (cx.now, self.sent.packets);
         self.open = Some(Question { number, sent: self.sent, answers_stopped });
-        Some(Tally { pair, number, watch: self.busy && !self.awaits_answers() && cx.has_air_to_spare() })
+        Some(Tally { pair, number, watch: self.busy && !self.awaits_answers() })
     }
 
     pub fn awaits(&self, number: u64) -> bool {

@@ -19,7 +19,7 @@ const MAX_RECORDS: usize = 16;
 /// Between two lossy paths, a smaller difference is no reason to move. In thousandths.
 const CLEARLY_LESS: u32 = 250;
 /// No saturated link delivers as little as this.
-const DEAD: u32 = 50;
+pub const DEAD: u32 = 50;
 const LONGEST_PAUSE: Duration = Duration::from_secs(64);
 
 /// What is held against a path. Less is better.

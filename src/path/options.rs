@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::ROUTE_LIFETIME;
 use super::losses::Losses;
-use super::route::{Candidate, Provenance, Route, relays};
+use super::route::{Attempt, Candidate, Provenance, Route, relays};
 use super::suspects::Suspects;
 use crate::context::Context;
 use crate::identity::MemberId;
@@ -76,10 +76,15 @@ impl Options {
         Some(self.candidates.remove(index))
     }
 
-    /// The best candidate to take the place of an overdue commit for `path`.
-    pub fn take_rival(&mut self, now: Time, path: &[MemberId]) -> Option<Candidate> {
+    /// The best candidate to take the place of an overdue commit. The same path will do if a query
+    /// that left after the commit has been answered along it, since then it is not merely slow.
+    pub fn take_rival(&mut self, now: Time, attempt: &Attempt) -> Option<Candidate> {
+        let path = &attempt.candidate.path;
+        let has_overtaken = |it: &Candidate| {
+            it.provenance == Provenance::Reply && it.learned > attempt.sent + it.round_trip
+        };
         let is_rival = |it: &Candidate| {
-            it.path != path && self.suspects.on(&it.path) <= self.suspects.on(path)
+            (it.path != *path || has_overtaken(it)) && self.suspects.on(&it.path) <= self.suspects.on(path)
         };
         let rivals = self.candidates.iter().enumerate().filter(|(_, it)| is_rival(it));
         let (index, _) = rivals.min_by_key(|(_, candidate)| self.rank(candidate, now))?;

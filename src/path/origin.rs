@@ -93,8 +93,8 @@ impl Origin {
     }
 
     /// Whether some route is so busy that a pause in its answers should be noticed at once.
-    pub fn awaits_answers(&self, now: Time) -> bool {
-        self.plans.values().any(|plan| plan.awaits_answers(now))
+    pub fn is_busy(&self, now: Time) -> bool {
+        self.plans.values().any(|plan| plan.is_busy(now))
     }
 
     /// A receipt that fails changes nothing: the real one may follow.
@@ -227,12 +227,15 @@ impl Origin {
                 let attempt = candidate.commit(cx, self.epoch, self.sequence);
                 plan.attempt = attempt.inspect_err(|refusal| cx.count(*refusal)).ok();
             }
-            // With no neighbour a query would only lengthen ReplyWait.
-            let can_ask = !cx.neighbors.is_empty() && !srp.is_flooding(destination);
             let next_discovery = srp.next_discovery(cx);
-            if can_ask && cx.now < next_discovery {
+            if cx.neighbors.is_empty() {
+                // A query would only lengthen ReplyWait.
+            } else if cx.now < next_discovery {
                 self.resume_at = Some(next_discovery);
-            } else if can_ask && let Some(scope) = plan.take_discovery(cx, srp.reply_timeout()) {
+            } else if let Some(scope) = match srp.is_flooding(destination) {
+                true => plan.take_retry(cx),
+                false => plan.take_discovery(cx, srp.reply_timeout()),
+            } {
                 srp.discover(cx, destination, scope);
             }
             if plan.poll_timeout(cx.now).is_none() {

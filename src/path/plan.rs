@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::audit::{Audit, Urgency, Verdict};
+use super::losses::DEAD;
 use super::options::Options;
 use super::route::{Attempt, Candidate, Provenance, Route, relays, uses_link};
 use super::{RENEWAL_INTERVAL, ROUTE_LIFETIME, SEARCH_TIME};
@@ -30,6 +31,8 @@ const EARLY_BREAK: Duration = Duration::from_secs(5);
 const HEAD_START: Duration = Duration::from_millis(100);
 /// A route in doubt stays for as long as a slow discovery and its commit can take.
 const DOUBT_TIME: Duration = LONGEST_WAIT.saturating_mul(2);
+/// Between queries along a route that has ended.
+const GUESS_RETRY: Duration = Duration::from_secs(3);
 /// Between tries to check a spare.
 const SPARE_RETRY: Duration = Duration::from_secs(2);
 
@@ -86,9 +89,11 @@ pub struct Plan {
     return_path: Vec<MemberId>,
     /// No flood begins before then, unless a review is due.
     flood_after: Time,
-    /// The relays of a route that expired unused.
+    /// The relays of a route that has expired.
     known_way: Option<Vec<MemberId>>,
     remember_until: Time,
+    /// When that way may be asked along again. Zero until it has been.
+    next_guess: Time,
     /// The destination has been asked as a neighbour, and no route has come of it since.
     asked_directly: bool,
 }
@@ -110,6 +115,7 @@ impl Plan {
             flood_after: Time::ZERO,
             known_way: None,
             remember_until: Time::ZERO,
+            next_guess: Time::ZERO,
             asked_directly: false,
         }
     }
@@ -142,8 +148,8 @@ impl Plan {
             || self.installed.as_ref().is_some_and(dead)
     }
 
-    pub fn awaits_answers(&self, now: Time) -> bool {
-        self.is_active(now) && self.installed.as_ref().is_some_and(|it| it.audit.awaits_answers())
+    pub fn is_busy(&self, now: Time) -> bool {
+        self.is_active(now) && self.installed.as_ref().is_some_and(|it| it.audit.is_busy())
     }
 
     pub fn want(&mut self, until: Time) {
@@ -222,6 +228,8 @@ impl Plan {
         let Some(Route { path, .. }) = sound(&self.installed) else { return };
         match verdict {
             Some(Verdict::Delivers) => self.options.losses.note_delivery(cx.now, path),
+            // A search would add to the congestion that is the likeliest cause.
+            Some(Verdict::Loses(DEAD..)) if !cx.has_air_to_spare() => {}
             Some(Verdict::Loses(share)) if self.options.losses.note_loss(cx.now, path, share) => {
                 cx.act(Action::Lossy(path.clone(), share));
                 self.review_due = true;
@@ -251,11 +259,11 @@ impl Plan {
 
     /// The candidate to commit now, if any.
     pub fn choose(&mut self, cx: &Context) -> Option<Candidate> {
-        if let Some(Attempt { candidate, overdue, .. }) = &self.attempt {
-            if !overdue || self.wanted <= cx.now {
+        if let Some(attempt) = &self.attempt {
+            if !attempt.overdue || self.wanted <= cx.now {
                 return None;
             }
-            return self.options.take_rival(cx.now, &candidate.path);
+            return self.options.take_rival(cx.now, attempt);
         }
         let (route, renewal_due) = (sound(&self.installed), std::mem::take(&mut self.renewal_due));
         let renewal = route.filter(|_| renewal_due);
@@ -274,11 +282,12 @@ impl Plan {
             && !self.review_due
             && let Some(relays) = self.guess(cx)
         {
+            self.next_guess = now + GUESS_RETRY;
             self.flood_after = cx.ready(Class::Route).max(now) + reply_timeout.max(cx.stretched(HEAD_START));
             return Some(Scope::Along(relays));
         }
         if std::mem::take(&mut self.review_due) || needed {
-            (self.last_flood, self.known_way) = (Some(now), None);
+            (self.last_flood, self.next_guess) = (Some(now), self.next_guess.max(now + HEAD_START));
             self.remember_until = now + PATH_MEMORY;
             let thorough = self.options.calls_for_thoroughness(cx);
             return Some(if thorough { Scope::Thorough } else { Scope::Flood });
@@ -290,13 +299,28 @@ impl Plan {
         Some(Scope::Along(relays(&spare).to_vec()))
     }
 
+    /// On a radio a flood may have to wait long for air. Meanwhile the last route is asked along
+    /// again and again, since congestion is the likeliest reason that it ended.
+    pub fn take_retry(&mut self, cx: &Context) -> Option<Scope> {
+        let is_due = self.retry_due(cx.now).is_some_and(|due| due <= cx.now) && cx.is_on_air();
+        let way = self.known_way.clone().filter(|_| is_due)?;
+        self.next_guess = cx.now + GUESS_RETRY;
+        Some(Scope::Along(way))
+    }
+
+    fn retry_due(&self, now: Time) -> Option<Time> {
+        let is_stranded = self.installed.is_none() && self.attempt.is_none() && now < self.wanted;
+        (is_stranded && self.known_way.is_some()).then_some(self.next_guess)
+    }
+
     /// A way that is likely enough to try before a flood.
     fn guess(&mut self, cx: &Context) -> Option<Vec<MemberId>> {
         let destination = self.pair.destination;
         let neighbor = cx.neighbors.get(&destination).filter(|_| !cx.is_fringe(destination));
         let direct = neighbor.filter(|link| !link.stalled && cx.rules.is_unbeatable(link.metric));
         let direct = direct.filter(|_| !std::mem::replace(&mut self.asked_directly, true));
-        let way = direct.map(|_| Vec::new()).or_else(|| self.known_way.take());
+        let untried = self.next_guess == Time::ZERO;
+        let way = direct.map(|_| Vec::new()).or_else(|| self.known_way.clone().filter(|_| untried));
         way.filter(|_| !self.options.calls_for_thoroughness(cx))
     }
 
@@ -307,7 +331,7 @@ impl Plan {
         // Two ends that flood at once follow each other, and one must still do the reviewing.
         let flooded = self.last_flood.is_some_and(|flood| cx.now - flood < SEARCH_TIME);
         let leads = self.pair.source < self.pair.destination && flooded;
-        (self.asked_directly, self.known_way) = (false, None);
+        (self.asked_directly, self.known_way, self.next_guess) = (false, None, Time::ZERO);
         if matches!(provenance, Provenance::Follow | Provenance::Mirror) {
             self.remember_until = cx.now + PATH_MEMORY;
         }
@@ -436,6 +460,8 @@ impl Plan {
         if self.route().is_some_and(|route| unusable(&route.path)) {
             self.doubt(cx.now);
             if trouble == Trouble::Broken {
+                self.known_way = self.route().map(|route| relays(&route.path).to_vec());
+                self.next_guess = cx.now + GUESS_RETRY;
                 self.uninstall(cx);
             }
         }
@@ -457,6 +483,7 @@ impl Plan {
             self.attempt.as_ref().map(Attempt::deadline),
             self.options.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
+            self.retry_due(now).filter(|due| now < *due),
             Some(self.flood_after).filter(|after| now < *after),
             self.known_way.as_ref().map(|_| self.remember_until),
         ])
@@ -465,8 +492,12 @@ impl Plan {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.options.handle_timeout(cx.now);
         if let Some(attempt) = self.attempt.as_mut().filter(|it| it.deadline() <= cx.now) {
-            let failed = std::mem::replace(&mut attempt.overdue, true);
-            if !failed {
+            let failed = attempt.sent + LONGEST_WAIT <= cx.now;
+            if !failed && !cx.has_air_to_spare() {
+                // Where air is short a late confirm is usual, and trying another way makes it worse.
+                return attempt.wait_longest();
+            }
+            if !std::mem::replace(&mut attempt.overdue, true) {
                 // A broken link would have been reported by now. A late confirm clears the blame.
                 self.options.suspects.blame(&attempt.candidate.path, cx.now);
             }
@@ -479,7 +510,8 @@ impl Plan {
             }
         }
         if self.installed.as_ref().is_some_and(|installed| installed.expires <= cx.now) {
-            self.known_way = self.sound_route().map(|route| relays(&route.path).to_vec());
+            self.known_way = self.route().map(|route| relays(&route.path).to_vec());
+            self.next_guess = Time::ZERO;
             self.uninstall(cx);
         }
         self.known_way.take_if(|_| self.remember_until <= cx.now);

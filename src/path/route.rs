@@ -111,6 +111,11 @@ impl Attempt {
         if self.overdue { self.sent + LONGEST_WAIT } else { self.expected }
     }
 
+    /// Makes it overdue only when it has failed.
+    pub fn wait_longest(&mut self) {
+        self.expected = self.sent + LONGEST_WAIT;
+    }
+
     /// Checks the word of every node on the path. A link with a correct node at either end is
     /// therefore real, and its metric one that this node accepted.
     pub fn confirm(

@@ -33,6 +33,12 @@ pub struct Packet {
     pub hops: u8,
 }
 
+impl Packet {
+    pub fn new(sent: Time, ends: (usize, usize), bytes: usize, purpose: Purpose) -> Self {
+        Self { source: ends.0, destination: ends.1, bytes, purpose, flow: 0, sent, hops: 0 }
+    }
+}
+
 impl World {
     /// A program on the packet's source sends it.
     pub fn originate(&mut self, packet: Packet) {

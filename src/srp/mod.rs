@@ -104,7 +104,7 @@ impl Srp {
         self.next_discovery.max(cx.slowest(Pacer::calm_at))
     }
 
-    /// Step 1. Call only while no flood for this destination is under way.
+    /// Step 1. A flood may begin only while no other for this destination is under way.
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
         if cx.is_on_air() {
             self.next_discovery = cx.now + crowd::window(cx);

@@ -125,7 +125,7 @@ impl Source {
             return query.has_note();
         };
         flood.started = cx.now;
-        flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(REPLY_WAIT_MAX);
+        flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(cx.stretched(REPLY_WAIT_MAX));
         true
     }
 

@@ -44,9 +44,9 @@ fn message() -> impl Strategy<Value = Message> {
     });
     let fault = prop_oneof![Just(Fault::LinkBroken), Just(Fault::Refused), Just(Fault::Stalled)];
     prop_oneof![
-        any::<u64>().prop_map(Message::Hello),
+        any::<u64>().prop_map(|digest| Message::Hello(Hello { digest, extensions: Extensions::default() })),
         any::<(u32, bool)>()
-            .prop_map(|(reading, remeasure)| Message::Report(Report { reading, remeasure })),
+            .prop_map(|(reading, remeasure)| Message::Report(Report { reading, remeasure, extensions: Extensions::default() })),
         (member(), member(), vec((member(), any::<u32>()), 0..=150)).prop_map(
             |(first, last, serials)| Message::Inventory(Inventory { first, last, serials })
         ),
@@ -207,4 +207,32 @@ fn later_releases_are_told_apart_from_junk() {
     bytes[0] = 2;
     assert_eq!(Frame::decode(&bytes), Err(Refusal::OtherVersion));
     assert_eq!(Message::decode(&[99]), Err(Refusal::UnknownType));
+}
+
+#[test]
+fn extensions_follow_a_released_message_and_unknown_ones_are_passed_over() {
+    let beacon = Beacon { number: 0x0102_0304, interval: 4, strong: 9 };
+    let extensions = Extensions::default().with(Extension::Beacon, &beacon);
+    let bytes = Message::Hello(Hello { digest: 7, extensions }).encode();
+    let (released, extension) = bytes.split_at(9);
+    assert_eq!((released, extension), (&[1, 0, 0, 0, 0, 0, 0, 0, 7][..], &[2, 7, 1, 2, 3, 4, 0, 4, 9][..]));
+
+    // An unknown field, then a beacon that has grown by a byte, then a field that is cut short.
+    let later = [released, &[200, 1, 0, 2, 8], &extension[2..], &[0xff, 1, 4, 0]].concat();
+    let Ok(Message::Hello(hello)) = Message::decode(&later) else { panic!("it is no hello") };
+    assert_eq!(hello.extensions.read(Extension::Beacon), Some(beacon));
+    assert_eq!(hello.extensions.read::<Features>(Extension::Features), None);
+}
+
+#[test]
+fn a_note_names_its_relays_if_they_leave_room_and_is_flooded_if_not() {
+    let note = |length| Note {
+        receiver_ticket: Ticket { issued: 1, proof: 2 },
+        sender_ticket: Ticket { issued: 3, proof: 4 },
+        fields: Extensions::default().with(Extension::Release, &vec![b'x'; length]),
+    };
+    let start = |length, relays| note(length).to_options(&vec![MemberId(9); relays]).map(|it| [it[0], it[1]]);
+    let guided = Query::NOTE | Query::GUIDED;
+    assert_eq!([start(3, 24), start(3, 25)], [Some([guided, 24]), Some([Query::NOTE, 0])]);
+    assert_eq!([start(99, 1), start(100, 0)], [Some([Query::NOTE, 0]), None]);
 }

@@ -10,10 +10,12 @@ use crate::ctl::output::{Report, list, table};
 use crate::failure::{Failure, Kind};
 use crate::metric::from_fixed;
 use crate::sim::attacks::Model;
-use crate::sim::search::{Case, Claim, DELTA, EPSILON, Search, Tally, rules};
+use crate::sim::search::{Case, Claim, DELTA, EPSILON, Search, Tally, Trial, rules};
 
 /// Cases between looks at the count. It is fixed, so the result does not depend on the cores.
 const BATCH: u64 = 64;
+/// A trial of liveness goes with one case in this many. It is odd, so the workers share the trials.
+const CASES_PER_TRIAL: u64 = 3;
 
 #[derive(Args)]
 pub struct Options {
@@ -51,13 +53,19 @@ impl Options {
 
         let mut report = report(&tally);
         let Some((claim, seed)) = failure(&tally) else { return report.print(json) };
-        let case = search.shrink(Case::random(seed, self.model), claim);
-        let route = search.witness(&case, claim);
-        report.text += &format!("\nThe smallest case found that breaks {}:\n{case}\n", name(claim));
-        report.text.extend(route.iter().map(|route| format!("route        {route:?}\n")));
-        report.json["failure"] = json!({
-            "claim": name(claim), "nodes": case.nodes, "case": case.to_string(), "route": route,
-        });
+        if claim == Claim::Liveness {
+            let trial = Trial::random(seed);
+            report.text += &format!("\nA trial that breaks liveness:\n{trial}\n");
+            report.json["failure"] = json!({"claim": name(claim), "case": trial.to_string()});
+        } else {
+            let case = search.shrink(Case::random(seed, self.model), claim);
+            let route = search.witness(&case, claim);
+            report.text += &format!("\nThe smallest case found that breaks {}:\n{case}\n", name(claim));
+            report.text.extend(route.iter().map(|route| format!("route        {route:?}\n")));
+            report.json["failure"] = json!({
+                "claim": name(claim), "nodes": case.nodes, "case": case.to_string(), "route": route,
+            });
+        }
         report.print(json)?;
         Err(Failure::new(Kind::Failed, format!("{} does not hold", name(claim))))
     }
@@ -68,6 +76,9 @@ impl Options {
             let mut tally = Tally::default();
             for seed in (first_seed..first_seed + BATCH).skip(worker).step_by(workers) {
                 tally.merge(search.examine(&Case::random(seed, self.model)));
+                if seed % CASES_PER_TRIAL == 0 {
+                    tally.merge(search.examine_liveness(seed));
+                }
             }
             tally
         };
@@ -84,6 +95,9 @@ impl Options {
 }
 
 fn report(tally: &Tally) -> Report {
+    let mut denials: Vec<_> = tally.denials.iter().map(|denial| denial.as_millis() as u64).collect();
+    denials.sort_unstable();
+    let percentile = |rank: usize| denials.get(denials.len().saturating_sub(1) * rank / 100).copied();
     let counts = [
         ("cases", "networks", tally.cases),
         ("discoveries", "discoveries", tally.discoveries),
@@ -96,6 +110,9 @@ fn report(tally: &Tally) -> Report {
             tally.through_adversary,
         ),
         ("tunnelled", "routes confirmed over a colluders' tunnel", tally.tunnelled),
+        ("liveness_trials", "trials of liveness", denials.len() as u64),
+        ("median_denial_ms", "  median time without a route, ms", percentile(50).unwrap_or(0)),
+        ("longest_denial_ms", "  longest, ms", percentile(100).unwrap_or(0)),
     ];
     let broken = |claim: &Claim| tally.broken.get(claim).map_or(0, |(count, _)| *count);
     let claims = Claim::value_variants().iter();

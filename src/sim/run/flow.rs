@@ -85,15 +85,7 @@ impl Flow {
         let now = world.now;
         while self.is_active(now) && start + gap.mul_f64(self.sent as f64) <= now {
             self.sent += 1;
-            world.originate(Packet {
-                source,
-                destination,
-                bytes,
-                purpose,
-                flow,
-                sent: now,
-                hops: 0,
-            });
+            world.originate(Packet { flow, ..Packet::new(now, (source, destination), bytes, purpose) });
         }
     }
 }

@@ -1,12 +1,15 @@
 //! A seeded search for a topology, a placement of adversaries and edits that break a guarantee.
 
 mod case;
+mod liveness;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use serde::Serialize;
 
 pub use case::{Case, DELTA, EPSILON, rules};
+pub use liveness::{LONGEST_DENIAL, Trial};
 
 use super::attacks::Model;
 use super::cast::Cast;
@@ -45,6 +48,8 @@ pub enum Claim {
     #[serde(rename = "invariant-5")]
     #[value(name = "invariant-5")]
     Invariant5,
+    /// One adversary cannot keep a pair from a route that delivers for over a minute
+    Liveness,
     /// Against independent adversaries, every discovered route is fresh (known to be false)
     #[serde(rename = "lemma-2")]
     #[value(name = "lemma-2")]
@@ -101,6 +106,8 @@ pub struct Tally {
     pub through_adversary: u64,
     /// Routes in use with a made-up link between colluders: the attack that is known to work.
     pub tunnelled: u64,
+    /// The longest time without a route that delivers, in each trial of liveness.
+    pub denials: Vec<Duration>,
     /// For each claim: how many routes broke it, and the lowest seed of a case with one.
     pub broken: BTreeMap<Claim, (u64, u64)>,
     pub worst: BTreeMap<(Aggregate, usize), Worst>,
@@ -133,6 +140,7 @@ impl Tally {
         self.confirmed += other.confirmed;
         self.through_adversary += other.through_adversary;
         self.tunnelled += other.tunnelled;
+        self.denials.extend(other.denials);
         other.broken.into_iter().for_each(|(claim, (count, seed))| self.note(claim, count, seed));
         other.worst.into_iter().for_each(|(key, worst)| self.note_worst(key, worst));
         other
@@ -200,6 +208,17 @@ impl Search {
 
     pub fn examine(&self, case: &Case) -> Tally {
         Tally::of(case, &case.play(&self.keyrings))
+    }
+
+    pub fn longest_denial(&self, trial: &Trial) -> Duration {
+        trial.longest_denial(&self.keyrings)
+    }
+
+    pub fn examine_liveness(&self, seed: u64) -> Tally {
+        let denial = self.longest_denial(&Trial::random(seed));
+        let mut tally = Tally { denials: vec![denial], ..Tally::default() };
+        tally.note(Claim::Liveness, u64::from(denial > LONGEST_DENIAL), seed);
+        tally
     }
 
     /// A route of this case that breaks the claim, where the claim is about routes.

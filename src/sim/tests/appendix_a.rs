@@ -184,14 +184,15 @@ fn step_4_2_the_successor_must_have_been_overheard() {
             other => agent.obey(other),
         });
         assert_eq!(world.lookup(0, 3), Err(LookupError::NoRoute));
+        world.run(LONGEST_WAIT);
         world.assert_refused(cheat - 1, Refusal::NotInForwardList);
         assert!(world.discovered(0).is_empty());
     }
 }
 
 #[test]
-fn step_4_2_an_early_reply_is_held_briefly() {
-    for (late_by, accepted) in [(590, true), (610, false)] {
+fn step_4_2_an_early_reply_is_held_for_as_long_as_its_query() {
+    for (late_by, accepted) in [(3900, true), (4010, false)] {
         let mut world = line(basic(), 4);
         let copy = world.intercept((0, 3), 2, pick!(Query));
         let frames = world.listen();
@@ -226,7 +227,7 @@ fn step_4_a_relay_passes_on_only_replies_to_what_it_relayed() {
     world.expect_refusal(3, 2, Message::Reply(other_prefix), Refusal::WrongPrefix);
     let no_ticket = Reply { tickets: vec![], ..reply.clone() };
     world.expect_refusal(3, 2, Message::Reply(no_ticket), Refusal::Malformed);
-    world.run(crate::srp::QUERY_LIFETIME);
+    world.run(LONGEST_WAIT);
     world.expect_refusal(3, 2, Message::Reply(reply), Refusal::UnknownQuery);
 }
 
@@ -239,7 +240,7 @@ fn step_4_5_a_changed_or_forged_reply_is_refused_and_ends_nothing() {
     world.expect_refusal(1, 0, Message::Reply(shortened.clone()), Refusal::BadReplyAuthenticator);
     let key = world.stations[1].keyring.key_to(id(0), Purpose::Reply).unwrap();
     let forged =
-        Reply { authenticator: reply_authenticator(&key, basic(), &shortened), ..shortened };
+        Reply { authenticator: reply_authenticator(&key, basic(), &shortened, false), ..shortened };
     world.expect_refusal(1, 0, Message::Reply(forged), Refusal::BadReplyAuthenticator);
 
     world.say(1, Some(0), Message::Reply(reply));
@@ -251,6 +252,7 @@ fn step_4_5_a_changed_or_forged_reply_is_refused_and_ends_nothing() {
 fn step_4_5_an_old_reply_does_not_answer_a_new_query() {
     let mut world = line(basic(), 3);
     let old = world.intercept((0, 2), 1, pick!(Reply));
+    world.run(LONGEST_WAIT);
     let new = world.intercept((0, 2), 1, pick!(Reply));
     world.expect_refusal(1, 0, Message::Reply(old.clone()), Refusal::UnknownQuery);
     let relabelled = Reply { id: new.id, ..old };
@@ -272,7 +274,7 @@ fn query_times(world: &mut World, span: u64) -> Vec<u64> {
 fn steps_5_1_and_5_2_reply_wait_doubles_to_its_maximum_and_resets_on_success() {
     let mut world = line(basic(), 3);
     world.withhold(2, pick!(Reply));
-    assert_eq!(query_times(&mut world, 6000), [0, 200, 600, 1400, 3000, 4600]);
+    assert_eq!(query_times(&mut world, 10_000), [0, 200, 600, 1400, 3000, 6200, 9400]);
     world.stations[2].adversary = None;
     world.lookup(0, 2).unwrap();
 
@@ -282,12 +284,16 @@ fn steps_5_1_and_5_2_reply_wait_doubles_to_its_maximum_and_resets_on_success() {
 }
 
 #[test]
-fn step_5_2_a_reply_after_the_conclusion_is_ignored() {
-    let mut world = world(basic(), &[&[0, 1, 3], &[0, 2, 3]]);
-    let late = world.intercept((0, 3), 2, pick!(Reply));
-    world.run(ms(250));
-    assert_eq!(world.discovered(0), [[0, 1, 3]]);
-    world.expect_refusal(2, 0, Message::Reply(late), Refusal::UnknownQuery);
+fn step_5_2_a_late_reply_counts_until_its_query_closes() {
+    for (late_by, accepted) in [(3900, true), (4000, false)] {
+        let mut world = world(basic(), &[&[0, 1, 3], &[0, 2, 3]]);
+        let late = world.intercept((0, 3), 2, pick!(Reply));
+        world.run(ms(late_by));
+        assert_eq!(world.discovered(0), [[0, 1, 3]]);
+        world.with_node(0, |node, now| node.handle_message(now, id(2), Message::Reply(late)));
+        assert_eq!(world.discovered(0).len(), 1 + usize::from(accepted));
+        assert_eq!(world.refusals(0, Refusal::UnknownQuery), u64::from(!accepted));
+    }
 }
 
 #[test]

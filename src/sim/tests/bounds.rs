@@ -1,7 +1,7 @@
 //! Invariant 8: every table has a cap, and a neighbour can fill only its own share.
 
 use super::rig::*;
-use crate::srp::{MAX_BACKLOG, MAX_QUERIES_PER_NEIGHBOR, QUERY_LIFETIME};
+use crate::srp::{LIGHT_BURST, MAX_BACKLOG, MAX_QUERIES_PER_NEIGHBOR, };
 
 #[test]
 fn a_flooder_starves_only_itself_however_far_away_and_whomever_it_names() {
@@ -38,51 +38,56 @@ fn a_flooder_starves_only_itself_however_far_away_and_whomever_it_names() {
 #[test]
 fn a_relay_passes_a_burst_on_at_once_and_then_keeps_its_pace() {
     let mut world = world(basic(), &[&[0, 1, 2], &[3]]);
-    let frames = world.listen();
-    for q in 0..1000 {
-        let query = world.query(0, 3, q, &[]);
-        world.say(0, None, Message::Query(query));
-    }
-    world.run(ms(5));
-    assert_eq!(said(&frames, 1, 2, pick!(Query)).len(), 200);
-    assert_eq!(world.refusals(1, Refusal::QueryBacklogFull) as usize, 800 - MAX_BACKLOG);
-    world.run(ms(2000));
-    assert_eq!(said(&frames, 1, 2, pick!(Query)).len(), 300);
-    assert_eq!(world.refusals(1, Refusal::QueryBacklogFull), 700);
+    world.run(ms(60_000));
+    let (frames, mut q) = (world.listen(), 0);
+    let mut relayed_of = |queries: u32, span: Duration| {
+        frames.take();
+        for _ in 0..queries {
+            q += 1;
+            let query = world.query(0, 3, q, &[]);
+            world.say(0, None, Message::Query(query));
+        }
+        world.run(span);
+        said(&frames, 1, 2, pick!(Query)).len()
+    };
+    assert_eq!(relayed_of(LIGHT_BURST, ms(5)), LIGHT_BURST as usize);
+    let each_second = [(); 10].map(|()| relayed_of(1000, ms(1000)));
+    assert!(each_second[8..].iter().all(|count| (160..170).contains(count)), "{each_second:?}");
+    let accounted = each_second.iter().sum::<usize>() + world.refusals(1, Refusal::QueryBacklogFull) as usize;
+    assert!((10_000 - MAX_BACKLOG..=10_000).contains(&accounted), "{accounted}");
 }
 
 #[test]
 fn replayed_frames_draw_only_so_many_acknowledgements() {
     let mut world = line(basic(), 2);
     let frames = world.listen();
-    world.say(1, Some(0), Message::Hello(0));
+    world.say(1, Some(0), hello());
     world.run(ms(1));
     let recorded = frames.borrow().iter().rfind(|it| it.from == 1).unwrap().frame.clone();
     world.run(ms(1000));
     let before = world.airtime.frames;
     (0..2000).for_each(|_| world.receive(0, mac(1), &recorded));
-    assert_eq!(world.airtime.frames - before, 128);
+    assert_eq!(world.airtime.frames - before, 32);
 }
 
 #[test]
 fn a_neighbour_that_floods_a_destination_fills_only_its_own_share() {
     let mut world = world(basic(), &[&[0, 1], &[3, 1]]);
     for round in 1..=2 {
-        for q in 0..1000 {
-            let query = world.query(3, 1, round * 1000 + q, &[]);
-            world.say(3, None, Message::Query(query));
+        for q in 0..MAX_QUERIES_PER_NEIGHBOR as u32 + 100 {
+            let query = Message::Query(world.query(3, 1, round * 10_000 + q, &[]));
+            world.with_node(1, |node, now| node.handle_message(now, id(3), query));
         }
         assert_eq!(world.rediscover(0, 1), Ok(vec![0, 1]));
-        let refused = world.refusals(1, Refusal::QueryTableFull) as usize;
-        assert_eq!(refused, round as usize * (1000 - MAX_QUERIES_PER_NEIGHBOR));
-        world.run(QUERY_LIFETIME);
+        assert_eq!(world.refusals(1, Refusal::QueryTableFull), u64::from(round) * 100);
+        world.run(LONGEST_WAIT);
     }
 }
 
 #[test]
 fn a_neighbours_messages_are_rate_limited_without_touching_anothers() {
     let mut world = world(basic(), &[&[0, 1, 2], &[3, 1]]);
-    (0..3000).for_each(|_| world.say(3, None, Message::Hello(0)));
+    (0..3000).for_each(|_| world.say(3, None, hello()));
     assert_eq!(world.lookup(0, 2), Ok(vec![0, 1, 2]));
     assert!(world.refusals(1, Refusal::RateLimited) > 1900);
 }
@@ -97,7 +102,7 @@ fn a_neighbour_fills_only_its_share_of_a_send_queue() {
         });
     }
     assert_eq!(world.refusals(1, Refusal::SendQueueFull), 100 - 32);
-    (0..100).for_each(|_| world.say(1, Some(0), Message::Hello(0)));
+    (0..100).for_each(|_| world.say(1, Some(0), hello()));
     assert_eq!(world.refusals(1, Refusal::SendQueueFull), 200 - 128);
 }
 
@@ -172,7 +177,7 @@ fn a_member_cannot_start_sessions_at_will() {
     for _ in 0..20 {
         world.restart(1);
         world.with_node(0, |node, now| node.handle_lookup(now, Target::Id(id(1)), true));
-        world.say(0, Some(1), Message::Hello(0));
+        world.say(0, Some(1), hello());
         world.run(ms(100));
     }
     world.assert_refused(0, Refusal::RateLimited);
@@ -228,40 +233,40 @@ fn a_neighbours_share_comes_back_one_query_at_a_time() {
         world.run(then);
         world.refusals(1, Refusal::QueryTableFull) - before
     };
-    assert_eq!(refused_of(0..2, QUERY_LIFETIME / 2), 0);
-    assert_eq!(refused_of(2..512, QUERY_LIFETIME / 2), 0);
-    assert_eq!(refused_of(512..522, Duration::ZERO), 8);
+    assert_eq!(refused_of(0..2, LONGEST_WAIT / 2), 0);
+    assert_eq!(refused_of(2..MAX_QUERIES_PER_NEIGHBOR as u32, LONGEST_WAIT / 2), 0);
+    assert_eq!(refused_of(10_000..10_010, Duration::ZERO), 8);
 }
 
 #[test]
-fn a_neighbour_can_call_for_only_so_many_hellos_and_no_faster_than_their_pace() {
+fn a_neighbour_on_a_wire_can_call_for_only_two_surveys_of_hellos() {
     let mut world = line(Metric::Etx.rules(), 2);
-    world.run(ms(30_000));
+    world.run(ms(60_000));
     let frames = world.listen();
-    let hellos = || said(&frames, 0, 1, pick!(Hello)).len();
-    for second in 1..=60 {
-        for _ in 0..10 {
-            world.say(1, Some(0), Message::Report(Report { reading: 1000, remeasure: true }));
-            world.run(ms(100));
-        }
-        assert!(second > 1 || (28..36).contains(&hellos()), "{} in the first second", hellos());
+    for reading in [1000, 500].repeat(300) {
+        let report = Report { reading, remeasure: true, extensions: Extensions::default() };
+        world.say(1, Some(0), Message::Report(report));
+        world.run(ms(100));
     }
-    // Three surveys, each begun when half of the last was left, and then the idle pace.
-    assert!((512..540).contains(&hellos()), "{}", hellos());
+    let hellos = said(&frames, 0, 1, pick!(Hello)).len();
+    assert!((320..380).contains(&hellos), "{hellos}");
 }
 
 #[test]
-fn unicasts_spend_a_neighbours_allowance_and_replays_of_them_do_not() {
+fn a_unicast_over_the_allowance_is_taken_later_and_replays_spend_none_of_it() {
     let mut world = line(basic(), 2);
     let frames = world.listen();
-    world.say(1, Some(0), Message::Hello(0));
+    world.say(1, Some(0), hello());
     world.run(ms(1));
     let recorded = frames.borrow().iter().rfind(|it| it.from == 1).unwrap().frame.clone();
     (0..2000).for_each(|_| world.receive(0, mac(1), &recorded));
     assert_eq!(world.refusals(0, Refusal::RateLimited), 0);
-    for _ in 0..15 {
-        (0..100).for_each(|_| world.say(1, Some(0), Message::Hello(0)));
-        world.run(ms(3));
-    }
+    // A correct node's pacer would not send this fast, so the allowance is spent by broadcasts.
+    (0..1100).for_each(|_| world.say(1, None, hello()));
+    world.say(1, Some(0), Message::Recall((pair(0, 1), [0; 16])));
+    world.run(ms(5));
+    assert_eq!(world.refusals(0, Refusal::UnknownQuery), 0);
+    world.run(ms(50));
+    world.assert_refused(0, Refusal::UnknownQuery);
     world.assert_refused(0, Refusal::RateLimited);
 }

@@ -44,7 +44,7 @@ fn a_route_whose_renewal_is_swallowed_is_replaced_or_given_up() {
             Event::Heard(_, Message::Commit(_)) => {}
             other => agent.obey(other),
         });
-        let lost = world.stream(0, 4, ms(13_000));
+        let lost = world.stream(0, 4, ms(18_000));
         assert_eq!(world.path(0, 4), detour.then(|| vec![0, 2, 3, 4]));
         assert_eq!(lost.is_zero(), detour);
     }

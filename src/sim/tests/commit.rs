@@ -151,7 +151,7 @@ fn a_relay_installs_only_on_its_successors_timely_confirm_of_the_pending_commit(
     world.expect_refusal(2, 1, Message::Confirm(short), Refusal::BadVoucher);
     world.cut(0, 1);
     // Node 1 accepted the commit three links ago.
-    world.run(ms(1000 - 3));
+    world.run(LONGEST_WAIT - ms(3));
     world.expect_refusal(2, 1, Message::Confirm(confirm), Refusal::UnknownCommit);
 }
 

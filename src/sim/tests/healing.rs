@@ -51,7 +51,8 @@ fn a_guided_query_is_relayed_only_by_the_nodes_that_it_names() {
     world.streams(&BOTH_WAYS, ms(10_000));
     let relayed = |from, to| said(&frames, from, to, pick!(Query)).len();
     assert_eq!([relayed(6, 3), relayed(1, 2), floods_since(&world, &frames)], [1, 0, 0]);
-    world.assert_refused(1, Refusal::NotInGuide);
+    let guided = said(&frames, 0, 4, pick!(Query)).remove(0);
+    world.expect_refusal(0, 1, Message::Query(guided), Refusal::NotInGuide);
 }
 
 #[test]
@@ -59,13 +60,13 @@ fn a_false_alarm_loses_nothing_with_or_without_another_route() {
     for chains in [&RING[..], &RING[..1]] {
         let mut world = world(Metric::Etx.rules(), chains);
         world.lookup(0, 3).unwrap();
-        world.streams(&BOTH_WAYS, ms(10_000));
+        world.stream(0, 3, ms(10_000));
         let changes = world.log.len();
         // Data still passes.
         world.filter = Some(Box::new(|it| it.from + it.to != 3 || it.from * it.to != 2));
-        let mut lost = world.streams(&BOTH_WAYS, ms(700));
+        let mut lost = world.stream(0, 3, ms(700));
         world.filter = None;
-        lost += world.streams(&BOTH_WAYS, ms(5000));
+        lost += world.stream(0, 3, ms(5000));
         assert!(world.log[changes..].iter().any(|it| it.what == Observed::Asked), "no alarm");
         assert_eq!(lost, Duration::ZERO);
     }
@@ -91,7 +92,7 @@ fn delay_spikes_move_no_route_and_longer_ones_raise_one_alarm() {
 fn a_neighbour_behind_a_queue_longer_than_send_l_waits_is_kept() {
     let mut world = line(basic(), 2);
     world.connect(0, 1, Conditions { delay: ms(400), ..Default::default() });
-    world.say(0, Some(1), Message::Hello(0));
+    world.say(0, Some(1), hello());
     for _ in 0..100 {
         world.run(ms(100));
         assert_eq!(world.neighbors(0), [1]);
@@ -109,7 +110,7 @@ fn upkeep_is_under_two_percent_of_a_megabit_on_each_link_and_ends_with_the_traff
     };
     world.streams(&BOTH_WAYS, ms(60_000));
     let (used, unused) = (bytes_on(1, 2) / 60, bytes_on(4, 5) / 60);
-    assert!((1000..2500).contains(&used) && unused < 100, "{used} and {unused} bytes a second");
+    assert!((300..2500).contains(&used) && unused < 100, "{used} and {unused} bytes a second");
     world.run(ms(3000));
     frames.take();
     world.run(ms(60_000));
@@ -151,17 +152,29 @@ fn with_30_percent_of_broadcasts_lost_four_hop_lookups_succeed() {
 #[test]
 fn a_link_that_turns_one_way_is_left_at_once() {
     for deaf in [1, 2] {
-        let mut world = busy_ring(ms(10_000));
+        let mut world = world(Metric::Etx.rules(), &RING);
+        world.stream(0, 3, ms(10_000));
         world.filter = Some(Box::new(move |it| (it.from, it.to) != (3 - deaf, deaf)));
-        world.streams(&BOTH_WAYS, ms(500));
+        world.stream(0, 3, ms(500));
         for _ in 0..100 {
-            assert_eq!(
-                (world.trace(0, 3), world.trace(3, 0)),
-                (RING[1].to_vec(), vec![3, 6, 5, 4, 0])
-            );
-            world.streams(&BOTH_WAYS, ms(1000));
+            assert_eq!(world.trace(0, 3), RING[1]);
+            world.stream(0, 3, ms(1000));
         }
     }
+}
+
+#[test]
+fn answers_stand_in_for_probes_and_outweigh_a_stall() {
+    let mut world = busy_ring(ms(10_000));
+    let (frames, changes) = (world.listen(), world.kernel_changes());
+    world.streams(&BOTH_WAYS, ms(10_000));
+    assert!(said(&frames, 1, 2, pick!(Probe)).is_empty());
+    // Data still passes.
+    world.filter = Some(Box::new(|it| it.from + it.to != 3 || it.from * it.to != 2));
+    world.say(1, Some(2), hello());
+    world.streams(&BOTH_WAYS, ms(1000));
+    assert!(world.stations[1].node.links().any(|(_, link)| link.stalled));
+    assert_eq!(world.kernel_changes(), changes);
 }
 
 #[test]

@@ -152,7 +152,7 @@ fn invariant_1_a_handshake_binds_the_key_the_nonces_and_the_mac_address() {
 fn invariant_1_a_response_must_come_now() {
     let (mut world, response) = half_shaken(&Cast::acquainted(2, Metric::Hops));
     // The challenge left at 1 ms.
-    world.run_until(crate::time::Time::ZERO + ms(2000));
+    world.run_until(crate::time::Time::ZERO + ms(8000));
     expect(&mut world, mac(2), &response, Refusal::BadHandshakeProof);
     world.run(ms(1));
     expect(&mut world, mac(1), &response, Refusal::StaleHandshake);
@@ -277,9 +277,9 @@ fn send_l_reports_failure_and_the_neighbour_then_goes() {
     world.lookup(0, 1).unwrap();
     world.cut(0, 1);
     world.ask(0, 1, true);
-    world.run(crate::link::SEND_TIMEOUT);
+    world.run(LONGEST_WAIT - ms(1));
     assert_eq!((world.path(0, 1), world.neighbors(0)), (Some(vec![0, 1]), vec![1]));
-    world.run(crate::link::SEND_TIMEOUT);
+    world.run(ms(1));
     assert_eq!((world.path(0, 1), world.neighbors(0)), (None, vec![]));
 }
 
@@ -290,7 +290,7 @@ fn a_one_way_link_makes_no_neighbour_and_ends_one() {
     fresh.connect(0, 1, Conditions::default());
     for mut world in [fresh, line(basic(), 2)] {
         world.filter = one_way();
-        world.run(ms(20_000));
+        world.run(ms(30_000));
         assert!(world.neighbors(0).is_empty() && world.neighbors(1).is_empty());
     }
 }

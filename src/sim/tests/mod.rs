@@ -1,5 +1,6 @@
 //! The protocol core under test. A test names the step or invariant that it is about.
 
+mod air;
 mod appendix_a;
 mod appendix_b;
 mod attacks;
@@ -13,7 +14,9 @@ mod gossip;
 mod healing;
 mod lemmas;
 mod link;
+mod notes;
 mod rig;
 mod routing;
 mod sessions;
+mod slow;
 mod vectors;

@@ -9,6 +9,7 @@ use crate::context::Outgoing;
 pub use crate::identity::{MemberId, Purpose, Tag};
 pub use crate::metric::{Aggregate, Measure, Metric, Rules};
 pub use crate::refusal::Refusal;
+pub use crate::round_trip::LONGEST_WAIT;
 pub use crate::sim::adversary::{Agent, Event};
 pub use crate::sim::attacks::Behaviour;
 pub use crate::sim::cast::{Cast, id, index, mac};
@@ -30,6 +31,11 @@ pub fn ids(nodes: &[usize]) -> Vec<MemberId> {
 
 pub fn pair(source: usize, destination: usize) -> Pair {
     Pair { source: id(source), destination: id(destination) }
+}
+
+/// A message that calls for nothing but its acknowledgement.
+pub fn hello() -> Message {
+    Message::Hello(Hello::default())
 }
 
 pub fn basic() -> Rules {
@@ -146,9 +152,7 @@ impl World {
         for _ in 0..span.as_millis() / 20 {
             let arrived = flows.iter().filter(|(from, to)| self.send_packet(*from, *to)).count();
             lost += if arrived < flows.len() { ms(20) } else { Duration::ZERO };
-            if self.now.as_millis() % 200 < 20 {
-                flows.iter().for_each(|(from, to)| self.report_traffic(*from, *to));
-            }
+            self.report_due_traffic();
             self.run(ms(20));
         }
         lost

@@ -81,12 +81,12 @@ fn a_restart_anywhere_on_the_route_heals_within_a_second() {
 }
 
 #[test]
-fn a_lookup_that_cannot_succeed_ends_in_three_seconds_and_the_floods_stop() {
+fn a_lookup_that_cannot_succeed_ends_in_four_seconds_and_the_floods_stop() {
     let mut world = world(etx(), &[&[0, 1], &[2]]);
     for (destination, error) in [(2, LookupError::NoRoute), (7, LookupError::UnknownMember)] {
         let asked = world.now;
         assert_eq!(world.lookup(0, destination), Err(error));
-        assert_eq!(world.now - asked, ms(3000));
+        assert_eq!(world.now - asked, LONGEST_WAIT);
     }
     let frames = world.listen();
     world.run(ms(10_000));
@@ -111,7 +111,7 @@ fn a_fresh_lookup_finds_a_better_route_and_notices_a_dead_one() {
 fn a_relay_whose_kernel_refuses_the_route_breaks_it() {
     let mut world = line(etx(), 3);
     world.lookup(0, 2).unwrap();
-    world.run(ms(3000));
+    world.run(LONGEST_WAIT);
     world.with_node(1, |node, now| node.handle_install_failure(now, pair(0, 2)));
     world.run(ms(10));
     assert_eq!((world.path(0, 2), world.trace(2, 0)), (None, vec![2, 1, 0]));
@@ -199,7 +199,7 @@ fn a_route_whose_metric_worsens_is_reviewed_once() {
     let mut world = world(Metric::Cost.rules(), &[&[0, 1, 4], &[0, 2, 3, 4]]);
     assert_eq!(world.lookup(0, 4), Ok(vec![0, 1, 4]));
     let hop = world.stations[4].node.links().next().unwrap().1.hop;
-    for (cost, path) in [(1500, &[0, 1, 4][..]), (5000, &[0, 2, 3, 4])] {
+    for (cost, path) in [(1600, &[0, 1, 4][..]), (5000, &[0, 2, 3, 4])] {
         world.with_node(4, |node, now| node.handle_reading(now, hop, cost));
         assert_eq!(upkeep(&mut world, 4, ms(10_000)).0, 1);
         assert_eq!(world.trace(0, 4), path);
@@ -223,15 +223,15 @@ fn a_neighbour_that_has_gone_takes_every_route_through_it_at_once() {
     world.lookup(0, 3).unwrap();
     world.lookup(1, 3).unwrap();
     world.cut(1, 2);
-    world.say(1, Some(2), Message::Hello(0));
-    world.run(ms(1210));
+    world.say(1, Some(2), hello());
+    world.run(LONGEST_WAIT + ms(10));
     assert_eq!((world.path(0, 3), world.path(1, 3)), (None, None));
     assert_eq!(world.stations[1].routes.keys().collect::<Vec<_>>(), [&pair(3, 0)]);
     assert_eq!(world.stations[1].node.transit_routes(), 1);
 }
 
 #[test]
-fn a_route_in_use_is_repaired_as_soon_as_send_l_fails_and_an_idle_one_is_not() {
+fn a_route_in_use_is_repaired_as_soon_as_its_link_stalls_and_an_idle_one_is_not() {
     for in_use in [true, false] {
         let mut world = world(basic(), &[&[0, 1, 2, 3], &[0, 4, 5, 6, 3]]);
         world.stream(0, 3, ms(25_000));
@@ -241,9 +241,9 @@ fn a_route_in_use_is_repaired_as_soon_as_send_l_fails_and_an_idle_one_is_not() {
             world.send_packet(0, 3);
             world.report_traffic(0, 3);
         } else {
-            world.say(1, Some(2), Message::Hello(0));
+            world.say(1, Some(2), hello());
         }
-        world.run(ms(if in_use { 650 } else { 2000 }));
+        world.run(ms(if in_use { 650 } else { 4100 }));
         let route = world.stations[0].node.routes().next();
         assert_eq!(route.map(|it| (it.destination(), it.path.len())), in_use.then_some((id(3), 5)));
     }

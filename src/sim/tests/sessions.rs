@@ -4,6 +4,7 @@ use super::rig::*;
 use crate::action::{Action, Hop, Port};
 use crate::identity::Keyring;
 use crate::node::Node;
+use crate::pacer::Carrier;
 use crate::time::Time;
 
 fn frame_from(keyring: &Keyring, sender: usize, body: Body<'_>) -> Vec<u8> {
@@ -51,16 +52,16 @@ fn an_outsider_draws_only_so_many_handshake_frames() {
     let challenges = |senders: std::ops::Range<usize>| {
         senders.flat_map(|it| vec![(it, forged_challenge(&cast.keyrings[it], 0)); 20])
     };
-    assert_eq!(answers(&mut alone(), hellos(1..2)), 8);
-    assert_eq!(answers(&mut alone(), hellos(1..80)), 512);
-    assert_eq!(answers(&mut alone(), challenges(1..2)), 8);
-    assert_eq!(answers(&mut alone(), challenges(1..80)), 512);
+    assert_eq!(answers(&mut alone(), hellos(1..2)), 4);
+    assert_eq!(answers(&mut alone(), hellos(1..80)), 79 * 4);
+    assert_eq!(answers(&mut alone(), challenges(1..2)), 4);
+    assert_eq!(answers(&mut alone(), challenges(1..80)), 79 * 4);
 
     let mut world = alone();
     for strangers in [100..200, 200..300] {
-        assert_eq!(answers(&mut world, hellos(strangers)), 128);
+        assert_eq!(answers(&mut world, hellos(strangers)), 64 * 4);
         assert_eq!(world.stations[0].node.open_handshakes(), 64);
-        world.run(ms(2000));
+        world.run(ms(8000));
     }
 }
 
@@ -103,9 +104,9 @@ fn a_stream_of_readings_keeps_one_report_in_the_queue_and_no_dead_link_up() {
     for reading in 1..=200 {
         world.with_node(0, |node, now| node.handle_reading(now, hop, reading));
     }
-    world.say(0, Some(1), Message::Hello(0));
+    world.say(0, Some(1), hello());
     assert_eq!(world.refusals(0, Refusal::SendQueueFull), 0);
-    for reading in 1..=130 {
+    for reading in 1..=410 {
         world.with_node(0, |node, now| node.handle_reading(now, hop, reading));
         world.run(ms(10));
     }
@@ -151,7 +152,7 @@ impl Cabled {
             .map(|n| Node::new(cast.keyrings[n].clone(), Metric::Cost.rules(), [n as u8; 32]));
         for (n, node) in nodes.iter_mut().enumerate() {
             (0..2)
-                .for_each(|port| node.handle_port_up(Time::ZERO, Port(port), mac(n), 1000 << port));
+                .for_each(|port| node.handle_port_up(Time::ZERO, Hop { port: Port(port), mac: mac(n) }, Carrier::Wire, 1000 << port));
             node.handle_timeout(Time::ZERO);
         }
         let mut cabled = Self { nodes, told: Vec::new() };
