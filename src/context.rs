@@ -16,6 +16,11 @@ use crate::ticket::TicketOffice;
 use crate::time::Time;
 use crate::wire::{Broadcast, Features, Message, Ticket, Uplinks};
 
+/// A query's frame without its tags, a few hops from its source.
+pub const QUERY_BYTES: usize = 90;
+/// The most neighbours that a relay's jitter makes room for.
+const MAX_CONTENDERS: usize = 16;
+
 /// The chance that a broadcast each way crosses a link, in thousandths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delivery(pub u32);
@@ -167,6 +172,12 @@ impl Context {
         self.pacers.values().map(value).max().unwrap_or_default()
     }
 
+    /// Time for the other neighbours of a query's sender to rebroadcast it, one after another.
+    pub fn relay_window(&self) -> Duration {
+        let contenders = self.neighbors.len().saturating_sub(2).min(MAX_CONTENDERS) as u32;
+        self.slowest(|pacer| pacer.broadcast_airtime(QUERY_BYTES)) * contenders
+    }
+
     pub fn is_on_air(&self) -> bool {
         self.pacers.values().any(|pacer| pacer.carrier != Carrier::Wire)
     }
@@ -188,7 +199,8 @@ impl Context {
             self.pacers.get(&link.hop.port).is_some_and(|pacer| pacer.carrier != Carrier::Wire)
         };
         let bypasses = |(via, link): (&MemberId, &Neighbor)| {
-            link.is_strong() && self.audiences.get(via).is_some_and(|it| it.has_strong_link_to(neighbor))
+            link.is_strong()
+                && self.audiences.get(via).is_some_and(|it| it.has_strong_link_to(neighbor))
         };
         self.neighbors.get(&neighbor).is_some_and(|link| is_radio(link) && !link.is_strong())
             && self.neighbors.iter().any(bypasses)

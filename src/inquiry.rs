@@ -89,6 +89,9 @@ impl Inquiries {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.0.values().flat_map(|inquiry| inquiry.retry.into_iter().chain([inquiry.gives_up])).min()
+        self.0
+            .values()
+            .flat_map(|inquiry| inquiry.retry.into_iter().chain([inquiry.gives_up]))
+            .min()
     }
 }

@@ -105,7 +105,17 @@ fn airtime(bytes: usize, kilobits: u32) -> Duration {
 impl Pacer {
     pub fn new(now: Time, carrier: Carrier) -> Self {
         let (total, peak, classes) = Default::default();
-        Self { carrier, crowd: 1, prospects: 0, is_meeting: false, tag_bytes: 0, total, peak, classes, forming_until: now + FORMING_TIME }
+        Self {
+            carrier,
+            crowd: 1,
+            prospects: 0,
+            is_meeting: false,
+            tag_bytes: 0,
+            total,
+            peak,
+            classes,
+            forming_until: now + FORMING_TIME,
+        }
     }
 
     /// The airtime of a broadcast that has this many bytes besides its tags.
@@ -134,7 +144,9 @@ impl Pacer {
     /// once, and so that a neighbour cannot use up our share by sending us messages.
     /// The radio is expected to send each of them `attempts` times, and slowly after the first.
     pub fn exchange_airtime(&self, bytes: usize, is_slow: bool, attempts: f64) -> Duration {
-        let both = |is_slow| self.unicast_airtime(bytes, is_slow) + self.unicast_airtime(ACK_BYTES, is_slow);
+        let both = |is_slow| {
+            self.unicast_airtime(bytes, is_slow) + self.unicast_airtime(ACK_BYTES, is_slow)
+        };
         both(is_slow) + both(true).mul_f64(attempts.clamp(1.0, MOST_ATTEMPTS) - 1.0)
     }
 
@@ -209,7 +221,7 @@ impl Pacer {
         if class == Class::Surplus {
             cost *= 2;
         }
-        if now < self.forming_until {
+        if now < self.forming_until && self.carrier != Carrier::Wire {
             cost /= 2;
         }
         self.total = self.total.max(now) + cost;

@@ -143,7 +143,9 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Route { destination, fresh } => {
             queries::ask(&socket, Request::Route { destination, fresh }, queries::route)?
         }
-        Command::Version { member } => queries::ask(&socket, Request::Version { member }, queries::version)?,
+        Command::Version { member } => {
+            queries::ask(&socket, Request::Version { member }, queries::version)?
+        }
         Command::Routes => queries::ask(&socket, Request::Routes, queries::routes)?,
         Command::Status => queries::ask(&socket, Request::Status, queries::status)?,
         Command::Neighbors => queries::ask(&socket, Request::Neighbors, queries::neighbors)?,

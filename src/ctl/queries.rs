@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 use super::client;
 use super::output::{Report, list, table};
 use crate::control::{
-    MemberEntry, MemberVersion, NeighborEntry, Published, Reloaded, Request, RouteEntry, RouteMetric, Status,
+    MemberEntry, MemberVersion, NeighborEntry, Published, Reloaded, Request, RouteEntry,
+    RouteMetric, Status,
 };
 use crate::failure::{Failure, Kind};
 use crate::metric::Metric;

@@ -19,7 +19,12 @@ impl Router {
                     interface.queue_counts(&mut self.host);
                 }
                 let warnings = self.store.warnings().into_iter().chain(self.trouble.clone());
-                Response::of(Ok(views::status(self.now(), &self.node, &self.interfaces, warnings.collect())))
+                Response::of(Ok(views::status(
+                    self.now(),
+                    &self.node,
+                    &self.interfaces,
+                    warnings.collect(),
+                )))
             }
             Request::Neighbors => Response::of(Ok(views::neighbors(&self.node, &self.interfaces))),
             Request::Members => Response::of(Ok(views::members(&self.node))),

@@ -348,7 +348,8 @@ impl Interface {
             // It only settles a tie between two links to one neighbour, where a cable should win.
             _ => self.config.cost.map_or(ONE + u32::from(self.cell.is_some()), |cost| cost.0),
         };
-        let carrier = self.broadcast_rate().and_then(NonZeroU32::new).map_or(Carrier::Wire, Carrier::Air);
+        let carrier =
+            self.broadcast_rate().and_then(NonZeroU32::new).map_or(Carrier::Wire, Carrier::Air);
         node.handle_port_up(now, Hop { port: self.port, mac }, carrier, reading);
         info!(interface = self.name(), %mac, detail = self.status(0).detail, "interface up");
         Ok(())

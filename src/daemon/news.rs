@@ -107,7 +107,10 @@ impl News {
                 debug!(?path, "route discovered");
                 return None;
             }
-            Action::Transmit(..) | Action::Resolved(..) | Action::Count(_) | Action::Described(..) => return None,
+            Action::Transmit(..)
+            | Action::Resolved(..)
+            | Action::Count(_)
+            | Action::Described(..) => return None,
         })
     }
 }

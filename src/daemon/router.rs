@@ -152,10 +152,17 @@ impl Router {
     fn report_traffic(&mut self, now: Time) {
         let counted = self.host.usage.poll(now, self.node.traffic_interval());
         let mut queue_loss = BTreeMap::new();
-        for (to, mut traffic) in self.tolerate("read the packet counters", counted).unwrap_or_default() {
-            let port = self.node.first_hop(to).map(|hop| hop.port).filter(|_| traffic.sent.packets > 1);
-            if let Some((port, interface)) = port.and_then(|it| Some((it, self.interfaces.get_mut(&it)?))) {
-                let loss = queue_loss.entry(port).or_insert_with(|| interface.take_queue_loss(&mut self.host));
+        for (to, mut traffic) in
+            self.tolerate("read the packet counters", counted).unwrap_or_default()
+        {
+            let port =
+                self.node.first_hop(to).map(|hop| hop.port).filter(|_| traffic.sent.packets > 1);
+            if let Some((port, interface)) =
+                port.and_then(|it| Some((it, self.interfaces.get_mut(&it)?)))
+            {
+                let loss = queue_loss
+                    .entry(port)
+                    .or_insert_with(|| interface.take_queue_loss(&mut self.host));
                 traffic.sent = traffic.sent.scaled(1.0 - *loss);
             }
             self.node.handle_traffic(now, to, traffic);

@@ -80,7 +80,11 @@ impl Usage {
     }
 
     /// The traffic with each route's destination since the last poll. The next is due after `interval`.
-    pub fn poll(&mut self, now: Time, interval: Duration) -> Result<Vec<(MemberId, Traffic)>, Error> {
+    pub fn poll(
+        &mut self,
+        now: Time,
+        interval: Duration,
+    ) -> Result<Vec<(MemberId, Traffic)>, Error> {
         let next = |it: &Watched| if it.routed { now + interval } else { it.until };
         self.due = self.watched.values().map(next).min().map(|it| it.max(now + interval));
         self.watched.retain(|member, watched| {

@@ -9,7 +9,8 @@ use super::interface::{Interface, Interfaces};
 use super::layout::beats_grant;
 use crate::action::{Description, LookupError, Port, Target};
 use crate::control::{
-    ControlAirtime, InterfaceStatus, MemberVersion, KnownLink, MemberEntry, NeighborEntry, RouteEntry, RouteMetric, Status, Topology,
+    ControlAirtime, InterfaceStatus, KnownLink, MemberEntry, MemberVersion, NeighborEntry,
+    RouteEntry, RouteMetric, Status, Topology,
 };
 use crate::failure::{Failure, Kind};
 use crate::identity::MemberId;
@@ -46,7 +47,12 @@ fn interface_status(now: Time, node: &Node, port: Port, interface: &Interface) -
     }
 }
 
-pub fn status(now: Time, node: &Node, interfaces: &Interfaces, mut warnings: Vec<String>) -> Status {
+pub fn status(
+    now: Time,
+    node: &Node,
+    interfaces: &Interfaces,
+    mut warnings: Vec<String>,
+) -> Status {
     let (keyring, network) = (node.keyring(), node.keyring().network());
     if keyring.roster().member(keyring.me()).map(|it| it.key)
         != Some(keyring.credentials().certificate.key)
@@ -61,7 +67,10 @@ pub fn status(now: Time, node: &Node, interfaces: &Interfaces, mut warnings: Vec
         address6: network.address6(keyring.me()),
         network: network.name.clone(),
         metric: network.metric,
-        interfaces: interfaces.iter().map(|(port, it)| interface_status(now, node, *port, it)).collect(),
+        interfaces: interfaces
+            .iter()
+            .map(|(port, it)| interface_status(now, node, *port, it))
+            .collect(),
         members: keyring.roster().members().count(),
         gateway,
         gateway6,
@@ -114,7 +123,12 @@ pub fn version(
         return Err(Failure::new(Kind::Failed, cause));
     };
     let version = release.unwrap_or_else(|| FIRST_RELEASE.to_owned());
-    Ok(MemberVersion { name, address: member.address(), version, features: feature_names(features) })
+    Ok(MemberVersion {
+        name,
+        address: member.address(),
+        version,
+        features: feature_names(features),
+    })
 }
 
 pub fn members(node: &Node) -> Vec<MemberEntry> {

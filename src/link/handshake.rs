@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::proof::{End, handshake_proof, session_key};
 use super::encode;
+use super::proof::{End, handshake_proof, session_key};
 use super::prospects::Prospects;
 use crate::action::{Action, Hop, Port};
 use crate::budget::{Budget, Shares};
@@ -25,7 +25,6 @@ const NONCE_LIFETIME: Duration = LONGEST_WAIT.saturating_mul(2);
 const FRAMES_PER_PEER: Budget = Budget::new(4, Duration::from_millis(250));
 /// Open challenges to senders that have shown no certificate. Anyone in range can cause those.
 const MAX_STRANGERS: usize = 64;
-
 
 /// A finished handshake.
 pub struct Agreement {

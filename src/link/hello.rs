@@ -22,7 +22,7 @@ const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
 /// A hello's frame without its tags.
 pub const HELLO_BYTES: usize = 40;
 /// Hellos in a survey: enough to measure a link's loss to a few percent.
-const SURVEY_LENGTH: u32 = 160;
+const SURVEY_LENGTH: u32 = 256;
 
 pub struct HelloSchedule {
     periodic: Time,
@@ -41,12 +41,19 @@ pub fn periodic_interval(pacer: &Pacer) -> Duration {
 fn shortest_interval(pacer: &Pacer) -> Duration {
     let paced = pacer.time_to_earn(pacer.broadcast_airtime(HELLO_BYTES));
     // Hellos that collide with a crowd's handshakes would make its links read as lossy.
-    paced.max(challenge_interval(pacer) * 2).max(GAP_PER_NEIGHBOR * pacer.crowd.saturating_sub(1).max(2))
+    paced
+        .max(challenge_interval(pacer) * 2)
+        .max(GAP_PER_NEIGHBOR * pacer.crowd.saturating_sub(1).max(2))
 }
 
 impl HelloSchedule {
     pub fn new(now: Time) -> Self {
-        Self { periodic: now, extra: Some((now, GAP_PER_NEIGHBOR)), survey_left: 0, surveys: Budget::new(2, Duration::from_secs(120)) }
+        Self {
+            periodic: now,
+            extra: Some((now, GAP_PER_NEIGHBOR)),
+            survey_left: 0,
+            surveys: Budget::new(2, Duration::from_secs(120)),
+        }
     }
 
     pub fn due(&self, pacer: &Pacer) -> Time {
@@ -83,7 +90,8 @@ impl HelloSchedule {
         // They slow down gently, since each is one more sample of a new link's loss.
         self.survey_left = self.survey_left.saturating_sub(1);
         let eighths = if self.survey_left > 0 { 8 } else { 9 };
-        let next = self.extra.map(|(_, interval)| (interval * eighths / 8).max(shortest_interval(pacer)));
+        let next =
+            self.extra.map(|(_, interval)| (interval * eighths / 8).max(shortest_interval(pacer)));
         self.extra = next.filter(|next| *next < longest).map(|next| (after(next), next));
     }
 }

@@ -53,7 +53,8 @@ impl Interface {
         self.counter += 1;
         let (counter, digest) = (self.counter, sha256(&[message]));
         let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
-        let (strong, weak): (Vec<_>, Vec<_>) = self.sessions.values().partition(|it| it.is_strong());
+        let (strong, weak): (Vec<_>, Vec<_>) =
+            self.sessions.values().partition(|it| it.is_strong());
         let mut tags: Vec<_> = strong.into_iter().chain(weak).map(tag).collect();
         let capacity = Broadcast::capacity(message.len()).max(1);
         let split = tags.len() > capacity;
@@ -88,7 +89,8 @@ impl Interface {
     pub fn excuse_common_loss(&mut self, cx: &mut Context) {
         let reliable = || self.sessions.values().filter(|session| session.loss.was_reliable());
         let missing = reliable().filter(|session| session.loss.is_missing()).count();
-        if cx.pacer(self.port).carrier != Carrier::Wire && missing >= 2.max(reliable().count() / 3) {
+        if cx.pacer(self.port).carrier != Carrier::Wire && missing >= 2.max(reliable().count() / 3)
+        {
             self.sessions.values_mut().for_each(|session| session.loss.excuse(cx.now));
         }
     }

@@ -57,7 +57,16 @@ pub struct Loss {
 impl Loss {
     pub fn new(now: Time) -> Self {
         let (window, hello_interval) = (Window::default(), USUAL_INTERVAL);
-        Self { window, relevant: WIDTH, age: 0, hello_interval, last_broadcast: now, missed: 0, excused_until: Time::ZERO, skipped: 0 }
+        Self {
+            window,
+            relevant: WIDTH,
+            age: 0,
+            hello_interval,
+            last_broadcast: now,
+            missed: 0,
+            excused_until: Time::ZERO,
+            skipped: 0,
+        }
     }
 
     /// Call only for an authenticated broadcast that is no replay.
@@ -71,9 +80,14 @@ impl Loss {
         self.age = self.age.saturating_add(if self.age == 0 { 1 } else { advance });
         self.window.record(counter);
         (self.last_broadcast, self.missed) = (now, 0);
-        self.relevant = WIDTH.min(self.relevant + advance).min(self.age - (self.age / 3).min(EARLY));
-        let share = self.sample().share();
-        let changed = |count: &u32| self.latest(*count).contradicts(share, 3.0);
+        self.relevant =
+            WIDTH.min(self.relevant + advance).min(self.age - (self.age / 3).min(EARLY));
+        let all = self.sample();
+        let changed = |count: &u32| {
+            // The latest are part of all, so they differ from it less the larger a part they are.
+            let part = f64::from(*count) / f64::from(all.sent);
+            part <= 0.5 && self.latest(*count).contradicts(all.share(), 3.0 * (1.0 - part).sqrt())
+        };
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
     }
 

@@ -81,6 +81,8 @@ impl Link {
         if let Some(session) = self.session_at(hop) {
             session.quality.set_given(reading);
             session.measure(cx.now);
+            let peer = session.peer;
+            self.publish(cx, peer);
             self.send_due(cx, hop.port);
         }
     }

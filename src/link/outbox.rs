@@ -53,7 +53,8 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(carrier: Carrier) -> Self {
-        let least_timeout = if carrier == Carrier::Wire { LEAST_TIMEOUT } else { LEAST_TIMEOUT_ON_AIR };
+        let least_timeout =
+            if carrier == Carrier::Wire { LEAST_TIMEOUT } else { LEAST_TIMEOUT_ON_AIR };
         Self { least_timeout, ..Self::default() }
     }
 
@@ -65,7 +66,15 @@ impl Outbox {
 
     pub fn push(&mut self, now: Time, message: Message, payer: MemberId, class: Class) {
         let (counter, tries) = (None, 0);
-        self.waiting.push_back(Waiting { message, payer, class, counter, tries, since: now, due: now });
+        self.waiting.push_back(Waiting {
+            message,
+            payer,
+            class,
+            counter,
+            tries,
+            since: now,
+            due: now,
+        });
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Waiting> {
@@ -82,14 +91,18 @@ impl Outbox {
 
     /// After how long an acknowledgement is overdue.
     pub fn timeout(&self) -> Duration {
-        self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(self.least_timeout, LONGEST_TIMEOUT)
+        self.round_trip
+            .timeout()
+            .unwrap_or(FIRST_TIMEOUT)
+            .clamp(self.least_timeout, LONGEST_TIMEOUT)
     }
 
     /// The messages that only time or the pacer holds back, each with its index and when it is due.
     pub fn sendable(&self) -> impl Iterator<Item = (usize, &Waiting, Time)> {
         let open = self.in_flight() < MAX_IN_FLIGHT;
         let all = self.waiting.iter().enumerate();
-        all.filter(move |(_, it)| open || it.counter.is_some()).map(|(index, it)| (index, it, it.due))
+        all.filter(move |(_, it)| open || it.counter.is_some())
+            .map(|(index, it)| (index, it, it.due))
     }
 
     /// Notes a try of the message at `index`. Each waits longer than the last: half as long again
@@ -103,7 +116,8 @@ impl Outbox {
             self.counter
         });
         let growth = if waiting.class == Class::Route { 1.5 } else { 3.0 };
-        waiting.due = now + timeout.mul_f64(libm::pow(growth, waiting.tries.into())).min(LONGEST_WAIT);
+        waiting.due =
+            now + timeout.mul_f64(libm::pow(growth, waiting.tries.into())).min(LONGEST_WAIT);
         waiting.tries += 1;
         self.unanswered += 1;
         (counter, waiting)

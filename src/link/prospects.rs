@@ -63,7 +63,8 @@ impl Prospects {
     }
 
     fn admits(&mut self, cx: &Context, sender: MemberId, frame: &Broadcast<'_>) -> bool {
-        let is_good = |id| cx.neighbors.get(id).is_some_and(|it| it.delivery.share() >= 0.5 && !it.stalled);
+        let is_good =
+            |id| cx.neighbors.get(id).is_some_and(|it| it.delivery.share() >= 0.5 && !it.stalled);
         let within_two_hops = frame.tags.iter().any(|(receiver, _)| is_good(receiver));
         let has_choice = within_two_hops || (cx.is_on_air() && self.waiting.len() > 1);
         if !has_choice || cx.keyring.roster().member(sender).is_none() {

@@ -11,7 +11,7 @@ use crate::metric::{LinkMetric, Measure, Metric, ONE, from_fixed, to_fixed};
 /// The delivery ratio below which all links count as equally bad.
 const WORST_DELIVERY: f64 = 0.05;
 /// A delivery ratio is reported when the broadcasts counted put it this many standard deviations
-/// from the last one reported, and the difference is at least `LEAST_STEP`.
+/// from the last one reported or are four times as many, and the difference is at least `LEAST_STEP`.
 const DEVIATIONS: f64 = 1.5;
 const LEAST_STEP: f64 = 0.04;
 /// The least delivery ratio of a link that counts as losing nothing, in thousandths.
@@ -24,6 +24,8 @@ pub struct Quality {
     measure: Measure,
     /// The reading that we last reported.
     ours: u32,
+    /// How many broadcasts that reading rests on.
+    counted: u32,
     /// The host's latest reading, for the metrics that do not count loss.
     given: u32,
     /// The neighbour's reading, and the counter of the frame that brought it.
@@ -34,7 +36,7 @@ impl Quality {
     /// `given` is the host's reading, for the metrics that do not count loss.
     pub fn new(measure: Measure, given: u32) -> Self {
         let ours = if counts_loss(measure) { ONE } else { given };
-        Self { measure, ours, given, theirs: None }
+        Self { measure, ours, counted: 0, given, theirs: None }
     }
 
     pub fn reading(&self) -> u32 {
@@ -76,19 +78,24 @@ impl Quality {
 
     pub fn set_given(&mut self, given: u32) {
         self.given = given;
+        // In the paper's model each end goes by its own value alone.
+        if self.measure == Measure::Given {
+            self.ours = given;
+        }
     }
 
     /// Whether our reading has moved by more than noise since we reported it.
     pub fn is_outdated(&self, broadcasts: Sample) -> bool {
         match self.measure {
-            Measure::Reported(Metric::Hops) => false,
+            Measure::Reported(Metric::Hops) | Measure::Given => false,
             Measure::Reported(Metric::Bandwidth) => self.given.abs_diff(self.ours) > self.ours / 4,
-            Measure::Reported(Metric::Cost) | Measure::Given => self.given != self.ours,
+            Measure::Reported(Metric::Cost) => self.given != self.ours,
             Measure::Reported(Metric::Etx | Metric::Reliability) => {
                 let reported = from_fixed(self.ours);
                 let moved = (broadcasts.share() - reported).abs() >= LEAST_STEP;
+                let is_surer = broadcasts.sent >= 4 * self.counted.max(CLEAN_RUN);
                 let clean = broadcasts.arrived == broadcasts.sent && broadcasts.sent >= CLEAN_RUN;
-                (moved && broadcasts.contradicts(reported, DEVIATIONS))
+                (moved && (is_surer || broadcasts.contradicts(reported, DEVIATIONS)))
                     || (clean && self.ours != ONE)
             }
         }
@@ -97,8 +104,9 @@ impl Quality {
     /// The reading for a report that leaves now. From here on it is our half of the metric.
     pub fn update(&mut self, broadcasts: Sample) -> u32 {
         if self.is_outdated(broadcasts) {
-            let counted = to_fixed(broadcasts.share());
-            self.ours = if counts_loss(self.measure) { counted } else { self.given };
+            self.counted = broadcasts.sent;
+            self.ours =
+                if counts_loss(self.measure) { to_fixed(broadcasts.share()) } else { self.given };
         }
         self.ours
     }

@@ -27,14 +27,21 @@ impl Link {
         require(hop.mac.is_unicast(), Refusal::WrongMac)?;
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
         let is_broadcast = matches!(body, Body::Broadcast(_));
-        interface.gauge.note_heard(cx.now, cx.pacer(hop.port).frame_airtime(bytes.len(), is_broadcast));
+        interface
+            .gauge
+            .note_heard(cx.now, cx.pacer(hop.port).frame_airtime(bytes.len(), is_broadcast));
         let received = self.open(cx, (sender, hop), body);
         self.publish(cx, sender);
         self.send_due(cx, hop.port);
         Ok(received?.map(|message| (sender, message)))
     }
 
-    fn open(&mut self, cx: &mut Context, (sender, hop): (MemberId, Hop), body: Body<'_>) -> Received {
+    fn open(
+        &mut self,
+        cx: &mut Context,
+        (sender, hop): (MemberId, Hop),
+        body: Body<'_>,
+    ) -> Received {
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
         let session = interface.sessions.get(&sender);
         let known = session.is_some_and(|session| session.hop == hop);

@@ -17,7 +17,9 @@ use crate::identity::{MacKey, MemberId, Tag};
 use crate::pacer::{Carrier, Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::time::{Time, earliest};
-use crate::wire::{Ack, Body, Broadcast, Extension, Extensions, Features, Message, Report, Unicast};
+use crate::wire::{
+    Ack, Body, Broadcast, Extension, Extensions, Features, Message, Report, Unicast,
+};
 
 /// The neighbour is gone when Send_L gives up, if this many tries in a row have had no answer.
 const FATAL_TRIES: u32 = 4;

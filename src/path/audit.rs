@@ -207,7 +207,7 @@ impl Audit {
         let answered = self.answers.are_usual() && urgency == Urgency::Usual;
         // The first packets may only have been held, and released together.
         let busy = self.start.is_some()
- && packets > 1
+            && packets > 1
             && elapsed.as_millis() <= BUSY_GAP.as_millis() * u128::from(packets)
             && steady;
         // The tally doubles as a probe: a link that does not acknowledge it is reported.

@@ -84,7 +84,8 @@ impl Options {
             it.provenance == Provenance::Reply && it.learned > attempt.sent + it.round_trip
         };
         let is_rival = |it: &Candidate| {
-            (it.path != *path || has_overtaken(it)) && self.suspects.on(&it.path) <= self.suspects.on(path)
+            (it.path != *path || has_overtaken(it))
+                && self.suspects.on(&it.path) <= self.suspects.on(path)
         };
         let rivals = self.candidates.iter().enumerate().filter(|(_, it)| is_rival(it));
         let (index, _) = rivals.min_by_key(|(_, candidate)| self.rank(candidate, now))?;
@@ -124,7 +125,9 @@ impl Options {
     /// On a radio that takes much air, and a single late confirm or early break is likely innocent.
     pub fn calls_for_thoroughness(&self, cx: &Context) -> bool {
         let innocent = u64::from(cx.is_on_air());
-        self.suspects.most() > innocent || self.losses.any_proven() || self.losses.count() > innocent
+        self.suspects.most() > innocent
+            || self.losses.any_proven()
+            || self.losses.count() > innocent
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {

@@ -31,7 +31,13 @@ pub struct Origin {
 impl Origin {
     pub fn new(cx: &mut Context) -> Self {
         let epoch = u64::from_be_bytes(cx.random());
-        Self { epoch, sequence: 0, plans: BTreeMap::new(), changed: BTreeSet::new(), resume_at: None }
+        Self {
+            epoch,
+            sequence: 0,
+            plans: BTreeMap::new(),
+            changed: BTreeSet::new(),
+            resume_at: None,
+        }
     }
 
     pub fn route(&self, destination: MemberId) -> Option<&Route> {
@@ -130,7 +136,7 @@ impl Origin {
     }
 
     fn offer(&mut self, cx: &Context, candidate: Candidate) {
-        self.plan(cx, candidate.path[candidate.path.len() - 1]).offer(cx.now, candidate);
+        self.plan(cx, candidate.path[candidate.path.len() - 1]).offer(cx, candidate);
     }
 
     /// A confirm that fails changes nothing: the real one may follow.

@@ -87,6 +87,7 @@ pub struct Plan {
     next_spare_check: Time,
     /// The path of the destination's own route to this node, this node first.
     return_path: Vec<MemberId>,
+    commit_after: Time,
     /// No flood begins before then, unless a review is due.
     flood_after: Time,
     /// The relays of a route that has expired.
@@ -112,6 +113,7 @@ impl Plan {
             review_due: false,
             next_spare_check: Time::ZERO,
             return_path: Vec::new(),
+            commit_after: Time::ZERO,
             flood_after: Time::ZERO,
             known_way: None,
             remember_until: Time::ZERO,
@@ -205,7 +207,8 @@ impl Plan {
         let worsened = cost_then.far_beats(cost) && cx.now - when >= RENEWAL_INTERVAL;
         let overdue = busy
             && (cx.now - when >= REVIEW_INTERVAL || (installed.guided && in_use >= EARLY_BREAK));
-        let is_due = worsened || (!installed.mirrored && (overdue || installed.review_due <= cx.now));
+        let is_due =
+            worsened || (!installed.mirrored && (overdue || installed.review_due <= cx.now));
         if is_due && cx.has_air_to_spare() {
             let interval = (in_use + REVIEW_INTERVAL).min(LONGEST_REVIEW_INTERVAL);
             (installed.reviewed, installed.review_due) = ((cx.now, cost), cx.now + interval);
@@ -238,7 +241,14 @@ impl Plan {
         }
     }
 
-    pub fn offer(&mut self, now: Time, candidate: Candidate) {
+    pub fn offer(&mut self, cx: &Context, candidate: Candidate) {
+        let now = cx.now;
+        // On a radio, the rest of the flood would collide with a first commit and the packets that
+        // follow it, and so would the destination's commit of the way back.
+        let is_first = self.installed.is_none() && self.attempt.is_none() && !self.options.any();
+        if is_first && candidate.path.len() > 2 && cx.is_on_air() {
+            self.commit_after = now + cx.relay_window() * 3;
+        }
         if candidate.provenance != Provenance::Reply {
             self.return_path.clone_from(&candidate.path);
         }
@@ -259,6 +269,9 @@ impl Plan {
 
     /// The candidate to commit now, if any.
     pub fn choose(&mut self, cx: &Context) -> Option<Candidate> {
+        if cx.now < self.commit_after {
+            return None;
+        }
         if let Some(attempt) = &self.attempt {
             if !attempt.overdue || self.wanted <= cx.now {
                 return None;
@@ -275,15 +288,18 @@ impl Plan {
     /// `reply_timeout`.
     pub fn take_discovery(&mut self, cx: &Context, reply_timeout: Duration) -> Option<Scope> {
         let now = cx.now;
-        let promising = |attempt: &Attempt| attempt.candidate.is_news(attempt.sent) && !attempt.overdue;
+        let promising =
+            |attempt: &Attempt| attempt.candidate.is_news(attempt.sent) && !attempt.overdue;
         let lacking = self.sound_route().is_none() && !self.attempt.as_ref().is_some_and(promising);
-        let needed = lacking && (self.flood_after..self.wanted).contains(&now);
+        let needed =
+            lacking && (self.flood_after.max(self.commit_after)..self.wanted).contains(&now);
         if needed
             && !self.review_due
             && let Some(relays) = self.guess(cx)
         {
             self.next_guess = now + GUESS_RETRY;
-            self.flood_after = cx.ready(Class::Route).max(now) + reply_timeout.max(cx.stretched(HEAD_START));
+            self.flood_after =
+                cx.ready(Class::Route).max(now) + reply_timeout.max(cx.stretched(HEAD_START));
             return Some(Scope::Along(relays));
         }
         if std::mem::take(&mut self.review_due) || needed {
@@ -484,6 +500,7 @@ impl Plan {
             self.options.poll_timeout(),
             Some(self.wanted).filter(|wanted| now < *wanted),
             self.retry_due(now).filter(|due| now < *due),
+            Some(self.commit_after).filter(|after| now < *after),
             Some(self.flood_after).filter(|after| now < *after),
             self.known_way.as_ref().map(|_| self.remember_until),
         ])

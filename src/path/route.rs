@@ -101,7 +101,13 @@ impl Candidate {
         }
         cx.send(self.path[1], Message::Commit(commit));
         let wait = (self.round_trip * 2).clamp(cx.stretched(LEAST_COMMIT_WAIT), LONGEST_WAIT);
-        Ok(Attempt { candidate: self, commit: id, sent: cx.now, expected: cx.now + wait, overdue: false })
+        Ok(Attempt {
+            candidate: self,
+            commit: id,
+            sent: cx.now,
+            expected: cx.now + wait,
+            overdue: false,
+        })
     }
 }
 

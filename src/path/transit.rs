@@ -225,9 +225,9 @@ impl Transit {
     /// the link watched. The rest are told when they next send something. We go on forwarding to it.
     pub fn report_stall(&self, cx: &mut Context, neighbor: MemberId) {
         let duties = self.entries.values().flat_map(|entry| {
-let is_waiting = entry.watched || entry.tally.is_some();
-entry.pending.iter().chain(entry.installed.iter().filter(move |_| is_waiting))
-});
+            let is_waiting = entry.watched || entry.tally.is_some();
+            entry.pending.iter().chain(entry.installed.iter().filter(move |_| is_waiting))
+        });
         for duty in duties.filter(|duty| duty.successor() == Some(neighbor)) {
             duty.report(cx, Fault::Stalled);
         }

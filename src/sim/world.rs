@@ -11,11 +11,13 @@ use super::channel::{Arrival, Channel, Settings};
 use super::dice::Dice;
 use super::medium::{Conditions, Medium};
 use super::packets::Packet;
-use crate::action::{Action, Description, Finding, Hop, LookupError, Port, Target, Traffic, Volume};
+use crate::action::{
+    Action, Description, Finding, Hop, LookupError, Port, Target, Traffic, Volume,
+};
 use crate::identity::{Keyring, MemberId};
 use crate::metric::{Measure, Metric, ONE, Rules, to_fixed};
-use crate::pacer::Carrier;
 use crate::node::Node;
+use crate::pacer::Carrier;
 use crate::time::Time;
 use crate::wire::{Mac, Message, Pair, Query, QueryId};
 
@@ -336,7 +338,7 @@ impl World {
             Cargo::Control(frame) => {
                 let delivery = Delivery { from, to, frame };
                 if self.filter.as_mut().is_none_or(|passes| passes(&delivery)) {
-                    self.receive(to, self.stations[from].mac, &delivery.frame);
+                    self.receive(delivery.to, self.stations[delivery.from].mac, &delivery.frame);
                 }
             }
         }
@@ -418,7 +420,9 @@ impl World {
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
             Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
             Action::Stalled(_) | Action::Gateways(_) => {}
-            Action::Described(member, answer) => self.record(node, Observed::Described(member, answer)),
+            Action::Described(member, answer) => {
+                self.record(node, Observed::Described(member, answer))
+            }
             Action::Lossy(path, _) => self.record(node, Observed::Lossy(path)),
             Action::Count(source) => {
                 let station = &mut self.stations[node];

@@ -12,8 +12,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::checks::prefix_cost;
-use super::crowd::window;
-use crate::context::Context;
+use crate::context::{Context, QUERY_BYTES};
 use crate::identity::MemberId;
 use crate::pacer::Class;
 use crate::refusal::Refusal;
@@ -29,8 +28,6 @@ const MAX_DEFERRAL: Duration = Duration::from_secs(2);
 pub const LIGHT_BURST: u32 = 32;
 /// In the long run a light member is named by one in this many of the queries that we could send.
 const LIGHT_PART: u32 = 4;
-/// A query's frame without its tags, a few hops from its source.
-pub const QUERY_BYTES: usize = 90;
 /// The most urgent first.
 const CLASSES: [Class; 3] = [Class::Relay, Class::Flood, Class::Surplus];
 
@@ -82,7 +79,8 @@ impl Backlog {
         self.waiting.insert(index, Waiting { way, class, since: cx.now, due, query });
         if self.waiting.len() > MAX_BACKLOG {
             let all: Vec<_> = (0..self.waiting.len()).collect();
-            let largest = |sizes: &[usize]| (0..sizes.len()).max_by_key(|it| sizes[*it]).unwrap_or(0);
+            let largest =
+                |sizes: &[usize]| (0..sizes.len()).max_by_key(|it| sizes[*it]).unwrap_or(0);
             self.waiting.remove(self.follow(&all, largest));
             cx.count(Refusal::QueryBacklogFull);
         }
@@ -92,22 +90,24 @@ impl Backlog {
     /// own wait until it should be over, and then for a random time, since other sources wait too.
     fn defer_own(&mut self, cx: &mut Context) {
         if !cx.is_on_air() {
- return;
-}
-self.quiet_at = cx.now + window(cx) * 3 + cx.jitter(window(cx) * 6);
+            return;
+        }
+        self.quiet_at = cx.now + cx.relay_window() * 3 + cx.jitter(cx.relay_window() * 6);
         for own in self.waiting.iter_mut().filter(|waiting| waiting.class == Class::Flood) {
             if cx.now < own.since + MAX_DEFERRAL {
- own.due = self.quiet_at;
-}
+                own.due = self.quiet_at;
+            }
         }
     }
 
     /// Whether all of `members` are light. With `charge`, counts a query against them all, or
     /// against the farthest heavy one alone, so that those who relay for a flooder stay light.
     fn weigh(&mut self, cx: &Context, members: &[MemberId], charge: bool) -> bool {
-        let price = cx.slowest(|it| it.time_to_earn(it.broadcast_airtime(QUERY_BYTES))) * LIGHT_PART;
+        let price =
+            cx.slowest(|it| it.time_to_earn(it.broadcast_airtime(QUERY_BYTES))) * LIGHT_PART;
         let limit = cx.now + price * LIGHT_BURST;
-        let heavy = members.iter().rfind(|it| self.debts.get(it).is_some_and(|debt| *debt >= limit));
+        let heavy =
+            members.iter().rfind(|it| self.debts.get(it).is_some_and(|debt| *debt >= limit));
         for member in heavy.map_or(members, std::slice::from_ref).iter().filter(|_| charge) {
             let debt = self.debts.entry(*member).or_default();
             *debt = (cx.now.max(*debt) + price).min(limit + price * LIGHT_BURST / 8);
@@ -127,14 +127,16 @@ self.quiet_at = cx.now + window(cx) * 3 + cx.jitter(window(cx) * 6);
         let (class, due) = CLASSES.into_iter().find_map(|class| {
             let is_due = |(_, it): &(usize, &Waiting)| it.class == class && it.due <= now;
             let due = self.waiting.iter().enumerate().filter(is_due).map(|(index, _)| index);
-            Some((class, Vec::from_iter(due))).filter(|it| !it.1.is_empty() && cx.ready(class) <= now)
+            Some((class, Vec::from_iter(due)))
+                .filter(|it| !it.1.is_empty() && cx.ready(class) <= now)
         })?;
         let winner = &self.waiting[self.follow(&due, |sizes| cx.below(sizes.len()))].query;
         let copies = self.copies(winner).filter(|(_, copy)| copy.class == class);
         let (best, _) = copies.min_by_key(|(_, it)| (prefix_cost(cx.rules, &it.query), it.due))?;
         let longest = self.waiting[best].way.len() + 1;
         let no_farther = self.copies(winner).filter(|(_, copy)| copy.way.len() <= longest);
-        let mut heard: Vec<_> = no_farther.filter_map(|(_, copy)| copy.way.get(1).copied()).collect();
+        let mut heard: Vec<_> =
+            no_farther.filter_map(|(_, copy)| copy.way.get(1).copied()).collect();
         heard.dedup();
         let query = self.waiting.remove(best).query;
         if class == Class::Flood {
@@ -146,7 +148,8 @@ self.quiet_at = cx.now + window(cx) * 3 + cx.jitter(window(cx) * 6);
     /// Drops the copies of `query` that are `needless` now that it has had its turn.
     pub fn prune(&mut self, cx: &mut Context, query: &Query, needless: impl Fn(&Query) -> bool) {
         let before = self.waiting.len();
-        self.waiting.retain(|waiting| !waiting.query.is_copy_of(query) || !needless(&waiting.query));
+        self.waiting
+            .retain(|waiting| !waiting.query.is_copy_of(query) || !needless(&waiting.query));
         (self.waiting.len()..before).for_each(|_| cx.count(Refusal::DuplicateQuery));
     }
 
@@ -155,7 +158,8 @@ self.quiet_at = cx.now + window(cx) * 3 + cx.jitter(window(cx) * 6);
     fn follow(&self, mut among: &[usize], mut choose: impl FnMut(&[usize]) -> usize) -> usize {
         let (way, mut depth) = (|index: &usize| &self.waiting[*index].way, 0);
         while way(&among[0]) != way(&among[among.len() - 1]) {
-            let branches: Vec<_> = among.chunk_by(|a, b| way(a).get(depth) == way(b).get(depth)).collect();
+            let branches: Vec<_> =
+                among.chunk_by(|a, b| way(a).get(depth) == way(b).get(depth)).collect();
             among = branches[choose(&Vec::from_iter(branches.iter().map(|branch| branch.len())))];
             depth += 1;
         }

@@ -5,7 +5,6 @@
 
 use std::time::Duration;
 
-use super::backlog::QUERY_BYTES;
 use crate::context::{Context, Neighbor};
 use crate::identity::MemberId;
 use crate::wire::Query;
@@ -14,20 +13,12 @@ use crate::wire::Query;
 const CROWD: usize = 6;
 /// Other relays that must have been heard, so that the source still has routes to choose from.
 const OTHER_RELAYS: usize = 1;
-/// The most neighbours that the jitter makes room for.
-const MAX_CONTENDERS: usize = 16;
-
-/// Time for the other neighbours of a query's sender to rebroadcast it, one after another.
-pub fn window(cx: &Context) -> Duration {
-    let contenders = cx.neighbors.len().saturating_sub(2).min(MAX_CONTENDERS) as u32;
-    cx.slowest(|pacer| pacer.broadcast_airtime(QUERY_BYTES)) * contenders
-}
 
 /// How long to hold a copy from `sender`. Every hop adds to the wait, and a lossy one adds more,
 /// so that the copy that came the best way is usually the first and only one relayed.
 pub fn hold(cx: &mut Context, sender: MemberId) -> Duration {
     let loss = cx.neighbors.get(&sender).map_or(0.0, |link| 1.0 - link.delivery.share());
-    cx.jitter(window(cx)) + window(cx).mul_f64(0.5 + 2.0 * loss)
+    cx.jitter(cx.relay_window()) + cx.relay_window().mul_f64(0.5 + 2.0 * loss)
 }
 
 /// How many of `senders` addressed their last broadcast to `neighbor`.
@@ -42,7 +33,10 @@ pub fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bool {
         let mut audiences = heard.iter().filter_map(|sender| cx.audiences.get(sender));
         heard.contains(neighbor)
             || cx.is_fringe(*neighbor)
-            || audiences.any(|it| it.has_strong_link_to(*neighbor) || (!link.is_strong() && it.members.contains(neighbor)))
+            || audiences.any(|it| {
+                it.has_strong_link_to(*neighbor)
+                    || (!link.is_strong() && it.members.contains(neighbor))
+            })
     };
     !query.is_thorough()
         && cx.neighbors.len() >= CROWD

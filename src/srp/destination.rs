@@ -1,10 +1,10 @@
 //! The sought node: steps 2.3 and 3.
 
+use super::Outcome;
 use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     query_authenticator, query_path, reply_authenticator,
 };
-use super::Outcome;
 use super::mailbox::Mailbox;
 use super::seen::Seen;
 use crate::context::Context;

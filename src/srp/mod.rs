@@ -18,7 +18,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 #[cfg(test)]
-pub use {backlog::LIGHT_BURST, backlog::MAX_BACKLOG, mailbox::MAX_NOTES, seen::MAX_QUERIES_PER_NEIGHBOR};
+pub use {
+    backlog::LIGHT_BURST, backlog::MAX_BACKLOG, mailbox::MAX_NOTES, seen::MAX_QUERIES_PER_NEIGHBOR,
+};
 
 use self::backlog::{Backlog, Turn};
 use self::checks::check_precursor;
@@ -67,9 +69,15 @@ pub enum Outcome {
     /// Step 5: the discovery for this destination has failed or concluded.
     Ended(MemberId),
     /// A member's note has come along this path, which ends at this node.
-    Note { path: Vec<MemberId>, note: Note },
+    Note {
+        path: Vec<MemberId>,
+        note: Note,
+    },
     /// A member has received our note, and has proved that it did or did not read it.
-    NoteAnswered { by: MemberId, read: bool },
+    NoteAnswered {
+        by: MemberId,
+        read: bool,
+    },
 }
 
 pub struct Srp {
@@ -107,7 +115,7 @@ impl Srp {
     /// Step 1. A flood may begin only while no other for this destination is under way.
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
         if cx.is_on_air() {
-            self.next_discovery = cx.now + crowd::window(cx);
+            self.next_discovery = cx.now + cx.relay_window();
         }
         let query = self.source.discover(cx, destination, scope);
         let outcome = query.map(|query| self.send_own(cx, query));
@@ -116,7 +124,13 @@ impl Srp {
 
     /// Sends a note along `path`, which begins at this node. `ticket` is one of the receiver's.
     /// A note that arrives ends in `Outcome::NoteAnswered`, and one that is lost in nothing.
-    pub fn send_note(&mut self, cx: &mut Context, path: &[MemberId], ticket: Ticket, fields: Extensions) {
+    pub fn send_note(
+        &mut self,
+        cx: &mut Context,
+        path: &[MemberId],
+        ticket: Ticket,
+        fields: Extensions,
+    ) {
         let [_, relays @ .., receiver] = path else { return };
         let note = Note { receiver_ticket: ticket, sender_ticket: cx.ticket(), fields };
         let options = note.to_options(relays).ok_or(Refusal::Malformed);

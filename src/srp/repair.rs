@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::crowd::{coverage, window};
+use super::crowd::coverage;
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::pacer::Class;
@@ -34,7 +34,7 @@ impl Repairs {
     /// We are broadcasting `query`, which these neighbours have sent us.
     pub fn expect(&mut self, cx: &Context, query: &Query, heard: Vec<MemberId>) {
         if query.is_thorough() || cx.neighbors.values().any(|link| link.is_lossy()) {
-            let due = cx.now + PAUSE + window(cx) * 3;
+            let due = cx.now + PAUSE + cx.relay_window() * 3;
             self.0.push_back(Pending { due, query: query.clone(), heard });
         }
     }
@@ -55,10 +55,14 @@ impl Repairs {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         while self.poll_timeout().is_some_and(|due| due <= cx.now) {
             let Some(Pending { query, heard, .. }) = self.0.pop_front() else { break };
-            let at_risk = cx.neighbors.iter().filter(|(_, it)| it.is_lossy() || query.is_thorough());
+            let at_risk =
+                cx.neighbors.iter().filter(|(_, it)| it.is_lossy() || query.is_thorough());
             let mut silent: Vec<_> = at_risk.map(|(id, _)| *id).collect();
             silent.retain(|id| {
-                !query.came_by(*id) && !cx.is_fringe(*id) && !heard.contains(id) && coverage(cx, &heard, *id) < ENOUGH_SENDERS
+                !query.came_by(*id)
+                    && !cx.is_fringe(*id)
+                    && !heard.contains(id)
+                    && coverage(cx, &heard, *id) < ENOUGH_SENDERS
             });
             let affordable = if cx.ready(Class::Surplus) <= cx.now { MAX_REPAIRS } else { 0 };
             for _ in 0..silent.len().min(affordable) {

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use super::backlog::MAX_WAIT;
 use super::checks::{check_members, query_authenticator, reply_authenticator};
-use super::crowd::window;
 use super::sent::{Placed, SentQuery};
 use super::{Discovered, Outcome, Scope};
 use crate::action::{Action, Finding};
@@ -23,9 +22,10 @@ use crate::wire::{Pair, Query, QueryId};
 const REPLY_WAIT_MIN: Duration = Duration::from_millis(200);
 /// The longest first ReplyWait. Any relay can make the replies that it carries slow.
 const FIRST_WAIT_MAX: Duration = Duration::from_millis(800);
-const REPLY_WAIT_MAX: Duration = Duration::from_millis(3200);
-/// From `REPLY_WAIT_MIN` to `REPLY_WAIT_MAX`.
-const DOUBLINGS: u8 = 4;
+const REPLY_WAIT_MAX: Duration = Duration::from_millis(1600);
+const REPLY_WAIT_MAX_ON_AIR: Duration = Duration::from_millis(6400);
+/// Enough to reach either.
+const DOUBLINGS: u8 = 5;
 /// How long a longer ReplyWait is remembered after the discovery that failed.
 const BACK_OFF_MEMORY: Duration = Duration::from_secs(2);
 const MAX_OPEN_PER_DESTINATION: usize = 16;
@@ -116,7 +116,7 @@ impl Source {
 
     /// Step 1.2: the query is being broadcast, and ReplyWait begins. False if it is no longer needed.
     pub fn note_broadcast(&mut self, cx: &Context, query: &Query) -> bool {
-        let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + window(cx) * 8);
+        let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + cx.relay_window() * 8);
         if let Some(open) = self.find(query.pair.destination, query.id) {
             open.started = cx.now;
         }
@@ -124,8 +124,9 @@ impl Source {
         let Some(flood) = flood.filter(|flood| !flood.answered && !query.has_note()) else {
             return query.has_note();
         };
+        let longest = if cx.is_on_air() { REPLY_WAIT_MAX_ON_AIR } else { REPLY_WAIT_MAX };
         flood.started = cx.now;
-        flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(cx.stretched(REPLY_WAIT_MAX));
+        flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(longest);
         true
     }
 
@@ -144,8 +145,9 @@ impl Source {
         let destination = reply.pair.destination;
         let open = self.find(destination, reply.id).ok_or(Refusal::UnknownQuery)?;
         let key = cx.keyring.key_from(destination, Purpose::Reply)?;
-        let is_authentic =
-            |note_read| reply_authenticator(&key, cx.rules, &reply, note_read) == reply.authenticator;
+        let is_authentic = |note_read| {
+            reply_authenticator(&key, cx.rules, &reply, note_read) == reply.authenticator
+        };
         let has_note = open.sent.query.has_note();
         let note_read = has_note && is_authentic(true);
         require(note_read || is_authentic(false), Refusal::BadReplyAuthenticator)?;

@@ -15,8 +15,8 @@ pub use extension::{Beacon, Extension, Extensions, Features};
 pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
 pub use mac::Mac;
 pub use message::{
-    Commit, CommitId, Confirm, Fault, Hello, Inventory, Message, Pair, Query, QueryId, Receipt, Reply,
-    Report, RouteError, Tally, Ticket, Uplinks, Voucher,
+    Commit, CommitId, Confirm, Fault, Hello, Inventory, Message, Pair, Query, QueryId, Receipt,
+    Reply, Report, RouteError, Tally, Ticket, Uplinks, Voucher,
 };
 pub use note::Note;
 

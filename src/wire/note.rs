@@ -37,7 +37,8 @@ impl Query {
     }
 
     pub fn note(&self) -> Result<Note, Malformed> {
-        let (_flags_and_relays, note): ((u8, Vec<MemberId>), _) = Reader::new(&self.options).get()?;
+        let (_flags_and_relays, note): ((u8, Vec<MemberId>), _) =
+            Reader::new(&self.options).get()?;
         Ok(note)
     }
 }

@@ -41,8 +41,14 @@ fn every_released_message_keeps_its_bytes() {
     };
     let none = Extensions::default;
     let messages = [
-        (Message::Hello(Hello { digest: 0x0102_0304_0506_0708, extensions: none() }), "01 0102030405060708"),
-        (Message::Report(Report { reading: 750, remeasure: true, extensions: none() }), "02 000002ee 01"),
+        (
+            Message::Hello(Hello { digest: 0x0102_0304_0506_0708, extensions: none() }),
+            "01 0102030405060708",
+        ),
+        (
+            Message::Report(Report { reading: 750, remeasure: true, extensions: none() }),
+            "02 000002ee 01",
+        ),
         (
             Message::Inventory(Inventory { first: S, last: T, serials: vec![(V, 9)] }),
             "03 0a4d0001 0a4d0003 01 0a4d0002 00000009",

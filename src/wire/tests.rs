@@ -44,9 +44,13 @@ fn message() -> impl Strategy<Value = Message> {
     });
     let fault = prop_oneof![Just(Fault::LinkBroken), Just(Fault::Refused), Just(Fault::Stalled)];
     prop_oneof![
-        any::<u64>().prop_map(|digest| Message::Hello(Hello { digest, extensions: Extensions::default() })),
-        any::<(u32, bool)>()
-            .prop_map(|(reading, remeasure)| Message::Report(Report { reading, remeasure, extensions: Extensions::default() })),
+        any::<u64>()
+            .prop_map(|digest| Message::Hello(Hello { digest, extensions: Extensions::default() })),
+        any::<(u32, bool)>().prop_map(|(reading, remeasure)| Message::Report(Report {
+            reading,
+            remeasure,
+            extensions: Extensions::default()
+        })),
         (member(), member(), vec((member(), any::<u32>()), 0..=150)).prop_map(
             |(first, last, serials)| Message::Inventory(Inventory { first, last, serials })
         ),
@@ -215,7 +219,10 @@ fn extensions_follow_a_released_message_and_unknown_ones_are_passed_over() {
     let extensions = Extensions::default().with(Extension::Beacon, &beacon);
     let bytes = Message::Hello(Hello { digest: 7, extensions }).encode();
     let (released, extension) = bytes.split_at(9);
-    assert_eq!((released, extension), (&[1, 0, 0, 0, 0, 0, 0, 0, 7][..], &[2, 7, 1, 2, 3, 4, 0, 4, 9][..]));
+    assert_eq!(
+        (released, extension),
+        (&[1, 0, 0, 0, 0, 0, 0, 0, 7][..], &[2, 7, 1, 2, 3, 4, 0, 4, 9][..])
+    );
 
     // An unknown field, then a beacon that has grown by a byte, then a field that is cut short.
     let later = [released, &[200, 1, 0, 2, 8], &extension[2..], &[0xff, 1, 4, 0]].concat();
@@ -231,7 +238,9 @@ fn a_note_names_its_relays_if_they_leave_room_and_is_flooded_if_not() {
         sender_ticket: Ticket { issued: 3, proof: 4 },
         fields: Extensions::default().with(Extension::Release, &vec![b'x'; length]),
     };
-    let start = |length, relays| note(length).to_options(&vec![MemberId(9); relays]).map(|it| [it[0], it[1]]);
+    let start = |length, relays| {
+        note(length).to_options(&vec![MemberId(9); relays]).map(|it| [it[0], it[1]])
+    };
     let guided = Query::NOTE | Query::GUIDED;
     assert_eq!([start(3, 24), start(3, 25)], [Some([guided, 24]), Some([Query::NOTE, 0])]);
     assert_eq!([start(99, 1), start(100, 0)], [Some([Query::NOTE, 0]), None]);

@@ -173,7 +173,10 @@ const CONGESTION_CURE: &str = "send less over the mesh, or move every member to 
 fn congestion(interface: &InterfaceStatus) -> String {
     let late = interface.late_acknowledgements.unwrap_or_default() * 100.0;
     let control = interface.control_airtime.as_ref().map(|airtime| {
-        format!(", and control frames take {:.1}% of the time", (airtime.sent + airtime.heard) * 100.0)
+        format!(
+            ", and control frames take {:.1}% of the time",
+            (airtime.sent + airtime.heard) * 100.0
+        )
     });
     format!(
         "the channel of {} is congested: {late:.0}% of control messages are acknowledged late{}",

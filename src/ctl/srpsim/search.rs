@@ -60,7 +60,8 @@ impl Options {
         } else {
             let case = search.shrink(Case::random(seed, self.model), claim);
             let route = search.witness(&case, claim);
-            report.text += &format!("\nThe smallest case found that breaks {}:\n{case}\n", name(claim));
+            report.text +=
+                &format!("\nThe smallest case found that breaks {}:\n{case}\n", name(claim));
             report.text.extend(route.iter().map(|route| format!("route        {route:?}\n")));
             report.json["failure"] = json!({
                 "claim": name(claim), "nodes": case.nodes, "case": case.to_string(), "route": route,
@@ -95,9 +96,11 @@ impl Options {
 }
 
 fn report(tally: &Tally) -> Report {
-    let mut denials: Vec<_> = tally.denials.iter().map(|denial| denial.as_millis() as u64).collect();
+    let mut denials: Vec<_> =
+        tally.denials.iter().map(|denial| denial.as_millis() as u64).collect();
     denials.sort_unstable();
-    let percentile = |rank: usize| denials.get(denials.len().saturating_sub(1) * rank / 100).copied();
+    let percentile =
+        |rank: usize| denials.get(denials.len().saturating_sub(1) * rank / 100).copied();
     let counts = [
         ("cases", "networks", tally.cases),
         ("discoveries", "discoveries", tally.discoveries),

@@ -17,6 +17,8 @@ pub struct Flow {
     pub destination: usize,
     pub sent: u64,
     pub delivered: u64,
+    /// On a shared channel, the longest that one of those took.
+    pub slowest: Option<Duration>,
     start: Time,
     stop: Option<Time>,
     /// When it last forced a discovery.
@@ -46,6 +48,7 @@ pub fn flows(
             destination,
             sent: 0,
             delivered: 0,
+            slowest: None,
             start,
             stop: wanted.stop.map(at),
             asked: start,
@@ -85,7 +88,10 @@ impl Flow {
         let now = world.now;
         while self.is_active(now) && start + gap.mul_f64(self.sent as f64) <= now {
             self.sent += 1;
-            world.originate(Packet { flow, ..Packet::new(now, (source, destination), bytes, purpose) });
+            world.originate(Packet {
+                flow,
+                ..Packet::new(now, (source, destination), bytes, purpose)
+            });
         }
     }
 }

@@ -94,7 +94,11 @@ impl Run {
         let air = world.channel.as_ref().map(|channel| (channel.sent, channel.heard.clone()));
         if air.is_some() {
             world.run_until(world.now + GRACE);
-            world.arrived.iter().for_each(|(_, packet)| flows[packet.flow].delivered += 1);
+            for (at, packet) in &world.arrived {
+                let flow = &mut flows[packet.flow];
+                (flow.delivered, flow.slowest) =
+                    (flow.delivered + 1, flow.slowest.max(Some(*at - packet.sent)));
+            }
         }
         let (seconds, warm_up) = ((TICK * ticks).as_secs_f64(), scenario.warm_up);
         Self { places: terrain.places(), names, world, flows, air, seconds, warm_up, seed }

@@ -41,6 +41,9 @@ pub struct FlowSummary {
     pub to: String,
     /// The share of its packets that had a whole route, or on a shared channel, that arrived.
     pub delivery: f64,
+    /// On a shared channel, the longest that one of those took, in seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slowest_s: Option<f64>,
     /// At the end of the run.
     pub path: Option<Vec<String>>,
 }
@@ -97,6 +100,7 @@ impl Run {
             from: name(flow.source),
             to: name(flow.destination),
             delivery: flow.delivered as f64 / flow.sent.max(1) as f64,
+            slowest_s: flow.slowest.map(|took| took.as_secs_f64()),
             path: self.route(flow).map(|path| path.into_iter().map(name).collect()),
         });
         let air = self.air.as_ref().map(|(sent, heard)| {

@@ -72,21 +72,34 @@ impl Trial {
         let hops = 2 + dice.below(5);
         // As many trials between 3 and 30 ms as between 300 ms and 3 s.
         let round_trip = |dice: &mut Dice| {
-            Duration::from_secs_f64(LONGEST_ROUND_TRIP_MS * libm::pow(1000.0, -dice.fraction()) / 1000.0)
+            Duration::from_secs_f64(
+                LONGEST_ROUND_TRIP_MS * libm::pow(1000.0, -dice.fraction()) / 1000.0,
+            )
         };
         let (total, most_loss) = (round_trip(dice), MOST_LOSS * dice.below(2) as f64);
         let weights: Vec<_> = (0..hops).map(|_| 0.1 + dice.fraction()).collect();
         let link = |(node, weight): (usize, &f64)| {
             let longest = total.mul_f64(weight / weights.iter().sum::<f64>() / 2.0);
             let (delay, loss) = (longest * 9 / 10, most_loss * dice.fraction());
-            (node, node + 1, Conditions { delay, jitter: longest - delay, loss, ..Default::default() })
+            (
+                node,
+                node + 1,
+                Conditions { delay, jitter: longest - delay, loss, ..Default::default() },
+            )
         };
         let mut links: Vec<_> = weights.iter().enumerate().map(link).collect();
         let delay = if dice.chance(0.3) { round_trip(dice) / 8 } else { Duration::from_millis(1) };
-        for node in (0..=hops).filter(|node| dice.chance(if node % hops == 0 { 0.8 } else { 0.3 })) {
+        for node in (0..=hops).filter(|node| dice.chance(if node % hops == 0 { 0.8 } else { 0.3 }))
+        {
             links.push((node, hops + 1, Conditions { delay, ..Default::default() }));
         }
-        let named = [Behaviour::Rush, Behaviour::Shorten, Behaviour::Hijack, Behaviour::Independent, Behaviour::Arbitrary];
+        let named = [
+            Behaviour::Rush,
+            Behaviour::Shorten,
+            Behaviour::Hijack,
+            Behaviour::Independent,
+            Behaviour::Arbitrary,
+        ];
         let conduct = match dice.below(named.len() + 2) {
             0 => Conduct::Correct,
             1 => Conduct::DelaysReceipts(dice.span(Duration::from_secs(5))),
@@ -122,7 +135,9 @@ impl Trial {
             world.report_due_traffic();
             world.run_until(world.now + PACKET_GAP);
             let path = world.trace(0, destination);
-            if path.last() != Some(&destination) || (self.discards > 0.0 && path.contains(&adversary)) {
+            if path.last() != Some(&destination)
+                || (self.discards > 0.0 && path.contains(&adversary))
+            {
                 failed = world.now;
             } else if world.now - failed >= STEADY {
                 served = world.now;

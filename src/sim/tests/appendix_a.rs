@@ -274,7 +274,7 @@ fn query_times(world: &mut World, span: u64) -> Vec<u64> {
 fn steps_5_1_and_5_2_reply_wait_doubles_to_its_maximum_and_resets_on_success() {
     let mut world = line(basic(), 3);
     world.withhold(2, pick!(Reply));
-    assert_eq!(query_times(&mut world, 10_000), [0, 200, 600, 1400, 3000, 6200, 9400]);
+    assert_eq!(query_times(&mut world, 6000), [0, 200, 600, 1400, 3000, 4600]);
     world.stations[2].adversary = None;
     world.lookup(0, 2).unwrap();
 

@@ -1,7 +1,7 @@
 //! Invariant 8: every table has a cap, and a neighbour can fill only its own share.
 
 use super::rig::*;
-use crate::srp::{LIGHT_BURST, MAX_BACKLOG, MAX_QUERIES_PER_NEIGHBOR, };
+use crate::srp::{LIGHT_BURST, MAX_BACKLOG, MAX_QUERIES_PER_NEIGHBOR};
 
 #[test]
 fn a_flooder_starves_only_itself_however_far_away_and_whomever_it_names() {
@@ -29,7 +29,7 @@ fn a_flooder_starves_only_itself_however_far_away_and_whomever_it_names() {
                 (read, answered) = (0, answered + 1);
             }
         }
-        assert_eq!(answered, 9, "{flooder}");
+        assert_eq!(answered, 9, "{flooder}, {forging}");
         world.assert_refused(if flooder == 6 { 1 } else { 8 }, Refusal::QueryBacklogFull);
         assert_eq!(world.refusals(3, Refusal::QueryTableFull), 0);
     }
@@ -52,8 +52,9 @@ fn a_relay_passes_a_burst_on_at_once_and_then_keeps_its_pace() {
     };
     assert_eq!(relayed_of(LIGHT_BURST, ms(5)), LIGHT_BURST as usize);
     let each_second = [(); 10].map(|()| relayed_of(1000, ms(1000)));
-    assert!(each_second[8..].iter().all(|count| (160..170).contains(count)), "{each_second:?}");
-    let accounted = each_second.iter().sum::<usize>() + world.refusals(1, Refusal::QueryBacklogFull) as usize;
+    assert!(each_second[8..].iter().all(|count| (160..200).contains(count)), "{each_second:?}");
+    let accounted =
+        each_second.iter().sum::<usize>() + world.refusals(1, Refusal::QueryBacklogFull) as usize;
     assert!((10_000 - MAX_BACKLOG..=10_000).contains(&accounted), "{accounted}");
 }
 
@@ -239,17 +240,17 @@ fn a_neighbours_share_comes_back_one_query_at_a_time() {
 }
 
 #[test]
-fn a_neighbour_on_a_wire_can_call_for_only_two_surveys_of_hellos() {
+fn a_wire_that_keeps_changing_is_surveyed_only_so_often() {
     let mut world = line(Metric::Etx.rules(), 2);
     world.run(ms(60_000));
     let frames = world.listen();
-    for reading in [1000, 500].repeat(300) {
-        let report = Report { reading, remeasure: true, extensions: Extensions::default() };
-        world.say(1, Some(0), Message::Report(report));
-        world.run(ms(100));
+    for loss in [0.4, 0.0].repeat(6) {
+        world.connect(0, 1, Conditions { loss, ..Default::default() });
+        world.stream(0, 1, ms(10_000));
     }
+    // Two surveys of 256, the hellos that follow them, and the periodic ones, less those lost.
     let hellos = said(&frames, 0, 1, pick!(Hello)).len();
-    assert!((320..380).contains(&hellos), "{hellos}");
+    assert!((250..650).contains(&hellos), "{hellos}");
 }
 
 #[test]

@@ -99,7 +99,6 @@ fn a_slow_flow_that_is_answered_costs_little_until_the_answers_stop() {
     }
 }
 
-
 #[test]
 fn a_hub_that_starts_to_lose_frames_is_not_swamped_by_hellos() {
     let links: Vec<_> = (1..=100).map(|leaf| [0, leaf]).collect();

@@ -88,6 +88,7 @@ fn an_outsider_draws_only_so_many_probes_and_they_displace_no_message() {
     assert_eq!(said(&frames, 0, 1, pick!(Report)).len(), 2);
 
     world.run(ms(2000));
+    world.with_node(0, Node::handle_timeout);
     world.cut(0, 1);
     world.say(0, Some(1), Message::Recall((pair(0, 1), [0; 16])));
     assert_eq!(answers(&mut world, [(1, forged)].into_iter()), 1);
@@ -151,8 +152,14 @@ impl Cabled {
         let mut nodes = [0, 1]
             .map(|n| Node::new(cast.keyrings[n].clone(), Metric::Cost.rules(), [n as u8; 32]));
         for (n, node) in nodes.iter_mut().enumerate() {
-            (0..2)
-                .for_each(|port| node.handle_port_up(Time::ZERO, Hop { port: Port(port), mac: mac(n) }, Carrier::Wire, 1000 << port));
+            (0..2).for_each(|port| {
+                node.handle_port_up(
+                    Time::ZERO,
+                    Hop { port: Port(port), mac: mac(n) },
+                    Carrier::Wire,
+                    1000 << port,
+                )
+            });
             node.handle_timeout(Time::ZERO);
         }
         let mut cabled = Self { nodes, told: Vec::new() };

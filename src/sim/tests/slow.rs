@@ -93,7 +93,9 @@ fn a_relay_cannot_hide_its_drops_by_delaying_receipts() {
         while world.trace(0, 3).contains(&1) {
             world.stream(0, 3, ms(20));
             delayed.extend(kept.take().into_iter().map(|receipt| (world.now + ms(delay), receipt)));
-            for (_, receipt) in delayed.extract_if(.., |(due, _)| *due <= world.now).collect::<Vec<_>>() {
+            for (_, receipt) in
+                delayed.extract_if(.., |(due, _)| *due <= world.now).collect::<Vec<_>>()
+            {
                 world.say(1, Some(0), Message::Receipt(receipt));
             }
             assert!(world.now - began <= ms(3000), "{delay} ms, dropping {share}");
@@ -104,7 +106,8 @@ fn a_relay_cannot_hide_its_drops_by_delaying_receipts() {
 #[test]
 fn no_random_adversary_keeps_a_pair_from_a_route_that_delivers() {
     let search = Search::new();
-    let denials: Vec<_> = (0..150).map(|seed| search.longest_denial(&Trial::random(seed))).collect();
+    let denials: Vec<_> =
+        (0..150).map(|seed| search.longest_denial(&Trial::random(seed))).collect();
     for (seed, denial) in (0..).zip(&denials) {
         assert!(*denial <= LONGEST_DENIAL, "{denial:?}\n{}", Trial::random(seed));
     }
