@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::budget::Budget;
 use crate::context::Context;
 use crate::identity::{MemberId, RosterDigest, SignedCertificate};
-use crate::pacer::Class;
+use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Inventory, MAX_MESSAGE, Message};
@@ -63,6 +63,11 @@ impl Peer {
 /// Time for a crowd's nodes to be sent a full answer each, and to leave most of the channel free.
 fn spread(cx: &Context) -> Duration {
     cx.slowest(|pacer| pacer.contention_window(pacer.frame_airtime(MAX_MESSAGE, true))) * 8
+}
+
+/// Handshakes come first, since they bring the neighbours' certificates anyway.
+fn may_ask(cx: &Context) -> Time {
+    cx.ready(Class::Upkeep).max(cx.slowest(Pacer::met_at))
 }
 
 #[derive(Default)]
@@ -133,7 +138,7 @@ impl Gossip {
     }
 
     pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
-        self.next(cx).map(|(due, _)| due.max(self.next_question).max(cx.ready(Class::Upkeep)))
+        self.next(cx).map(|(due, _)| due.max(self.next_question).max(may_ask(cx)))
     }
 
     /// The neighbour that has waited longest to be asked.
@@ -144,7 +149,7 @@ impl Gossip {
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         let ready = |(due, _): &(Time, _)| {
-            cx.now >= self.next_question.max(*due).max(cx.ready(Class::Upkeep))
+            cx.now >= self.next_question.max(*due).max(may_ask(cx))
         };
         let Some((_, id)) = self.next(cx).filter(ready) else { return };
         self.next_question = cx.now + PACE.max(spread(cx));

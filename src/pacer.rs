@@ -177,8 +177,13 @@ impl Pacer {
     /// From when a frame of this class may be sent.
     pub fn ready(&self, class: Class) -> Time {
         // A node that has only begun to meet its crowd would flood for its own neighbours.
-        let waits = class == Class::Flood && self.is_meeting && self.carrier != Carrier::Wire;
-        self.ready_within(class, 4).max(if waits { self.forming_until } else { Time::ZERO })
+        let met = if class == Class::Flood { self.met_at() } else { Time::ZERO };
+        self.ready_within(class, 4).max(met)
+    }
+
+    /// While a radio that has just come up is meeting a crowd: the latest that this may last.
+    pub fn met_at(&self) -> Time {
+        if self.is_meeting && self.carrier != Carrier::Wire { self.forming_until } else { Time::ZERO }
     }
 
     /// From when the class has used no more than three quarters of what it may.

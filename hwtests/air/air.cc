@@ -33,6 +33,7 @@
 #include <optional>
 #include <sstream>
 #include <thread>
+#include <tuple>
 
 #include "tally.h"
 #include "turns.h"
@@ -89,19 +90,21 @@ static void Send(uint32_t node, const std::vector<uint8_t>& frame) {
   radios.Get(node)->Send(packet, to, payload.type);
 }
 
-static bool Receive(Ptr<NetDevice> radio, Ptr<const Packet> packet, uint16_t type,
-                    const Address& from, const Address& to, NetDevice::PacketType kind) {
-  if (kind == NetDevice::PACKET_OTHERHOST) return true;
-  std::vector<uint8_t> frame(ETHERNET_HEADER + packet->GetSize());
+// Takes a frame straight from the MAC, which alone says whom it was for. The device would say so
+// only in promiscuous mode. There ns-3 lets frames for other stations into its duplicate filter,
+// and then acknowledges and discards a retry that happens to have the same sequence number as one.
+// cppcheck-suppress passedByValue
+static void Receive(uint32_t node, Ptr<const Packet> packet, Mac48Address from, Mac48Address to) {
+  if (!to.IsGroup() && to != Mac48Address::ConvertFrom(radios.Get(node)->GetAddress())) return;
+  // LLC ends in the EtherType, as the Ethernet header does, so the addresses overwrite the rest.
+  std::vector<uint8_t> frame(ETHERNET_HEADER - LLC_HEADER + packet->GetSize());
+  packet->CopyData(frame.data() + ETHERNET_HEADER - LLC_HEADER, packet->GetSize());
   to.CopyTo(frame.data());
   from.CopyTo(frame.data() + 6);
-  frame[12] = type >> 8;
-  frame[13] = type & 0xff;
-  packet->CopyData(frame.data() + ETHERNET_HEADER, packet->GetSize());
-  uint32_t node = radio->GetNode()->GetId();
   stirred[node] = true;
   dataArrived |= !PayloadOf(frame).IsControl();
-  return write(inputs[node].fd, frame.data(), frame.size()) > 0;
+  // A device that is down or full refuses the frame, which is then lost as on a real host.
+  std::ignore = write(inputs[node].fd, frame.data(), frame.size());
 }
 
 // ns-3 fixes this signature.
@@ -271,7 +274,7 @@ int main(int argc, char** argv) {
   for (uint32_t node = 0; node < count; node++) {
     inputs.push_back({OpenTap(node), POLLIN, 0});
     auto radio = DynamicCast<WifiNetDevice>(radios.Get(node));
-    radio->SetPromiscReceiveCallback(MakeCallback(&Receive));
+    radio->GetMac()->SetForwardUpCallback(MakeBoundCallback(&Receive, node));
     radio->GetPhy()->TraceConnectWithoutContext("PhyTxPsduBegin",
                                                 MakeBoundCallback(&CountAir, node));
   }

@@ -43,7 +43,7 @@ pub struct Outbox {
     /// The highest counter acknowledged.
     acknowledged: u64,
     round_trip: RoundTrip,
-    least_timeout: Duration,
+    on_air: bool,
     /// The counters of retransmitted messages, and how long the first acknowledgement took. It may
     /// have answered any copy (Karn's problem). A second one shows that it answered an early copy.
     ambiguous: VecDeque<(u64, Duration)>,
@@ -53,9 +53,7 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(carrier: Carrier) -> Self {
-        let least_timeout =
-            if carrier == Carrier::Wire { LEAST_TIMEOUT } else { LEAST_TIMEOUT_ON_AIR };
-        Self { least_timeout, ..Self::default() }
+        Self { on_air: carrier != Carrier::Wire, ..Self::default() }
     }
 
     /// Whether there is room for another message on behalf of `payer`.
@@ -91,10 +89,8 @@ impl Outbox {
 
     /// After how long an acknowledgement is overdue.
     pub fn timeout(&self) -> Duration {
-        self.round_trip
-            .timeout()
-            .unwrap_or(FIRST_TIMEOUT)
-            .clamp(self.least_timeout, LONGEST_TIMEOUT)
+        let least = if self.on_air { LEAST_TIMEOUT_ON_AIR } else { LEAST_TIMEOUT };
+        self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(least, LONGEST_TIMEOUT)
     }
 
     /// The messages that only time or the pacer holds back, each with its index and when it is due.
@@ -105,8 +101,8 @@ impl Outbox {
             .map(|(index, it)| (index, it, it.due))
     }
 
-    /// Notes a try of the message at `index`. Each waits longer than the last: half as long again
-    /// if a route depends on the message, and otherwise three times as long.
+    /// Notes a try of the message at `index`. Each waits half as long again as the last, or on a
+    /// radio three times as long if no route depends on the message.
     pub fn note_try(&mut self, now: Time, index: usize) -> (u64, &mut Waiting) {
         let timeout = self.timeout();
         let waiting = &mut self.waiting[index];
@@ -115,7 +111,7 @@ impl Outbox {
             self.counter += 1;
             self.counter
         });
-        let growth = if waiting.class == Class::Route { 1.5 } else { 3.0 };
+        let growth = if waiting.class == Class::Route || !self.on_air { 1.5 } else { 3.0 };
         waiting.due =
             now + timeout.mul_f64(libm::pow(growth, waiting.tries.into())).min(LONGEST_WAIT);
         waiting.tries += 1;

@@ -11,7 +11,6 @@ use crate::action::{Action, Finding, Traffic};
 use crate::context::{Context, Notice};
 use crate::identity::MemberId;
 use crate::metric::Cost;
-use crate::pacer::Class;
 use crate::round_trip::LONGEST_WAIT;
 use crate::srp::Scope;
 use crate::time::{Time, earliest};
@@ -298,8 +297,8 @@ impl Plan {
             && let Some(relays) = self.guess(cx)
         {
             self.next_guess = now + GUESS_RETRY;
-            self.flood_after =
-                cx.ready(Class::Route).max(now) + reply_timeout.max(cx.stretched(HEAD_START));
+            let least = if cx.has_air_to_spare() { cx.stretched(HEAD_START) } else { GUESS_RETRY };
+            self.flood_after = now + reply_timeout.max(least);
             return Some(Scope::Along(relays));
         }
         if std::mem::take(&mut self.review_due) || needed {

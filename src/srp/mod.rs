@@ -38,6 +38,8 @@ use crate::round_trip::LONGEST_WAIT;
 use crate::time::{Time, earliest};
 use crate::wire::{Extensions, Message, Note, Pair, Query, QueryId, Reply, Ticket};
 
+/// Between discoveries while a crowd's handshakes need the air.
+const MEETING_GAP: Duration = Duration::from_secs(3);
 const MAX_EARLY_PER_NEIGHBOR: usize = 16;
 
 /// How far a query goes.
@@ -115,7 +117,8 @@ impl Srp {
     /// Step 1. A flood may begin only while no other for this destination is under way.
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
         if cx.is_on_air() {
-            self.next_discovery = cx.now + cx.relay_window();
+            let is_meeting = cx.now < cx.slowest(Pacer::met_at);
+            self.next_discovery = cx.now + if is_meeting { MEETING_GAP } else { cx.relay_window() * 2 };
         }
         let query = self.source.discover(cx, destination, scope);
         let outcome = query.map(|query| self.send_own(cx, query));

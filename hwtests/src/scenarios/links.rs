@@ -18,6 +18,8 @@ super::scenarios! {
     lookups_succeed_with_30_percent_of_broadcasts_lost: ALONE, 23;
     saturation_moves_no_route: ALONE, 5;
     delay_spikes_move_no_route: ALONE, 5;
+    queue_of_seconds_breaks_no_link_and_accuses_nobody: NAMESPACES, 3;
+    own_full_queue_accuses_nobody_and_doctor_names_the_congestion: NAMESPACES, 5;
 }
 
 pub const SHORT: [usize; 3] = [0, 1, 2];
@@ -99,7 +101,11 @@ fn false_alarm_loses_nothing(lab: &mut Lab) -> Result<()> {
 
 fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
-    let pings = lab.pings(0, 2, V4)?;
+    // Answers would stand in for probes, so the flow goes one way.
+    let far = lab.address(2, V4);
+    lab.script(2, "nft add table ip mute; nft add chain ip mute in '{ type filter hook input priority 0; }'; \
+                   nft add rule ip mute in udp dport 5002 drop")?;
+    let _flow = lab.ours(0, "hwtests", &format!("traffic blast {far} 1 20 4000")).start()?;
     let counters =
         [1, 3].map(|node| lab.count_control_frames(node, "ether daddr != ff:ff:ff:ff:ff:ff"));
     let [used, unused] = counters.map(|counter| move || counter.as_ref().ok()?.read().ok());
@@ -108,7 +114,7 @@ fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
         Ok(())
     })?;
     ensure!(unused().is_some_and(|(frames, _)| frames < 10), "the idle way sent {:?}", unused());
-    pings.expect_none_lost()
+    lab.expect_path(&SHORT).map(drop)
 }
 
 /// Ten sources, three relays in a row and ten destinations: a hundred pairs, each with one route of
@@ -185,4 +191,59 @@ fn delay_spikes_move_no_route(lab: &mut Lab) -> Result<()> {
     ensure!(slowest > 0.18, "the longest delay was only {slowest} s");
     pings.expect_none_lost()?;
     expect_calm(lab, before, [0, 1])
+}
+
+fn expect_no_blame(lab: &Lab) -> Result<()> {
+    for (node, daemon) in &lab.daemons {
+        let log = daemon.stderr()?;
+        ensure!(log.contains("neighbour up"), "the log has changed its wording");
+        let blames = ["loses packets", "neighbour down"].iter().any(|text| log.contains(text));
+        ensure!(!blames, "n{node} blamed a relay or a link");
+    }
+    Ok(())
+}
+
+fn queue_of_seconds_breaks_no_link_and_accuses_nobody(lab: &mut Lab) -> Result<()> {
+    lab.form("", &chain(&SHORT))?;
+    lab.script(1, &BOTTLENECK.replace("200ms", "3500ms"))?;
+    lab.ping(1, 2, V4)?;
+    let pings = lab.pings(0, 2, V4)?;
+    // The relay's own bursts fill its queue for 2.5 s each. One socket could not hold that much.
+    for _ in 0..2 {
+        let blast = format!("traffic blast {} 62 1 1", lab.address(2, V4));
+        let senders: Vec<_> = (0..4).map(|_| lab.ours(1, "hwtests", &blast).start()).collect();
+        senders.into_iter().try_for_each(|sender| sender?.finish().map(drop))?;
+        pings.wait_for_run(100)?;
+    }
+    let slowest = pings.answers()?.iter().map(|it| it.round_trip).fold(0.0, f64::max);
+    ensure!(slowest > 1.5, "the longest delay was only {slowest} s");
+    pings.expect_none_lost()?;
+    expect_no_blame(lab)
+}
+
+fn own_full_queue_accuses_nobody_and_doctor_names_the_congestion(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &[chain(&SHORT), chain(&LONG)].concat())?;
+    lab.edit_config(0, |text| text + "broadcast_rate = 1\n")?;
+    lab.start_all()?;
+    lab.wait_for_mesh()?;
+    lab.ping(0, 2, V4)?;
+    let interface = |lab: &Lab| Ok::<_, anyhow::Error>(lab.ask(0, "status")?["interfaces"][0].take());
+    let airtime = interface(lab)?["control_airtime"].take();
+    let is_share = |key: &str| airtime[key].as_f64().is_some_and(|it| 0.0 < it && it < 0.2);
+    ensure!(is_share("sent") && is_share("heard"), "{airtime}");
+    ensure!(lab.srpctl(0, "status").run()?.contains("control sent "), "status shows no airtime");
+
+    // Three times what the queue can carry.
+    lab.script(0, &BOTTLENECK.replace("200ms", "100ms"))?;
+    let mut blast = lab.ours(0, "hwtests", &format!("traffic blast {} 3 10 1500", lab.address(2, V4))).start()?;
+    eventually("doctor names the congestion", || {
+        let mut doctor = lab.srpctl(0, "doctor");
+        let report = doctor.arg("--config-dir").arg(lab.file(0, "")).start()?.wait()?;
+        ensure!(report.stdout.contains("is congested"), "{report:?}");
+        Ok(())
+    })?;
+    blast.finish()?;
+    let (dropped, route) = (interface(lab)?["queue_dropped"].take(), lab.ask(0, "route n2")?);
+    ensure!(dropped.as_u64() > Some(2000) && route["delivery"].as_f64() > Some(0.75), "{dropped}, {route}");
+    expect_no_blame(lab)
 }

@@ -33,6 +33,7 @@ const STEPS: &[Step] = &[
     ("each srpctl drives the other's daemon", |mesh| mesh.cross_srpctl(2, 3)),
     ("a certificate and its revocation cross the mesh", |mesh| mesh.enrol_and_revoke()),
     ("a new end and an old end over mixed relays", |mesh| mesh.upgrade(0)),
+    ("notes cross an old relay, and an old member is known for one", |mesh| mesh.ask_versions()),
     ("new ends over mixed relays", |mesh| mesh.upgrade(4)),
     ("all are new", |mesh| mesh.upgrade(2)),
 ];
@@ -237,6 +238,22 @@ impl Mesh<'_> {
             ensure!(a.min(b) >= least && (a - b).abs() <= a * AGREEMENT, "they say {a} and {b}");
             Ok(())
         })
+    }
+
+    /// Nodes 2 and 4 are old, so every note to node 3 and every answer crosses an old relay.
+    fn ask_versions(&mut self) -> Result<()> {
+        let ours = Command::new(program("srpctl")).arg("--version").run()?;
+        for (member, version) in [(3, ours.trim().trim_start_matches("srpctl ")), (4, "0.1.0")] {
+            let answer = self.until(&format!("n{member} says what it runs"), |lab| {
+                lab.ask(0, &format!("version n{member}"))
+            })?;
+            let reads_notes = answer["features"].as_array().is_some_and(|all| all.contains(&"notes".into()));
+            ensure!(answer["version"] == version && reads_notes == (member == 3), "{answer}");
+        }
+        let features = |other| Ok::<_, anyhow::Error>(neighbor(self.lab, 1, other)?.context("no link")?["features"].clone());
+        let (new, old) = (features(0)?, features(2)?);
+        ensure!(new[0] == "pacing" && old == serde_json::json!([]), "n1 sees {new} and {old}");
+        Ok(())
     }
 
     fn cross_srpctl(&mut self, old: usize, new: usize) -> Result<()> {

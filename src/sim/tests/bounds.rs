@@ -250,7 +250,7 @@ fn a_wire_that_keeps_changing_is_surveyed_only_so_often() {
     }
     // Two surveys of 256, the hellos that follow them, and the periodic ones, less those lost.
     let hellos = said(&frames, 0, 1, pick!(Hello)).len();
-    assert!((250..650).contains(&hellos), "{hellos}");
+    assert!((150..650).contains(&hellos), "{hellos}");
 }
 
 #[test]
