@@ -9,6 +9,7 @@ local srp = Proto("srp_mesh", "srp mesh routing")
 local KINDS = { "Handshake", "Broadcast", "Unicast", "Ack" }
 local STEPS = { "Challenge", "Response", "Finish" }
 local FAULTS = { "Link broken", "Refused", "Stalled" }
+local EXTENSIONS = { "Features", "Beacon", "Release", "Request" }
 
 --- A layout lists a structure's parts in order. A part is a field's name, or a table: `{ "x" }` is
 --- a counted list of the layout inside it.
@@ -16,8 +17,8 @@ local FAULTS = { "Link broken", "Refused", "Stalled" }
 
 ---@type { [1]: string, [2]: Layout }[]
 local MESSAGES = {
-  { "Hello", { "roster" } },
-  { "Report", { "reading", "remeasure" } },
+  { "Hello", { "roster", "extensions" } },
+  { "Report", { "reading", "remeasure", "extensions" } },
   { "Inventory", { "first", "last", { "member", "serial" } } },
   { "Certificates", { { "certificate" } } },
   { "Query", { "source", "destination", "query", { "option" }, "tag", { "node" }, { "metric" } } },
@@ -62,6 +63,7 @@ define(ProtoField.uint8, 1, "kind", base.DEC, KINDS)
 define(ProtoField.uint8, 1, "step", base.DEC, STEPS)
 define(ProtoField.uint8, 1, "fault", base.DEC, FAULTS)
 define(ProtoField.uint8, 1, "type", base.DEC, types)
+define(ProtoField.uint8, 1, "extension", base.DEC, EXTENSIONS)
 define(ProtoField.bool, 1, "split remeasure discovered watch revoked uplink4 uplink6")
 define(ProtoField.uint16, 2, "length")
 define(ProtoField.uint32, 4, "serial reading metric")
@@ -73,7 +75,7 @@ define(ProtoField.bytes, 12, "ticket")
 define(ProtoField.bytes, 16, "tag nonce echo query")
 define(ProtoField.bytes, 32, "commit key")
 define(ProtoField.bytes, 64, "signature")
-define(ProtoField.bytes, 0, "grants")
+define(ProtoField.bytes, 0, "grants value")
 define(ProtoField.string, 0, "name")
 srp.fields = fields
 
@@ -113,6 +115,18 @@ local function walk(cursor, tree, layout)
         inner:add(fields.grants, take(cursor, signature - cursor.at))
       end
       walk(cursor, inner, { "signature" })
+    elseif part == "extensions" then
+      -- Bytes that make no whole extension are left over, as a node ignores them.
+      while cursor.at + 2 <= cursor.bytes:len() do
+        local length = cursor.bytes(cursor.at + 1, 1):uint()
+        if cursor.at + 2 + length > cursor.bytes:len() then
+          break
+        end
+        local inner = tree:add(fields.extension, take(cursor, 2):range(0, 1))
+        if length > 0 then
+          inner:add(fields.value, take(cursor, length))
+        end
+      end
     elseif part == "message" then
       local code = take(cursor, 1)
       local message = MESSAGES[code:uint()] or { "Unknown message", {} }
