@@ -36,7 +36,7 @@ impl Inquiries {
             return cx.act(Action::Described(member, None));
         }
         self.0.entry(member).or_insert(Inquiry { retry: None, gives_up: cx.now + PATIENCE });
-        origin.want(cx, member, cx.now + crate::path::SEARCH_TIME);
+        origin.want(cx, member, cx.now + PATIENCE);
     }
 
     /// Sends the notes that are due, and ends the inquiries that have had no answer.

@@ -176,7 +176,7 @@ impl Node {
             self.gossip.poll_timeout(&self.cx),
             self.srp.poll_timeout(&self.cx),
             self.inquiries.poll_timeout(),
-            self.origin.poll_timeout(self.cx.now),
+            self.origin.poll_timeout(),
             self.transit.poll_timeout(),
             self.lookups.poll_timeout(),
             self.gateways.poll_timeout(self.cx.now),

@@ -60,7 +60,8 @@ pub enum Class {
     Flood,
     /// Readings, probes, certificates and extra hellos.
     Upkeep,
-    /// Anyone in range can cause these, member or not.
+    /// Handshakes, and checks that a neighbour still has its session. Anyone in range can cause
+    /// these, so once the interface has met its neighbours they borrow as little as `Surplus`.
     Handshake,
     /// What a discovery can do without, and the queries of a member that sends too many.
     Surplus,
@@ -193,12 +194,14 @@ impl Pacer {
 
     /// From when the class is within so many quarters of each of its limits.
     fn ready_within(&self, class: Class, quarters: u32) -> Time {
-        let (_, borrows) = class.eighths();
         let guaranteed = self.classes[class as usize].earlier_by(CLASS_SAVINGS * quarters / 4);
-        let savings = self.total.earlier_by(SAVINGS * borrows / 8 * quarters / 4);
+        let savings_of =
+            |class: Class| self.total.earlier_by(SAVINGS * class.eighths().1 / 8 * quarters / 4);
+        let savings = savings_of(class);
         let burst = match class {
             // Challenges have a pace of their own, and each response answers one.
-            Class::Handshake => return guaranteed.min(savings),
+            Class::Handshake if savings < self.forming_until => return guaranteed.min(savings),
+            Class::Handshake => return guaranteed.min(savings_of(Class::Surplus)),
             Class::Route | Class::Relay => PEAK_BURST * 4,
             Class::Flood | Class::Upkeep | Class::Surplus => PEAK_BURST,
         };

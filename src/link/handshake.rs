@@ -131,7 +131,6 @@ impl Handshakes {
             let (nonce, its_turn) = (open.nonce, open.responses.spend(cx.now));
             let has_room = cx.pacer(hop.port).ready(Class::Handshake) <= cx.now;
             require(its_turn && has_room, Refusal::RateLimited)?;
-            self.prospects.forget(peer);
             let proof = handshake_proof(
                 &pair,
                 Step::Response,

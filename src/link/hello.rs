@@ -20,7 +20,7 @@ const LONELY_INTERVAL: Duration = Duration::from_secs(1);
 /// The shortest interval, for each neighbour.
 const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
 /// A hello's frame without its tags.
-pub const HELLO_BYTES: usize = 40;
+pub const HELLO_BYTES: usize = 41;
 /// Hellos in a survey: enough to measure a link's loss to a few percent.
 const SURVEY_LENGTH: u32 = 256;
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::gauge::Gauge;
 use super::handshake::Handshakes;
 use super::hello::{HELLO_BYTES, HelloSchedule, periodic_interval};
+use super::payers::Payers;
 use super::session::Session;
 use super::transmit;
 use crate::action::{Hop, Port};
@@ -26,9 +27,7 @@ pub struct Interface {
     counter: u64,
     hellos: u32,
     hello: HelloSchedule,
-    /// While messages wait for the pacer: the payers served, each with the number of its last turn.
-    turns: BTreeMap<MemberId, u64>,
-    turn: u64,
+    payers: Payers,
 }
 
 impl Interface {
@@ -43,8 +42,7 @@ impl Interface {
             counter: 0,
             hellos: 0,
             hello: HelloSchedule::new(now),
-            turns: BTreeMap::new(),
-            turn: 0,
+            payers: Payers::default(),
         }
     }
 
@@ -122,6 +120,7 @@ impl Interface {
         let beacon = Beacon {
             number: self.hellos,
             interval: periodic_interval(&pacer).as_secs_f64().ceil() as u16,
+            neighbors: self.sessions.len().try_into().unwrap_or(u8::MAX),
             strong: strong.try_into().unwrap_or(u8::MAX),
         };
         let extensions = Extensions::default().with(Extension::Beacon, &beacon);
@@ -141,21 +140,24 @@ impl Interface {
                 let due = session.outbox.sendable().filter(move |(_, _, due)| *due <= now);
                 due.map(|(index, waiting, _)| (waiting.payer, waiting.class, session.peer, index))
             });
-            let allowed = due.filter(|(_, class, ..)| {
-                held_back |= now < pacer.ready(*class);
-                pacer.ready(*class) <= now
+            let allowed = due.filter(|(payer, class, ..)| {
+                let is_ready = self.payers.ready(&pacer, *payer, *class) <= now;
+                held_back |= !is_ready;
+                is_ready
             });
-            let next = allowed.min_by_key(|(payer, ..)| self.turns.get(payer));
-            let Some((payer, class, peer, index)) = next else {
+            let next = allowed.min_by_key(|(payer, ..)| self.payers.last_turn(*payer));
+            let Some((payer, mut class, peer, index)) = next else {
                 if !held_back {
-                    self.turns.clear();
+                    self.payers.settle(now);
                 }
                 return served;
             };
-            self.turn += 1;
-            self.turns.insert(payer, self.turn);
+            self.payers.take_turn(payer);
             if let Some(session) = self.sessions.get_mut(&peer) {
                 let airtime = session.try_sending(cx, &pacer, index);
+                if payer != cx.me {
+                    class = self.payers.charge(now, payer, class, pacer.time_to_earn(airtime));
+                }
                 cx.pacer(self.port).charge(now, class, airtime);
                 served.push(peer);
             }
@@ -163,7 +165,8 @@ impl Interface {
     }
 
     pub fn poll_timeout(&self, pacer: &Pacer) -> Time {
-        let sessions = self.sessions.values().filter_map(|session| session.poll_timeout(pacer));
+        let ready = |payer, class| self.payers.ready(pacer, payer, class);
+        let sessions = self.sessions.values().filter_map(|session| session.poll_timeout(ready));
         let sessions = sessions.chain(self.handshakes.prospects.due(pacer));
         sessions.fold(self.hello.due(pacer), Time::min)
     }

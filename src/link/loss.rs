@@ -91,8 +91,9 @@ impl Loss {
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
     }
 
+    /// Whether its last few hellos are missing. A neighbour that has missed more may have left.
     pub fn is_missing(&self) -> bool {
-        self.missed > 0
+        (1..=MISSES_ALLOWED.0 as u32).contains(&self.missed)
     }
 
     /// The channel is congested, so the hellos that are being lost say nothing of this link.

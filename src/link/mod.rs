@@ -9,6 +9,7 @@ mod hello;
 mod interface;
 mod loss;
 mod outbox;
+mod payers;
 pub mod proof;
 mod prospects;
 mod pulse;

@@ -112,8 +112,8 @@ impl Outbox {
             self.counter
         });
         let growth = if waiting.class == Class::Route || !self.on_air { 1.5 } else { 3.0 };
-        waiting.due =
-            now + timeout.mul_f64(libm::pow(growth, waiting.tries.into())).min(LONGEST_WAIT);
+        let backed_off = timeout.as_secs_f64() * libm::pow(growth, waiting.tries.into());
+        waiting.due = now + Duration::from_secs_f64(backed_off.min(LONGEST_WAIT.as_secs_f64()));
         waiting.tries += 1;
         self.unanswered += 1;
         (counter, waiting)
@@ -133,7 +133,7 @@ impl Outbox {
         let (tries, took) = match index.and_then(|index| self.waiting.remove(index)) {
             Some(waiting) => (waiting.tries, now - waiting.since),
             // It came after Send_L had given up. The link is alive all the same.
-            None if counter > self.acknowledged => (1, LONGEST_WAIT),
+            None if self.acknowledged < counter && counter <= self.counter => (1, LONGEST_WAIT),
             None => {
                 let index = self.ambiguous.iter().position(|(known, _)| *known == counter)?;
                 let (_, took) = self.ambiguous.remove(index)?;
@@ -169,5 +169,33 @@ impl Outbox {
 
     pub fn into_messages(self) -> impl Iterator<Item = Message> {
         self.waiting.into_iter().map(|waiting| waiting.message)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::num::NonZeroU32;
+
+    use super::*;
+
+    fn with_one_message() -> Outbox {
+        let mut outbox = Outbox::new(Carrier::Air(NonZeroU32::MIN));
+        outbox.push(Time::ZERO, Message::Probe([]), MemberId::MIN, Class::Upkeep);
+        outbox
+    }
+
+    #[test]
+    fn the_back_off_stops_growing_however_often_a_message_is_tried() {
+        let mut outbox = with_one_message();
+        let dues: Vec<_> = (0..1000).map(|_| outbox.note_try(Time::ZERO, 0).1.due).collect();
+        assert_eq!([dues[0], dues[999]], [Time::ZERO + FIRST_TIMEOUT, Time::ZERO + LONGEST_WAIT]);
+    }
+
+    #[test]
+    fn a_message_that_was_never_sent_cannot_be_acknowledged() {
+        let mut outbox = with_one_message();
+        let (counter, _) = outbox.note_try(Time::ZERO, 0);
+        assert_eq!(outbox.acknowledge(Time::ZERO, counter + 1), None);
+        assert_eq!(outbox.acknowledge(Time::ZERO, counter), Some(Duration::ZERO));
     }
 }

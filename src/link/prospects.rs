@@ -2,9 +2,8 @@
 //!
 //! A broadcast at the lowest rate now and then reaches a node that no unicast would. A link like
 //! that is not worth a handshake where its two ends share a good neighbour, or while others wait
-//! for theirs. There it must first
-//! deliver its first two broadcasts, or three of any four. These broadcasts cannot be
-//! authenticated, and decide only when a challenge is sent.
+//! for theirs. There it must first deliver its first two broadcasts, or three of any four. These
+//! broadcasts cannot be authenticated, and decide only when a challenge is sent.
 //!
 //! On a radio, challenges leave one at a time and at random, because everyone who heard a hello
 //! would otherwise answer it at the same moment.
@@ -19,7 +18,7 @@ use crate::pacer::{Class, Pacer};
 use crate::time::Time;
 use crate::wire::{Body, Broadcast};
 
-/// Counters remembered for each sender, so that a forged frame does not hide a real one.
+/// Counters remembered for each sender.
 const REMEMBERED: usize = 4;
 /// Senders that wait to be challenged. Beyond it a new one takes the place of one at random.
 const MAX_WAITING: usize = 32;
@@ -71,13 +70,19 @@ impl Prospects {
             return true;
         }
         let heard = self.heard.entry(sender).or_default();
+        // The sender has restarted, or someone forges its frames. Either way the count says nothing.
+        if heard[0].is_some_and(|latest| frame.counter < latest) {
+            return true;
+        }
         let was_heard = |behind: &u64| heard.contains(&Some(frame.counter.wrapping_sub(*behind)));
         let admitted = match heard[1] {
             None => was_heard(&1),
             Some(_) => (1..=3).filter(was_heard).count() >= 2,
         };
-        heard.rotate_right(1);
-        heard[0] = Some(frame.counter);
+        if heard[0] != Some(frame.counter) {
+            heard.rotate_right(1);
+            heard[0] = Some(frame.counter);
+        }
         admitted
     }
 
@@ -105,7 +110,7 @@ impl Prospects {
         Some(self.waiting.swap_remove(cx.below(self.waiting.len())))
     }
 
-    /// A handshake with `member` is under way or done.
+    /// `member` has proved itself in a handshake.
     pub fn forget(&mut self, member: MemberId) {
         self.heard.remove(&member);
         self.waiting.retain(|(waiting, _)| *waiting != member);

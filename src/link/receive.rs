@@ -114,8 +114,9 @@ impl Interface {
         let members: Vec<_> = frame.tags.iter().map(|(receiver, _)| *receiver).collect();
         let strong = beacon.map_or(members.len(), |beacon| beacon.strong.into());
         cx.audiences.insert(sender, Audience { members, strong });
-        // A split broadcast has at least one more frame's worth of tags.
-        let count = if frame.split { 2 * Broadcast::capacity(0) } else { frame.tags.len() };
+        // A released node gives no count. If it split its hello, there is another frame of tags.
+        let tags = if frame.split { 2 * Broadcast::capacity(0) } else { frame.tags.len() };
+        let count = beacon.map_or(tags, |beacon| beacon.neighbors.into());
         if std::mem::replace(&mut session.audience, count) != count {
             self.count_crowd(cx);
         }

@@ -35,7 +35,7 @@ pub struct Session {
     pub outbox: Outbox,
     /// What the neighbour announced in its first report.
     pub features: Features,
-    /// How many neighbours its last broadcast had tags for. Only a hint.
+    /// How many neighbours it has on this channel, by its last hello.
     pub audience: usize,
     send_key: MacKey,
     receive_key: MacKey,
@@ -141,7 +141,7 @@ impl Session {
     /// Checks that the neighbour still hears us, since a frame that anyone could forge suggests not.
     pub fn probe(&mut self, now: Time) {
         if !self.is_reporting() && self.probes.spend(now) {
-            self.report(now);
+            self.outbox.push(now, report(self.quality.reading()), self.peer, Class::Handshake);
         }
     }
 
@@ -248,8 +248,9 @@ impl Session {
         self.outbox.is_empty().then(|| self.pulse.probe_due().map_or(silence, |it| it.min(silence)))
     }
 
-    pub fn poll_timeout(&self, pacer: &Pacer) -> Option<Time> {
-        let tries = self.outbox.sendable().map(|(_, it, due)| due.max(pacer.ready(it.class)));
+    /// `ready` gives the time from which a payer's messages of a class may be sent.
+    pub fn poll_timeout(&self, ready: impl Fn(MemberId, Class) -> Time) -> Option<Time> {
+        let tries = self.outbox.sendable().map(|(_, it, due)| due.max(ready(it.payer, it.class)));
         earliest([
             tries.min(),
             self.outbox.next_expiry(),

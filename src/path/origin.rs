@@ -26,6 +26,9 @@ pub struct Origin {
     changed: BTreeSet<MemberId>,
     /// When to look at all plans again, since one may have a discovery to begin.
     resume_at: Option<Time>,
+    /// When all plans were last looked at. A later deadline is still owed its timeout, even if
+    /// another event has come after it.
+    last_timeout: Time,
 }
 
 impl Origin {
@@ -37,6 +40,7 @@ impl Origin {
             plans: BTreeMap::new(),
             changed: BTreeSet::new(),
             resume_at: None,
+            last_timeout: Time::ZERO,
         }
     }
 
@@ -250,12 +254,14 @@ impl Origin {
         }
     }
 
-    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
-        self.plans.values().filter_map(|plan| plan.poll_timeout(now)).chain(self.resume_at).min()
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let plans = self.plans.values().filter_map(|plan| plan.poll_timeout(self.last_timeout));
+        plans.chain(self.resume_at).min()
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.resume_at = None;
+        self.last_timeout = cx.now;
         for plan in self.plans.values_mut() {
             plan.handle_timeout(cx);
         }

@@ -30,6 +30,8 @@ const EARLY_BREAK: Duration = Duration::from_secs(5);
 const HEAD_START: Duration = Duration::from_millis(100);
 /// A route in doubt stays for as long as a slow discovery and its commit can take.
 const DOUBT_TIME: Duration = LONGEST_WAIT.saturating_mul(2);
+/// For how long a route may lose packets while air is short, before its relays are suspected.
+const CONGESTION_EXCUSE: Duration = Duration::from_secs(32);
 /// Between queries along a route that has ended.
 const GUESS_RETRY: Duration = Duration::from_secs(3);
 /// Between tries to check a spare.
@@ -96,6 +98,8 @@ pub struct Plan {
     next_guess: Time,
     /// The destination has been asked as a neighbour, and no route has come of it since.
     asked_directly: bool,
+    /// Since when the audit has found loss, with no good stretch between.
+    lossy_since: Option<Time>,
 }
 
 impl Plan {
@@ -118,6 +122,7 @@ impl Plan {
             remember_until: Time::ZERO,
             next_guess: Time::ZERO,
             asked_directly: false,
+            lossy_since: None,
         }
     }
 
@@ -228,15 +233,21 @@ impl Plan {
 
     fn weigh(&mut self, cx: &mut Context, verdict: Option<Verdict>) {
         let Some(Route { path, .. }) = sound(&self.installed) else { return };
-        match verdict {
-            Some(Verdict::Delivers) => self.options.losses.note_delivery(cx.now, path),
-            // A search would add to the congestion that is the likeliest cause.
-            Some(Verdict::Loses(DEAD..)) if !cx.has_air_to_spare() => {}
-            Some(Verdict::Loses(share)) if self.options.losses.note_loss(cx.now, path, share) => {
-                cx.act(Action::Lossy(path.clone(), share));
-                self.review_due = true;
+        let share = match verdict {
+            None => return,
+            Some(Verdict::Delivers) => {
+                self.lossy_since = None;
+                return self.options.losses.note_delivery(cx.now, path);
             }
-            _ => {}
+            Some(Verdict::Loses(share)) => share,
+        };
+        // A search would add to the congestion that is the likeliest cause. A relay can cause
+        // congestion too, so the excuse runs out.
+        let lossy_for = cx.now - *self.lossy_since.get_or_insert(cx.now);
+        let is_excused = share >= DEAD && !cx.has_air_to_spare() && lossy_for < CONGESTION_EXCUSE;
+        if !is_excused && self.options.losses.note_loss(cx.now, path, share) {
+            cx.act(Action::Lossy(path.clone(), share));
+            self.review_due = true;
         }
     }
 

@@ -35,6 +35,8 @@ struct Waiting {
     /// The nodes that it has come through, this node first.
     way: Vec<MemberId>,
     class: Class,
+    /// It has been counted against the members that it names.
+    is_charged: bool,
     since: Time,
     due: Time,
     query: Query,
@@ -67,6 +69,8 @@ impl Backlog {
         let is_first = !is_optional && self.copies(&query).next().is_none();
         let is_light = self.weigh(cx, &way[1..], is_first);
         let class = match way.len() {
+            // Another member can ask for a note, so one must not hold up our own floods.
+            1 if query.has_note() => Class::Surplus,
             1 => Class::Flood,
             _ if is_light && !is_optional => Class::Relay,
             _ => Class::Surplus,
@@ -76,7 +80,8 @@ impl Backlog {
             self.defer_own(cx);
         }
         let index = self.waiting.partition_point(|other| other.way <= way);
-        self.waiting.insert(index, Waiting { way, class, since: cx.now, due, query });
+        let waiting = Waiting { way, class, is_charged: is_first, since: cx.now, due, query };
+        self.waiting.insert(index, waiting);
         if self.waiting.len() > MAX_BACKLOG {
             let all: Vec<_> = (0..self.waiting.len()).collect();
             let largest =
@@ -138,7 +143,9 @@ impl Backlog {
         let mut heard: Vec<_> =
             no_farther.filter_map(|(_, copy)| copy.way.get(1).copied()).collect();
         heard.dedup();
-        let query = self.waiting.remove(best).query;
+        let Waiting { way, is_charged, query, .. } = self.waiting.remove(best);
+        // Several copies of a thorough query may be relayed, and each takes air.
+        self.weigh(cx, &way[1..], query.is_thorough() && !is_charged);
         if class == Class::Flood {
             self.defer_own(cx);
         }

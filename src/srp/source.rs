@@ -43,6 +43,9 @@ struct Flood {
     ends: Time,
     /// The floods before it that went unanswered.
     failures: u8,
+    /// It is thorough and has yet to be broadcast. A reply to another query must not end it, since
+    /// the relay that it is to find a way round could bring one about.
+    must_leave: bool,
     answered: bool,
 }
 
@@ -82,9 +85,10 @@ impl Source {
         let failures = backed_off.filter(|(_, until)| cx.now < *until).map_or(0, |it| it.0);
         // Until its query has left the backlog, a flood can only end by being dropped from it.
         let (started, ends) = (cx.now, cx.now + MAX_WAIT);
-        self.floods.insert(destination, Flood { started, ends, failures, answered: false });
         // On a radio, one failure is most likely a collision.
         let thorough = failures > u8::from(cx.is_on_air()) || scope == Scope::Thorough;
+        let flood = Flood { started, ends, failures, must_leave: thorough, answered: false };
+        self.floods.insert(destination, flood);
         self.ask(cx, destination, if thorough { vec![Query::THOROUGH] } else { Vec::new() })
     }
 
@@ -125,7 +129,7 @@ impl Source {
             return query.has_note();
         };
         let longest = if cx.is_on_air() { REPLY_WAIT_MAX_ON_AIR } else { REPLY_WAIT_MAX };
-        flood.started = cx.now;
+        (flood.started, flood.must_leave) = (cx.now, false);
         flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(longest);
         true
     }
@@ -161,7 +165,7 @@ impl Source {
         }
         self.backed_off.remove(&destination);
         // Step 5.2: once answered, a discovery lasts only ReplyWait_min.
-        if let Some(flood) = self.floods.get_mut(&destination) {
+        if let Some(flood) = self.floods.get_mut(&destination).filter(|it| !it.must_leave) {
             (flood.answered, flood.ends) = (true, flood.started + REPLY_WAIT_MIN);
         }
         cx.act(Action::Discovered(Finding { path: path.clone(), metrics: metrics.clone(), since }));

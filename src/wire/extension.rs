@@ -51,10 +51,12 @@ pub struct Beacon {
     pub number: u32,
     /// The seconds between its periodic hellos.
     pub interval: u16,
-    /// How many of the frame's tags, from the first, are for neighbours that it has a strong link to.
+    /// How many neighbours it has on this interface, up to 255.
+    pub neighbors: u8,
+    /// How many of the frame's tags, from the first, are for neighbours with a strong link.
     pub strong: u8,
 }
-crate::codec::fields!(Beacon { number, interval, strong });
+crate::codec::fields!(Beacon { number, interval, neighbors, strong });
 
 /// What a node supports beyond wire version 1, one bit each. A released node announces none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -215,17 +215,17 @@ fn later_releases_are_told_apart_from_junk() {
 
 #[test]
 fn extensions_follow_a_released_message_and_unknown_ones_are_passed_over() {
-    let beacon = Beacon { number: 0x0102_0304, interval: 4, strong: 9 };
+    let beacon = Beacon { number: 0x0102_0304, interval: 4, neighbors: 12, strong: 9 };
     let extensions = Extensions::default().with(Extension::Beacon, &beacon);
     let bytes = Message::Hello(Hello { digest: 7, extensions }).encode();
     let (released, extension) = bytes.split_at(9);
     assert_eq!(
         (released, extension),
-        (&[1, 0, 0, 0, 0, 0, 0, 0, 7][..], &[2, 7, 1, 2, 3, 4, 0, 4, 9][..])
+        (&[1, 0, 0, 0, 0, 0, 0, 0, 7][..], &[2, 8, 1, 2, 3, 4, 0, 4, 12, 9][..])
     );
 
     // An unknown field, then a beacon that has grown by a byte, then a field that is cut short.
-    let later = [released, &[200, 1, 0, 2, 8], &extension[2..], &[0xff, 1, 4, 0]].concat();
+    let later = [released, &[200, 1, 0, 2, 9], &extension[2..], &[0xff, 1, 4, 0]].concat();
     let Ok(Message::Hello(hello)) = Message::decode(&later) else { panic!("it is no hello") };
     assert_eq!(hello.extensions.read(Extension::Beacon), Some(beacon));
     assert_eq!(hello.extensions.read::<Features>(Extension::Features), None);

@@ -86,13 +86,6 @@ fn under_overload_control_keeps_to_its_share_and_afterwards_the_mesh_recovers() 
     }
 }
 
-fn on_channel(cast: &Cast, seed: u64, links: impl Iterator<Item = (usize, usize)>) -> World {
-    let settings = Settings { fading: 0, broadcast_rate: phy::RATES[0], unicast_rate: None };
-    let mut world = World::with_channel(&cast.keyrings, Metric::Etx.rules(), seed, Some(settings));
-    links.for_each(|(a, b)| world.connect(a, b, Conditions::default()));
-    world
-}
-
 fn room(size: usize) -> impl Iterator<Item = (usize, usize)> {
     (0..size).flat_map(|b| (0..b).map(move |a| (a, b)))
 }

@@ -1,6 +1,7 @@
 //! The protocol core under test. A test names the step or invariant that it is about.
 
 mod air;
+mod air_abuse;
 mod appendix_a;
 mod appendix_b;
 mod attacks;

@@ -13,6 +13,7 @@ pub use crate::round_trip::LONGEST_WAIT;
 pub use crate::sim::adversary::{Agent, Event};
 pub use crate::sim::attacks::Behaviour;
 pub use crate::sim::cast::{Cast, id, index, mac};
+use crate::sim::channel::{Settings, phy};
 pub use crate::sim::medium::Conditions;
 pub use crate::sim::verdict::{Judged, Stage};
 pub use crate::sim::world::{Delivery, Observed, Record, World};
@@ -75,6 +76,14 @@ pub fn world_of(cast: &Cast, rules: Rules, chains: &[&[usize]]) -> World {
         world.connect(link[0], link[1], Conditions::default());
     }
     world.run(ms(1000));
+    world
+}
+
+/// Radios that share one channel with no fading. They have just been switched on.
+pub fn on_channel(cast: &Cast, seed: u64, links: impl Iterator<Item = (usize, usize)>) -> World {
+    let settings = Settings { fading: 0, broadcast_rate: phy::RATES[0], unicast_rate: None };
+    let mut world = World::with_channel(&cast.keyrings, Metric::Etx.rules(), seed, Some(settings));
+    links.for_each(|(a, b)| world.connect(a, b, Conditions::default()));
     world
 }
 

@@ -113,3 +113,23 @@ fn no_random_adversary_keeps_a_pair_from_a_route_that_delivers() {
     }
     assert!(denials.iter().filter(|denial| **denial > ms(1000)).count() > 30, "no adversary bit");
 }
+
+#[test]
+fn an_event_that_comes_before_an_overdue_timer_does_not_cancel_it() {
+    let mut world = on_channel(&Cast::acquainted(7, Metric::Etx), 1, (1..7).map(|it| (0, it)));
+    world.cut(0, 6);
+    world.connect(5, 6, Conditions::default());
+    world.run(ms(90_000));
+    world.ask(0, 6, false);
+    while world.discovered(0).is_empty() {
+        assert!(world.step(world.now + ms(1000)));
+    }
+    world.run(ms(8));
+    // The commit waits for the flood to pass. A busy host may see any event before that timer.
+    let (node, later) = (&mut world.stations[0].node, world.now + ms(30));
+    let due = node.poll_timeout().unwrap();
+    node.handle_uplinks(later, [false; 2], [false; 2]);
+    assert_eq!(node.poll_timeout(), Some(due));
+    node.handle_timeout(due);
+    assert!(due < later && matches!(node.outbox()[0].message, Message::Commit(_)));
+}
