@@ -148,9 +148,7 @@ impl Gossip {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        let ready = |(due, _): &(Time, _)| {
-            cx.now >= self.next_question.max(*due).max(may_ask(cx))
-        };
+        let ready = |(due, _): &(Time, _)| cx.now >= self.next_question.max(*due).max(may_ask(cx));
         let Some((_, id)) = self.next(cx).filter(ready) else { return };
         self.next_question = cx.now + PACE.max(spread(cx));
         let peer = self.peer(cx, id);

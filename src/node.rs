@@ -57,8 +57,8 @@ impl Node {
         }
     }
 
-    /// An interface can send and receive, from the address in `own`. `reading` is its links' cost or
-    /// bandwidth, for the metrics that take one from the host.
+    /// An interface can send and receive, from the address in `own`. `reading` is its links' cost
+    /// or bandwidth, for the metrics that take one from the host.
     pub fn handle_port_up(&mut self, now: Time, own: Hop, carrier: Carrier, reading: u32) {
         self.step(now, |node| {
             node.link.port_up(&mut node.cx, own, carrier, reading);

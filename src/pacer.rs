@@ -55,8 +55,8 @@ pub enum Class {
     Route,
     /// The first copy of another member's query.
     Relay,
-    /// A flood of this node's own. It borrows less than `Relay`, so that when the channel is short of
-    /// air, floods wait at their sources and those that have begun are finished.
+    /// A flood of this node's own. It borrows less than `Relay`, so that when the channel is short
+    /// of air, floods wait at their sources and those that have begun are finished.
     Flood,
     /// Readings, probes, certificates and extra hellos.
     Upkeep,
@@ -136,14 +136,15 @@ impl Pacer {
         }
     }
 
-    /// Time for the other neighbours of a broadcast's sender to send such a frame, one after another.
+    /// Time for the other neighbours of a broadcast's sender to send such a frame, one after
+    /// another.
     pub fn contention_window(&self, airtime: Duration) -> Duration {
         airtime * self.crowd.saturating_sub(3)
     }
 
-    /// A unicast and the neighbour's acknowledgement. The sender pays for both, so that it can go at
-    /// once, and so that a neighbour cannot use up our share by sending us messages.
-    /// The radio is expected to send each of them `attempts` times, and slowly after the first.
+    /// A unicast and the neighbour's acknowledgement. The sender pays for both, so that it can go
+    /// at once, and so that a neighbour cannot use up our share by sending us messages. The radio
+    /// is expected to send each of them `attempts` times, and slowly after the first.
     pub fn exchange_airtime(&self, bytes: usize, is_slow: bool, attempts: f64) -> Duration {
         let both = |is_slow| {
             self.unicast_airtime(bytes, is_slow) + self.unicast_airtime(ACK_BYTES, is_slow)
@@ -182,9 +183,18 @@ impl Pacer {
         self.ready_within(class, 4).max(met)
     }
 
+    /// When the time ends in which an interface that has come up is taken to be meeting neighbours.
+    pub fn formed_at(&self) -> Time {
+        self.forming_until
+    }
+
     /// While a radio that has just come up is meeting a crowd: the latest that this may last.
     pub fn met_at(&self) -> Time {
-        if self.is_meeting && self.carrier != Carrier::Wire { self.forming_until } else { Time::ZERO }
+        if self.is_meeting && self.carrier != Carrier::Wire {
+            self.forming_until
+        } else {
+            Time::ZERO
+        }
     }
 
     /// From when the class has used no more than three quarters of what it may.
@@ -249,7 +259,8 @@ mod tests {
     use super::Class::*;
     use super::*;
 
-    /// The share of fifty minutes that each class gets, for a crowd of ten, if all are always eager.
+    /// The share of fifty minutes that each class gets, for a crowd of ten, if all are always
+    /// eager.
     fn shares<const N: usize>(classes: [Class; N]) -> [f64; N] {
         let mut pacer = Pacer::new(Time::ZERO, Carrier::Air(NonZeroU32::new(1000).unwrap()));
         pacer.crowd = 10;

@@ -129,9 +129,9 @@ impl Interface {
         self.socket().ok_or(Unsent::Failed)?.get_mut().send(to, packet.ethertype(), &packet.bytes)
     }
 
-    /// What it has sent, and what its own queues have dropped, since it first came up. `None` unless
-    /// it is up and the kernel answers. It costs two netlink requests, and a third on a mac80211
-    /// radio.
+    /// What it has sent, and what its own queues have dropped, since it first came up. `None`
+    /// unless it is up and the kernel answers. It costs two netlink requests, and a third on a
+    /// mac80211 radio.
     pub fn queue_counts(&mut self, host: &mut Host) -> Option<QueueCounts> {
         let State::Up { socket, link, .. } = &mut self.state else { return None };
         self.meter.excuse(socket.get_mut().take_queue_refusals());

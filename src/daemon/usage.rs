@@ -79,7 +79,8 @@ impl Usage {
         self.due
     }
 
-    /// The traffic with each route's destination since the last poll. The next is due after `interval`.
+    /// The traffic with each route's destination since the last poll. The next is due after
+    /// `interval`.
     pub fn poll(
         &mut self,
         now: Time,

@@ -11,7 +11,7 @@ const MEMORY: Duration = Duration::from_secs(10);
 const LATE: Duration = Duration::from_millis(20);
 /// The channel is congested when, of at least this many recent messages, this share were late.
 const ENOUGH_MESSAGES: f64 = 5.0;
-const CONGESTED_SHARE: f64 = 0.25;
+pub const CONGESTED_SHARE: f64 = 0.25;
 
 /// The state of one interface's channel.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

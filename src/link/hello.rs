@@ -1,7 +1,8 @@
 //! When to say hello: quickly after a change and then ever more rarely, as in Trickle (RFC 6206).
 //!
-//! On a radio, loss never hastens a hello. *Periodic* hellos have a share of the channel to themselves, since
-//! neighbours would drop a node that fell silent. The *extra* ones after a change wait for the pacer.
+//! On a radio, loss never hastens a hello. *Periodic* hellos have a share of the channel to
+//! themselves, since neighbours would drop a node that fell silent. The *extra* ones after a change
+//! wait for the pacer.
 
 use std::time::Duration;
 

@@ -91,9 +91,9 @@ impl Loss {
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
     }
 
-    /// Whether its last few hellos are missing. A neighbour that has missed more may have left.
+    /// Whether its latest hellos are missing, but not so many that it has probably left.
     pub fn is_missing(&self) -> bool {
-        (1..=MISSES_ALLOWED.0 as u32).contains(&self.missed)
+        (1..=MISSES_ALLOWED.1 as u32).contains(&self.missed)
     }
 
     /// The channel is congested, so the hellos that are being lost say nothing of this link.

@@ -20,7 +20,7 @@ mod window;
 
 use std::collections::BTreeMap;
 
-pub use gauge::ChannelUse;
+pub use gauge::{CONGESTED_SHARE, ChannelUse};
 
 use self::handshake::Agreement;
 use self::interface::Interface;

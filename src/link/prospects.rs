@@ -70,7 +70,8 @@ impl Prospects {
             return true;
         }
         let heard = self.heard.entry(sender).or_default();
-        // The sender has restarted, or someone forges its frames. Either way the count says nothing.
+        // The sender has restarted, or someone forges its frames. Either way the count says
+        // nothing.
         if heard[0].is_some_and(|latest| frame.counter < latest) {
             return true;
         }

@@ -11,7 +11,8 @@ use crate::metric::{LinkMetric, Measure, Metric, ONE, from_fixed, to_fixed};
 /// The delivery ratio below which all links count as equally bad.
 const WORST_DELIVERY: f64 = 0.05;
 /// A delivery ratio is reported when the broadcasts counted put it this many standard deviations
-/// from the last one reported or are four times as many, and the difference is at least `LEAST_STEP`.
+/// from the last one reported or are four times as many, and the difference is at least
+/// `LEAST_STEP`.
 const DEVIATIONS: f64 = 1.5;
 const LEAST_STEP: f64 = 0.04;
 /// The least delivery ratio of a link that counts as losing nothing, in thousandths.

@@ -138,7 +138,8 @@ impl Session {
         }
     }
 
-    /// Checks that the neighbour still hears us, since a frame that anyone could forge suggests not.
+    /// Checks that the neighbour still hears us, since a frame that anyone could forge suggests
+    /// not.
     pub fn probe(&mut self, now: Time) {
         if !self.is_reporting() && self.probes.spend(now) {
             self.outbox.push(now, report(self.quality.reading()), self.peer, Class::Handshake);
@@ -260,7 +261,8 @@ impl Session {
         ])
     }
 
-    /// Gives up on old messages, and queues the probes that are due. False if the neighbour is gone.
+    /// Gives up on old messages, and queues the probes that are due. False if the neighbour is
+    /// gone.
     pub fn handle_timeout(&mut self, cx: &mut Context) -> bool {
         self.pulse.handle_timeout(cx.now);
         let expired = self.outbox.expire(cx.now);

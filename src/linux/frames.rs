@@ -168,8 +168,8 @@ impl FrameSocket {
         counts.tp_drops.into()
     }
 
-    /// How many frames the interface's queue has refused since the last call. The kernel counts each
-    /// as a drop.
+    /// How many frames the interface's queue has refused since the last call. The kernel counts
+    /// each as a drop.
     pub fn take_queue_refusals(&mut self) -> u64 {
         std::mem::take(&mut self.queue_refusals)
     }

@@ -26,8 +26,8 @@ const STEADY_GAP: Duration = Duration::from_millis(350);
 /// Packets may only be queued, so a shortfall is checked again after this long. A new route is
 /// first judged as soon.
 const RECHECK: Duration = Duration::from_millis(400);
-/// A receipt this late may have stood in a queue, and TCP needs a few such round trips to slow down.
-/// Any relay can delay a receipt, so that excuses a shortfall only for a short time.
+/// A receipt this late may have stood in a queue, and TCP needs a few such round trips to slow
+/// down. Any relay can delay a receipt, so that excuses a shortfall only for a short time.
 const QUEUED: Duration = Duration::from_millis(100);
 const QUEUE_EXCUSE: Duration = Duration::from_millis(1200);
 /// What it costs to check a shortfall once more, or to forgive it. A stretch without one earns 1.

@@ -11,6 +11,7 @@ use crate::action::{Action, Finding, Traffic};
 use crate::context::{Context, Notice};
 use crate::identity::MemberId;
 use crate::metric::Cost;
+use crate::pacer::Pacer;
 use crate::round_trip::LONGEST_WAIT;
 use crate::srp::Scope;
 use crate::time::{Time, earliest};
@@ -342,8 +343,11 @@ impl Plan {
     /// A way that is likely enough to try before a flood.
     fn guess(&mut self, cx: &Context) -> Option<Vec<MemberId>> {
         let destination = self.pair.destination;
-        let neighbor = cx.neighbors.get(&destination).filter(|_| !cx.is_fringe(destination));
-        let direct = neighbor.filter(|link| !link.stalled && cx.rules.is_unbeatable(link.metric));
+        // While a crowd shakes hands, its hellos collide and good links read as lossy.
+        let is_unmeasured = cx.now < cx.slowest(Pacer::formed_at) && !cx.has_air_to_spare();
+        let is_best = |metric| cx.rules.is_unbeatable(metric) && !cx.is_fringe(destination);
+        let direct = (cx.neighbors.get(&destination))
+            .filter(|link| !link.stalled && (is_best(link.metric) || is_unmeasured));
         let direct = direct.filter(|_| !std::mem::replace(&mut self.asked_directly, true));
         let untried = self.next_guess == Time::ZERO;
         let way = direct.map(|_| Vec::new()).or_else(|| self.known_way.clone().filter(|_| untried));
@@ -521,7 +525,8 @@ impl Plan {
         if let Some(attempt) = self.attempt.as_mut().filter(|it| it.deadline() <= cx.now) {
             let failed = attempt.sent + LONGEST_WAIT <= cx.now;
             if !failed && !cx.has_air_to_spare() {
-                // Where air is short a late confirm is usual, and trying another way makes it worse.
+                // Where air is short a late confirm is usual, and trying another way makes it
+                // worse.
                 return attempt.wait_longest();
             }
             if !std::mem::replace(&mut attempt.overdue, true) {

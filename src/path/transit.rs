@@ -221,8 +221,9 @@ impl Transit {
         }
     }
 
-    /// Warns the sources that are waiting for an answer from beyond `neighbor`, or have asked to have
-    /// the link watched. The rest are told when they next send something. We go on forwarding to it.
+    /// Warns the sources that are waiting for an answer from beyond `neighbor`, or have asked to
+    /// have the link watched. The rest are told when they next send something. We go on forwarding
+    /// to it.
     pub fn report_stall(&self, cx: &mut Context, neighbor: MemberId) {
         let duties = self.entries.values().flat_map(|entry| {
             let is_waiting = entry.watched || entry.tally.is_some();

@@ -61,8 +61,8 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    /// Queues `query` as this node would send it. `is_optional` if an earlier copy has done the job.
-    /// When the backlog is full, a query of the largest branch is dropped.
+    /// Queues `query` as this node would send it. `is_optional` if an earlier copy has done the
+    /// job. When the backlog is full, a query of the largest branch is dropped.
     pub fn push(&mut self, cx: &mut Context, query: Query, due: Time, is_optional: bool) {
         let way: Vec<_> =
             query.node_list.iter().rev().copied().chain([query.pair.source]).collect();

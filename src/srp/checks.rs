@@ -15,8 +15,8 @@ pub fn query_authenticator(key: &MacKey, rules: Rules, query: &Query) -> Tag {
     key.tag(&[&text])
 }
 
-/// A′ = f_K(S, T, Q, Route, MetricList). The leading letter says whether T read a note in the query,
-/// so that no relay can make T look like a release that does not.
+/// A′ = f_K(S, T, Q, Route, MetricList). The leading letter says whether T read a note in the
+/// query, so that no relay can make T look like a release that does not.
 pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply, note_read: bool) -> Tag {
     let mut text = vec![if note_read { b'N' } else { b'R' }, VERSION, rules.code()];
     (reply.pair, reply.id).put(&mut text);

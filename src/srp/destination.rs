@@ -37,7 +37,8 @@ impl Destination {
         Self { seen: Seen::new(), mailbox: Mailbox::default() }
     }
 
-    /// Step 2.3. Nothing is recorded until every check has passed. Returns the query's note, if any.
+    /// Step 2.3. Nothing is recorded until every check has passed. Returns the query's note, if
+    /// any.
     pub fn process(
         &mut self,
         cx: &mut Context,

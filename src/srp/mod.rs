@@ -108,8 +108,8 @@ impl Srp {
         }
     }
 
-    /// From when another discovery may begin. Those under way get the air first, or a node with many
-    /// to make would begin them all and finish none in time.
+    /// From when another discovery may begin. Those under way get the air first, or a node with
+    /// many to make would begin them all and finish none in time.
     pub fn next_discovery(&self, cx: &Context) -> Time {
         self.next_discovery.max(cx.slowest(Pacer::calm_at))
     }
@@ -118,7 +118,8 @@ impl Srp {
     pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
         if cx.is_on_air() {
             let is_meeting = cx.now < cx.slowest(Pacer::met_at);
-            self.next_discovery = cx.now + if is_meeting { MEETING_GAP } else { cx.relay_window() * 2 };
+            self.next_discovery =
+                cx.now + if is_meeting { MEETING_GAP } else { cx.relay_window() * 2 };
         }
         let query = self.source.discover(cx, destination, scope);
         let outcome = query.map(|query| self.send_own(cx, query));

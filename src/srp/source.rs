@@ -1,7 +1,7 @@
 //! The querying node: steps 1, 2.1, 4.5, 4.6 and 5.
 //!
-//! The paper's ReplyWait ends a discovery and starts the next. Here it only starts the next: a query
-//! stays open for `LONGEST_WAIT`, or whoever answers first could shut out every slower route.
+//! The paper's ReplyWait ends a discovery and starts the next. Here it only starts the next: a
+//! query stays open for `LONGEST_WAIT`, or whoever answers first could shut out every slower route.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -118,7 +118,8 @@ impl Source {
         Ok(query)
     }
 
-    /// Step 1.2: the query is being broadcast, and ReplyWait begins. False if it is no longer needed.
+    /// Step 1.2: the query is being broadcast, and ReplyWait begins. False if it is no longer
+    /// needed.
     pub fn note_broadcast(&mut self, cx: &Context, query: &Query) -> bool {
         let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + cx.relay_window() * 8);
         if let Some(open) = self.find(query.pair.destination, query.id) {

@@ -103,8 +103,11 @@ fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     // Answers would stand in for probes, so the flow goes one way.
     let far = lab.address(2, V4);
-    lab.script(2, "nft add table ip mute; nft add chain ip mute in '{ type filter hook input priority 0; }'; \
-                   nft add rule ip mute in udp dport 5002 drop")?;
+    lab.script(
+        2,
+        "nft add table ip mute; nft add chain ip mute in '{ type filter hook input priority 0; }'; \
+                   nft add rule ip mute in udp dport 5002 drop",
+    )?;
     let _flow = lab.ours(0, "hwtests", &format!("traffic blast {far} 1 20 4000")).start()?;
     let counters =
         [1, 3].map(|node| lab.count_control_frames(node, "ether daddr != ff:ff:ff:ff:ff:ff"));
@@ -227,7 +230,8 @@ fn own_full_queue_accuses_nobody_and_doctor_names_the_congestion(lab: &mut Lab) 
     lab.start_all()?;
     lab.wait_for_mesh()?;
     lab.ping(0, 2, V4)?;
-    let interface = |lab: &Lab| Ok::<_, anyhow::Error>(lab.ask(0, "status")?["interfaces"][0].take());
+    let interface =
+        |lab: &Lab| Ok::<_, anyhow::Error>(lab.ask(0, "status")?["interfaces"][0].take());
     let airtime = interface(lab)?["control_airtime"].take();
     let is_share = |key: &str| airtime[key].as_f64().is_some_and(|it| 0.0 < it && it < 0.2);
     ensure!(is_share("sent") && is_share("heard"), "{airtime}");
@@ -235,7 +239,9 @@ fn own_full_queue_accuses_nobody_and_doctor_names_the_congestion(lab: &mut Lab) 
 
     // Three times what the queue can carry.
     lab.script(0, &BOTTLENECK.replace("200ms", "100ms"))?;
-    let mut blast = lab.ours(0, "hwtests", &format!("traffic blast {} 3 10 1500", lab.address(2, V4))).start()?;
+    let mut blast = lab
+        .ours(0, "hwtests", &format!("traffic blast {} 3 10 1500", lab.address(2, V4)))
+        .start()?;
     eventually("doctor names the congestion", || {
         let mut doctor = lab.srpctl(0, "doctor");
         let report = doctor.arg("--config-dir").arg(lab.file(0, "")).start()?.wait()?;
@@ -244,6 +250,9 @@ fn own_full_queue_accuses_nobody_and_doctor_names_the_congestion(lab: &mut Lab) 
     })?;
     blast.finish()?;
     let (dropped, route) = (interface(lab)?["queue_dropped"].take(), lab.ask(0, "route n2")?);
-    ensure!(dropped.as_u64() > Some(2000) && route["delivery"].as_f64() > Some(0.75), "{dropped}, {route}");
+    ensure!(
+        dropped.as_u64() > Some(2000) && route["delivery"].as_f64() > Some(0.75),
+        "{dropped}, {route}"
+    );
     expect_no_blame(lab)
 }

@@ -247,10 +247,15 @@ impl Mesh<'_> {
             let answer = self.until(&format!("n{member} says what it runs"), |lab| {
                 lab.ask(0, &format!("version n{member}"))
             })?;
-            let reads_notes = answer["features"].as_array().is_some_and(|all| all.contains(&"notes".into()));
+            let reads_notes =
+                answer["features"].as_array().is_some_and(|all| all.contains(&"notes".into()));
             ensure!(answer["version"] == version && reads_notes == (member == 3), "{answer}");
         }
-        let features = |other| Ok::<_, anyhow::Error>(neighbor(self.lab, 1, other)?.context("no link")?["features"].clone());
+        let features = |other| {
+            Ok::<_, anyhow::Error>(
+                neighbor(self.lab, 1, other)?.context("no link")?["features"].clone(),
+            )
+        };
         let (new, old) = (features(0)?, features(2)?);
         ensure!(new[0] == "pacing" && old == serde_json::json!([]), "n1 sees {new} and {old}");
         Ok(())

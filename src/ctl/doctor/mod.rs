@@ -15,6 +15,7 @@ use super::queries::fetch;
 use crate::control::{InterfaceStatus, Request, Status};
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceConfig, InterfaceName};
 use crate::failure::{Failure, Kind};
+use crate::link::CONGESTED_SHARE;
 use crate::linux::nl80211::Nl80211;
 use crate::linux::{Netlink, links, rfkill};
 use crate::suggest::hint;
@@ -178,11 +179,12 @@ fn congestion(interface: &InterfaceStatus) -> String {
             (airtime.sent + airtime.heard) * 100.0
         )
     });
-    format!(
-        "the channel of {} is congested: {late:.0}% of control messages are acknowledged late{}",
-        interface.name,
-        control.unwrap_or_default()
-    )
+    let sign = if late >= CONGESTED_SHARE * 100.0 {
+        format!("{late:.0}% of control messages are acknowledged late")
+    } else {
+        "this node has used up its share of the air, so searches for routes wait".to_owned()
+    };
+    format!("the channel of {} is congested: {sign}{}", interface.name, control.unwrap_or_default())
 }
 
 fn check_daemon(findings: &mut Findings, status: Status) {

@@ -2,7 +2,7 @@
 //!
 //! A frame takes airtime by its size and rate. A radio defers to the frames that it senses, and
 //! those that it cannot sense collide with its own. Queues are finite, and data and control frames
-//! compete in them. `docs/simulator.md` compares the model with ns-3.
+//! compete in them. `docs/benchmarks.md` compares the model with ns-3.
 
 mod minstrel;
 pub mod phy;
