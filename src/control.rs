@@ -5,11 +5,11 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use srp_proto::Mac;
+use srp_proto::identity::{Listed, Name};
+use srp_proto::metric::Metric;
 
 use crate::failure::Failure;
-use crate::identity::{Listed, Name};
-use crate::metric::Metric;
-use crate::wire::Mac;
 
 pub const VERSION: u32 = 1;
 pub const DEFAULT_SOCKET: &str = "/run/srp/srpd.sock";

@@ -4,37 +4,16 @@
 //! files, control socket and wire format are the stable interfaces. `docs/architecture.md` maps
 //! the modules.
 
-mod action;
-mod budget;
-mod codec;
-mod context;
 mod control;
 mod ctl;
 mod daemon;
 mod failure;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
-mod gateway;
-mod gossip;
-mod identity;
-mod inquiry;
-mod link;
 mod linux;
-mod lookup;
-mod metric;
-mod node;
-mod pacer;
-mod path;
-mod refusal;
-mod round_trip;
-mod sim;
-mod spec;
-mod srp;
-mod suggest;
-mod ticket;
-mod time;
-mod wire;
+mod output;
+mod srpsim;
 
 pub use ctl::main as srpctl;
-pub use ctl::srpsim::main as srpsim;
 pub use daemon::main as srpd;
+pub use srpsim::main as srpsim;

@@ -2,19 +2,13 @@
 //! kernel's own tables. `hwtests/run` builds and starts this.
 
 mod bench;
+mod clock;
 mod dice;
-mod echoes;
-mod faults;
-mod field;
-mod forge;
-mod judge;
+mod exec;
 mod lab;
-mod pings;
-mod process;
-mod released;
-mod remote;
+mod on_node;
+mod paths;
 mod scenarios;
-mod shell;
 mod soak;
 mod suite;
 mod testbed;
@@ -50,21 +44,21 @@ enum Job {
     Soak(soak::Soak),
     /// Send forged frames on a node
     #[command(subcommand)]
-    Forge(forge::Forge),
+    Forge(on_node::forge::Forge),
     /// Send or check traffic on a node
     #[command(subcommand)]
-    Traffic(traffic::Traffic),
+    Traffic(on_node::traffic::Traffic),
 }
 
 fn main() -> Result<()> {
     let Options { programs, job } = Options::parse();
     if let Some(folder) = programs {
         let folder = folder.canonicalize().with_context(|| format!("cannot find {folder:?}"))?;
-        lab::SRP_PROGRAMS.get_or_init(|| folder);
+        paths::SRP_PROGRAMS.get_or_init(|| folder);
     }
     match job {
         Job::Test(suite) => suite.run(),
-        Job::Agent => remote::agent(),
+        Job::Agent => exec::remote::agent(),
         Job::Soak(soak) => {
             let mut lab = Lab::new(Backend::Namespaces, soak.nodes.into())?;
             let summary = soak.run(&mut lab).inspect_err(|_| eprintln!("{}", lab.logs()))?;

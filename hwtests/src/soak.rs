@@ -6,9 +6,10 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::dice::Dice;
-use crate::lab::{FAMILIES, Family::*, Lab, grid};
-use crate::pings::Pings;
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{FAMILIES, Lab, grid};
+use crate::traffic::pings::Pings;
 
 const STEP: Duration = Duration::from_millis(250);
 const FLOWS: usize = 12;

@@ -8,7 +8,8 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::lab::Lab;
-use crate::scenarios::{self, Scenario};
+use crate::scenarios;
+use crate::scenarios::Scenario;
 use crate::testbed::{Backend, Inventory};
 
 #[derive(Args)]

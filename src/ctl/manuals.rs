@@ -1,7 +1,11 @@
 //! Manual pages and shell completions, made from the command lines' own definitions.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    Write, {self},
+};
 use std::path::Path;
 
 use clap::Command;

@@ -1,30 +1,23 @@
 //! `srpctl`: sets up a network, and asks the daemon about it.
 
-mod client;
+pub mod ask;
 mod demo;
 mod doctor;
-mod export;
-mod hosts;
 mod manuals;
-mod monitor;
-mod output;
-mod queries;
-mod setup;
-pub mod srpsim;
+pub mod setup;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use srp_proto::identity::{Listed, Update};
 
-use self::output::Report;
 use crate::control::{DEFAULT_SOCKET, Request};
 use crate::daemon;
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER};
 use crate::failure::{Failure, Kind};
-use crate::identity::{Listed, Update};
-use crate::linux::failures;
-use crate::linux::files;
+use crate::linux::{failures, files};
+use crate::output::Report;
 
 /// Sets up an srp mesh, and asks the local srpd about it.
 #[derive(Parser)]
@@ -95,12 +88,12 @@ enum Command {
     Topology {
         /// The graph's format; --json gives NetJSON too
         #[arg(long, default_value = "dot")]
-        format: export::Format,
+        format: ask::export::Format,
     },
     /// Print counters and gauges for Prometheus
     Metrics,
     /// Print the members as lines for /etc/hosts, or keep them there
-    Hosts(hosts::Hosts),
+    Hosts(ask::hosts::Hosts),
     /// Have the daemon read its configuration again (needs root)
     Reload,
     /// Explain why the mesh is not forming, and what to do
@@ -123,7 +116,7 @@ enum Command {
 
 /// The whole of `srpctl`.
 pub fn main() -> ExitCode {
-    output::colour_if_terminal();
+    crate::output::colour_if_terminal();
     failures::finish("srpctl", run(Options::parse()))
 }
 
@@ -138,24 +131,24 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Grant { change, grants } => change.grant(&grants)?,
         Command::Publish { file } => {
             let certificate = Listed(files::load::<Update>(&file)?.certificate);
-            queries::ask(&socket, Request::Publish { certificate }, queries::published)?
+            ask::ask(&socket, Request::Publish { certificate }, ask::published)?
         }
         Command::Route { destination, fresh } => {
-            queries::ask(&socket, Request::Route { destination, fresh }, queries::route)?
+            ask::ask(&socket, Request::Route { destination, fresh }, ask::route)?
         }
         Command::Version { member } => {
-            queries::ask(&socket, Request::Version { member }, queries::version)?
+            ask::ask(&socket, Request::Version { member }, ask::version)?
         }
-        Command::Routes => queries::ask(&socket, Request::Routes, queries::routes)?,
-        Command::Status => queries::ask(&socket, Request::Status, queries::status)?,
-        Command::Neighbors => queries::ask(&socket, Request::Neighbors, queries::neighbors)?,
-        Command::Members => queries::ask(&socket, Request::Members, queries::members)?,
-        Command::Monitor => return monitor::run(&socket, json),
-        Command::Topology { format } => export::topology(&socket, format)?,
-        Command::Metrics => export::metrics(&socket)?,
+        Command::Routes => ask::ask(&socket, Request::Routes, ask::routes)?,
+        Command::Status => ask::ask(&socket, Request::Status, ask::status)?,
+        Command::Neighbors => ask::ask(&socket, Request::Neighbors, ask::neighbors)?,
+        Command::Members => ask::ask(&socket, Request::Members, ask::members)?,
+        Command::Monitor => return ask::monitor::run(&socket, json),
+        Command::Topology { format } => ask::export::topology(&socket, format)?,
+        Command::Metrics => ask::export::metrics(&socket)?,
         Command::Hosts(hosts) => hosts.run(&socket)?,
         Command::Reload => setup::handover::around_reload(&socket, || {
-            queries::ask(&socket, Request::Reload, queries::reloaded)
+            ask::ask(&socket, Request::Reload, ask::reloaded)
         })?,
         Command::Release => {
             setup::handover::release_all_but(&[]);

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::str::FromStr;
 
 use serde::Deserialize;
+use srp_proto::Mac;
+use srp_proto::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
+use srp_proto::metric::to_fixed;
 
-use super::policy::{TUN_NAME, TUNNEL_NAME};
+use super::kernel::numbers::{TUN_NAME, TUNNEL_NAME};
 use crate::failure::{Failure, Kind};
-use crate::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
-use crate::linux::files::{self, FileError};
-use crate::linux::links;
-use crate::metric::to_fixed;
-use crate::wire::Mac;
+use crate::linux::files::FileError;
+use crate::linux::{files, links};
 
 pub const DEFAULT_FOLDER: &str = "/etc/srp";
 pub const CONFIG_FILE: &str = "srpd.toml";

@@ -1,55 +1,35 @@
 //! `srpd`: the protocol core run against this machine's radios and routing tables.
 
-mod calls;
-pub mod cell;
 pub mod config;
-mod events;
-mod forwarding;
-mod held;
-mod host;
-mod interface;
-pub mod journal;
-mod kernel;
-mod layout;
-mod ledger;
-mod local;
+pub mod event_loop;
+pub mod grants;
+pub mod interface;
+pub mod kernel;
 mod log;
-mod meter;
-mod news;
-mod outbox;
-mod overlay;
-pub mod packet;
-pub mod policy;
-mod rates;
-mod release;
-mod reload;
-mod router;
-mod server;
-mod service;
-pub mod store;
-mod tables;
-mod transit;
-mod tunnel;
-mod usage;
-mod views;
+pub mod router;
+pub mod socket;
+pub mod storage;
+pub mod systemd;
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
 use nix::fcntl::{Flock, FlockArg};
+use srp_proto::identity::Credentials;
 use tracing::{Level, error, info, warn};
 
 use self::config::Settings;
-use self::events::{Order, Signals};
-use self::host::failed;
+use self::event_loop::{Order, Signals};
+use self::kernel::failed;
 use self::router::Router;
-use self::server::Server;
+use self::socket::server::Server;
 use crate::control::{DEFAULT_SOCKET, Event, Reloaded, Response};
 use crate::failure::{Failure, Kind};
-use crate::identity::Credentials;
 use crate::linux::failures;
 
 /// The srp mesh routing daemon. It runs in the foreground and does all network set-up itself.
@@ -120,7 +100,8 @@ async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
     let Credentials { certificate, network, .. } = &router.settings.credentials;
     info!(name = %certificate.name, address = %certificate.id, network = %network.name, "started");
 
-    while let Order::Reload(client) = events::run(&mut router, &mut server, &mut signals).await {
+    while let Order::Reload(client) = event_loop::run(&mut router, &mut server, &mut signals).await
+    {
         let outcome = match Settings::load(&options.config) {
             Err(failure) => Err(failure),
             Ok(new) if new.same_as(&router.settings) => Ok(false),
@@ -149,7 +130,7 @@ async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
             let _ = client.send(Response::of(outcome.map(|changed| Reloaded { changed })));
         }
     }
-    service::announce_stop();
+    systemd::announce_stop();
     info!("stopping");
     Ok(())
 }

@@ -6,16 +6,16 @@ use std::rc::Rc;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use crate::context::Outgoing;
-use crate::metric::Metric;
-use crate::sim::adversary::{Agent, Event};
-use crate::sim::attacks::Edit;
-use crate::sim::cast::{Cast, id};
-use crate::sim::dice::Dice;
-use crate::sim::medium::Conditions;
-use crate::sim::verdict::Stage;
-use crate::sim::world::World;
-use crate::wire::Message;
+use srp_proto::internal::Outgoing;
+use srp_proto::internal::wire::Message;
+use srp_proto::metric::Metric;
+use srp_sim::adversary::{Agent, Event};
+use srp_sim::attacks::Edit;
+use srp_sim::cast::{Cast, id};
+use srp_sim::dice::Dice;
+use srp_sim::medium::Conditions;
+use srp_sim::verdict::Stage;
+use srp_sim::world::World;
 
 const NODES: usize = 6;
 const LINKS: [(usize, usize); 7] = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 2), (2, 4)];

@@ -4,42 +4,23 @@
 mod member;
 
 pub use member::node;
-
-use crate::control::Envelope;
-use crate::daemon::config::Config;
-use crate::daemon::journal::Originals;
-use crate::daemon::packet::Packet;
-use crate::daemon::store::RosterFile;
-use crate::identity::{
+use srp_proto::identity::{
     Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
     Update,
 };
+pub use srp_proto::internal::wire::parse_fully as wire;
+use srp_sim::run::Run;
+use srp_sim::scenario::Scenario;
+use srp_sim::spec::Trace;
+use srp_sim::svg;
+
+use crate::control::Envelope;
+use crate::daemon::config::Config;
+use crate::daemon::kernel::undo::Originals;
+use crate::daemon::router::packet::Packet;
+use crate::daemon::storage::RosterFile;
 use crate::linux::files::decode;
 use crate::linux::nl80211::heard_cell;
-use crate::sim::run::Run;
-use crate::sim::scenario::Scenario;
-use crate::sim::svg;
-use crate::spec::Trace;
-use crate::wire::{Body, Broadcast, Frame, Message, Unicast};
-
-/// Frames, messages and certificates. Whatever is accepted must have one encoding.
-pub fn wire(bytes: &[u8]) {
-    if let Ok(message) = Message::decode(bytes) {
-        assert!(bytes.starts_with(&message.encode()));
-        if let Message::Certificates(batch) = message {
-            batch.iter().for_each(|signed| drop(signed.claims()));
-        }
-    }
-    let Ok(frame) = Frame::decode(bytes) else { return };
-    assert!(bytes.starts_with(&frame.encode()));
-    match frame.body {
-        Body::Broadcast(Broadcast { message, .. }) | Body::Unicast(Unicast { message, .. }) => {
-            wire(message)
-        }
-        Body::Handshake(handshake) => drop(handshake.certificate.claims()),
-        Body::Ack(_) => {}
-    }
-}
 
 /// What the host hands the daemon: packets from the TUN device, control requests, and beacons.
 pub fn local(bytes: &[u8]) {
@@ -100,8 +81,8 @@ pub fn scenario(bytes: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    use crate::sim::dice::Dice;
-    use crate::sim::scenario::BUILT_IN;
+    use srp_sim::dice::Dice;
+    use srp_sim::scenario::BUILT_IN;
 
     #[test]
     fn the_targets_run_on_their_samples_and_on_noise() {

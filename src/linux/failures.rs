@@ -1,6 +1,8 @@
 //! The system's errors as a program's `Failure`, and how the program then ends.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::process::ExitCode;
 
 use super::files::FileError;

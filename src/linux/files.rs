@@ -1,11 +1,15 @@
 //! Reading text as people save it, and writing files that are never seen half done.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, Read, Write};
+use std::fs::{
+    File, Permissions, {self},
+};
+use std::io::{
+    Read, Write, {self},
+};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::identity::{Document, DocumentError};
+use srp_proto::identity::{Document, DocumentError};
 
 /// Well above an authority or a roster at the limit of members.
 const MAX_SIZE: u64 = 16 << 20;

@@ -3,20 +3,21 @@
 //! A frame stays charged to its socket until the driver is done with it. IP packets therefore leave
 //! by a second socket, and cannot use up the room that control frames need.
 
-use std::io::{self, IoSliceMut};
+use std::io::{
+    IoSliceMut, {self},
+};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::socket::{
-    self, AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType, sockopt,
+    AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType, sockopt, {self},
 };
 use pnet::datalink::{
-    self, Channel, ChannelType, DataLinkReceiver, DataLinkSender, NetworkInterface,
+    Channel, ChannelType, DataLinkReceiver, DataLinkSender, NetworkInterface, {self},
 };
 use pnet::packet::ethernet::EthernetPacket;
-
-use crate::wire::{ETHERTYPE, MAX_FRAME, Mac};
+use srp_proto::{ETHERTYPE, MAX_FRAME, Mac};
 
 const HEADER_LENGTH: usize = EthernetPacket::minimum_packet_size();
 /// Room for a burst of discoveries while the daemon waits for the processor.

@@ -7,10 +7,10 @@ use neli::consts::nl::NlmF;
 use neli::consts::rtnl::{Arphrd, Ifa, IfaF, Iff, Ifla, RtAddrFamily, RtScope, Rtm};
 use neli::rtnl::{IfaddrmsgBuilder, Ifinfomsg, IfinfomsgBuilder};
 use nix::errno::Errno;
+use srp_proto::Mac;
 
 use super::netlink::{Attributes, Error, Netlink, Request};
 use super::routes::{Family, octets};
-use crate::wire::Mac;
 
 const IFINFOMSG_LENGTH: usize = 16;
 // From linux/if_link.h.

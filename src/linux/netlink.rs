@@ -4,7 +4,9 @@
 //! sockets never block.
 
 use std::cell::RefCell;
-use std::io::{self, Cursor};
+use std::io::{
+    Cursor, {self},
+};
 use std::os::fd::{AsRawFd, RawFd};
 
 use neli::consts::nl::{NlmF, Nlmsg, NlmsgerrAttr};

@@ -9,9 +9,9 @@ use neli::consts::rtnl::{
 };
 use neli::rtnl::{FibmsgBuilder, NdmsgBuilder, RtmsgBuilder};
 use nix::errno::Errno;
+use srp_proto::Mac;
 
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
-use crate::wire::Mac;
 
 /// Our `rtm_protocol`: an unassigned number, the letter S.
 pub const PROTOCOL: u8 = 83;

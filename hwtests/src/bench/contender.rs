@@ -4,11 +4,11 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use super::Round;
-use crate::field;
+use crate::exec::{Run, Running, eventually};
 use crate::lab::Family::V4;
-use crate::pings::{self, Pings};
-use crate::shell::{Run, Running, eventually};
 use crate::testbed::{Backend, Clock, Link};
+use crate::traffic::field;
+use crate::traffic::pings::Pings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Contender {
@@ -94,7 +94,7 @@ impl Round {
 
     /// Starts every node. Returns when the clock starts: on a radio, once the last has joined.
     pub fn start(&mut self, nodes: usize) -> Result<f64> {
-        let (lab, began) = (&mut self.lab, pings::now());
+        let (lab, began) = (&mut self.lab, crate::clock::now());
         let radio = lab.backend == Backend::Hwsim;
         if self.contender == Contender::Srp {
             lab.start_all()?;

@@ -5,12 +5,12 @@ use anyhow::{Result, ensure};
 use super::contender::Contender;
 use super::{Figure, Round, pass};
 use crate::dice::Dice;
-use crate::faults;
-use crate::lab::{Family::*, chain, grid};
-use crate::pings::{self, GAP, Pings};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{chain, faults, grid};
 use crate::scenarios::grants;
-use crate::shell::{Run, eventually};
 use crate::testbed::Backend;
+use crate::traffic::pings::{GAP, Pings};
 
 pub const RING: [usize; 8] = [0, 1, 2, 3, 4, 5, 6, 0];
 const PATIENCE: f64 = 30.0;
@@ -53,7 +53,7 @@ fn recovery(pings: &Pings, since: f64) -> Option<f64> {
     loop {
         match pings.run_since(since, 25) {
             Ok(first) => return Some(first.at - since),
-            Err(_) if pings::now() > since + PATIENCE => return None,
+            Err(_) if crate::clock::now() > since + PATIENCE => return None,
             // Seldom enough to leave an emulated processor to the nodes.
             Err(_) => pass(1.0),
         }
@@ -72,19 +72,19 @@ fn outage(measure: &str, pings: &Pings, since: f64) -> Result<Vec<Figure>> {
 pub fn silent_link(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [a, b]) = busy_ring(round)?;
     round.lab.cut((a, b))?;
-    outage("Outage when a link in use goes silent, s", &pings, pings::now())
+    outage("Outage when a link in use goes silent, s", &pings, crate::clock::now())
 }
 
 pub fn dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [relay, _]) = busy_ring(round)?;
     round.lab.discard_forwarded(relay, "")?;
-    outage("Outage when a relay drops data, s", &pings, pings::now())
+    outage("Outage when a relay drops data, s", &pings, crate::clock::now())
 }
 
 pub fn half_dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [relay, _]) = busy_ring(round)?;
     round.lab.discard_forwarded(relay, "numgen random mod 2 0")?;
-    outage("Time to leave a relay that drops half, s", &pings, pings::now())
+    outage("Time to leave a relay that drops half, s", &pings, crate::clock::now())
 }
 
 /// Node 0 has a gateway one hop off and another two hops off, and node 4 is the outside.
@@ -104,7 +104,7 @@ pub fn gateway(round: &mut Round) -> Result<Vec<Figure>> {
         } else {
             lab.cut((2, 3))?;
         }
-        figures.extend(outage(measure, &pings, pings::now())?);
+        figures.extend(outage(measure, &pings, crate::clock::now())?);
         lab.script(1, "ip route replace default via 192.168.1.2")?;
     }
     Ok(figures)
@@ -115,12 +115,12 @@ pub fn revocation(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(49, &grid(49))?;
     pass(10.0);
     let (lab, file) = (&round.lab, round.lab.revoke(24)?);
-    let began = pings::now();
+    let began = crate::clock::now();
     lab.srpctl(0, "publish").arg(file).run()?;
     for (_, daemon) in lab.daemons.iter().filter(|(node, _)| **node != 24) {
         daemon.wait_for_output("key revoked")?;
     }
-    Ok(vec![Figure::new("Revocation across a grid of 49, s", pings::now() - began)])
+    Ok(vec![Figure::new("Revocation across a grid of 49, s", crate::clock::now() - began)])
 }
 
 /// From the end of each fault, at a relay and at the source, to steady answers.
@@ -134,7 +134,7 @@ pub fn host_faults(round: &mut Round) -> Result<Vec<Figure>> {
         .flat_map(|node| faults::on(lab.backend).map(move |it| (node, it)))
         .collect::<Vec<_>>()
     {
-        eventually("all is calm", || pings.run_since(pings::now() - 2.0, 25))?;
+        eventually("all is calm", || pings.run_since(crate::clock::now() - 2.0, 25))?;
         (fault.inflict)(lab, node)?;
         figures.push(Figure::new(format!("Recovery: {}, s", fault.name), pings.wait_for_run(25)?));
     }

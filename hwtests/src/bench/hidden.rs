@@ -1,16 +1,19 @@
 //! TCP across a grid in which each node hears only its four nearest, so that senders collide at
 //! nodes between them. It runs on real time, as the kernel's TCP does.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{
+    ErrorKind, Read, Write, {self},
+};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
 use super::{Figure, Round, pass};
-use crate::field::{FLOW_SECONDS, SETTLING_SECONDS};
-use crate::lab::{Family::V4, grid};
+use crate::lab::Family::V4;
+use crate::lab::grid;
 use crate::testbed::{Clock, Mbps, Namespace, Radios};
+use crate::traffic::field::{FLOW_SECONDS, SETTLING_SECONDS};
 
 pub const RADIOS: Radios =
     Radios { clock: Clock::Real, unicast: Some(Mbps::Ofdm12), ..Radios::STEADY };

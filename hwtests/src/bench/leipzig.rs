@@ -5,9 +5,9 @@ use anyhow::{Result, bail, ensure};
 use super::sharing::delivery_figures;
 use super::{Figure, Round};
 use crate::dice::Dice;
-use crate::echoes::{Echoes, Kind};
-use crate::field::GRACE_SECONDS;
 use crate::testbed::LossyLink;
+use crate::traffic::echoes::{Echoes, Kind};
+use crate::traffic::field::GRACE_SECONDS;
 
 pub const NODES: usize = 210;
 const SETTLING_SECONDS: f64 = 110.0;

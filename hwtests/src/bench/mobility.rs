@@ -4,8 +4,8 @@ use anyhow::Result;
 
 use super::{Figure, Round, pass};
 use crate::dice::Dice;
-use crate::pings;
 use crate::testbed::Link;
+use crate::traffic::pings;
 
 /// hwsim has room for every pair of eleven.
 pub const NODES: usize = 11;
@@ -64,10 +64,10 @@ pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let flows = FLOWS.map(|(from, to)| round.probe(from, to, GAP, 3000));
     let flows = flows.into_iter().collect::<Result<Vec<_>>>()?;
     flows.iter().try_for_each(|flow| flow.wait_for_run(30).map(drop))?;
-    let began = pings::now();
+    let began = crate::clock::now();
     for (tick, links) in (1..).zip(&schedule) {
         round.lab.testbed.set_links(links)?;
-        pass(began + f64::from(tick) * TICK - pings::now());
+        pass(began + f64::from(tick) * TICK - crate::clock::now());
     }
     let (length, mut answered) = (f64::from(TICKS) * TICK, 0);
     pass(1.0);

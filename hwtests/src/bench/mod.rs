@@ -19,10 +19,11 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 
-use self::contender::Contender::{self, *};
+use self::contender::Contender;
+use self::contender::Contender::*;
 use crate::lab::Lab;
-use crate::testbed::Backend::{self, *};
-use crate::testbed::{LossyLink, Radios};
+use crate::testbed::Backend::*;
+use crate::testbed::{Backend, LossyLink, Radios};
 
 #[derive(Subcommand)]
 pub enum Bench {

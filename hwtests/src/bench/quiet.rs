@@ -6,9 +6,9 @@ use super::contender::Contender;
 use super::healing::RING;
 use super::{Figure, Round, pass};
 use crate::dice::Dice;
+use crate::exec::{Run, eventually};
 use crate::lab::{chain, grid};
-use crate::pings::{self, GAP, Pings};
-use crate::shell::{Run, eventually};
+use crate::traffic::pings::{GAP, Pings};
 
 /// Three of babeld's rounds of updates.
 const IDLE_SECONDS: f64 = 48.0;
@@ -99,11 +99,11 @@ fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
     let lab = &round.lab;
     let counters = lab.daemons.keys().map(|node| lab.count_control_frames(*node, ""));
     let counters = counters.collect::<Result<Vec<_>>>()?;
-    let (mut since, mut before, mut figures) = (pings::now(), 0, Vec::new());
+    let (mut since, mut before, mut figures) = (crate::clock::now(), 0, Vec::new());
     let flows = start_pairs(round, &mut Dice::new(pairs as u64), pairs, pairs as f64 / 8.0, 125)?;
     for minute in ["first", "second"] {
-        pass(since + ACTIVE_SECONDS - pings::now());
-        let until = pings::now();
+        pass(since + ACTIVE_SECONDS - crate::clock::now());
+        let until = crate::clock::now();
         let bytes = counters.iter().map(|counter| Ok(counter.read()?.1)).sum::<Result<u64>>()?;
         let rate = (bytes - before) as f64 / (until - since) / counters.len() as f64;
         let measure =

@@ -5,10 +5,10 @@ use anyhow::{Result, ensure};
 use super::healing::RING;
 use super::{Figure, Round};
 use crate::dice::Dice;
-use crate::echoes::{Datagram, Echoes, Kind};
 use crate::lab::{Lab, chain};
-use crate::pings::GAP;
 use crate::testbed::Link;
+use crate::traffic::echoes::{Datagram, Echoes, Kind};
+use crate::traffic::pings::GAP;
 
 const SETTLING_SECONDS: f64 = 30.0;
 const WARMING_SECONDS: f64 = 10.0;

@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use super::{Figure, Round};
 use crate::dice::Dice;
-use crate::echoes::{Delivery, Echoes, Kind};
-use crate::field::{self, FLOW_SECONDS, Outcome, SETTLING_SECONDS};
 use crate::testbed::Airtime;
+use crate::traffic::echoes::{Delivery, Echoes, Kind};
+use crate::traffic::field;
+use crate::traffic::field::{FLOW_SECONDS, Outcome, SETTLING_SECONDS};
 
 const ROOM_NODES: usize = 24;
 const ROOM_LOSS_DB: f64 = 70.0;

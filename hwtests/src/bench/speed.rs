@@ -4,10 +4,11 @@ use anyhow::{Context, Result, ensure};
 
 use super::report::median;
 use super::{Figure, Round, pass};
-use crate::lab::{Family::*, Lab, chain};
-use crate::pings::GAP;
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{Lab, chain};
 use crate::testbed::Backend;
+use crate::traffic::pings::GAP;
 
 const CHAIN: [usize; 5] = [0, 1, 2, 3, 4];
 
@@ -43,7 +44,7 @@ fn carry(lab: &Lab) -> Result<[f64; 2]> {
     sink.wait_for_output("listening")?;
     lab.ours(0, "hwtests", &format!("traffic tcp-pour {address} 0.5")).run()?;
     let rate: f64 = sink.finish()?.lines().last().context("no rate")?.parse()?;
-    let mut pings = crate::pings::Pings(
+    let mut pings = crate::traffic::pings::Pings(
         lab.ours(0, "hwtests", &format!("traffic probe {address} 0.0005 500")).start()?,
     );
     pings.0.finish()?;

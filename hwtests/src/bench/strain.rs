@@ -5,11 +5,12 @@ use anyhow::{Result, ensure};
 use super::sharing::delivery_figures;
 use super::{Figure, Round};
 use crate::dice::Dice;
-use crate::echoes::{BULK_BYTES, Echoes, Kind};
-use crate::field::{self, ECHOES_PER_SECOND, FLOW_SECONDS, GRACE_SECONDS, SETTLING_SECONDS};
+use crate::exec::Run;
 use crate::lab::Lab;
-use crate::shell::Run;
 use crate::testbed::Channel;
+use crate::traffic::echoes::{BULK_BYTES, Echoes, Kind};
+use crate::traffic::field;
+use crate::traffic::field::{ECHOES_PER_SECOND, FLOW_SECONDS, GRACE_SECONDS, SETTLING_SECONDS};
 
 const WIDTH: usize = 4;
 const NODES: usize = WIDTH * WIDTH;

@@ -4,9 +4,10 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Result, ensure};
 
-use crate::judge::next_hop6;
-use crate::lab::{FAMILIES, Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::judge::next_hop6;
+use crate::lab::{FAMILIES, Lab, chain};
 
 super::scenarios! {
     hijacker_moves_no_traffic: ANY, 5;

@@ -3,9 +3,10 @@
 use anyhow::{Context, Result, ensure};
 
 use super::links::{dumbbell, look_up_every_pair};
-use crate::judge::next_hop6;
-use crate::lab::{FAMILIES, Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::judge::next_hop6;
+use crate::lab::{FAMILIES, Lab, chain};
 
 super::scenarios! {
     forged_arp_ndp_and_redirects_move_no_traffic: NAMESPACES, 4;

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use crate::field::{self, Outcome};
 use crate::lab::Lab;
+use crate::traffic::field;
+use crate::traffic::field::Outcome;
 
 super::scenarios! {
     light_flows_cross_a_field: CHANNEL, 16;

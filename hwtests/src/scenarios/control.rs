@@ -8,8 +8,10 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::lab::{Family::*, Lab, chain, program};
-use crate::shell::Run;
+use crate::exec::Run;
+use crate::lab::Family::*;
+use crate::lab::{Lab, chain};
+use crate::paths::program;
 
 super::scenarios! {
     answers_have_the_promised_fields: NAMESPACES, 3;

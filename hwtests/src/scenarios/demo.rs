@@ -1,6 +1,8 @@
 //! `srpctl demo`, run on a node so that even a broken one could not touch this machine's network.
 
-use std::fs::{self, Permissions};
+use std::fs::{
+    Permissions, {self},
+};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
@@ -9,8 +11,9 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::control::NOBODY;
-use crate::lab::{Lab, program};
-use crate::shell::Run;
+use crate::exec::Run;
+use crate::lab::Lab;
+use crate::paths::program;
 
 super::scenarios! {
     demo_heals_without_root_or_other_programs: NAMESPACES, 1;

@@ -5,9 +5,11 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::faults::rfkill;
-use crate::lab::{Family::*, Lab, chain, program};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::faults::rfkill;
+use crate::lab::{Lab, chain};
+use crate::paths::program;
 
 super::scenarios! {
     doctor_finds_what_is_wrong_with_the_host: NAMESPACES, 3;

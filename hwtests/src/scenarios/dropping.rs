@@ -4,8 +4,9 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::links::{LONG, SHORT, form_ring};
-use crate::lab::{Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{Lab, chain};
 
 super::scenarios! {
     relay_that_drops_everything_is_avoided: ANY, 5;

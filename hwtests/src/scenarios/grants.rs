@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::lab::{FAMILIES, Family, Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{FAMILIES, Family, Lab, chain};
 
 super::scenarios! {
     subnets_and_members_reach_each_other: LOCAL, 5;

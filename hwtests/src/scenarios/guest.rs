@@ -3,8 +3,9 @@
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 
-use crate::lab::{FAMILIES, Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{FAMILIES, Lab, chain};
 
 super::scenarios! {
     exit_removes_everything_even_after_a_crash: LOCAL, 3;

@@ -4,9 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::faults;
-use crate::lab::{Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{Lab, chain, faults};
 
 super::scenarios! {
     relay_recovers_from_every_fault: LOCAL, 3;

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use crate::lab::{FAMILIES, Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{FAMILIES, Lab, chain};
 
 super::scenarios! {
     routes_cross_unequal_links_and_find_their_mtu: NAMESPACES, 5;

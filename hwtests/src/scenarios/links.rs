@@ -3,8 +3,9 @@
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 
-use crate::lab::{Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{Lab, chain};
 use crate::soak::Soak;
 use crate::testbed::{Impairment, Link};
 

@@ -4,9 +4,10 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
 use super::links::{LONG, SHORT};
-use crate::lab::{Family, Family::*, Lab, chain};
-use crate::pings::Pings;
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{Family, Lab, chain};
+use crate::traffic::pings::Pings;
 
 super::scenarios! {
     held_packets_outlast_a_full_socket_buffer: NAMESPACES, 3;

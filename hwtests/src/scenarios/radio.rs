@@ -4,9 +4,10 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 
-use crate::faults::rfkill;
-use crate::lab::{Family::*, Lab, chain};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::faults::rfkill;
+use crate::lab::{Lab, chain};
 
 super::scenarios! {
     radio_is_set_up_and_given_back: HWSIM, 2;

@@ -3,8 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use crate::lab::{Family::*, Lab};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::Lab;
 
 super::scenarios! {
     ht_and_rates_are_in_force_in_a_cell_open_to_all: HWSIM, 5;

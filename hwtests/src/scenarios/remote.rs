@@ -4,8 +4,9 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 
-use crate::lab::{Lab, program};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Lab;
+use crate::paths::program;
 use crate::testbed::Backend;
 
 super::scenarios! {

@@ -5,8 +5,9 @@ use std::fs;
 use anyhow::{Result, ensure};
 
 use super::links::{LONG, SHORT, form_ring};
-use crate::lab::{Family::*, Lab};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::Lab;
 
 super::scenarios! {
     revoked_member_is_cut_off_for_good_and_can_enrol_again: ANY, 5;

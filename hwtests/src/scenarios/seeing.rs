@@ -7,8 +7,10 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
 use super::links::form_ring;
-use crate::lab::{Family::*, Lab, chain, program};
-use crate::shell::{Run, eventually};
+use crate::exec::{Run, eventually};
+use crate::lab::Family::*;
+use crate::lab::{Lab, chain};
+use crate::paths::program;
 
 super::scenarios! {
     monitor_tells_of_a_break_and_its_repair: NAMESPACES, 5;

@@ -7,9 +7,10 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::lab::{FAMILIES, Lab, chain, program};
-use crate::released::released_program;
-use crate::shell::{Run, Running, eventually};
+use crate::exec::{Run, Running, eventually};
+use crate::lab::released::released_program;
+use crate::lab::{FAMILIES, Lab, chain};
+use crate::paths::program;
 use crate::testbed::{Impairment, Link};
 
 super::scenarios! {

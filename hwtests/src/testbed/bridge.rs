@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::namespace::Namespace;
 use super::{Impairment, Link, Testbed};
-use crate::shell::Run;
+use crate::exec::Run;
 
 const INTERFACE: &str = "eth0";
 

@@ -12,8 +12,8 @@ use tempfile::NamedTempFile;
 
 use super::namespace::Namespace;
 use super::{Airtime, Link, Testbed};
-use crate::lab::program;
-use crate::shell::Run;
+use crate::exec::Run;
+use crate::paths::program;
 
 const INTERFACE: &str = "air";
 /// Path losses in dB.

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 
 use super::namespace::Namespace;
 use super::{Link, Testbed};
-use crate::shell::Run;
+use crate::exec::Run;
 
 const INTERFACE: &str = "eth0";
 /// A broadcast has one try.

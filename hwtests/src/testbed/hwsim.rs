@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::namespace::Namespace;
 use super::{Link, Testbed};
-use crate::shell::Run;
+use crate::exec::Run;
 
 const MODULE: &str = "mac80211_hwsim";
 

@@ -19,6 +19,9 @@ pub use copier::{Copier, LossyLink};
 pub use namespace::Namespace;
 pub use ssh::Inventory;
 
+/// The `rtm_protocol` of srp's routes, rules and neighbour entries.
+pub const PROTOCOL: &str = "83";
+
 pub type Link = (usize, usize);
 
 pub trait Testbed {

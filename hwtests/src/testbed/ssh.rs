@@ -11,10 +11,9 @@ use serde::Deserialize;
 use tempfile::TempDir;
 
 use super::{Link, Testbed};
-use crate::judge::PROTOCOL;
-use crate::lab::FOLDER_PREFIX;
-use crate::remote;
-use crate::shell::{Run, Running};
+use crate::exec::{Run, Running, remote};
+use crate::paths::FOLDER_PREFIX;
+use crate::testbed::PROTOCOL;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

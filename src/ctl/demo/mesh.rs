@@ -1,6 +1,8 @@
 //! The demo's daemons, each in a network namespace that has no name and ends with its last user.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -9,14 +11,15 @@ use std::process::{Child, Command, Stdio};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getegid, geteuid};
+use srp_proto::metric::Metric;
 use tempfile::TempDir;
 
 use crate::ctl::setup::{Enroll, Init, Join};
 use crate::daemon::config::CONFIG_FILE;
 use crate::failure::{Failure, Kind};
 use crate::linux::process::tie_to_parent;
-use crate::linux::tun::{self, Layer};
-use crate::metric::Metric;
+use crate::linux::tun;
+use crate::linux::tun::Layer;
 
 const INTERFACE: &str = "air0";
 pub const ECHO_PORT: u16 = 7;

@@ -11,10 +11,11 @@ use serde_json::json;
 
 use self::air::Air;
 use self::mesh::{ECHO_PORT, Member, Mesh};
-use super::output::{Report, say};
-use super::{client, queries};
+use super::ask;
+use super::ask::client;
 use crate::control::Request;
 use crate::failure::{Failure, Kind};
+use crate::output::{Report, say};
 
 const NAMES: [&str; 6] = ["base", "barn", "field", "drone", "mast", "gate"];
 const LINKS: [(usize, usize); 6] = [(0, 1), (1, 2), (2, 3), (1, 4), (4, 5), (5, 3)];
@@ -153,6 +154,6 @@ impl Demo {
 
     fn route(&self) -> Result<Report, Failure> {
         let request = Request::Route { destination: NAMES[DESTINATION].to_owned(), fresh: false };
-        queries::ask(&self.mesh.members[SOURCE].socket(), request, queries::route)
+        ask::ask(&self.mesh.members[SOURCE].socket(), request, ask::route)
     }
 }

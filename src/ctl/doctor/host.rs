@@ -3,11 +3,12 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use srp_proto::identity::{MemberFile, Network, overlap};
+
 use super::{Findings, Level};
 use crate::daemon::config::{KEY_FILE, MEMBER_FILE, Settings};
-use crate::daemon::policy::{OWN_TABLE, Priority, TUNNEL_NAME};
+use crate::daemon::kernel::numbers::{OWN_TABLE, Priority, TUNNEL_NAME};
 use crate::failure::Kind;
-use crate::identity::{MemberFile, Network, overlap};
 use crate::linux::nftables::chains_that_drop_forwarded;
 use crate::linux::{Netlink, files};
 

@@ -9,16 +9,16 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde::Serialize;
 use serde_json::json;
+use srp_proto::CONGESTED_SHARE;
+use srp_proto::internal::hint;
 
-use super::output::{Report, Style, paint, printable};
-use super::queries::fetch;
+use super::ask::fetch;
 use crate::control::{InterfaceStatus, Request, Status};
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceConfig, InterfaceName};
 use crate::failure::{Failure, Kind};
-use crate::link::CONGESTED_SHARE;
 use crate::linux::nl80211::Nl80211;
 use crate::linux::{Netlink, links, rfkill};
-use crate::suggest::hint;
+use crate::output::{Report, Style, paint, printable};
 
 #[derive(Args)]
 pub struct Doctor {

@@ -1,9 +1,10 @@
 //! The checks of one radio.
 
+use srp_proto::identity::Channel;
+
 use super::{Findings, Level};
-use crate::daemon::cell::{Cell, RECENT_MS};
 use crate::daemon::config::InterfaceConfig;
-use crate::identity::Channel;
+use crate::daemon::interface::cell::{Cell, RECENT_MS};
 use crate::linux::Error;
 use crate::linux::nl80211::{
     Capabilities, IFTYPE_ADHOC, IFTYPE_P2P_DEVICE, Nl80211, WirelessInterface,

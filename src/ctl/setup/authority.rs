@@ -1,6 +1,8 @@
 //! `init` and `enroll`, which run where the authority is kept.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
@@ -9,16 +11,17 @@ use clap::Args;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use nix::fcntl::{Flock, FlockArg};
 use serde_json::json;
-
-use super::{create_folder, random};
-use crate::ctl::output::Report;
-use crate::failure::{Failure, Kind};
-use crate::identity::{
+use srp_proto::identity::{
     Authority, Bundle, Certificate, Channel, Document, Enclosed, EnrollError, Grants, Name,
     PublicKeyFile, SecretKey, SignedCertificate, Ssid,
 };
-use crate::linux::files::{self, Access, FileError, Mode};
-use crate::metric::Metric;
+use srp_proto::metric::Metric;
+
+use super::{create_folder, random};
+use crate::failure::{Failure, Kind};
+use crate::linux::files;
+use crate::linux::files::{Access, FileError, Mode};
+use crate::output::Report;
 
 const AUTHORITY_FILE: &str = "authority.toml";
 const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 77, 0, 0), 16);

@@ -8,7 +8,7 @@ use nix::unistd::geteuid;
 
 use super::service::{is_installed, run};
 use crate::control::{DEFAULT_SOCKET, Request, Status};
-use crate::ctl::queries::fetch;
+use crate::ctl::ask::fetch;
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName};
 use crate::linux::nl80211::Nl80211;
 use crate::linux::{Netlink, links};

@@ -6,17 +6,18 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde_json::json;
+use srp_proto::identity::{
+    Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
+};
 
 use super::{create_folder, handover, random, service};
-use crate::ctl::output::Report;
 use crate::daemon::config::{
     CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName, KEY_FILE, MEMBER_FILE,
 };
 use crate::failure::{Failure, Kind};
-use crate::identity::{
-    Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
-};
-use crate::linux::files::{self, Access, FileError, Mode};
+use crate::linux::files;
+use crate::linux::files::{Access, FileError, Mode};
+use crate::output::Report;
 
 #[derive(Args)]
 pub struct Keygen {

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 
 use clap::Args;
 use serde_json::json;
+use srp_proto::identity::{Authority, Document, EnrollError, Name, SignedCertificate, Update};
 
 use super::authority::{GrantOptions, Vault};
-use crate::ctl::output::Report;
 use crate::failure::{Failure, Kind};
-use crate::identity::{Authority, Document, EnrollError, Name, SignedCertificate, Update};
-use crate::linux::files::{self, Access, Mode};
+use crate::linux::files;
+use crate::linux::files::{Access, Mode};
+use crate::output::Report;
 
 #[derive(Args)]
 pub struct Change {

@@ -25,12 +25,11 @@ use ipnet::Ipv6Net;
 use neli::consts::nl::NlmF;
 use neli::consts::socket::NlFamily;
 use nix::errno::Errno;
+use srp_proto::{MAX_HOPS, Volume};
 
 use super::syntax::*;
-use crate::action::Volume;
 use crate::linux::netlink::{Attributes, Error, Netlink, Request, Response};
 use crate::linux::routes::{Family, address, octets};
-use crate::wire::MAX_HOPS;
 
 const TABLE: Table = Table("srp");
 const SET_NAME: u16 = 2;

@@ -7,10 +7,10 @@ use neli::consts::genl::{CtrlAttr, CtrlAttrMcastGrp, CtrlCmd};
 use neli::consts::nl::{GenlId, NlmF};
 use neli::consts::socket::NlFamily;
 use nix::errno::Errno;
+use srp_proto::Mac;
 
 use super::links;
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
-use crate::wire::Mac;
 
 const CMD_GET_WIPHY: u8 = 1;
 const CMD_GET_INTERFACE: u8 = 5;

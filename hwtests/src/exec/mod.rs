@@ -1,0 +1,172 @@
+//! Running programs and waiting for conditions, always within a deadline.
+
+pub mod process;
+pub mod remote;
+
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+/// Generous enough for an emulated machine under load. No passing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `attempt` succeeds. At the deadline, its last failure is the error.
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match attempt() {
+            Ok(value) => return Ok(value),
+            Err(error) if Instant::now() > deadline => {
+                return Err(error.context(format!("gave up waiting until {what}")));
+            }
+            Err(_) => std::thread::sleep(Duration::from_millis(50)),
+        }
+    }
+}
+
+/// A program that has ended.
+#[derive(Debug)]
+pub struct Ended {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// A program that we started. Dropping it kills it.
+pub struct Running {
+    child: Child,
+    name: String,
+    stdout: File,
+    stderr: File,
+}
+
+fn contents(file: &File) -> Result<String> {
+    // Opened anew, so that the program's own position in the file does not move.
+    let mut file = File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)))?;
+    let mut bytes = Vec::new();
+    file.rewind()?;
+    file.read_to_end(&mut bytes)?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+impl Running {
+    pub fn stdout(&self) -> Result<String> {
+        contents(&self.stdout)
+    }
+
+    pub fn stderr(&self) -> Result<String> {
+        contents(&self.stderr)
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.child.try_wait()?.is_some())
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> Result<()> {
+        ensure!(!self.has_ended()?, "{} has ended: {}", self.name, self.stderr()?);
+        // Only a remote program has an input, which leads to its agent.
+        if let Some(agent) = &mut self.child.stdin {
+            return Ok(writeln!(agent, "{}", signal as i32)?);
+        }
+        Ok(kill(Pid::from_raw(self.child.id() as i32), signal)?)
+    }
+
+    pub fn wait(&mut self) -> Result<Ended> {
+        self.wait_for(PATIENCE)
+    }
+
+    fn wait_for(&mut self, patience: Duration) -> Result<Ended> {
+        let (deadline, mut pause) = (Instant::now() + patience, Duration::from_millis(1));
+        while Instant::now() < deadline {
+            if let Some(status) = self.child.try_wait()? {
+                return Ok(Ended { status, stdout: self.stdout()?, stderr: self.stderr()? });
+            }
+            std::thread::sleep(pause);
+            pause = (pause * 2).min(Duration::from_millis(20));
+        }
+        bail!("{} did not end: {}{}", self.name, self.stdout()?, self.stderr()?)
+    }
+
+    /// Waits for it to succeed, and returns what it printed.
+    pub fn finish(&mut self) -> Result<String> {
+        let Ended { status, stdout, stderr } = self.wait()?;
+        ensure!(status.success(), "{} failed ({status}): {stdout}{stderr}", self.name);
+        Ok(stdout)
+    }
+
+    /// The same for a whole suite.
+    pub fn finish_slowly(&mut self) -> Result<String> {
+        self.wait_for(PATIENCE * 4)?;
+        self.finish()
+    }
+
+    pub fn wait_for_output(&self, text: &str) -> Result<()> {
+        eventually(&format!("{} prints {text:?}", self.name), || {
+            let printed = self.stdout()? + &self.stderr()?;
+            ensure!(printed.contains(text), "it printed: {printed}");
+            Ok(())
+        })
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if self.child.stdin.take().is_some() {
+            let _ = self.wait();
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub trait Run {
+    fn start(&mut self) -> Result<Running>;
+
+    /// Runs to the end, and returns the output. Failure is an error.
+    fn run(&mut self) -> Result<String> {
+        self.start()?.finish()
+    }
+
+    fn json(&mut self) -> Result<serde_json::Value> {
+        let output = self.run()?;
+        serde_json::from_str(&output).with_context(|| format!("not JSON: {output}"))
+    }
+
+    /// Runs to the end, and checks that it fails with this code and names this cause.
+    fn fails(&mut self, code: i32, cause: &str) -> Result<()> {
+        let ended = self.start()?.wait()?;
+        let as_expected = ended.status.code() == Some(code) && ended.stderr.contains(cause);
+        ensure!(as_expected, "expected exit code {code} and {cause:?}, but got {ended:?}");
+        Ok(())
+    }
+}
+
+impl Run for Command {
+    fn start(&mut self) -> Result<Running> {
+        let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let mut remote = remote::unwrap(self)?;
+        let name = match remote {
+            Some(_) => format!("{:.100}", format!("{:?}", Vec::from_iter(self.get_args().skip(1)))),
+            None => format!("{self:?}"),
+        };
+        let name = name.replace('"', "");
+        let (command, order) = match &mut remote {
+            Some((ssh, order)) => (ssh.stdin(Stdio::piped()), order.as_str()),
+            None => (self.stdin(Stdio::null()), ""),
+        };
+        command.stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        // If ssh has failed, its own message says why.
+        let _ = child.stdin.as_mut().map(|agent| agent.write_all(order.as_bytes()));
+        Ok(Running { child, name, stdout, stderr })
+    }
+}

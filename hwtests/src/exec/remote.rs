@@ -1,0 +1,96 @@
+//! Running a program on another machine, through `hwtests agent` at the far end of SSH.
+//!
+//! The agent reads an order from its standard input, and then one signal number on each line. When
+//! that input ends it kills the program, so nothing outlives a test or a broken connection.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::BufRead;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
+
+use crate::paths::{FOLDER_PREFIX, program};
+
+/// No such program exists, so a remote command can never be run here by mistake.
+const MARK: &str = "/nonexistent/remote";
+
+#[derive(Serialize, Deserialize)]
+struct Order {
+    program: PathBuf,
+    /// It lies beside the agent.
+    ours: bool,
+    arguments: Vec<String>,
+    /// The lab's files that the arguments name, to be put at the same paths.
+    files: BTreeMap<PathBuf, String>,
+}
+
+/// A command for the machine that `ssh`, a whole command line, starts the agent on.
+pub fn command(ssh: &[String], program: &OsStr) -> Command {
+    let mut command = Command::new(MARK);
+    command.arg(serde_json::json!(ssh).to_string()).arg(program);
+    command
+}
+
+fn is_lab_file(path: &Path) -> bool {
+    let in_lab = |part: &OsStr| part.to_string_lossy().starts_with(FOLDER_PREFIX);
+    path.strip_prefix(std::env::temp_dir()).is_ok_and(|rest| rest.iter().next().is_some_and(in_lab))
+}
+
+/// For a remote command: what to run here, and the line to feed it.
+pub fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
+    if command.get_program() != MARK {
+        return Ok(None);
+    }
+    let mut words = command.get_args().map(|word| word.to_string_lossy().into_owned());
+    let ssh: Vec<String> = serde_json::from_str(&words.next().unwrap_or_default())?;
+    let (path, arguments) =
+        (PathBuf::from(words.next().unwrap_or_default()), Vec::from_iter(words));
+    let named = arguments.iter().map(Path::new).filter(|path| is_lab_file(path));
+    let with_keys = named.flat_map(|it| {
+        [it.into(), it.with_file_name("member.toml"), it.with_file_name("member.key")]
+    });
+    let files = with_keys
+        .filter_map(|it: PathBuf| Some((it.clone(), fs::read_to_string(it).ok()?)))
+        .collect();
+    let ours = path.parent() == program("hwtests").parent();
+    let order = Order { program: path, ours, arguments, files };
+    let mut local = Command::new(&ssh[0]);
+    local.args(&ssh[1..]);
+    Ok(Some((local, format!("{}\n", serde_json::json!(order)))))
+}
+
+pub fn agent() -> Result<()> {
+    let mut line = String::new();
+    std::io::stdin().read_line(&mut line)?;
+    let order: Order = serde_json::from_str(&line)?;
+    for (path, text) in order.files {
+        // Another agent's program may be reading it.
+        let draft = path.with_extension(std::process::id().to_string());
+        fs::create_dir_all(path.parent().context("no folder")?)?;
+        let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+        std::io::Write::write_all(&mut file, text.as_bytes())?;
+        fs::rename(draft, path)?;
+    }
+    let name = order.program.file_name().context("no program")?.to_string_lossy();
+    let mut command = Command::new(if order.ours { program(&name) } else { order.program.clone() });
+    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
+    command.args(order.arguments).env("PATH", path).stdin(Stdio::null()).process_group(0);
+    let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+    let pid = Pid::from_raw(child.id() as i32);
+    std::thread::spawn(move || {
+        for line in std::io::stdin().lock().lines().map_while(Result::ok) {
+            let _ = kill(pid, line.parse::<i32>().ok().and_then(|it| Signal::try_from(it).ok()));
+        }
+        let _ = killpg(pid, Signal::SIGKILL);
+    });
+    let status = child.wait()?;
+    std::process::exit(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1))
+}

@@ -1,0 +1,40 @@
+//! The programs of the last release, which `hwtests/run` builds from the repository's history.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use super::Lab;
+use crate::exec::Run;
+use crate::paths::program;
+
+/// `hwtests/run` names it too.
+const COMMIT: &str = "d76a1da";
+
+pub fn released_program(name: &str) -> Result<PathBuf> {
+    let path = program("..").join("released").join(COMMIT).join(name);
+    ensure!(path.exists(), "{path:?} is missing: `hwtests/run` builds it");
+    Ok(path)
+}
+
+impl Lab {
+    /// Starts released daemons on the nodes' own files, as `start` does for the current one.
+    pub fn start_released(&mut self, nodes: &[usize]) -> Result<()> {
+        for node in nodes {
+            let mut srpd = self.testbed.command(*node, released_program("srpd")?.as_os_str());
+            srpd.args(["--log-level", self.log_level]);
+            srpd.arg("--config").arg(self.file(*node, "srpd.toml"));
+            srpd.arg("--state-dir").arg(self.file(*node, "state"));
+            srpd.arg("--socket").arg(self.file(*node, "sock"));
+            self.daemons.insert(*node, srpd.start()?);
+        }
+        nodes.iter().try_for_each(|node| self.daemons[node].wait_for_output("started"))
+    }
+
+    pub fn released_srpctl(&self, node: usize, arguments: &str) -> Result<Command> {
+        let mut command = self.testbed.command(node, released_program("srpctl")?.as_os_str());
+        command.args(arguments.split_whitespace()).arg("--socket").arg(self.file(node, "sock"));
+        Ok(command)
+    }
+}

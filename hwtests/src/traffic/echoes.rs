@@ -1,0 +1,193 @@
+//! UDP traffic between nodes, sent to a timetable from sockets that this process holds in their
+//! namespaces. On a channel with a virtual clock, running the timetable is what moves the clock.
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::time::Instant;
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::dice::Dice;
+use crate::lab::Family::V4;
+use crate::lab::Lab;
+use crate::testbed::{Channel, Clock};
+
+const PORT: u16 = 5007;
+const ECHO_BYTES: usize = 64;
+pub const BULK_BYTES: usize = 1200;
+/// A datagram starts with its number in the timetable, and then this byte if it is an answer.
+const ANSWER: u8 = 1;
+
+/// A source and a destination.
+pub type Pair = (usize, usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Small, and delivered when its answer is back.
+    Echo,
+    /// Large, and delivered when it arrives.
+    Bulk,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram {
+    pub kind: Kind,
+    pub pair: Pair,
+    pub due: f64,
+    pub delivered: Option<f64>,
+}
+
+/// Some consecutive entries of the timetable.
+pub type Batch = Range<usize>;
+
+/// Shares of a batch, in per cent.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery {
+    pub at_all: f64,
+    pub within_a_second: f64,
+}
+
+pub struct Echoes<'a> {
+    virtual_channel: Option<&'a Channel>,
+    began: Instant,
+    ends: Vec<(UdpSocket, SocketAddr)>,
+    timetable: Vec<Datagram>,
+    /// Entries not yet sent, by the microsecond at which they are due.
+    waiting: BTreeSet<(u64, usize)>,
+    /// Nodes that have sent something since the virtual clock last moved.
+    senders: BTreeSet<usize>,
+    /// The longest by which a datagram missed its time, in seconds.
+    pub worst_lag: f64,
+}
+
+impl<'a> Echoes<'a> {
+    /// Opens a socket on each node that runs a daemon. Those must be numbered from 0, with no gap.
+    pub fn new(lab: &'a Lab) -> Result<Self> {
+        let open = |node: usize| {
+            let bind = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT));
+            let socket = lab.testbed.namespace(node)?.enter(bind)?;
+            socket.set_nonblocking(true)?;
+            Ok((socket, SocketAddr::new(lab.address(node, V4).parse()?, PORT)))
+        };
+        Ok(Self {
+            virtual_channel: lab
+                .testbed
+                .channel()
+                .ok()
+                .filter(|it| it.radios.clock == Clock::Virtual),
+            ends: (0..lab.daemons.len()).map(open).collect::<Result<_>>()?,
+            began: Instant::now(),
+            timetable: Vec::new(),
+            waiting: BTreeSet::new(),
+            senders: BTreeSet::new(),
+            worst_lag: 0.0,
+        })
+    }
+
+    /// The seconds in which the timetable is written.
+    pub fn now(&self) -> f64 {
+        self.virtual_channel.map_or_else(|| self.began.elapsed().as_secs_f64(), Channel::now)
+    }
+
+    /// Adds datagrams to the timetable, each with its pair and its time.
+    pub fn plan(&mut self, kind: Kind, entries: impl IntoIterator<Item = (Pair, f64)>) -> Batch {
+        let first = self.timetable.len();
+        for (pair, due) in entries {
+            self.waiting.insert(((due * 1e6) as u64, self.timetable.len()));
+            self.timetable.push(Datagram { kind, pair, due, delivered: None });
+        }
+        first..self.timetable.len()
+    }
+
+    /// Adds a steady flow for each pair, from now on for `seconds`, each at a random phase.
+    pub fn plan_flows(
+        &mut self,
+        kind: Kind,
+        pairs: &[Pair],
+        per_second: f64,
+        seconds: f64,
+        dice: &mut Dice,
+    ) -> Batch {
+        let (now, count) = (self.now(), (per_second * seconds).round() as u32);
+        let flows = pairs.iter().flat_map(|pair| {
+            let phase = dice.fraction();
+            (0..count).map(move |it| (*pair, now + (f64::from(it) + phase) / per_second))
+        });
+        self.plan(kind, flows)
+    }
+
+    pub fn datagrams(&self, batch: &Batch) -> &[Datagram] {
+        &self.timetable[batch.clone()]
+    }
+
+    pub fn delivery(&self, batch: &Batch) -> Delivery {
+        let share = |limit: f64| {
+            let in_time = |it: &&Datagram| it.delivered.is_some_and(|at| at - it.due <= limit);
+            self.datagrams(batch).iter().filter(in_time).count() as f64 * 100.0 / batch.len() as f64
+        };
+        Delivery { at_all: share(f64::INFINITY), within_a_second: share(1.0) }
+    }
+
+    /// Lets this many seconds pass, while it sends what falls due and answers what arrives.
+    pub fn run_for(&mut self, seconds: f64) -> Result<()> {
+        let end = self.now() + seconds;
+        while self.now() < end {
+            let until = self.send_due().map_or(end, |next| next.min(end));
+            let mut patience = PollTimeout::ZERO;
+            match self.virtual_channel {
+                Some(channel) => channel.run(until, &std::mem::take(&mut self.senders))?,
+                None => patience = (((until - self.now()) * 1000.0).ceil() as u16).into(),
+            }
+            self.readable(patience)?.into_iter().for_each(|node| self.receive(node));
+        }
+        Ok(())
+    }
+
+    /// Gives the time of the next datagram.
+    fn send_due(&mut self) -> Option<f64> {
+        loop {
+            let (_, number) = *self.waiting.first()?;
+            let Datagram { kind, pair: (from, to), due, .. } = self.timetable[number];
+            if due > self.now() {
+                return Some(due);
+            }
+            self.waiting.pop_first();
+            self.worst_lag = self.worst_lag.max(self.now() - due);
+            let mut bytes = (number as u32).to_be_bytes().to_vec();
+            bytes.resize(if kind == Kind::Echo { ECHO_BYTES } else { BULK_BYTES }, 0);
+            self.send(from, to, &bytes);
+        }
+    }
+
+    /// A datagram that has no route is lost like any other.
+    fn send(&mut self, from: usize, to: usize, bytes: &[u8]) {
+        let _ = self.ends[from].0.send_to(bytes, self.ends[to].1);
+        self.senders.insert(from);
+    }
+
+    fn readable(&self, patience: PollTimeout) -> Result<Vec<usize>> {
+        let sockets = self.ends.iter().map(|(it, _)| PollFd::new(it.as_fd(), PollFlags::POLLIN));
+        let mut sockets: Vec<_> = sockets.collect();
+        poll(&mut sockets, patience)?;
+        Ok((0..sockets.len()).filter(|node| sockets[*node].any() == Some(true)).collect())
+    }
+
+    fn receive(&mut self, node: usize) {
+        let (mut bytes, now) = ([0; BULK_BYTES], self.now());
+        while let Ok(length) = self.ends[node].0.recv(&mut bytes) {
+            let [a, b, c, d, mark, ..] = bytes;
+            let number = u32::from_be_bytes([a, b, c, d]) as usize;
+            let Some(datagram) = self.timetable.get_mut(number) else { continue };
+            if datagram.kind == Kind::Bulk || mark == ANSWER {
+                datagram.delivered.get_or_insert(now);
+            } else {
+                let (source, _) = datagram.pair;
+                bytes[4] = ANSWER;
+                self.send(node, source, &bytes[..length]);
+            }
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! A steady ping, and what its answers show.
+
+use anyhow::{Context, Result, ensure};
+
+use crate::clock::now;
+use crate::exec::{Running, eventually};
+use crate::lab::{Family, Lab};
+
+/// Fifty a second.
+pub const GAP: f64 = 0.02;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    pub at: f64,
+    pub sequence: u32,
+    pub round_trip: f64,
+}
+
+fn parse(line: &str) -> Option<Answer> {
+    let field = |name| line.split(name).nth(1)?.split([' ', ']']).next();
+    (line.contains("bytes from") && !line.contains("DUP")).then_some(Answer {
+        at: field("[")?.parse().ok()?,
+        sequence: field("icmp_seq=")?.parse().ok()?,
+        round_trip: field("time=")?.parse::<f64>().ok()? / 1000.0,
+    })
+}
+
+pub struct Pings(pub Running);
+
+impl Lab {
+    /// Pings this far apart, for ten minutes at most.
+    pub fn pings_every(&self, gap: f64, from: usize, to: usize, family: Family) -> Result<Pings> {
+        let options = format!("-D -i {gap} -c {}", (600.0 / gap) as u32);
+        self.start_ping(from, to, family, &options).map(Pings)
+    }
+
+    /// Fifty pings a second, once they are being answered.
+    pub fn pings(&self, from: usize, to: usize, family: Family) -> Result<Pings> {
+        let pings = self.pings_every(GAP, from, to, family)?;
+        pings.wait_for_run(10)?;
+        Ok(pings)
+    }
+}
+
+impl Pings {
+    pub fn answers(&self) -> Result<Vec<Answer>> {
+        Ok(self.0.stdout()?.lines().filter_map(parse).collect())
+    }
+
+    /// `length` requests in a row, sent after `since`, were answered. Gives the first such answer.
+    pub fn run_since(&self, since: f64, length: usize) -> Result<Answer> {
+        let mut answers = self.answers()?;
+        answers.retain(|answer| answer.at - answer.round_trip > since);
+        answers.sort_by_key(|answer| answer.sequence);
+        let mut runs = answers.chunk_by(|a, b| a.sequence + 1 == b.sequence);
+        Ok(runs.find(|run| run.len() >= length).context("no such run yet")?[0])
+    }
+
+    /// Waits until `length` requests in a row, from now on, have been answered. Returns the seconds
+    /// until the first of those answers.
+    pub fn wait_for_run(&self, length: usize) -> Result<f64> {
+        let since = now();
+        let what = format!("{length} pings in a row are answered");
+        Ok(eventually(&what, || self.run_since(since, length))?.at - since)
+    }
+
+    /// The longest time without an answer that ended after `since`.
+    pub fn longest_silence(&self, since: f64) -> Result<f64> {
+        let answers = self.answers()?;
+        let gaps = answers.windows(2).filter(|pair| pair[1].at > since);
+        gaps.map(|pair| pair[1].at - pair[0].at).reduce(f64::max).context("no answers")
+    }
+
+    /// Requests that went unanswered between the first and the last answer after `since`.
+    pub fn lost_since(&self, since: f64) -> Result<u32> {
+        let answers = self.answers()?;
+        let sequences: Vec<_> =
+            answers.iter().filter(|it| it.at > since).map(|it| it.sequence).collect();
+        let (first, last) =
+            sequences.iter().min().zip(sequences.iter().max()).context("no answers")?;
+        Ok((last - first + 1).saturating_sub(sequences.len() as u32))
+    }
+
+    pub fn expect_none_lost(&self) -> Result<()> {
+        let lost = self.lost_since(0.0)?;
+        ensure!(lost == 0, "{lost} pings were lost");
+        Ok(())
+    }
+}

@@ -1,0 +1,138 @@
+//! The authority's statement about one address.
+
+use std::sync::Arc;
+
+use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
+
+use super::{Grants, MemberId, Name, Network, PublicKey};
+use crate::codec::{Codec, Malformed, Reader};
+use crate::refusal::{Refusal, require};
+
+const FORMAT: u8 = 1;
+const SIGNATURE_LENGTH: usize = 64;
+/// Small enough for a handshake frame.
+const MAX_LENGTH: usize = 1024;
+
+/// Of two certificates for one address, the higher serial holds. None expires: that would take a
+/// clock.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Certificate {
+    pub id: MemberId,
+    pub serial: u32,
+    pub revoked: bool,
+    pub key: PublicKey,
+    pub name: Name,
+    pub grants: Grants,
+}
+
+/// It runs to the end of its input, since the grants are left out when there are none.
+impl Codec for Certificate {
+    fn put(&self, out: &mut Vec<u8>) {
+        (((self.id, self.serial), self.revoked), self.key).put(out);
+        self.name.put(out);
+        if !self.grants.is_empty() {
+            self.grants.put(out);
+        }
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let ((((id, serial), revoked), key), name) = input.get()?;
+        let grants = match input.rest() {
+            [] => Grants::default(),
+            rest => Reader::new(rest).get()?,
+        };
+        Ok(Self { id, serial, revoked, key, name, grants })
+    }
+}
+
+/// A certificate as it travels and is stored: format, fields, later releases' fields, signature.
+/// Having one says nothing about the signature; `verify` does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SignedCertificate(Arc<[u8]>);
+
+impl Certificate {
+    pub(super) fn sign(&self, network: &Network, key: &Ed25519KeyPair) -> SignedCertificate {
+        let mut bytes = vec![FORMAT];
+        self.put(&mut bytes);
+        let signature = key.sign(&signed_text(network, &bytes));
+        bytes.extend_from_slice(signature.as_ref());
+        SignedCertificate(bytes.into())
+    }
+}
+
+fn signed_text(network: &Network, body: &[u8]) -> Vec<u8> {
+    [b"srp certificate".as_slice(), &network.digest(), body].concat()
+}
+
+impl SignedCertificate {
+    pub fn encoded_length(&self) -> usize {
+        2 + self.0.len()
+    }
+
+    fn split(&self) -> Result<(&[u8], &[u8; SIGNATURE_LENGTH]), Malformed> {
+        self.0.split_last_chunk().ok_or(Malformed)
+    }
+
+    /// What it claims, unchecked.
+    pub fn claims(&self) -> Result<Certificate, Refusal> {
+        let mut input = Reader::new(self.split()?.0);
+        require(input.get::<u8>()? == FORMAT, Refusal::UnknownType)?;
+        Ok(input.get()?)
+    }
+
+    pub fn verify(&self, network: &Network) -> Result<Certificate, Refusal> {
+        let certificate = self.claims()?;
+        let (body, signature) = self.split()?;
+        UnparsedPublicKey::new(&ED25519, network.authority)
+            .verify(&signed_text(network, body), signature)
+            .map_err(|_| Refusal::BadCertificate)?;
+        Ok(certificate)
+    }
+}
+
+impl Codec for SignedCertificate {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.0.len() as u16).put(out);
+        out.extend_from_slice(&self.0);
+    }
+
+    fn get(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let length = usize::from(input.get::<u16>()?);
+        if length > MAX_LENGTH {
+            return Err(Malformed);
+        }
+        Ok(Self(input.take(length)?.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::{Authority, SecretKey};
+    use crate::metric::Metric;
+
+    #[test]
+    fn any_altered_byte_or_setting_breaks_the_signature() {
+        let mut authority = Authority::example(1, Metric::Etx);
+        let key = SecretKey::from_seed([2; 32]).public();
+        let subnets = ["192.168.5.0/24", "fd05::/48"].map(|it| it.parse().unwrap()).into();
+        let grants = Grants { gateway: true, subnets };
+        let signed = authority.enroll("a".parse().unwrap(), None, key, grants.clone()).unwrap();
+        assert_eq!(signed.claims().unwrap().grants, grants);
+        let network = &authority.network;
+        assert_eq!(signed.verify(network).unwrap().key, key);
+
+        for index in 0..signed.0.len() {
+            let mut bytes = signed.0.to_vec();
+            bytes[index] ^= 1;
+            assert!(SignedCertificate(bytes.into()).verify(network).is_err(), "byte {index}");
+        }
+        for other in [
+            Network { metric: Metric::Hops, ..network.clone() },
+            Network { prefix: "10.0.0.0/8".parse().unwrap(), ..network.clone() },
+            Authority::example(2, Metric::Etx).network,
+        ] {
+            assert_eq!(signed.verify(&other), Err(Refusal::BadCertificate));
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Neighbours, and the paper's Send_L, Bcast_L and Receive_L.
+//!
+//! A message leaves this layer only if it comes, for the first time and in a live session, from
+//! the member that its frame names.
+
+mod gauge;
+mod handshake;
+mod hello;
+mod interface;
+mod loss;
+mod outbox;
+mod payers;
+pub mod proof;
+mod prospects;
+mod pulse;
+mod quality;
+mod receive;
+mod session;
+mod window;
+
+use std::collections::BTreeMap;
+
+pub use gauge::{CONGESTED_SHARE, ChannelUse};
+
+use self::handshake::Agreement;
+use self::interface::Interface;
+use self::quality::Quality;
+use self::session::Session;
+use crate::action::{Action, Hop, Port};
+use crate::context::{Context, Neighbor, Notice, Outgoing};
+use crate::identity::MemberId;
+use crate::pacer::{Carrier, Pacer};
+use crate::refusal::{Refusal, require};
+use crate::time::Time;
+use crate::wire::{Body, Frame, Mac};
+
+/// Sessions on one interface.
+pub const MAX_NEIGHBORS: usize = 256;
+
+fn encode(cx: &Context, body: Body<'_>) -> Vec<u8> {
+    Frame { network: cx.keyring.network_id(), sender: cx.me, body }.encode()
+}
+
+fn transmit(cx: &mut Context, hop: Hop, body: Body<'_>) {
+    let frame = encode(cx, body);
+    cx.act(Action::Transmit(hop, frame));
+}
+
+pub struct Link {
+    interfaces: BTreeMap<Port, Interface>,
+}
+
+impl Link {
+    pub fn new() -> Self {
+        Self { interfaces: BTreeMap::new() }
+    }
+
+    pub fn port_up(&mut self, cx: &mut Context, hop: Hop, carrier: Carrier, reading: u32) {
+        let Hop { port, mac } = hop;
+        self.port_down(cx, port);
+        cx.pacers.insert(port, Pacer::new(cx.now, carrier));
+        self.interfaces.insert(port, Interface::new(cx.now, port, mac, reading));
+    }
+
+    pub fn port_down(&mut self, cx: &mut Context, port: Port) {
+        cx.pacers.remove(&port);
+        let sessions = self.interfaces.remove(&port).map(|interface| interface.sessions);
+        for session in sessions.into_iter().flat_map(BTreeMap::into_values) {
+            self.retire(cx, session);
+        }
+    }
+
+    /// Ends every session with `peer`.
+    pub fn forget(&mut self, cx: &mut Context, peer: MemberId) {
+        for port in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            self.close(cx, peer, port);
+        }
+    }
+
+    /// Takes the host's reading for the link to the station at `hop`.
+    pub fn set_reading(&mut self, cx: &mut Context, hop: Hop, reading: u32) {
+        if let Some(session) = self.session_at(hop) {
+            session.quality.set_given(reading);
+            session.measure(cx.now);
+            let peer = session.peer;
+            self.publish(cx, peer);
+            self.send_due(cx, hop.port);
+        }
+    }
+
+    /// The radio could not deliver a frame to the station at `hop`.
+    pub fn note_radio_failure(&mut self, cx: &mut Context, hop: Hop) {
+        if let Some(session) = self.session_at(hop) {
+            session.note_radio_failure(cx.now);
+            let peer = session.peer;
+            self.publish(cx, peer);
+        }
+    }
+
+    /// Probes the link in use to `peer` for a while.
+    pub fn watch(&mut self, cx: &Context, peer: MemberId) {
+        if let Some(session) = self.session_in_use(cx, peer).filter(|_| cx.has_air_to_spare()) {
+            session.pulse.watch(cx.now);
+        }
+    }
+
+    fn session_at(&mut self, hop: Hop) -> Option<&mut Session> {
+        self.interfaces.get_mut(&hop.port)?.sessions.values_mut().find(|it| it.hop == hop)
+    }
+
+    fn session_in_use(&mut self, cx: &Context, peer: MemberId) -> Option<&mut Session> {
+        self.interfaces.get_mut(&cx.neighbors.get(&peer)?.hop.port)?.sessions.get_mut(&peer)
+    }
+
+    /// Says hello soon, because the roster's digest has changed.
+    pub fn announce(&mut self, cx: &mut Context) {
+        for interface in self.interfaces.values_mut() {
+            interface.hurry_hello(cx);
+        }
+    }
+
+    /// Send_L or Bcast_L. A failed Send_L ends in `Notice::Undelivered`.
+    pub fn send(&mut self, cx: &mut Context, Outgoing { to, message, payer }: Outgoing) {
+        let Some(peer) = to else {
+            let message = message.encode();
+            return self.interfaces.values_mut().for_each(|it| it.broadcast(cx, &message));
+        };
+        let Some(session) = self.session_in_use(cx, peer) else {
+            return cx.notices.push_back(Notice::Undelivered(peer, message));
+        };
+        session.send(cx, message, payer);
+        let port = session.hop.port;
+        self.send_due(cx, port);
+    }
+
+    fn send_due(&mut self, cx: &mut Context, port: Port) {
+        let served = self.interfaces.get_mut(&port).map(|interface| interface.send_due(cx));
+        // A report changes the link's metric as it leaves.
+        served.into_iter().flatten().for_each(|peer| self.publish(cx, peer));
+    }
+
+    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
+        let paced = self.interfaces.values().filter_map(|it| Some((it, cx.pacers.get(&it.port)?)));
+        paced.map(|(interface, pacer)| interface.poll_timeout(pacer)).min()
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        let (mut changed, mut gone) = (Vec::new(), Vec::new());
+        for (port, interface) in &mut self.interfaces {
+            interface.say_hello_if_due(cx);
+            interface.handshakes.challenge_next(cx, *port);
+            interface.sessions.values_mut().for_each(|session| session.loss.handle_timeout(cx.now));
+            interface.excuse_common_loss(cx);
+            for session in interface.sessions.values_mut() {
+                if !session.handle_timeout(cx) {
+                    gone.push((session.peer, *port));
+                }
+                let published = cx.neighbors.get(&session.peer).copied();
+                changed.extend((session.as_neighbor() != published).then_some(session.peer));
+            }
+        }
+        changed.into_iter().for_each(|peer| self.publish(cx, peer));
+        for (peer, port) in gone {
+            self.close(cx, peer, port);
+        }
+        for port in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            self.send_due(cx, port);
+        }
+    }
+
+    /// Counts a frame that the host is about to send.
+    pub fn note_transmitted(&mut self, cx: &mut Context, hop: Hop, bytes: usize) {
+        if let Some(interface) = self.interfaces.get_mut(&hop.port) {
+            let airtime = cx.pacer(hop.port).frame_airtime(bytes, hop.mac == Mac::BROADCAST);
+            interface.gauge.note_sent(cx.now, airtime);
+        }
+    }
+
+    pub fn channel_use(&self, cx: &Context, port: Port, now: Time) -> Option<ChannelUse> {
+        let rationed = cx.pacers.get(&port)?.is_rationing(now);
+        Some(self.interfaces.get(&port)?.gauge.read(now, rationed))
+    }
+
+    /// Every link that is up: a neighbour heard on two interfaces appears twice.
+    pub fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
+        let sessions = self.interfaces.values().flat_map(|interface| interface.sessions.values());
+        sessions.filter_map(|session| Some((session.peer, session.as_neighbor()?)))
+    }
+
+    fn establish(&mut self, cx: &mut Context, agreement: Agreement) -> Result<(), Refusal> {
+        let (peer, port) = (agreement.peer, agreement.hop.port);
+        // A peer that shakes hands again has restarted, and has lost its routes.
+        self.close(cx, peer, port);
+        let interface = self.interfaces.get_mut(&port).ok_or(Refusal::NoSession)?;
+        require(interface.sessions.len() < MAX_NEIGHBORS, Refusal::NeighborTableFull)?;
+        let quality = Quality::new(cx.rules.measure, interface.reading);
+        let carrier = cx.pacer(port).carrier;
+        interface.sessions.insert(peer, Session::new(cx, agreement, quality, carrier));
+        interface.count_crowd(cx);
+        Ok(())
+    }
+
+    fn close(&mut self, cx: &mut Context, peer: MemberId, port: Port) {
+        if let Some(interface) = self.interfaces.get_mut(&port)
+            && let Some(session) = interface.sessions.remove(&peer)
+        {
+            interface.count_crowd(cx);
+            self.retire(cx, session);
+        }
+    }
+
+    fn retire(&self, cx: &mut Context, session: Session) {
+        let peer = session.peer;
+        let unsent = session.outbox.into_messages();
+        cx.notices.extend(unsent.map(|message| Notice::Undelivered(peer, message)));
+        self.publish(cx, peer);
+    }
+
+    /// Shows the other layers and the host the best link to `peer`.
+    fn publish(&self, cx: &mut Context, peer: MemberId) {
+        let rules = cx.rules;
+        let before = cx.neighbors.get(&peer).map(|neighbor| neighbor.hop);
+        let links = self.interfaces.values().filter_map(|interface| {
+            let link = interface.sessions.get(&peer)?.as_neighbor()?;
+            // Between equally good links take the cheaper interface, and then the one in use.
+            let price = if rules.takes_reading() { 0 } else { interface.reading };
+            Some((
+                (link.stalled, rules.cost(1, &[link.metric]), price, Some(link.hop) != before),
+                link,
+            ))
+        });
+        match links.min_by_key(|(rank, _)| *rank).map(|(_, link)| link) {
+            Some(best) => {
+                let was_stalled = cx.neighbors.insert(peer, best).is_some_and(|old| old.stalled);
+                if best.stalled && !was_stalled {
+                    cx.act(Action::Stalled(peer));
+                    cx.notices.push_back(Notice::Stalled(peer));
+                }
+                if before != Some(best.hop) {
+                    cx.act(Action::NeighborUp(peer, best.hop));
+                    cx.notices.push_back(Notice::NeighborUp);
+                }
+            }
+            None if before.is_some() => {
+                cx.neighbors.remove(&peer);
+                cx.audiences.remove(&peer);
+                cx.act(Action::NeighborDown(peer));
+                cx.notices.push_back(Notice::NeighborDown(peer));
+            }
+            None => {}
+        }
+    }
+
+    pub fn open_handshakes(&self) -> usize {
+        self.interfaces.values().map(|interface| interface.handshakes.len()).sum()
+    }
+}

@@ -1,0 +1,246 @@
+//! Seeded property tests of the parser.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::codec::Codec;
+use crate::identity::{MemberId, NetworkId, SignedCertificate, Tag};
+use crate::refusal::Refusal;
+
+fn member() -> impl Strategy<Value = MemberId> {
+    any::<u32>().prop_map(MemberId)
+}
+
+fn tag() -> impl Strategy<Value = Tag> {
+    any::<[u8; 16]>().prop_map(Tag)
+}
+
+fn pair() -> impl Strategy<Value = Pair> {
+    (member(), member()).prop_map(|(source, destination)| Pair { source, destination })
+}
+
+fn ticket() -> impl Strategy<Value = Ticket> {
+    any::<(u32, u64)>().prop_map(|(issued, proof)| Ticket { issued, proof })
+}
+
+fn certificate() -> impl Strategy<Value = SignedCertificate> {
+    vec(any::<u8>(), 0..200).prop_map(|bytes| {
+        SignedCertificate::from_bytes(&[(bytes.len() as u16).to_bytes(), bytes].concat()).unwrap()
+    })
+}
+
+fn metrics(limit: usize) -> impl Strategy<Value = Vec<u32>> {
+    vec(any::<u32>(), 0..=limit)
+}
+
+fn message() -> impl Strategy<Value = Message> {
+    let voucher = (any::<u32>(), ticket(), tag()).prop_map(|(metric, ticket, tag)| Voucher {
+        metric,
+        ticket,
+        tag,
+    });
+    let fault = prop_oneof![Just(Fault::LinkBroken), Just(Fault::Refused), Just(Fault::Stalled)];
+    prop_oneof![
+        any::<u64>()
+            .prop_map(|digest| Message::Hello(Hello { digest, extensions: Extensions::default() })),
+        any::<(u32, bool)>().prop_map(|(reading, remeasure)| Message::Report(Report {
+            reading,
+            remeasure,
+            extensions: Extensions::default()
+        })),
+        (member(), member(), vec((member(), any::<u32>()), 0..=150)).prop_map(
+            |(first, last, serials)| Message::Inventory(Inventory { first, last, serials })
+        ),
+        vec(certificate(), 0..6).prop_map(Message::Certificates),
+        (
+            pair(),
+            any::<QueryId>(),
+            vec(any::<u8>(), 0..=128),
+            tag(),
+            vec(member(), 0..32),
+            metrics(31)
+        )
+            .prop_map(|(pair, id, options, authenticator, node_list, metric_list)| {
+                Message::Query(Query { pair, id, options, authenticator, node_list, metric_list })
+            }),
+        (pair(), any::<QueryId>(), tag(), vec(member(), 0..32), metrics(32), vec(ticket(), 0..=32))
+            .prop_map(|(pair, id, authenticator, route, metric_list, tickets)| {
+                Message::Reply(Reply { pair, id, authenticator, route, metric_list, tickets })
+            }),
+        (pair(), any::<QueryId>()).prop_map(Message::Recall),
+        Just(Message::Probe([])),
+        (pair(), any::<(u64, bool)>()).prop_map(|(pair, (number, watch))| Message::Tally(Tally {
+            pair,
+            number,
+            watch
+        })),
+        (pair(), any::<(u64, u64, Uplinks)>(), tag()).prop_map(
+            |(pair, (number, bytes, uplinks), tag)| {
+                Message::Receipt(Receipt { pair, number, bytes, uplinks, tag })
+            }
+        ),
+        (
+            any::<(u64, u64, Nonce, bool)>(),
+            vec(member(), 0..=33),
+            vec(ticket(), 0..=33),
+            vec(tag(), 0..=32)
+        )
+            .prop_map(|((epoch, sequence, nonce, discovered), path, tickets, tags)| {
+                Message::Commit(Commit { epoch, sequence, nonce, discovered, path, tickets, tags })
+            }),
+        (pair(), any::<CommitId>(), vec(voucher, 0..=32)).prop_map(|(pair, commit, vouchers)| {
+            Message::Confirm(Confirm { pair, commit, vouchers })
+        }),
+        (pair(), any::<CommitId>(), member(), fault, tag()).prop_map(
+            |(pair, commit, reporter, fault, tag)| {
+                Message::RouteError(RouteError { pair, commit, reporter, fault, tag })
+            }
+        ),
+    ]
+}
+
+fn frame(body: Body<'_>) -> Frame<'_> {
+    Frame { network: NetworkId([1, 2, 3, 4]), sender: MemberId(0x0a4d_0001), body }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 4000,
+        rng_seed: RngSeed::Fixed(0x88b5),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_message_round_trips_fits_a_frame_and_cannot_be_cut_short(
+        message in message(),
+        cut in any::<prop::sample::Index>(),
+    ) {
+        let bytes = message.encode();
+        prop_assert!(bytes.len() <= MAX_MESSAGE);
+        prop_assert_eq!(Message::decode(&bytes[..cut.index(bytes.len())]), Err(Refusal::Malformed));
+        let extended = [&bytes, &b"later field"[..]].concat();
+        prop_assert_eq!(Message::decode(&extended), Ok(message.clone()));
+        prop_assert_eq!(Message::decode(&bytes), Ok(message));
+    }
+
+    #[test]
+    fn a_frame_round_trips_with_or_without_padding(
+        (counter, split, nonce, echo) in any::<(u64, bool, Nonce, Nonce)>(),
+        (receiver, tag, certificate) in (member(), tag(), certificate()),
+        step in prop::sample::select(vec![Step::Challenge, Step::Response, Step::Finish]),
+        tags in vec((member(), tag()), 0..40),
+        message in vec(any::<u8>(), 0..400),
+        padding in vec(any::<u8>(), 0..30),
+    ) {
+        let message = &message;
+        for body in [
+            Body::Handshake(Handshake { step, receiver, nonce, echo, proof: tag, certificate }),
+            Body::Broadcast(Broadcast { counter, split, tags, message }),
+            Body::Unicast(Unicast { counter, tag, message }),
+            Body::Ack(Ack { counter, tag }),
+        ] {
+            let frame = frame(body);
+            let bytes = frame.encode();
+            prop_assert_eq!(Frame::decode(&bytes[..bytes.len() - 1]), Err(Refusal::Malformed));
+            let padded = [bytes, padding.clone()].concat();
+            prop_assert_eq!(Frame::decode(&padded), Ok(frame));
+        }
+    }
+
+    #[test]
+    fn no_bytes_cause_a_panic(mut bytes in vec(any::<u8>(), 0..1600), kind in 0..15u8) {
+        parse_fully(&bytes);
+        // Random bytes seldom get past the header, so give them one.
+        if let [first, ..] = &mut bytes[..] {
+            *first = kind;
+        }
+        parse_fully(&bytes);
+        let length = (bytes.len() as u16 + 12).to_be_bytes();
+        parse_fully(&[&[VERSION, kind % 5][..], &length, &[0; 8], &bytes].concat());
+    }
+
+    #[test]
+    fn no_damage_to_a_valid_frame_causes_a_panic(
+        message in message(),
+        edits in vec(any::<(prop::sample::Index, u8)>(), 1..6),
+    ) {
+        let message = &message.encode();
+        let unicast = Unicast { counter: 1, tag: Tag::default(), message };
+        let mut bytes = frame(Body::Unicast(unicast)).encode();
+        for (index, byte) in edits {
+            *index.get_mut(&mut bytes) = byte;
+            parse_fully(&bytes);
+        }
+    }
+}
+
+#[test]
+fn the_longest_route_fits_and_a_longer_one_is_malformed() {
+    let commit = |nodes: usize| {
+        let (path, tickets, tags) = (
+            vec![MemberId(1); nodes],
+            vec![Ticket::default(); nodes],
+            vec![Tag::default(); nodes - 1],
+        );
+        Message::Commit(Commit {
+            epoch: 0,
+            sequence: 0,
+            nonce: [0; 16],
+            discovered: true,
+            path,
+            tickets,
+            tags,
+        })
+        .encode()
+    };
+    assert!(
+        commit(MAX_HOPS + 1).len() <= MAX_MESSAGE && Message::decode(&commit(MAX_HOPS + 1)).is_ok()
+    );
+    assert_eq!(Message::decode(&commit(MAX_HOPS + 2)), Err(Refusal::Malformed));
+}
+
+#[test]
+fn later_releases_are_told_apart_from_junk() {
+    let mut bytes = frame(Body::Ack(Ack { counter: 1, tag: Tag::default() })).encode();
+    bytes[1] = 99;
+    assert_eq!(Frame::decode(&bytes), Err(Refusal::UnknownType));
+    bytes[0] = 2;
+    assert_eq!(Frame::decode(&bytes), Err(Refusal::OtherVersion));
+    assert_eq!(Message::decode(&[99]), Err(Refusal::UnknownType));
+}
+
+#[test]
+fn extensions_follow_a_released_message_and_unknown_ones_are_passed_over() {
+    let beacon = Beacon { number: 0x0102_0304, interval: 4, neighbors: 12, strong: 9 };
+    let extensions = Extensions::default().with(Extension::Beacon, &beacon);
+    let bytes = Message::Hello(Hello { digest: 7, extensions }).encode();
+    let (released, extension) = bytes.split_at(9);
+    assert_eq!(
+        (released, extension),
+        (&[1, 0, 0, 0, 0, 0, 0, 0, 7][..], &[2, 8, 1, 2, 3, 4, 0, 4, 12, 9][..])
+    );
+
+    // An unknown field, then a beacon that has grown by a byte, then a field that is cut short.
+    let later = [released, &[200, 1, 0, 2, 9], &extension[2..], &[0xff, 1, 4, 0]].concat();
+    let Ok(Message::Hello(hello)) = Message::decode(&later) else { panic!("it is no hello") };
+    assert_eq!(hello.extensions.read(Extension::Beacon), Some(beacon));
+    assert_eq!(hello.extensions.read::<Features>(Extension::Features), None);
+}
+
+#[test]
+fn a_note_names_its_relays_if_they_leave_room_and_is_flooded_if_not() {
+    let note = |length| Note {
+        receiver_ticket: Ticket { issued: 1, proof: 2 },
+        sender_ticket: Ticket { issued: 3, proof: 4 },
+        fields: Extensions::default().with(Extension::Release, &vec![b'x'; length]),
+    };
+    let start = |length, relays| {
+        note(length).to_options(&vec![MemberId(9); relays]).map(|it| [it[0], it[1]])
+    };
+    let guided = Query::NOTE | Query::GUIDED;
+    assert_eq!([start(3, 24), start(3, 25)], [Some([guided, 24]), Some([Query::NOTE, 0])]);
+    assert_eq!([start(99, 1), start(100, 0)], [Some([Query::NOTE, 0]), None]);
+}

@@ -1,0 +1,4 @@
+//! Invariant 10: control traffic keeps to its share of a channel.
+
+mod abuse;
+mod shares;

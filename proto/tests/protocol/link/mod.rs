@@ -1,0 +1,5 @@
+//! Neighbours: frames, sessions, and the certificates that spread between them.
+
+mod frames;
+mod gossip;
+mod sessions;

@@ -1,0 +1,228 @@
+//! An adversary that does seeded, random harm.
+//!
+//! An independent one (Definition 1) puts all it hears through its own correct node, and so ignores
+//! what fails a check. It edits only what that node has accepted or says. An arbitrary one
+//! (Definition 2) also relays unchecked, replays anything, and tunnels to its colluders.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::Serialize;
+use srp_proto::identity::MemberId;
+use srp_proto::internal::wire::{Message, Query, Reply};
+use srp_proto::internal::{Budget, Outgoing, check_loop_free, precursor, query_path};
+use srp_proto::{Neighbor, Time};
+
+use super::edits::{EXTREMES, Edit};
+use super::loose::{Loose, extended, is_transit};
+use super::scripted::replace_prefix;
+use crate::adversary::{Adversary, Agent, Event};
+use crate::dice::Dice;
+
+const MEMORY: usize = 32;
+/// Adversaries that answer each other's inventions would otherwise never fall silent.
+const MISCHIEF_PER_SECOND: u32 = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Model {
+    Independent,
+    Arbitrary,
+}
+
+pub struct Random {
+    model: Model,
+    edits: Vec<Edit>,
+    /// The chance that it meddles with any one message.
+    rate: f64,
+    dice: Dice,
+    loose: Loose,
+    /// Things that it may replay.
+    memory: VecDeque<Message>,
+    /// Queries as its node made them, and as it sent them.
+    altered: VecDeque<(Query, Query)>,
+    /// The link whose reading it has changed, with the true one.
+    skewed: Option<Neighbor>,
+    mischief: Budget,
+}
+
+fn remember<T>(memory: &mut VecDeque<T>, item: T) {
+    if memory.len() == MEMORY {
+        memory.pop_front();
+    }
+    memory.push_back(item);
+}
+
+fn is_routing(message: &Message) -> bool {
+    matches!(
+        message,
+        Message::Query(_)
+            | Message::Reply(_)
+            | Message::Commit(_)
+            | Message::Confirm(_)
+            | Message::RouteError(_)
+    )
+}
+
+/// Whether a reply's route begins with this copy of the query.
+fn answers(reply: &Reply, query: &Query) -> bool {
+    reply.id == query.id
+        && reply.route.iter().rev().take(query.node_list.len()).eq(&query.node_list)
+        && reply.metric_list.iter().rev().take(query.metric_list.len()).eq(&query.metric_list)
+}
+
+impl Random {
+    pub fn new(
+        model: Model,
+        colluders: Vec<MemberId>,
+        edits: Vec<Edit>,
+        rate: f64,
+        seed: u64,
+    ) -> Self {
+        let refill = Duration::from_secs(1) / MISCHIEF_PER_SECOND;
+        Self {
+            model,
+            edits,
+            rate,
+            dice: Dice::new(seed),
+            loose: Loose::new(colluders),
+            memory: VecDeque::new(),
+            altered: VecDeque::new(),
+            skewed: None,
+            mischief: Budget::new(MISCHIEF_PER_SECOND, refill),
+        }
+    }
+
+    fn meddles(&mut self, now: Time) -> bool {
+        self.dice.chance(self.rate) && self.mischief.spend(now)
+    }
+
+    /// What comes back for a query that it altered is compliant if it fits what was sent. Its node
+    /// knows only the original, so the alteration is undone first.
+    fn undo(&self, message: &mut Message) {
+        for (original, sent) in self.altered.iter().rev() {
+            match message {
+                Message::Reply(reply) if answers(reply, sent) => {
+                    return replace_prefix(reply, sent.node_list.len(), original);
+                }
+                Message::Query(copy)
+                    if copy.id == sent.id
+                        && copy.node_list.starts_with(&sent.node_list)
+                        && copy.metric_list.starts_with(&sent.metric_list) =>
+                {
+                    copy.node_list.splice(..sent.node_list.len(), original.node_list.clone());
+                    copy.metric_list.splice(..sent.metric_list.len(), original.metric_list.clone());
+                    return;
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn hear(&mut self, agent: &mut Agent<'_>, sender: MemberId, mut message: Message) {
+        if self.model == Model::Arbitrary && is_transit(agent.me(), &message) {
+            remember(&mut self.memory, message.clone());
+            if self.meddles(agent.now) || self.loose.must_carry(agent, &message) {
+                return self.relay_unchecked(agent, message);
+            }
+        }
+        self.undo(&mut message);
+        agent.obey(Event::Heard(sender, message));
+    }
+
+    /// Skews one link at a time, for a while, so that routes keep crossing the others.
+    fn skew_reading(&mut self, agent: &mut Agent<'_>) {
+        let links: Vec<_> = agent.node.links().map(|(_, link)| link).collect();
+        let (link, reading) = match self.skewed.take() {
+            Some(link) => (link, link.metric),
+            None => {
+                let Some(link) = self.dice.pick(&links).copied() else { return };
+                self.skewed = Some(link);
+                (link, EXTREMES[self.dice.below(2)])
+            }
+        };
+        agent.node.handle_reading(agent.now, link.hop, reading);
+    }
+
+    fn relay_unchecked(&mut self, agent: &mut Agent<'_>, message: Message) {
+        match message {
+            Message::Query(query) if self.loose.is_new(agent.me(), &query) => {
+                self.say(agent, None, Message::Query(extended(agent, query)));
+            }
+            other => self.loose.pass(agent, other),
+        }
+    }
+
+    fn say(&mut self, agent: &mut Agent<'_>, mut to: Option<MemberId>, original: Message) {
+        let mut message = original.clone();
+        if let Message::Reply(reply) = &mut message
+            && let Some((original, sent)) =
+                self.altered.iter().rfind(|(original, _)| answers(reply, original))
+            && self.dice.chance(0.3)
+        {
+            // As T made it, so that A′ is valid.
+            replace_prefix(reply, original.node_list.len(), sent);
+        }
+        remember(&mut self.memory, original.clone());
+        let mut copies = 1;
+        while self.meddles(agent.now) {
+            match self.dice.pick(&self.edits).copied() {
+                Some(Edit::Drop) => copies = 0,
+                Some(Edit::Duplicate) => copies = 2,
+                Some(Edit::Replay) => {
+                    message =
+                        self.dice.pick(self.memory.make_contiguous()).cloned().unwrap_or(message);
+                }
+                Some(Edit::Misdirect) => {
+                    let neighbors: Vec<_> =
+                        agent.node.links().map(|(neighbor, _)| neighbor).collect();
+                    to = self.dice.pick(&neighbors).copied();
+                }
+                Some(Edit::SkewReading) => self.skew_reading(agent),
+                Some(edit) => edit.apply(agent, &mut self.dice, &mut message),
+                None => break,
+            }
+        }
+        if let (Message::Query(original), Message::Query(sent)) = (&original, &message)
+            && original != sent
+            && original.id == sent.id
+        {
+            // No reply to a copy that does not end in itself, or has a loop, could be compliant.
+            if precursor(sent) == agent.me() && check_loop_free(&query_path(sent)).is_ok() {
+                remember(&mut self.altered, (original.clone(), sent.clone()));
+            }
+            // The precursor may be shown the honest copy first, to get on its ForwardList.
+            if !original.node_list.is_empty() && self.dice.chance(0.7) {
+                let mut before = original.clone();
+                before.node_list.pop();
+                agent.send(precursor(&before), Message::Query(original.clone()));
+            }
+        }
+        if self.model == Model::Arbitrary && matches!(message, Message::Query(_)) {
+            let colluder = self.dice.pick(&self.loose.colluders).copied();
+            agent.tunnel.extend(
+                colluder.filter(|_| self.meddles(agent.now)).map(|it| (it, message.clone())),
+            );
+        }
+        for _ in 0..copies {
+            agent.node.transmit(Outgoing { to, message: message.clone(), payer: agent.me() });
+        }
+    }
+}
+
+impl Adversary for Random {
+    fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
+        match event {
+            Event::Heard(sender, message) if is_routing(&message) => {
+                self.hear(agent, sender, message)
+            }
+            Event::Saying(said) if is_routing(&said.message) => {
+                self.say(agent, said.to, said.message)
+            }
+            Event::Tunnelled(_, message) if self.model == Model::Arbitrary => {
+                self.relay_unchecked(agent, message)
+            }
+            other => agent.obey(other),
+        }
+    }
+}

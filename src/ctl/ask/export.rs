@@ -1,0 +1,149 @@
+//! The daemon's state in other programs' formats: DOT, NetJSON and Prometheus.
+
+use std::path::Path;
+
+use clap::ValueEnum;
+use serde_json::{Value, json};
+
+use super::fetch;
+use crate::control::{NeighborEntry, Request, RouteEntry, Status, Topology};
+use crate::failure::Failure;
+use crate::output::Report;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    Dot,
+    Netjson,
+}
+
+/// A string in double quotes, as both DOT and Prometheus read it.
+fn quoted(text: &str) -> String {
+    format!(
+        "\"{}\"",
+        text.replace('\\', "\\\\").replace('"', "\\\"").replace(char::is_control, " ")
+    )
+}
+
+pub fn topology(socket: &Path, format: Format) -> Result<Report, Failure> {
+    let topology = fetch(socket, Request::Topology)?;
+    let json = netjson(&topology);
+    let text = match format {
+        Format::Dot => dot(&topology),
+        Format::Netjson => format!("{json:#}"),
+    };
+    Ok(Report { text, json })
+}
+
+fn dot(Topology { address, nodes, links, .. }: &Topology) -> String {
+    let nodes = nodes.iter().map(|(id, name)| {
+        let style = if id == address { ", style=bold" } else { "" };
+        format!("  \"{id}\" [label={}{style}];\n", quoted(name))
+    });
+    let links = links.iter().map(|link| {
+        let look =
+            link.metric.map_or("style=dashed".into(), |metric| format!("label=\"{metric:.2}\""));
+        format!("  \"{}\" -- \"{}\" [{look}];\n", link.ends[0], link.ends[1])
+    });
+    format!("graph srp {{\n{}}}", nodes.chain(links).collect::<String>())
+}
+
+fn netjson(Topology { address, metric, nodes, links }: &Topology) -> Value {
+    let nodes: Vec<_> = nodes.iter().map(|(id, name)| json!({"id": id, "label": name})).collect();
+    // NetJSON requires a cost.
+    let links = links.iter().map(|link| {
+        json!({
+            "source": link.ends[0], "target": link.ends[1], "cost": link.metric.unwrap_or(1.0),
+            "properties": {"measured": link.metric.is_some()},
+        })
+    });
+    json!({
+        "type": "NetworkGraph", "protocol": "srp", "version": env!("CARGO_PKG_VERSION"),
+        "metric": metric, "router_id": address, "nodes": nodes, "links": links.collect::<Vec<_>>(),
+    })
+}
+
+/// A metric's samples: the labels of each, and its value.
+type Samples = Vec<(Vec<(&'static str, String)>, f64)>;
+
+fn per<T>(
+    items: &[T],
+    sample: impl Fn(&T) -> (Vec<(&'static str, String)>, Option<f64>),
+) -> Samples {
+    items.iter().map(sample).filter_map(|(labels, value)| Some((labels, value?))).collect()
+}
+
+pub fn metrics(socket: &Path) -> Result<Report, Failure> {
+    let status: Status = fetch(socket, Request::Status)?;
+    let neighbors: Vec<NeighborEntry> = fetch(socket, Request::Neighbors)?;
+    let routes: Vec<RouteEntry> = fetch(socket, Request::Routes)?;
+    let one = |count: usize| vec![(Vec::new(), count as f64)];
+    let identity = vec![
+        ("name", status.name.to_string()),
+        ("network", status.network.to_string()),
+        ("metric", status.metric.name().to_owned()),
+    ];
+    let per_interface = |value: fn(&crate::control::InterfaceStatus) -> usize| {
+        per(&status.interfaces, |it| (vec![("interface", it.name.clone())], Some(value(it) as f64)))
+    };
+    let airtime = |it: &crate::control::InterfaceStatus| {
+        (vec![("interface", it.name.clone())], it.control_airtime.as_ref().map(|it| it.sent))
+    };
+    let per_route = |value: fn(&RouteEntry) -> Option<f64>| {
+        per(&routes, |it| (vec![("destination", it.destination.clone())], value(it)))
+    };
+    let link = |it: &NeighborEntry| {
+        (vec![("neighbor", it.name.clone()), ("interface", it.interface.clone())], it.metric)
+    };
+    let dropped = status
+        .dropped
+        .iter()
+        .map(|(reason, count)| (vec![("reason", reason.clone())], *count as f64));
+    let families: [(&str, &str, Samples); 15] = [
+        ("info", "This member", vec![(identity, 1.0)]),
+        ("members", "Members in good standing", one(status.members)),
+        ("warnings", "Warnings in srpctl status", one(status.warnings.len())),
+        ("routes", "This node's own routes", one(status.routes)),
+        ("transit_routes", "Pairs that this node relays for", one(status.transit_routes)),
+        (
+            "interface_up",
+            "Whether the interface is up",
+            per_interface(|it| (it.state == "up").into()),
+        ),
+        ("neighbors", "Neighbours on the interface", per_interface(|it| it.neighbors)),
+        (
+            "control_airtime_ratio",
+            "The share of the time for which this node sends control frames",
+            per(&status.interfaces, airtime),
+        ),
+        ("congested", "Whether the channel is congested", per_interface(|it| it.congested.into())),
+        ("link_metric", "The link's value, in the network's metric", per(&neighbors, link)),
+        ("route_hops", "Links in the route", per_route(|it| Some(it.hops as f64))),
+        ("route_metric", "The route's value", per_route(|it| Some(it.metric.as_ref()?.total))),
+        (
+            "route_delivery_ratio",
+            "The share of the latest traffic that arrived",
+            per_route(|it| it.delivery),
+        ),
+        (
+            "route_avoided_relays",
+            "Relays under suspicion",
+            per_route(|it| Some(it.avoiding.len() as f64)),
+        ),
+        ("dropped_total", "Frames and packets dropped", dropped.collect()),
+    ];
+    let (mut text, mut json) = (String::new(), Vec::new());
+    for (name, help, samples) in families {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        text += &format!("# HELP srp_{name} {help}.\n# TYPE srp_{name} {kind}\n");
+        for (labels, value) in samples {
+            let pairs: Vec<_> =
+                labels.iter().map(|(key, text)| format!("{key}={}", quoted(text))).collect();
+            let braces =
+                if pairs.is_empty() { String::new() } else { format!("{{{}}}", pairs.join(",")) };
+            text += &format!("srp_{name}{braces} {value}\n");
+            let labels = Value::from_iter(labels);
+            json.push(json!({"name": format!("srp_{name}"), "labels": labels, "value": value}));
+        }
+    }
+    Ok(Report { text, json: json.into() })
+}

@@ -1,0 +1,87 @@
+//! `hosts`: the members' names, for the resolver.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde_json::json;
+
+use super::fetch;
+use crate::control::{MemberEntry, Request, Status};
+use crate::failure::{Failure, Kind};
+use crate::linux::files;
+use crate::linux::files::{Access, FileError, Mode};
+use crate::output::{Report, table};
+
+const BEGIN: &str = "# Begin srp members. `srpctl hosts --write` replaces these lines.";
+const END: &str = "# End srp members.";
+
+#[derive(Args)]
+pub struct Hosts {
+    /// Keep the lines in this file, so that `ssh NAME` works
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "/etc/hosts")]
+    write: Option<PathBuf>,
+    /// Take them out of this file again
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "/etc/hosts")]
+    #[arg(conflicts_with = "write")]
+    remove: Option<PathBuf>,
+}
+
+/// A name that is `taken` keeps its meaning, and the member has only its long one.
+fn lines(members: &[MemberEntry], network: &str, taken: &BTreeSet<String>) -> String {
+    table(members.iter().flat_map(|member| {
+        let short = Some(member.name.to_string()).filter(|name| !taken.contains(name));
+        let names = [format!("{}.{network}.internal", member.name), short.unwrap_or_default()];
+        [member.address.to_string(), member.address6.to_string()]
+            .map(|address| [address, names[0].clone(), names[1].clone()])
+    }))
+}
+
+/// Replaces our part of a hosts file with what `ours` makes of the names in the rest.
+fn rewrite(path: &Path, ours: impl FnOnce(&BTreeSet<String>) -> String) -> Result<(), Failure> {
+    let path = &fs::canonicalize(path).unwrap_or(path.into());
+    let old = match fs::read_to_string(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
+        other => other.map_err(|error| FileError::Read(path.into(), error))?,
+    };
+    let (before, after) = match old.split_once(BEGIN) {
+        None => (old.as_str(), ""),
+        Some((before, rest)) => {
+            let cause = format!("{path:?} lacks the line {END:?}: put it back after srp's lines");
+            let (_, after) =
+                rest.split_once(END).ok_or(Failure::new(Kind::Configuration, cause))?;
+            (before, after.split_once('\n').map_or("", |(_, after)| after))
+        }
+    };
+    let entries = before.lines().chain(after.lines()).filter_map(|line| line.split('#').next());
+    let names = entries.flat_map(|entry| entry.split_whitespace().skip(1).map(str::to_lowercase));
+    let gap = if before.is_empty() || before.ends_with('\n') { "" } else { "\n" };
+    let new = match ours(&names.collect()) {
+        ours if ours.is_empty() => format!("{before}{after}"),
+        ours => format!("{before}{gap}{BEGIN}\n{ours}{END}\n{after}"),
+    };
+    if new != old {
+        files::write(path, &new, Access::Everyone, Mode::Replace)?;
+    }
+    Ok(())
+}
+
+impl Hosts {
+    pub fn run(self, socket: &Path) -> Result<Report, Failure> {
+        if let Some(path) = &self.remove {
+            rewrite(path, |_| String::new())?;
+            return Ok(Report { text: format!("{path:?} names no members."), json: json!([]) });
+        }
+        let Status { network, .. } = fetch(socket, Request::Status)?;
+        let mut members: Vec<MemberEntry> = fetch(socket, Request::Members)?;
+        members.retain(|member| !member.revoked);
+        let lines = |taken: &_| lines(&members, network.as_str(), taken);
+        let text = match &self.write {
+            None => lines(&BTreeSet::new()),
+            Some(path) => rewrite(path, lines)
+                .map(|()| format!("{path:?} names {} members.", members.len()))?,
+        };
+        Ok(Report { text, json: json!(members) })
+    }
+}

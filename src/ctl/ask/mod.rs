@@ -1,0 +1,164 @@
+//! The commands that ask the daemon, and their answers as text.
+
+pub mod client;
+pub mod export;
+pub mod hosts;
+pub mod monitor;
+
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+use srp_proto::metric::Metric;
+
+use crate::control::{
+    MemberEntry, MemberVersion, NeighborEntry, Published, Reloaded, Request, RouteEntry,
+    RouteMetric, Status,
+};
+use crate::failure::{Failure, Kind};
+use crate::output::{Report, list, table};
+
+/// The JSON is passed on as it came, with any fields that a newer daemon has added.
+pub fn ask<T: DeserializeOwned>(
+    socket: &Path,
+    request: Request,
+    render: fn(T) -> String,
+) -> Result<Report, Failure> {
+    let json = client::call(socket, request)?;
+    Ok(Report { text: render(read(&json)?), json })
+}
+
+pub fn fetch<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T, Failure> {
+    read(&client::call(socket, request)?)
+}
+
+fn read<T: DeserializeOwned>(json: &serde_json::Value) -> Result<T, Failure> {
+    T::deserialize(json).map_err(|error| {
+        let cause = format!("cannot read srpd's answer ({error}): use the srpctl of its release");
+        Failure::new(Kind::Unavailable, cause)
+    })
+}
+
+fn value(metric: Metric, value: f64) -> String {
+    match metric {
+        Metric::Bandwidth => format!("{value:.1} Mbit/s"),
+        _ => format!("{value:.2}"),
+    }
+}
+
+fn total(metric: &RouteMetric) -> String {
+    format!("{} {}", metric.name.name(), value(metric.name, metric.total))
+}
+
+pub fn route(route: RouteEntry) -> String {
+    let mut rows = vec![
+        [
+            "destination".to_owned(),
+            format!("{} ({}, {})", route.destination, route.address, route.address6),
+        ],
+        ["path".to_owned(), route.path.join(" -> ")],
+        ["hops".to_owned(), route.hops.to_string()],
+    ];
+    let delivery = route.delivery.map(|share| ("delivery", format!("{:.0}%", share * 100.0)));
+    let spare = route.spare.map(|path| ("spare", path.join(" -> ")));
+    let avoiding = Some(("avoiding", route.avoiding.join(", "))).filter(|it| !it.1.is_empty());
+    let prefix = route.prefix.map(|prefix| ("for", prefix.to_string()));
+    let health = [prefix, delivery, spare, avoiding].into_iter().flatten();
+    rows.extend(health.map(|(label, value)| [label.to_owned(), value]));
+    let Some(metric) = route.metric.filter(|_| route.hops > 0) else { return table(rows) };
+    let accuracy = value(metric.name, metric.accuracy);
+    rows.push(["metric".to_owned(), format!("{}, accurate to within {accuracy}", total(&metric))]);
+    let links = route.path.windows(2).zip(&metric.links);
+    let links = links.map(|(ends, link)| [ends.join(" -> "), value(metric.name, *link)]).collect();
+    format!("{}\n{}", table(rows), list(["LINK", &metric.name.name().to_uppercase()], links, ""))
+}
+
+pub fn routes(routes: Vec<RouteEntry>) -> String {
+    let rows = routes.into_iter().map(|route| {
+        let metric = route.metric.as_ref().map_or("-".to_owned(), total);
+        let path = route.path.join(" -> ");
+        [route.destination, route.address.to_string(), route.hops.to_string(), metric, path]
+    });
+    let none = "No routes. They are found when a program sends a packet, or by `srpctl route`.";
+    list(["DESTINATION", "ADDRESS", "HOPS", "METRIC", "PATH"], rows.collect(), none)
+}
+
+pub fn status(status: Status) -> String {
+    let summary = [
+        ("name", status.name.to_string()),
+        ("addresses", format!("{}, {}", status.address, status.address6)),
+        ("network", format!("{} (metric {})", status.network, status.metric.name())),
+        ("members", status.members.to_string()),
+        ("routes", format!("{} own, {} relayed for others", status.routes, status.transit_routes)),
+    ];
+    let airtime = status.interfaces.iter().filter_map(|it| {
+        let (name, airtime) = (&it.name, it.control_airtime.as_ref()?);
+        let (sent, heard) = (airtime.sent * 100.0, airtime.heard * 100.0);
+        let state = if it.congested { "; the channel is congested" } else { "" };
+        Some(("airtime", format!("{name}: control sent {sent:.2}%, heard {heard:.2}%{state}")))
+    });
+    let summary: Vec<_> = summary.into_iter().chain(airtime).collect();
+    let interfaces = status.interfaces.into_iter().map(|it| {
+        let rate = it.broadcast_rate.map_or("-".to_owned(), |rate| format!("{rate} Mbit/s"));
+        let drops = it.queue_dropped.map_or("-".to_owned(), |count| count.to_string());
+        [it.name, it.state, it.neighbors.to_string(), rate, drops, it.detail.unwrap_or_default()]
+    });
+    let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
+    let gateways = [("gateway", status.gateway), ("gateway6", status.gateway6)];
+    let gateways = gateways.into_iter().filter_map(|(label, name)| Some((label, name?)));
+    let warnings = gateways.chain(status.warnings.into_iter().map(|warning| ("warning", warning)));
+    [
+        table(summary.into_iter().chain(warnings).map(|(label, value)| [label.to_owned(), value])),
+        list(
+            ["INTERFACE", "STATE", "NEIGHBOURS", "BROADCASTS", "DROPS", "DETAIL"],
+            interfaces.collect(),
+            "",
+        ),
+        list(["DROPPED", "COUNT"], dropped.collect(), "Nothing dropped."),
+    ]
+    .join("\n")
+}
+
+pub fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
+    let rows = neighbors.into_iter().map(|it| {
+        let metric = it.metric.map_or("-".to_owned(), |metric| format!("{metric:.2}"));
+        [it.name, it.address.to_string(), it.interface, it.mac.to_string(), metric]
+    });
+    let none = "No neighbours. `srpctl status` shows the interfaces.";
+    list(["NAME", "ADDRESS", "INTERFACE", "MAC", "METRIC"], rows.collect(), none)
+}
+
+pub fn members(members: Vec<MemberEntry>) -> String {
+    let rows = members.into_iter().map(|it| {
+        let standing = if it.revoked { "revoked" } else { "enrolled" };
+        let subnets = it.subnets.iter().map(ToString::to_string);
+        let grants: Vec<_> = subnets.chain(it.gateway.then(|| "gateway".to_owned())).collect();
+        let [address, address6] = [it.address.to_string(), it.address6.to_string()];
+        [it.name.to_string(), address, address6, standing.to_owned(), grants.join(",")]
+    });
+    list(["NAME", "ADDRESS", "ADDRESS6", "STATE", "GRANTS"], rows.collect(), "No members.")
+}
+
+pub fn version(it: MemberVersion) -> String {
+    let features = if it.features.is_empty() { "none".to_owned() } else { it.features.join(", ") };
+    let member = format!("{} ({})", it.name, it.address);
+    let rows = [("member", member), ("version", it.version), ("features", features)];
+    table(rows.map(|(label, value)| [label.to_owned(), value]))
+}
+
+pub fn published(it: Published) -> String {
+    let Published { name, address, .. } = &it;
+    if it.superseded {
+        return format!("Nothing has changed: {name}'s address {address} has a newer certificate.");
+    }
+    let state = if it.revoked { "is revoked" } else { "has its new grants" };
+    let spread = match it.neighbors {
+        _ if !it.news => "This node knew already.",
+        0 => "This node has no neighbour now, and will tell each one that it meets.",
+        _ => "The mesh spreads it by itself.",
+    };
+    format!("{name} ({address}) {state}. {spread}")
+}
+
+pub fn reloaded(Reloaded { changed }: Reloaded) -> String {
+    if changed { "Reloaded." } else { "The configuration has not changed." }.to_owned()
+}

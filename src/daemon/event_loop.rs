@@ -1,0 +1,140 @@
+//! The event loop: one task that waits on every source and never blocks.
+
+use std::future::poll_fn;
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll};
+
+use srp_proto::internal::earliest;
+use srp_proto::{Hop, Port};
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
+
+use super::interface::Interface;
+use super::router::Router;
+use super::socket::server::Server;
+use super::systemd::Supervisor;
+use crate::control::Response;
+use crate::linux::nl80211::Nl80211;
+
+/// Frames taken from one interface before the other sources get a turn.
+const FRAME_BATCH: usize = 64;
+
+pub enum Order {
+    Stop,
+    /// With the client that asked, if it was no signal.
+    Reload(Option<oneshot::Sender<Response>>),
+}
+
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
+
+impl Signals {
+    pub fn listen() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
+    }
+}
+
+/// Routes until it is told to stop or reload.
+pub async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals) -> Order {
+    let mut supervisor = Supervisor::ready(router);
+    loop {
+        router.act();
+        router.handle_timeout();
+        router.act();
+        supervisor.poll(router);
+        let pause =
+            earliest([router.deadline(), supervisor.due()]).map(|deadline| deadline - router.now());
+        let timer = async {
+            match pause {
+                Some(pause) => tokio::time::sleep(pause).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            _ = signals.terminate.recv() => return Order::Stop,
+            _ = signals.interrupt.recv() => return Order::Stop,
+            _ = signals.hangup.recv() => return Order::Reload(None),
+            Some(call) = server.calls.recv() => {
+                if let Some(order) = router.handle_call(call) {
+                    return order;
+                }
+            }
+            () = poll_fn(|cx| poll_sockets(router, cx)) => {
+                // A flood of frames must not keep control clients and timers from running.
+                tokio::task::coop::consume_budget().await;
+            }
+            () = timer => {}
+        }
+    }
+}
+
+/// Whether the descriptor has become readable. The caller must then read it to the end.
+fn became_readable<T: AsRawFd>(source: &AsyncFd<T>, cx: &mut Context<'_>) -> bool {
+    let Poll::Ready(Ok(mut guard)) = source.poll_read_ready(cx) else { return false };
+    guard.clear_ready();
+    true
+}
+
+/// Serves every socket that has something to read. Ready if any had.
+fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
+    let mut served = false;
+    for port in 0..router.interfaces.last_key_value().map_or(0, |(last, _)| last.0 + 1) {
+        served |= read_frames(router, Port(port), cx);
+    }
+    if router.tun_backlog || became_readable(&router.host.tun, cx) {
+        router.read_tun();
+        served = true;
+    }
+    if let Some(events) =
+        router.host.join_events.as_mut().filter(|events| became_readable(events, cx))
+    {
+        let (joins, now) = (Nl80211::joins(events.get_mut()), router.now());
+        for interface in router.interfaces.values_mut() {
+            let Ok(joins) = &joins else {
+                interface.note_lost_events(now);
+                continue;
+            };
+            for join in joins {
+                interface.joined(now, &mut router.host, &mut router.node, *join);
+            }
+        }
+        router.news.note_interfaces(&router.interfaces);
+        served = true;
+    }
+    if became_readable(&router.host.change_events, cx) {
+        let own_port = router.host.kernel.tables.port();
+        if let Some(change) = router.host.change_events.get_mut().changes(own_port) {
+            router.handle_change(change);
+        }
+        served = true;
+    }
+    if served { Poll::Ready(()) } else { Poll::Pending }
+}
+
+fn read_frames(router: &mut Router, port: Port, cx: &mut Context<'_>) -> bool {
+    for count in 0..FRAME_BATCH {
+        let now = router.now();
+        let Some(socket) = router.interfaces.get_mut(&port).and_then(Interface::socket) else {
+            return count > 0;
+        };
+        let Poll::Ready(Ok(mut guard)) = socket.poll_read_ready_mut(cx) else { return count > 0 };
+        while let Some(mac) = guard.get_inner().next_failure() {
+            router.node.handle_radio_failure(now, Hop { port, mac });
+        }
+        match guard.get_inner_mut().receive() {
+            Ok(Some((mac, frame))) => router.node.handle_frame(now, Hop { port, mac }, frame),
+            Ok(None) => {}
+            Err(_) => guard.clear_ready(),
+        }
+        router.act();
+    }
+    true
+}

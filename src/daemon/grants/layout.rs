@@ -1,0 +1,188 @@
+//! The routes and rules for granted subnets and gateways, worked out from the roster and the
+//! host's own routes. Such packets cross the mesh in a tunnel between two members' addresses, so
+//! relays see an ordinary pair and every invariant carries over.
+//!
+//! A LAN leads to one of this member's subnets, and an exit is a gateway's uplink. One interface
+//! can be both.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ipnet::IpNet;
+use srp_proto::identity::{Grants, Keyring, MemberId, overlap};
+use srp_proto::{Choice, Uplinks};
+
+use crate::daemon::kernel::numbers::{
+    GATEWAY_TABLE, MEMBER_TABLE, Priority, SUBNET_TABLE, TUNNEL_NAME, rule,
+};
+use crate::linux::main_table::HostRoute;
+use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
+
+const MAIN: Verdict = Verdict::Lookup(libc::RT_TABLE_MAIN as u32);
+
+pub struct Situation<'a> {
+    pub keyring: &'a Keyring,
+    pub host_routes: &'a [HostRoute],
+    pub mesh_interfaces: &'a [String],
+    pub gateways: Choice,
+    /// The tunnel's device.
+    pub device: u32,
+}
+
+#[derive(Default)]
+pub struct Layout {
+    pub routes: BTreeMap<(u32, IpNet), KernelRoute>,
+    pub rules: BTreeSet<Rule>,
+    /// The host's interfaces that must forward into the tunnel.
+    pub forwarders: BTreeSet<(String, Family)>,
+}
+
+pub fn own_grants(keyring: &Keyring) -> Grants {
+    keyring.roster().member(keyring.me()).map(|own| own.grants.clone()).unwrap_or_default()
+}
+
+/// Whether the host has a default route in each family, through none of the `mesh` interfaces.
+pub fn has_uplinks(routes: &[HostRoute], mesh: &[String]) -> Uplinks {
+    let uplinks = || routes.iter().filter(|it| it.is_default() && leads_out(it, mesh));
+    [true, false].map(|v4| uplinks().any(|route| route.to.addr().is_ipv4() == v4))
+}
+
+fn leads_out(route: &HostRoute, mesh: &[String]) -> bool {
+    route.has_carrier && !mesh.contains(&route.interface)
+}
+
+/// The routes by which a gateway lets members out. Some VPNs route the world as two halves.
+pub fn exits<'a>(
+    routes: &'a [HostRoute],
+    mesh: &'a [String],
+    own: &'a Grants,
+) -> impl Iterator<Item = &'a HostRoute> {
+    routes.iter().filter(|it| own.gateway && it.to.prefix_len() <= 1 && leads_out(it, mesh))
+}
+
+/// Each of `subnets`, with each interface that leads to a part of it.
+pub fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)> {
+    let mut lans = BTreeSet::new();
+    for subnet in subnets {
+        let covering = routes.iter().filter(|it| it.to.contains(subnet));
+        let narrowest = covering.map(|it| it.to.prefix_len()).max().unwrap_or(0).max(2);
+        let ways = routes.iter().filter(|it| {
+            overlap(it.to, *subnet) && it.to.prefix_len() >= narrowest && it.interface != "lo"
+        });
+        lans.extend(ways.map(|way| (*subnet, way.interface.clone())));
+    }
+    lans
+}
+
+/// Whether the host's own route wins over a grant of `subnet`, where they overlap.
+pub fn beats_grant(route: &HostRoute, subnet: IpNet) -> bool {
+    !route.is_default() && (route.attached || subnet.contains(&route.to))
+}
+
+impl Situation<'_> {
+    pub fn lay_out(&self, families: &[Family]) -> Layout {
+        let mut layout = Layout::default();
+        for family in families {
+            self.route(*family, &mut layout);
+            self.admit(*family, &mut layout);
+        }
+        layout
+    }
+
+    /// The host's routes, but for its defaults.
+    fn local(&self, family: Family) -> impl Iterator<Item = &HostRoute> {
+        self.host_routes
+            .iter()
+            .filter(move |it| !it.is_default() && Family::of(it.to.addr()) == family)
+    }
+
+    fn own_subnets(&self, family: Family) -> Vec<IpNet> {
+        let subnets = own_grants(self.keyring).subnets.into_iter();
+        subnets.filter(|subnet| Family::of(subnet.addr()) == family).collect()
+    }
+
+    fn route(&self, family: Family, layout: &mut Layout) {
+        let (network, me) = (self.keyring.network(), self.keyring.me());
+        let (prefix, own_subnets) = (network.prefixes()[family as usize], self.own_subnets(family));
+        let mut add = |table, to, kind| {
+            let tunnelled = matches!(kind, RouteKind::Tunnel(_));
+            let (device, gateway) = (if tunnelled { self.device } else { 0 }, None);
+            let preferred_source = tunnelled.then(|| network.addresses(me)[family as usize]);
+            let route = KernelRoute { table, to, kind, device, gateway, preferred_source };
+            layout.routes.insert((table, to), route);
+        };
+        let tunnel = |member: MemberId| RouteKind::Tunnel(member.address());
+        let kept_local = || self.local(family).map(|route| route.to).chain(own_subnets.clone());
+
+        let mut granted = self.keyring.roster().subnets();
+        granted.retain(|subnet, owner| {
+            let beaten = |it: &HostRoute| it.to.contains(subnet) && beats_grant(it, *subnet);
+            *owner != me && !self.local(family).any(beaten) && Family::of(subnet.addr()) == family
+        });
+        granted.iter().for_each(|(subnet, owner)| add(SUBNET_TABLE, *subnet, tunnel(*owner)));
+        for inner in kept_local().filter(|it| granted.keys().any(|subnet| subnet.contains(it))) {
+            add(SUBNET_TABLE, inner, RouteKind::Throw);
+        }
+        if let Some(gateway) = self.gateways[family as usize] {
+            add(GATEWAY_TABLE, family.everywhere(), tunnel(gateway));
+            let exceptions = kept_local().chain([prefix, family.multicast()]);
+            exceptions.for_each(|to| add(GATEWAY_TABLE, to, RouteKind::Throw));
+        }
+        if own_grants(self.keyring).gateway || !own_subnets.is_empty() {
+            add(MEMBER_TABLE, prefix, RouteKind::Unreachable);
+            for member in self.keyring.roster().members().filter(|member| member.id != me) {
+                add(
+                    MEMBER_TABLE,
+                    network.addresses(member.id)[family as usize].into(),
+                    tunnel(member.id),
+                );
+            }
+        }
+    }
+
+    fn admit(&self, family: Family, layout: &mut Layout) {
+        let prefix = Some(self.keyring.network().prefixes()[family as usize]);
+        let lookup = |priority, incoming: &str, table| {
+            rule(family, priority, incoming, Verdict::Lookup(table))
+        };
+        let Layout { rules, forwarders, .. } = layout;
+        rules.extend([
+            Rule {
+                to: prefix,
+                ..rule(family, Priority::NoReentry, TUNNEL_NAME, Verdict::Unreachable)
+            },
+            lookup(Priority::ToSubnets, "lo", SUBNET_TABLE),
+            rule(family, Priority::Refusal, TUNNEL_NAME, Verdict::Unreachable),
+            lookup(Priority::Gateway, "lo", GATEWAY_TABLE),
+        ]);
+        let (own, subnets) = (own_grants(self.keyring), self.own_subnets(family));
+        for from in subnets.iter().copied().map(Some) {
+            rules.insert(Rule {
+                from,
+                to: prefix,
+                ..lookup(Priority::LanToMembers, "lo", MEMBER_TABLE)
+            });
+        }
+        for (subnet, lan) in lans(self.host_routes, &subnets) {
+            let from = Some(subnet);
+            rules.extend([
+                Rule { from, to: prefix, ..lookup(Priority::LanToMembers, &lan, MEMBER_TABLE) },
+                Rule { from, ..lookup(Priority::LanToSubnets, &lan, SUBNET_TABLE) },
+                Rule { from, ..lookup(Priority::Onward, &lan, GATEWAY_TABLE) },
+                rule(family, Priority::Onward, TUNNEL_NAME, MAIN),
+            ]);
+            forwarders.insert((lan, family));
+        }
+        let exits = exits(self.host_routes, self.mesh_interfaces, &own);
+        for exit in exits.filter(|it| Family::of(it.to.addr()) == family) {
+            rules.extend([
+                Rule {
+                    to: prefix,
+                    ..lookup(Priority::ExitToMembers, &exit.interface, MEMBER_TABLE)
+                },
+                lookup(Priority::ToSubnets, &exit.interface, SUBNET_TABLE),
+                rule(family, Priority::Onward, TUNNEL_NAME, MAIN),
+            ]);
+            forwarders.insert((exit.interface.clone(), family));
+        }
+    }
+}

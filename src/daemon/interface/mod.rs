@@ -1,0 +1,403 @@
+//! One configured interface: gets it ready, notices when it stops being so, and tries again.
+
+pub mod cell;
+pub mod meter;
+pub mod rates;
+pub mod send_queue;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use srp_proto::internal::hint;
+use srp_proto::metric::{Measure, Metric, ONE, from_fixed};
+use srp_proto::{Carrier, ETHERTYPE, Hop, MAX_FRAME, Mac, Node, Port, Time};
+use tokio::io::unix::AsyncFd;
+use tracing::{info, warn};
+
+use self::cell::{Cell, explain};
+use self::meter::{Meter, QueueCounts};
+use self::send_queue::Outbox;
+use super::config::InterfaceConfig;
+use super::kernel::undo::{LinkState, RadioState};
+use super::kernel::{Host, failed};
+use super::router::packet::Packet;
+use crate::control::InterfaceStatus;
+use crate::failure::{Failure, Kind};
+use crate::linux::frames::{FrameSocket, Unsent};
+use crate::linux::links::LinkInfo;
+use crate::linux::{links, watch};
+
+const RETRY: Duration = Duration::from_millis(500);
+/// A driver that is left to find a cell scans for about eight seconds before it founds one.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(20);
+/// How often a joined radio is asked about its cell, other cells and its stations.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+/// Anyone can send beacons, so a radio stays in a cell that it has moved to for at least this long.
+const MOVE_SPACING: Duration = Duration::from_secs(10);
+/// Mbit/s assumed where neither the driver nor the configuration gives a rate.
+const RADIO_BANDWIDTH: u32 = 6;
+const WIRED_BANDWIDTH: u32 = 100;
+/// kbit/s assumed for broadcasts on an unknown medium, which may be Wi-Fi at its slowest.
+const UNKNOWN_BROADCAST_RATE: u32 = 1000;
+
+enum State {
+    /// With the reason, which is logged once.
+    Waiting(String),
+    Joining,
+    Up {
+        socket: AsyncFd<FrameSocket>,
+        link: LinkInfo,
+        bssid: Option<Mac>,
+        outbox: Outbox,
+    },
+}
+
+pub type Interfaces = BTreeMap<Port, Interface>;
+
+pub struct Interface {
+    pub config: InterfaceConfig,
+    port: Port,
+    state: State,
+    /// The device that has this name, once it has been set up. One plugged in again is another.
+    device: Option<u32>,
+    cell: Option<Cell>,
+    /// Why the last join failed, kept while the next is tried.
+    complaint: Option<String>,
+    due: Option<Time>,
+    next_move: Time,
+    /// The queue's counts when the delivery audit last read them.
+    audited: QueueCounts,
+    meter: Meter,
+}
+
+impl Interface {
+    pub fn new(config: InterfaceConfig, port: Port) -> Self {
+        let state = State::Waiting(String::new());
+        let (device, cell, complaint, due) = (None, None, None, None);
+        Self {
+            config,
+            port,
+            state,
+            device,
+            cell,
+            complaint,
+            due,
+            next_move: Time::ZERO,
+            audited: QueueCounts::default(),
+            meter: Meter::default(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.config.name.as_str()
+    }
+
+    pub fn device(&self) -> Option<u32> {
+        self.device
+    }
+
+    pub fn socket(&mut self) -> Option<&mut AsyncFd<FrameSocket>> {
+        match &mut self.state {
+            State::Up { socket, .. } => Some(socket),
+            _ => None,
+        }
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        self.due
+    }
+
+    /// Sends a control frame, at once or when there is room. Gives the number of frames lost.
+    pub fn send_control(&mut self, now: Time, to: Mac, frame: Vec<u8>) -> u64 {
+        let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
+        outbox.send(now, to, frame, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
+    }
+
+    /// When to call `retry_control`. `None` unless control frames wait for room.
+    pub fn retry_due(&self) -> Option<Time> {
+        let State::Up { outbox, .. } = &self.state else { return None };
+        outbox.due()
+    }
+
+    /// Gives the number of frames lost.
+    pub fn retry_control(&mut self, now: Time) -> u64 {
+        let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
+        outbox.retry(now, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
+    }
+
+    pub fn send_packet(&mut self, to: Mac, packet: &Packet) -> Result<(), Unsent> {
+        self.socket().ok_or(Unsent::Failed)?.get_mut().send(to, packet.ethertype(), &packet.bytes)
+    }
+
+    /// What it has sent, and what its own queues have dropped, since it first came up. `None`
+    /// unless it is up and the kernel answers. It costs two netlink requests, and a third on a
+    /// mac80211 radio.
+    pub fn queue_counts(&mut self, host: &mut Host) -> Option<QueueCounts> {
+        let State::Up { socket, link, .. } = &mut self.state else { return None };
+        self.meter.excuse(socket.get_mut().take_queue_refusals());
+        // Firmware can take seconds to answer, and has no such queues.
+        let wifi = host.wifi.as_mut().filter(|_| self.cell.as_ref().is_some_and(|it| it.soft_mac));
+        self.meter.read(&mut host.netlink, wifi, link.index).ok()
+    }
+
+    /// The share of the packets offered since the last call that its own queues dropped.
+    pub fn take_queue_loss(&mut self, host: &mut Host) -> f64 {
+        let Some(counts) = self.queue_counts(host) else { return 0.0 };
+        let before = std::mem::replace(&mut self.audited, counts);
+        let (dropped, sent) = (counts.dropped - before.dropped, counts.sent - before.sent);
+        dropped as f64 / (dropped + sent).max(1) as f64
+    }
+
+    /// The rate at which its broadcasts really go while it is up, in kbit/s. `None` for a wire,
+    /// where they take no airtime.
+    pub fn broadcast_rate(&self) -> Option<u32> {
+        match (&self.cell, self.config.broadcast_rate, &self.state) {
+            (Some(cell), ..) => Some(cell.broadcast_rate()),
+            (None, Some(stated), _) => Some(stated.0),
+            (None, None, State::Up { link, .. }) if !link.hides_medium => None,
+            (None, None, _) => Some(UNKNOWN_BROADCAST_RATE),
+        }
+    }
+
+    pub fn status(&self, neighbors: usize) -> InterfaceStatus {
+        let (state, detail) = match (&self.state, &self.cell) {
+            (State::Waiting(reason), _) => ("waiting", Some(reason.clone())),
+            (State::Joining, _) => ("joining", self.complaint.clone()),
+            (State::Up { bssid: Some(bssid), .. }, Some(Cell { ssid, channel, ht, .. })) => {
+                let (ssid, width) = (ssid.as_str(), if *ht { " with HT20" } else { "" });
+                ("up", Some(format!("joined {ssid:?} on channel {channel}{width}, cell {bssid}")))
+            }
+            (State::Up { .. }, _) => ("up", None),
+        };
+        let is_up = matches!(self.state, State::Up { .. });
+        InterfaceStatus {
+            name: self.name().to_owned(),
+            state: state.to_owned(),
+            detail,
+            neighbors,
+            broadcast_rate: self.broadcast_rate().filter(|_| is_up).map(from_fixed),
+            control_airtime: None,
+            late_acknowledgements: None,
+            congested: false,
+            queue_dropped: self.meter.totals().filter(|_| is_up).map(|totals| totals.dropped),
+        }
+    }
+
+    /// Looks at the interface afresh. A failure that waiting will not cure is also returned.
+    pub fn check(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
+        let outcome = self.advance(now, host, node);
+        self.conclude(now, node, outcome)
+    }
+
+    /// The driver reports that the radio with this index has joined a cell.
+    pub fn joined(
+        &mut self,
+        now: Time,
+        host: &mut Host,
+        node: &mut Node,
+        (index, bssid): (u32, Mac),
+    ) {
+        if self.device != Some(index) || matches!(self.state, State::Waiting(_)) {
+            return;
+        }
+        let outcome = self.look(host).and_then(|link| {
+            // A Raspberry Pi's driver turns power saving on again as it pleases.
+            let awake = host.wifi.as_mut().map(|wifi| wifi.set_power_save(index, false));
+            if let Some(Err(error)) = awake {
+                let interface = self.name();
+                warn!(interface, %error, "cannot turn power saving off: expect delays");
+            }
+            if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
+                cell.note_joined(wifi, link, bssid);
+            }
+            self.open(now, host, node, link, Some(bssid))
+        });
+        let _ = self.conclude(now, node, outcome);
+    }
+
+    /// The driver's word may have been lost, so a join under way is not waited for.
+    pub fn note_lost_events(&mut self, now: Time) {
+        if matches!(self.state, State::Joining) {
+            (self.state, self.due) = (State::Waiting(String::new()), Some(now));
+        }
+    }
+
+    fn conclude(
+        &mut self,
+        now: Time,
+        node: &mut Node,
+        outcome: Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let Err(Failure { kind, message }) = outcome else { return Ok(()) };
+        self.close(now, node, message.clone());
+        self.due = Some(now + RETRY);
+        let lasting = matches!(kind, Kind::Configuration | Kind::Permission);
+        if self.complaint.replace(message.clone()).as_ref() != Some(&message) && !lasting {
+            warn!(interface = self.name(), "{message}");
+        }
+        if lasting {
+            Err(Failure::new(kind, format!("{}: {message}", self.name())))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn look(&self, host: &mut Host) -> Result<LinkInfo, Failure> {
+        let link = host.netlink.link(self.name()).map_err(failed("look at it"))?;
+        link.ok_or_else(|| {
+            let hint = hint(self.name(), links::names().iter().map(String::as_str));
+            let cause =
+                format!("there is no such interface{hint}: plug it in, or correct srpd.toml");
+            Failure::new(Kind::Failed, cause)
+        })
+    }
+
+    fn advance(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
+        let mut link = self.look(host)?;
+        let is_due = self.due.is_none_or(|due| due <= now);
+        let same_device = self.device == Some(link.index);
+        match &self.state {
+            State::Up { link: before, .. } if link == *before => {
+                return if is_due { self.survey(now, host, node, link) } else { Ok(()) };
+            }
+            State::Joining if same_device && link.up && is_due => {
+                let cause = "the driver did not join the cell: check that nothing else uses the \
+                             radio, and see `dmesg`";
+                return Err(Failure::new(Kind::Failed, cause));
+            }
+            State::Joining if same_device && link.up => return Ok(()),
+            // Each try causes link events, which must not cause the next try.
+            State::Waiting(_) if same_device && self.cell.is_some() && !is_due => return Ok(()),
+            _ => self.close(now, node, String::new()),
+        }
+        if !same_device {
+            self.adopt(host, link)?;
+            link = self.look(host)?;
+        }
+        if link.mtu < MAX_FRAME as u32 {
+            let cause = format!("its MTU is {}: raise it to {MAX_FRAME} or more", link.mtu);
+            return Err(Failure::new(Kind::Configuration, cause));
+        }
+        host.enlist(self.name(), link, self.cell.is_some())?;
+        match (link.up, link.carrier) {
+            _ if self.cell.is_some() => self.join(now, host, link),
+            (true, true) => self.open(now, host, node, link, None),
+            (true, false) => Err(Failure::new(Kind::Failed, "it has no carrier: check the cable")),
+            (false, _) => Err(Failure::new(Kind::Failed, "it was taken down: bring it up again")),
+        }
+    }
+
+    /// Takes on a device that we have not seen before.
+    fn adopt(&mut self, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
+        let radio_type = host.radio_type(link.index).map_err(failed("ask nl80211 about it"))?;
+        self.cell = None;
+        match (radio_type, &mut host.wifi) {
+            (Some(interface_type), Some(wifi)) => {
+                let radio = wifi.capabilities(link.index).map_err(explain("read its abilities"))?;
+                self.cell = Some(Cell::plan(&self.config, &radio)?);
+                let power_save = wifi.power_save(link.index).ok();
+                let radio = Some(RadioState { interface_type, power_save });
+                host.journal.remember_link(LinkState {
+                    name: self.name().into(),
+                    up: link.up,
+                    radio,
+                });
+            }
+            _ if link.mac.is_none() => return Err(not_ethernet()),
+            _ => host.raise(self.name(), link)?,
+        }
+        self.device = Some(link.index);
+        Ok(())
+    }
+
+    fn join(&mut self, now: Time, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
+        if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
+            cell.join(&mut host.netlink, wifi, link)?;
+            (self.state, self.due) = (State::Joining, Some(now + JOIN_TIMEOUT));
+        }
+        Ok(())
+    }
+
+    fn open(
+        &mut self,
+        now: Time,
+        host: &mut Host,
+        node: &mut Node,
+        link: LinkInfo,
+        bssid: Option<Mac>,
+    ) -> Result<(), Failure> {
+        let mac = link.mac.ok_or_else(not_ethernet)?;
+        let socket = FrameSocket::open(link.index, mac).and_then(|mut socket| {
+            if self.cell.as_ref().is_some_and(|cell| cell.soft_mac) {
+                socket.request_status()?;
+            }
+            watch(socket)
+        });
+        let socket = socket.map_err(failed("open a packet socket"))?;
+        self.state = State::Up { socket, link, bssid, outbox: Outbox::default() };
+        // The first reading is the meter's zero.
+        self.queue_counts(host);
+        self.complaint = None;
+        self.due = self.cell.as_ref().map(|_| now + SURVEY_INTERVAL);
+        let reading = match node.rules().measure {
+            Measure::Reported(Metric::Bandwidth) => {
+                let assumed = if self.cell.is_some() { RADIO_BANDWIDTH } else { WIRED_BANDWIDTH };
+                self.config.bandwidth.map_or(assumed * ONE, |rate| rate.0)
+            }
+            Measure::Reported(Metric::Cost) => self.config.cost.map_or(ONE, |cost| cost.0),
+            // It only settles a tie between two links to one neighbour, where a cable should win.
+            _ => self.config.cost.map_or(ONE + u32::from(self.cell.is_some()), |cost| cost.0),
+        };
+        let carrier =
+            self.broadcast_rate().and_then(NonZeroU32::new).map_or(Carrier::Wire, Carrier::Air);
+        node.handle_port_up(now, Hop { port: self.port, mac }, carrier, reading);
+        info!(interface = self.name(), %mac, detail = self.status(0).detail, "interface up");
+        Ok(())
+    }
+
+    fn close(&mut self, now: Time, node: &mut Node, reason: String) {
+        if let State::Up { .. } = std::mem::replace(&mut self.state, State::Waiting(reason)) {
+            node.handle_port_down(now, self.port);
+        }
+    }
+
+    /// Checks that the radio is still in its cell, which a suspend leaves without a word. Reads a
+    /// mac80211 radio's station rates, and moves it if it has heard a better cell.
+    fn survey(
+        &mut self,
+        now: Time,
+        host: &mut Host,
+        node: &mut Node,
+        link: LinkInfo,
+    ) -> Result<(), Failure> {
+        let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) else { return Ok(()) };
+        self.due = Some(now + SURVEY_INTERVAL);
+        if wifi.is_joined(link.index, cell.ssid.as_str()).is_ok_and(|joined| !joined) {
+            self.close(now, node, String::new());
+            return self.join(now, host, link);
+        }
+        if !cell.soft_mac {
+            return Ok(());
+        }
+        if node.rules().measure == Measure::Reported(Metric::Bandwidth)
+            && self.config.bandwidth.is_none()
+        {
+            for (mac, rate) in wifi.station_rates(link.index).unwrap_or_default() {
+                node.handle_reading(now, Hop { port: self.port, mac }, rate);
+            }
+        }
+        let may_move = cell.movable && self.next_move <= now;
+        let heard =
+            if may_move { wifi.heard_cells(link.index).unwrap_or_default() } else { Vec::new() };
+        let Some(better) = cell.better(&heard) else { return Ok(()) };
+        (cell.bssid, self.next_move) = (Some(better), now + MOVE_SPACING);
+        info!(interface = self.name(), cell = %better, "moving to another cell of our SSID");
+        self.close(now, node, String::new());
+        self.join(now, host, link)
+    }
+}
+
+fn not_ethernet() -> Failure {
+    Failure::new(Kind::Configuration, "it does not carry Ethernet frames: use a radio or Ethernet")
+}

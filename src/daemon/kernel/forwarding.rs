@@ -1,0 +1,153 @@
+//! The sysctls that let a mesh interface relay, changed so that other interfaces behave as before.
+
+use super::undo;
+use super::undo::Journal;
+use crate::failure::Failure;
+use crate::linux::routes::Family;
+use crate::linux::sysctl;
+
+const HANDED_DOWN: [&str; 2] = ["send_redirects", "rp_filter"];
+
+fn ipv4(scope: &str, setting: &str) -> String {
+    format!("ipv4/conf/{scope}/{setting}")
+}
+
+fn ipv6(scope: &str, setting: &str) -> String {
+    format!("ipv6/conf/{scope}/{setting}")
+}
+
+fn scopes(protocol: &str) -> Result<Vec<String>, Failure> {
+    sysctl::scopes(protocol)
+        .map_err(|error| Failure::system("list the interfaces' settings", error))
+}
+
+/// Linux 6.17 can forward IPv6 from one interface alone.
+fn has_ipv6_forwarding_per_interface() -> bool {
+    sysctl::exists(&ipv6("all", "force_forwarding"))
+}
+
+pub fn families() -> Vec<Family> {
+    if sysctl::exists("ipv6") { vec![Family::V4, Family::V6] } else { vec![Family::V4] }
+}
+
+/// Whether the host forwarded packets from this interface before we came.
+pub fn was_forwarding(journal: &Journal, family: Family, interface: &str) -> Result<bool, Failure> {
+    let name = match family {
+        Family::V4 => ipv4(interface, "forwarding"),
+        Family::V6 => ipv6("all", "forwarding"),
+    };
+    Ok(journal.original(&name)? != 0)
+}
+
+/// Whether `prepare_host` must turn on IPv6 forwarding for every interface.
+pub fn opens_all_ipv6(journal: &Journal) -> Result<bool, Failure> {
+    Ok(families().contains(&Family::V6)
+        && !has_ipv6_forwarding_per_interface()
+        && !was_forwarding(journal, Family::V6, "all")?)
+}
+
+pub fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
+    // A relay sends a packet back out of the interface it came in on, and need not have a route
+    // to its source.
+    for setting in HANDED_DOWN {
+        hand_down(journal, setting)?;
+    }
+    let is_off = || sysctl::read(&ipv6("all", "forwarding")).ok() == Some(0);
+    if opens_all_ipv6(journal)? && is_off() { forward_all_ipv6(journal) } else { Ok(()) }
+}
+
+/// The kernel uses the higher of `all` and an interface's own value. To turn a setting off for the
+/// mesh alone, each interface is first given the value that it has in effect.
+fn hand_down(journal: &mut Journal, setting: &str) -> Result<(), Failure> {
+    let all = undo::read(&ipv4("all", setting))?;
+    let names = scopes("ipv4")?.into_iter().map(|scope| ipv4(&scope, setting));
+    let lower = names.filter(|name| sysctl::read(name).is_ok_and(|own| own < all));
+    let settings: Vec<_> =
+        lower.map(|name| (name, all)).chain([(ipv4("all", setting), 0)]).collect();
+    journal.set(&settings)
+}
+
+/// Turning on `all` puts every interface in router mode, and deletes the default routes that came
+/// from router advertisements unless `accept_ra` is 2. Both effects are undone at once.
+fn forward_all_ipv6(journal: &mut Journal) -> Result<(), Failure> {
+    let scopes = scopes("ipv6")?;
+    let named = |setting| scopes.iter().map(move |scope| ipv6(scope, setting));
+    let listening: Vec<_> =
+        named("accept_ra").filter(|name| sysctl::read(name).ok() == Some(1)).collect();
+    journal.remember(named("forwarding"))?;
+    journal.set(&listening.iter().map(|name| (name.clone(), 2)).collect::<Vec<_>>())?;
+    journal.set(&[(ipv6("all", "forwarding"), 1)])?;
+    for name in named("forwarding") {
+        undo::write(&name, journal.original(&name)?)?;
+    }
+    listening.iter().try_for_each(|name| undo::write(name, 1))
+}
+
+fn relay_settings(name: &str, radio: bool) -> Vec<(String, i32)> {
+    let off = ["send_redirects", "accept_redirects", "rp_filter"];
+    let mut settings: Vec<_> = off.iter().map(|setting| (ipv4(name, setting), 0)).collect();
+    settings.push((ipv4(name, "forwarding"), 1));
+    if families().contains(&Family::V6) {
+        settings.extend([(ipv6(name, "accept_redirects"), 0), (ipv6(name, "disable_ipv6"), 0)]);
+        if radio {
+            // Anyone in range could advertise itself as this host's router.
+            settings.push((ipv6(name, "accept_ra"), 0));
+        }
+        if has_ipv6_forwarding_per_interface() {
+            settings.push((ipv6(name, "force_forwarding"), 1));
+        }
+    }
+    settings
+}
+
+pub fn prepare_interface(journal: &mut Journal, name: &str, radio: bool) -> Result<(), Failure> {
+    journal.set(&relay_settings(name, radio))
+}
+
+/// Gives an interface the values that it had in effect. It may have gone.
+pub fn release_interface(journal: &mut Journal, name: &str, radio: bool) {
+    for (setting, _) in relay_settings(name, radio) {
+        let handed_down = HANDED_DOWN.into_iter().find(|it| setting == ipv4(name, it));
+        let floor = handed_down.and_then(|it| journal.original(&ipv4("all", it)).ok());
+        if let Ok(original) = journal.original(&setting) {
+            let _ = journal.set(&[(setting, floor.map_or(original, |floor| floor.max(original)))]);
+        }
+    }
+}
+
+/// Lets one of the host's own interfaces forward, or puts it back as it was.
+pub fn forward_from(
+    journal: &mut Journal,
+    family: Family,
+    name: &str,
+    on: bool,
+) -> Result<(), Failure> {
+    let setting = match family {
+        Family::V4 => ipv4(name, "forwarding"),
+        Family::V6 if has_ipv6_forwarding_per_interface() => ipv6(name, "force_forwarding"),
+        Family::V6 => return Ok(()),
+    };
+    let value = if on { 1 } else { journal.original(&setting)? };
+    journal.set(&[(setting, value)])
+}
+
+/// The device is ours and goes when we do, so nothing is journalled.
+fn prepare_own(name: &str, mut settings: Vec<(String, i32)>) -> Result<(), Failure> {
+    if families().contains(&Family::V6) {
+        // Mode 1 makes no link-local address, so the kernel sends nothing of its own on it.
+        settings.insert(0, (ipv6(name, "addr_gen_mode"), 1));
+        settings.push((ipv6(name, "disable_ipv6"), 0));
+    }
+    settings.retain(|(name, value)| sysctl::read(name).ok() != Some(*value));
+    settings.iter().try_for_each(|(name, value)| undo::write(name, *value))
+}
+
+pub fn prepare_tun(name: &str) -> Result<(), Failure> {
+    // Our ICMP errors arrive on it from our own address.
+    prepare_own(name, vec![(ipv4(name, "accept_local"), 1), (ipv4(name, "rp_filter"), 0)])
+}
+
+/// Any member can send into the tunnel, as anyone in range can to a radio.
+pub fn prepare_tunnel(name: &str) -> Result<(), Failure> {
+    prepare_own(name, relay_settings(name, true))
+}

@@ -1,0 +1,118 @@
+//! Everything that we have put in the kernel's routing tables, so that it can be put back when
+//! something else deletes it, and taken out at the end.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use srp_proto::Mac;
+use tracing::{info, warn};
+
+use super::forwarding;
+use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
+use crate::linux::{Error, Netlink};
+
+/// Removes all that it added when dropped.
+pub struct Tables {
+    netlink: Netlink,
+    pub families: Vec<Family>,
+    /// By device and address.
+    pins: BTreeMap<(u32, IpAddr), Mac>,
+    /// By table and destination.
+    routes: BTreeMap<(u32, IpNet), KernelRoute>,
+    rules: BTreeSet<Rule>,
+}
+
+impl Tables {
+    /// Clears what a crashed run left. The caller must hold the TUN device, which shows that no
+    /// other daemon is running here.
+    pub fn open() -> Result<Self, Error> {
+        let (netlink, families) = (Netlink::route()?, forwarding::families());
+        let (pins, routes, rules) = Default::default();
+        let mut tables = Self { netlink, families, pins, routes, rules };
+        let entries = tables.purge()?;
+        if entries > 0 {
+            info!(entries, "cleared what an earlier run left in the kernel");
+        }
+        Ok(tables)
+    }
+
+    fn purge(&mut self) -> Result<usize, Error> {
+        self.families.iter().map(|family| self.netlink.purge(*family)).sum()
+    }
+
+    /// The kernel marks the events that we cause with this.
+    pub fn port(&self) -> u32 {
+        self.netlink.port()
+    }
+
+    pub fn pin(&mut self, device: u32, address: IpAddr, mac: Mac) -> Result<(), Error> {
+        self.pins.insert((device, address), mac);
+        self.netlink.pin_neighbor(device, address, mac)
+    }
+
+    pub fn unpin(&mut self, device: u32, address: IpAddr) -> Result<(), Error> {
+        self.pins.remove(&(device, address));
+        self.netlink.unpin_neighbor(device, address)
+    }
+
+    pub fn set_route(&mut self, route: KernelRoute) -> Result<(), Error> {
+        self.routes.insert((route.table, route.to), route);
+        self.netlink.replace_route(&route)
+    }
+
+    pub fn remove_route(&mut self, table: u32, to: IpNet) -> Result<(), Error> {
+        self.routes.remove(&(table, to));
+        self.netlink.delete_route(table, to)
+    }
+
+    pub fn add_rule(&mut self, rule: Rule) -> Result<(), Error> {
+        if !self.rules.contains(&rule) {
+            self.netlink.add_rule(&rule)?;
+            self.rules.insert(rule);
+        }
+        Ok(())
+    }
+
+    pub fn remove_rule(&mut self, rule: &Rule) -> Result<(), Error> {
+        self.rules.remove(rule);
+        self.netlink.delete_rule(rule)
+    }
+
+    pub fn remove_rules(&mut self, unwanted: impl Fn(&Rule) -> bool) -> Result<(), Error> {
+        let rules: Vec<_> = self.rules.iter().filter(|rule| unwanted(rule)).cloned().collect();
+        rules.iter().try_for_each(|rule| self.remove_rule(rule))
+    }
+
+    /// Puts back what is missing or changed, and counts it. Neighbours come before the routes that
+    /// use them, or the kernel would ask for them by ARP.
+    pub fn restore(&mut self) -> Result<usize, Error> {
+        let (mut pinned, mut routed) = (BTreeSet::new(), BTreeSet::new());
+        for family in &self.families {
+            pinned.extend(self.netlink.pinned_neighbors(*family)?);
+            routed.extend(self.netlink.own_routes(*family)?);
+        }
+        let mut outcomes = Vec::new();
+        for (&(device, address), &mac) in &self.pins {
+            if !pinned.contains(&(device, address, mac)) {
+                outcomes.push(self.netlink.pin_neighbor(device, address, mac).map(|()| true));
+            }
+        }
+        for route in self.routes.values().filter(|route| !routed.contains(route)) {
+            outcomes.push(self.netlink.replace_route(route).map(|()| true));
+        }
+        // A jump comes after the rules that it leads to.
+        let (jumps, rest): (Vec<_>, _) =
+            self.rules.iter().partition(|rule| matches!(rule.verdict, Verdict::Goto(_)));
+        outcomes.extend([rest, jumps].concat().into_iter().map(|rule| self.netlink.add_rule(rule)));
+        outcomes.into_iter().map(|added| added.map(usize::from)).sum()
+    }
+}
+
+impl Drop for Tables {
+    fn drop(&mut self) {
+        if let Err(error) = self.purge() {
+            warn!(%error, "cannot remove our routes and rules");
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The kernel's copy of what the node has decided: rules, routes and pinned neighbours.
+//!
+//! A source's table is numbered by its IPv4 address. IPv6 cannot keep `T from S` and plain `T` in
+//! one table.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::IpNet;
+use srp_proto::identity::{MemberId, Network};
+use srp_proto::{Mac, Pair};
+
+use super::installed::Tables;
+use super::numbers::{OWN_TABLE, Priority, rule};
+use super::transit_rules;
+use crate::linux::Error;
+use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
+
+/// A neighbour, as the kernel is told of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    pub device: u32,
+    pub mac: Mac,
+}
+
+pub struct Kernel {
+    pub tables: Tables,
+    network: Network,
+    me: MemberId,
+    interfaces: Vec<String>,
+    neighbors: BTreeMap<MemberId, NextHop>,
+    routes: BTreeMap<Pair, MemberId>,
+    /// The sources that have transit rules.
+    sources: BTreeSet<MemberId>,
+}
+
+/// The address under which a neighbour is pinned. For IPv6 it is a link-local one made from the
+/// member's identity, which no other route of the host can shadow.
+fn gateway(family: Family, neighbor: MemberId) -> IpAddr {
+    match family {
+        Family::V4 => neighbor.address().into(),
+        Family::V6 => Ipv6Addr::from(0xfe80 << 112 | u128::from(neighbor.0)).into(),
+    }
+}
+
+impl Kernel {
+    pub fn new(tables: Tables, network: Network, me: MemberId) -> Self {
+        let (interfaces, neighbors, routes, sources) = Default::default();
+        Self { tables, network, me, interfaces, neighbors, routes, sources }
+    }
+
+    pub fn own_addresses(&self) -> Vec<IpAddr> {
+        self.tables.families.iter().map(|family| self.address(*family, self.me)).collect()
+    }
+
+    fn address(&self, family: Family, member: MemberId) -> IpAddr {
+        self.network.addresses(member)[family as usize]
+    }
+
+    fn prefix(&self, family: Family) -> IpNet {
+        self.network.prefixes()[family as usize]
+    }
+
+    /// Lets the sources that we relay for come in by one more interface.
+    pub fn add_interface(&mut self, name: String) -> Result<(), Error> {
+        self.interfaces.push(name);
+        let rules: Vec<_> = self.sources.iter().flat_map(|it| self.transit_rules(*it)).collect();
+        rules.into_iter().flatten().try_for_each(|rule| self.tables.add_rule(rule))
+    }
+
+    pub fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
+        self.interfaces.retain(|kept| kept != name);
+        let fixed =
+            [Priority::Transit, Priority::Refusal, Priority::NarrowRefusal].map(|it| it as u32);
+        let is_ours = |priority| fixed.contains(&priority) || priority > Priority::Gateway as u32;
+        self.tables.remove_rules(|rule| rule.incoming == name && is_ours(rule.priority))
+    }
+
+    /// Sends the TUN device the local packets that have no route yet.
+    pub fn catch_local_packets(&mut self, tun: u32) -> Result<(), Error> {
+        for family in self.tables.families.clone() {
+            let (own, to) = (self.address(family, self.me), self.prefix(family));
+            let route = KernelRoute {
+                table: OWN_TABLE,
+                to,
+                kind: RouteKind::Plain,
+                device: tun,
+                gateway: None,
+                preferred_source: Some(own),
+            };
+            self.tables.set_route(route)?;
+            let rule = rule(family, Priority::Own, "lo", Verdict::Lookup(OWN_TABLE));
+            self.tables.add_rule(Rule { to: Some(to), ..rule })?;
+        }
+        Ok(())
+    }
+
+    /// Ends transit in a refusal, so that no packet falls through to the host's own routes. On a
+    /// `shared` interface, which the host forwarded from already, only the mesh's packets do.
+    pub fn refuse_transit(
+        &mut self,
+        family: Family,
+        interface: &str,
+        shared: bool,
+    ) -> Result<(), Error> {
+        let all = rule(family, Priority::Refusal, interface, Verdict::Unreachable);
+        let prefix = Some(self.prefix(family));
+        let some = rule(family, Priority::NarrowRefusal, interface, Verdict::Unreachable);
+        let narrow = vec![Rule { to: prefix, ..some.clone() }, Rule { from: prefix, ..some }];
+        let (wanted, stale) = if shared { (narrow, vec![all]) } else { (vec![all], narrow) };
+        wanted.into_iter().try_for_each(|rule| self.tables.add_rule(rule))?;
+        self.tables.remove_rules(|rule| stale.contains(rule))
+    }
+
+    /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.
+    pub fn fence_ipv6(&mut self) -> Result<(), Error> {
+        let local = rule(Family::V6, Priority::Fence, "lo", Verdict::Blackhole);
+        self.tables.add_rule(Rule { invert: true, ..local })
+    }
+
+    /// Pins a neighbour, and moves its routes if it was on another interface.
+    pub fn neighbor_up(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
+        let before = self.neighbors.insert(neighbor, hop);
+        for family in self.tables.families.clone() {
+            self.tables.pin(hop.device, gateway(family, neighbor), hop.mac)?;
+        }
+        let Some(before) = before.filter(|before| before.device != hop.device) else {
+            return Ok(());
+        };
+        self.routes_via(neighbor).into_iter().try_for_each(|pair| self.install(pair, neighbor))?;
+        self.unpin(neighbor, before)
+    }
+
+    /// Its routes go first, or the kernel would ask for it by ARP and believe any answer.
+    pub fn neighbor_down(&mut self, neighbor: MemberId) -> Result<(), Error> {
+        self.routes_via(neighbor).into_iter().try_for_each(|pair| self.remove(pair))?;
+        self.neighbors.remove(&neighbor).map_or(Ok(()), |hop| self.unpin(neighbor, hop))
+    }
+
+    fn unpin(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
+        let mut families = self.tables.families.clone().into_iter();
+        families.try_for_each(|family| self.tables.unpin(hop.device, gateway(family, neighbor)))
+    }
+
+    fn routes_via(&self, neighbor: MemberId) -> Vec<Pair> {
+        self.routes.iter().filter(|(_, via)| **via == neighbor).map(|(pair, _)| *pair).collect()
+    }
+
+    pub fn next_hop(&self, neighbor: MemberId) -> Option<NextHop> {
+        self.neighbors.get(&neighbor).copied()
+    }
+
+    /// The neighbour through which this node's own packets to `destination` go.
+    pub fn own_route(&self, destination: MemberId) -> Option<MemberId> {
+        self.routes.get(&Pair { source: self.me, destination }).copied()
+    }
+
+    fn table(&self, pair: Pair) -> u32 {
+        if pair.source == self.me { OWN_TABLE } else { pair.source.0 }
+    }
+
+    fn transit_rules(&self, source: MemberId) -> Vec<[Rule; 3]> {
+        let each = |&family| {
+            let on = move |name: &String| transit_rules::rules(&self.network, source, family, name);
+            self.interfaces.iter().map(on)
+        };
+        self.tables.families.iter().flat_map(each).collect()
+    }
+
+    pub fn install(&mut self, pair: Pair, via: MemberId) -> Result<(), Error> {
+        let hop = self.next_hop(via).ok_or(nix::errno::Errno::EHOSTUNREACH)?;
+        let own = pair.source == self.me;
+        self.routes.insert(pair, via);
+        for family in self.tables.families.clone() {
+            self.tables.set_route(KernelRoute {
+                table: self.table(pair),
+                to: self.address(family, pair.destination).into(),
+                kind: RouteKind::Plain,
+                device: hop.device,
+                gateway: Some(gateway(family, via)),
+                preferred_source: own.then(|| self.address(family, self.me)),
+            })?;
+        }
+        if !own && self.sources.insert(pair.source) {
+            let mut rules = self.transit_rules(pair.source).into_iter().flatten();
+            rules.try_for_each(|rule| self.tables.add_rule(rule))?;
+        }
+        Ok(())
+    }
+
+    pub fn remove(&mut self, pair: Pair) -> Result<(), Error> {
+        if self.routes.remove(&pair).is_none() {
+            return Ok(());
+        }
+        for family in self.tables.families.clone() {
+            self.tables
+                .remove_route(self.table(pair), self.address(family, pair.destination).into())?;
+        }
+        let source = pair.source;
+        let next = self.routes.range(Pair { source, destination: MemberId::MIN }..).next();
+        if next.is_none_or(|(pair, _)| pair.source != source) && self.sources.remove(&source) {
+            let block_is_empty =
+                self.sources.range(transit_rules::block_of(source)).next().is_none();
+            for rules in self.transit_rules(source) {
+                let unused = if block_is_empty { &rules[..] } else { &rules[..1] };
+                unused.iter().rev().try_for_each(|rule| self.tables.remove_rule(rule))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,177 @@
+//! The host's settings as they were before we changed them.
+//!
+//! Each is written to the state folder before it is changed, so a run that follows a crash can
+//! still put it back.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use srp_proto::identity::Document;
+use tracing::warn;
+
+use crate::failure::Failure;
+use crate::linux::files::{Access, Mode};
+use crate::linux::nl80211::Nl80211;
+use crate::linux::{Error, Netlink, files, process, sysctl};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LinkState {
+    pub name: String,
+    pub up: bool,
+    pub radio: Option<RadioState>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct RadioState {
+    pub interface_type: u32,
+    pub power_save: Option<bool>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Originals {
+    /// They mean nothing in another boot or network namespace.
+    namespace: String,
+    /// When last seen.
+    ip_forward: Option<i32>,
+    sysctls: Vec<(String, i32)>,
+    links: Vec<LinkState>,
+}
+
+impl Document for Originals {
+    const FORMAT: &str = "srp-undo";
+    const PREAMBLE: &str = "Settings that srpd will put back when it exits.";
+}
+
+/// Puts everything back when dropped.
+pub struct Journal {
+    path: PathBuf,
+    originals: Originals,
+}
+
+impl Journal {
+    /// First undoes whatever a crashed run left changed.
+    pub fn open(state_folder: &Path) -> Self {
+        let path = state_folder.join("undo.toml");
+        let namespace = process::namespace_identity().unwrap_or_default();
+        let left = files::load_if_present::<Originals>(&path).unwrap_or_else(|error| {
+            warn!(%error, "cannot undo the last run's settings");
+            None
+        });
+        if let Some(originals) = left.filter(|left| left.namespace == namespace) {
+            drop(Self { path: path.clone(), originals });
+        }
+        Self { path, originals: Originals { namespace, ..Originals::default() } }
+    }
+
+    /// A setting's value before we touched it.
+    pub fn original(&self, name: &str) -> Result<i32, Failure> {
+        match self.originals.sysctls.iter().find(|(saved, _)| saved == name) {
+            Some((_, value)) => Ok(*value),
+            None => read(name),
+        }
+    }
+
+    /// Notes the present values of settings that are about to change, directly or not.
+    pub fn remember(&mut self, names: impl IntoIterator<Item = String>) -> Result<(), Failure> {
+        let known = self.originals.sysctls.len();
+        for name in names {
+            if !self.originals.sysctls.iter().any(|(saved, _)| *saved == name) {
+                let value = read(&name)?;
+                self.originals.sysctls.push((name, value));
+            }
+        }
+        if self.originals.sysctls.len() > known {
+            self.save();
+        }
+        Ok(())
+    }
+
+    /// We never set `ip_forward`. When the host does, as Docker will, the kernel gives every
+    /// interface that value, and it is the one to go back to.
+    pub fn follow_ip_forward(&mut self) {
+        let Ok(now) = sysctl::read("ipv4/ip_forward") else { return };
+        if self.originals.ip_forward.replace(now).is_some_and(|before| before != now) {
+            let is_meant = |name: &str| name.starts_with("ipv4/") && name.ends_with("/forwarding");
+            let meant = self.originals.sysctls.iter_mut().filter(|(name, _)| is_meant(name));
+            meant.for_each(|(_, original)| *original = now);
+            self.save();
+        }
+    }
+
+    pub fn set(&mut self, settings: &[(String, i32)]) -> Result<(), Failure> {
+        let differs = |(name, value): &&(String, i32)| sysctl::read(name).ok() != Some(*value);
+        let changes: Vec<_> = settings.iter().filter(differs).collect();
+        self.remember(changes.iter().map(|(name, _)| name.clone()))?;
+        changes.into_iter().try_for_each(|(name, value)| write(name, *value))
+    }
+
+    pub fn remember_link(&mut self, state: LinkState) {
+        if !self.originals.links.iter().any(|saved| saved.name == state.name) {
+            self.originals.links.push(state);
+            self.save();
+        }
+    }
+
+    /// Puts one interface back now.
+    pub fn release_link(&mut self, name: &str) {
+        if let Some(index) = self.originals.links.iter().position(|saved| saved.name == name) {
+            put_back(&self.originals.links.remove(index));
+            self.save();
+        }
+    }
+
+    /// A full disk must not stop the routing.
+    fn save(&self) {
+        let text = self.originals.to_text();
+        if let Err(error) = files::write(&self.path, &text, Access::Everyone, Mode::ReplaceUnsynced)
+        {
+            warn!(%error, "settings will not be put back if this run crashes");
+        }
+    }
+}
+
+pub fn read(name: &str) -> Result<i32, Failure> {
+    sysctl::read(name).map_err(|error| Failure::system(format!("read /proc/sys/net/{name}"), error))
+}
+
+pub fn write(name: &str, value: i32) -> Result<(), Failure> {
+    sysctl::write(name, value)
+        .map_err(|error| Failure::system(format!("set /proc/sys/net/{name}"), error))
+}
+
+impl Drop for Journal {
+    fn drop(&mut self) {
+        self.follow_ip_forward();
+        self.originals.links.iter().for_each(put_back);
+        // Last changed, first restored. A setting that has gone went with its interface.
+        for (name, value) in self.originals.sysctls.iter().rev() {
+            if sysctl::read(name).is_ok_and(|now| now != *value)
+                && let Err(error) = write(name, *value)
+            {
+                warn!(%error, "cannot put a setting back");
+            }
+        }
+        let _ = std::fs::remove_file(&self.path);
+    }
+}
+
+fn put_back(link: &LinkState) {
+    if let Err(error) = restore_link(link) {
+        warn!(interface = link.name, %error, "cannot put the interface back as it was");
+    }
+}
+
+fn restore_link(saved: &LinkState) -> Result<(), Error> {
+    let mut netlink = Netlink::route()?;
+    let Some(link) = netlink.link(&saved.name)? else { return Ok(()) };
+    if let Some(radio) = saved.radio
+        && let Some(mut wifi) = Nl80211::open()?
+    {
+        // Going down leaves the cell.
+        netlink.set_up(link.index, false)?;
+        wifi.set_interface_type(link.index, radio.interface_type)?;
+        netlink.set_up(link.index, saved.up)?;
+        return radio.power_save.map_or(Ok(()), |enabled| wifi.set_power_save(link.index, enabled));
+    }
+    netlink.set_up(link.index, saved.up)
+}

@@ -1,0 +1,98 @@
+//! Answers to the control socket's requests.
+
+use srp_proto::Refusal;
+use srp_proto::identity::SignedCertificate;
+
+use super::server::Call;
+use super::views;
+use crate::control::{Event, Published, Request, Response};
+use crate::daemon::event_loop::Order;
+use crate::daemon::router::Router;
+use crate::failure::{Failure, Kind};
+
+impl Router {
+    /// Gives back an order that only the event loop's owner can carry out.
+    pub fn handle_call(&mut self, Call { request, answer }: Call) -> Option<Order> {
+        let response = match request {
+            Request::Status => {
+                self.count_overruns();
+                for interface in self.interfaces.values_mut() {
+                    interface.queue_counts(&mut self.host);
+                }
+                let warnings = self.store.warnings().into_iter().chain(self.trouble.clone());
+                Response::of(Ok(views::status(
+                    self.now(),
+                    &self.node,
+                    &self.interfaces,
+                    warnings.collect(),
+                )))
+            }
+            Request::Neighbors => Response::of(Ok(views::neighbors(&self.node, &self.interfaces))),
+            Request::Members => Response::of(Ok(views::members(&self.node))),
+            Request::Routes => Response::of(Ok(views::routes(&self.node))),
+            Request::Topology => Response::of(Ok(views::topology(&self.node))),
+            Request::Route { destination, fresh } => {
+                match views::target(&self.node, &self.overlay.host_routes, &destination) {
+                    Ok((target, prefix)) => {
+                        self.waiting.entry(target.clone()).or_default().push((answer, prefix));
+                        self.node.handle_lookup(self.now(), target, fresh);
+                        return None;
+                    }
+                    Err(failure) => Response::Error(failure),
+                }
+            }
+            Request::Version { member } => match views::member(&self.node, &member) {
+                Ok(member) => {
+                    self.inquiring.entry(member).or_default().push(answer);
+                    self.node.handle_inquiry(self.now(), member);
+                    return None;
+                }
+                Err(failure) => Response::Error(failure),
+            },
+            Request::Publish { certificate } => Response::of(self.publish(certificate.0)),
+            Request::Reload => return Some(Order::Reload(Some(answer))),
+            Request::Monitor => Response::of(Ok(Event::Listening)),
+        };
+        let _ = answer.send(response);
+        None
+    }
+
+    fn count_overruns(&mut self) {
+        for socket in self.interfaces.values_mut().filter_map(|interface| interface.socket()) {
+            self.node.count(Refusal::ReceiveOverrun, socket.get_ref().take_overruns());
+        }
+    }
+
+    fn publish(&mut self, signed: SignedCertificate) -> Result<Published, Failure> {
+        let network = self.node.keyring().network();
+        let certificate = signed.verify(network).map_err(|_| {
+            let cause = format!(
+                "the file is not signed by the authority of {}: make it with that authority",
+                network.name
+            );
+            Failure::new(Kind::Configuration, cause)
+        })?;
+        let roster = self.node.keyring().roster();
+        let news = roster.is_news(&certificate);
+        let superseded = roster
+            .entry(certificate.id)
+            .is_some_and(|it| it.certificate.serial > certificate.serial);
+        self.node.handle_certificate(self.now(), signed).map_err(|refusal| {
+            Failure::new(Kind::Failed, format!("srpd cannot take it: {}", refusal.name()))
+        })?;
+        self.act();
+        if certificate.revoked && !self.store.holds_revocations() {
+            let cause = "the revocation is in force and spreading, but this node cannot store it: \
+                         free some space in its state folder before it restarts";
+            return Err(Failure::new(Kind::Failed, cause));
+        }
+        Ok(Published {
+            name: certificate.name,
+            address: certificate.id.address(),
+            revoked: certificate.revoked,
+            news,
+            superseded,
+            neighbors: self.node.links().count(),
+        })
+    }
+}

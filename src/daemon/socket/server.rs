@@ -1,0 +1,203 @@
+//! The control socket. Each client has its own task, a size limit and a deadline, so none can hold
+//! up the routing or another user.
+
+use std::collections::BTreeMap;
+use std::fs::{
+    Permissions, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::time::timeout;
+
+use crate::control;
+use crate::control::{Envelope, Event, Request, Response};
+use crate::failure::{Failure, Kind};
+
+const MAX_REQUEST: u64 = 4096;
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Events that a monitor may fall behind by.
+const MONITOR_BACKLOG: usize = 128;
+const MAX_CLIENTS_PER_USER: usize = 32;
+const MAX_PRIVILEGED_CLIENTS: usize = 256;
+const MAX_UNPRIVILEGED_CLIENTS: usize = 256;
+
+/// A request, and where its answer goes.
+pub struct Call {
+    pub request: Request,
+    pub answer: oneshot::Sender<Response>,
+}
+
+/// Removes the socket when dropped.
+pub struct Server {
+    path: PathBuf,
+    pub calls: mpsc::Receiver<Call>,
+    pub monitors: broadcast::Sender<Event>,
+}
+
+/// A client's ways to the router.
+#[derive(Clone)]
+struct Lines {
+    calls: mpsc::Sender<Call>,
+    monitors: broadcast::Sender<Event>,
+}
+
+impl Server {
+    pub fn start(path: &Path) -> Result<Self, Failure> {
+        if std::os::unix::net::UnixStream::connect(path).is_ok() {
+            let cause =
+                format!("another srpd listens on {path:?}: stop it, or give another --socket");
+            return Err(Failure::new(Kind::Failed, cause));
+        }
+        let listener =
+            bind(path).map_err(|error| Failure::system(format!("listen on {path:?}"), error))?;
+        let (sender, calls) = mpsc::channel(16);
+        let monitors = broadcast::Sender::new(MONITOR_BACKLOG);
+        tokio::spawn(accept(listener, Lines { calls: sender, monitors: monitors.clone() }));
+        Ok(Self { path: path.to_owned(), calls, monitors })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+fn bind(path: &Path) -> io::Result<UnixListener> {
+    if let Some(folder) = path.parent().filter(|it| !it.as_os_str().is_empty() && !it.exists()) {
+        fs::create_dir_all(folder)?;
+        fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+    }
+    match fs::symlink_metadata(path) {
+        Ok(stale) if stale.file_type().is_socket() => fs::remove_file(path)?,
+        Ok(_) => {
+            return Err(io::Error::new(
+                ErrorKind::AlreadyExists,
+                "a file that is not a socket is there",
+            ));
+        }
+        Err(_) => {}
+    }
+    let listener = UnixListener::bind(path)?;
+    // Anyone may connect. What a client may ask depends on its user.
+    fs::set_permissions(path, Permissions::from_mode(0o666))?;
+    Ok(listener)
+}
+
+/// Counts each user's open connections by the references to that user's token.
+#[derive(Default)]
+struct Seats(BTreeMap<u32, Weak<()>>);
+
+impl Seats {
+    fn take(&mut self, user: u32) -> Option<Arc<()>> {
+        self.0.retain(|_, seat| seat.strong_count() > 0);
+        let taken = self.0.get(&user).map_or(0, Weak::strong_count);
+        let unprivileged = self.0.iter().filter(|(user, _)| !is_privileged(**user));
+        let crowd: usize = unprivileged.map(|(_, seat)| seat.strong_count()).sum();
+        let room = if is_privileged(user) {
+            taken < MAX_PRIVILEGED_CLIENTS
+        } else {
+            taken < MAX_CLIENTS_PER_USER && crowd < MAX_UNPRIVILEGED_CLIENTS
+        };
+        let seat = room.then(|| self.0.get(&user).and_then(Weak::upgrade).unwrap_or_default())?;
+        self.0.insert(user, Arc::downgrade(&seat));
+        Some(seat)
+    }
+}
+
+fn is_privileged(user: u32) -> bool {
+    user == 0 || user == nix::unistd::geteuid().as_raw()
+}
+
+async fn accept(listener: UnixListener, lines: Lines) {
+    let mut seats = Seats::default();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of descriptors, most likely. Clients' deadlines will free some.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let Ok(user) = stream.peer_cred().map(|peer| peer.uid()) else { continue };
+        match seats.take(user) {
+            Some(seat) => drop(tokio::spawn(serve(stream, user, lines.clone(), seat))),
+            None => {
+                let busy = Failure::new(Kind::Unavailable, "srpd has too many clients: try again");
+                let line = encode(&Response::Error(busy));
+                let _ =
+                    stream.into_std().and_then(|mut stream| io::Write::write(&mut stream, &line));
+            }
+        }
+    }
+}
+
+fn encode(response: &Response) -> Vec<u8> {
+    format!("{}\n", serde_json::json!(response)).into_bytes()
+}
+
+async fn serve(mut stream: UnixStream, user: u32, lines: Lines, _seat: Arc<()>) {
+    let request = match read_request(&mut stream, user).await {
+        Ok(request) => request,
+        Err(failure) => return drop(send(&mut stream, &Response::Error(failure)).await),
+    };
+    let events = matches!(request, Request::Monitor).then(|| lines.monitors.subscribe());
+    let (answer, response) = oneshot::channel();
+    let _ = lines.calls.send(Call { request, answer }).await;
+    let response = response.await.unwrap_or_else(|_| {
+        Response::Error(Failure::new(Kind::Unavailable, "srpd is stopping or reloading: try again"))
+    });
+    if let (Ok(()), Some(events)) = (send(&mut stream, &response).await, events) {
+        let _ = relay(&mut stream, events).await;
+    }
+}
+
+async fn send(stream: &mut UnixStream, response: &Response) -> io::Result<()> {
+    timeout(CLIENT_TIMEOUT, stream.write_all(&encode(response))).await?
+}
+
+/// Sends events until the client has gone, or stops reading.
+async fn relay(stream: &mut UnixStream, mut events: broadcast::Receiver<Event>) -> io::Result<()> {
+    loop {
+        let event = match timeout(CLIENT_TIMEOUT, events.recv()).await {
+            Ok(Ok(event)) => event,
+            Ok(Err(RecvError::Lagged(count))) => Event::Missed { count },
+            Ok(Err(RecvError::Closed)) => return Ok(()),
+            // Writing nothing fails if the other end is closed.
+            Err(_) => match stream.try_write(&[]) {
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                _ => continue,
+            },
+        };
+        send(stream, &Response::of(Ok(event))).await?;
+    }
+}
+
+async fn read_request(stream: &mut UnixStream, user: u32) -> Result<Request, Failure> {
+    let mut line = Vec::new();
+    let mut reader = BufReader::new(stream.take(MAX_REQUEST));
+    let read = timeout(CLIENT_TIMEOUT, reader.read_until(b'\n', &mut line)).await;
+    let misuse = |cause: String| Failure::new(Kind::Usage, cause);
+    if !read.is_ok_and(|read| read.is_ok_and(|length| (length as u64) < MAX_REQUEST)) {
+        return Err(misuse(format!(
+            "send one line of under {MAX_REQUEST} bytes within {CLIENT_TIMEOUT:?}"
+        )));
+    }
+    let Envelope { version, request } = serde_json::from_slice(&line)
+        .map_err(|error| misuse(format!("srpd does not understand the request: {error}")))?;
+    if version != control::VERSION {
+        return Err(misuse(format!("srpd speaks version {}, not {version}", control::VERSION)));
+    }
+    if request.needs_privilege() && !is_privileged(user) {
+        return Err(Failure::new(Kind::Permission, "only root may do that: use sudo"));
+    }
+    Ok(request)
+}

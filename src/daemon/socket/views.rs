@@ -1,0 +1,297 @@
+//! The node's state in the shapes that the control socket gives.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use srp_proto::identity::MemberId;
+use srp_proto::internal::hint;
+use srp_proto::metric::{LinkMetric, from_fixed};
+use srp_proto::{Description, Features, LookupError, Node, Port, Target, Time};
+
+use crate::control::{
+    ControlAirtime, InterfaceStatus, KnownLink, MemberEntry, MemberVersion, NeighborEntry,
+    RouteEntry, RouteMetric, Status, Topology,
+};
+use crate::daemon::grants::layout::beats_grant;
+use crate::daemon::interface::{Interface, Interfaces};
+use crate::failure::{Failure, Kind};
+use crate::linux::main_table::HostRoute;
+use crate::linux::routes::Family;
+
+/// The only release that does not read notes.
+const FIRST_RELEASE: &str = "0.1.0";
+
+pub fn name(node: &Node, id: MemberId) -> String {
+    let entry = node.keyring().roster().entry(id);
+    entry.map_or_else(|| id.to_string(), |entry| entry.certificate.name.to_string())
+}
+
+fn rounded(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
+}
+
+fn interface_status(now: Time, node: &Node, port: Port, interface: &Interface) -> InterfaceStatus {
+    let status = interface.status(node.links().filter(|(_, link)| link.hop.port == port).count());
+    let Some(channel) = node.channel_use(now, port) else { return status };
+    let share = |value: f64| (value * 1e5).round() / 1e5;
+    let airtime = ControlAirtime { sent: share(channel.sent), heard: share(channel.heard) };
+    InterfaceStatus {
+        control_airtime: status.broadcast_rate.map(|_| airtime),
+        late_acknowledgements: Some(rounded(channel.late)),
+        congested: channel.congested,
+        ..status
+    }
+}
+
+pub fn status(
+    now: Time,
+    node: &Node,
+    interfaces: &Interfaces,
+    mut warnings: Vec<String>,
+) -> Status {
+    let (keyring, network) = (node.keyring(), node.keyring().network());
+    if keyring.roster().member(keyring.me()).map(|it| it.key)
+        != Some(keyring.credentials().certificate.key)
+    {
+        warnings.push("this member's key is revoked: enrol it again".to_owned());
+    }
+    let [gateway, gateway6] = node.gateways().map(|chosen| chosen.map(|id| name(node, id)));
+    Status {
+        warnings,
+        name: keyring.credentials().certificate.name.clone(),
+        address: keyring.me().address(),
+        address6: network.address6(keyring.me()),
+        network: network.name.clone(),
+        metric: network.metric,
+        interfaces: interfaces
+            .iter()
+            .map(|(port, it)| interface_status(now, node, *port, it))
+            .collect(),
+        members: keyring.roster().members().count(),
+        gateway,
+        gateway6,
+        routes: node.routes().count(),
+        transit_routes: node.transit_routes(),
+        dropped: node.refused().iter().map(|(reason, count)| (reason.name(), *count)).collect(),
+    }
+}
+
+pub fn neighbors(node: &Node, interfaces: &Interfaces) -> Vec<NeighborEntry> {
+    let rules = node.rules();
+    let entries = node.links().map(|(id, link)| NeighborEntry {
+        name: name(node, id),
+        address: id.address(),
+        interface: interfaces
+            .get(&link.hop.port)
+            .map(|it| it.name().to_owned())
+            .unwrap_or_default(),
+        mac: link.hop.mac,
+        features: feature_names(link.features),
+        metric: rules.augmented().then(|| rounded(rules.real(link.metric.into()))),
+    });
+    entries.collect()
+}
+
+fn feature_names(features: Features) -> Vec<String> {
+    features.names().into_iter().map(str::to_owned).collect()
+}
+
+/// Reads a member's name or its own address.
+pub fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
+    let (keyring, text) = (node.keyring(), text.trim());
+    let certificate = match text.parse() {
+        Ok(address) => keyring.network().owner(address).and_then(|id| keyring.roster().member(id)),
+        Err(_) => text.parse().ok().and_then(|name| keyring.roster().named(&name)),
+    };
+    certificate.map(|certificate| certificate.id).ok_or_else(|| {
+        Failure::new(Kind::Failed, format!("{text:?} is not a known member: see `srpctl members`"))
+    })
+}
+
+pub fn version(
+    node: &Node,
+    member: MemberId,
+    description: Option<Description>,
+) -> Result<MemberVersion, Failure> {
+    let name = name(node, member);
+    let Some(Description { release, features }) = description else {
+        let cause = format!("{name} did not answer: see `srpctl route {name}`");
+        return Err(Failure::new(Kind::Failed, cause));
+    };
+    let version = release.unwrap_or_else(|| FIRST_RELEASE.to_owned());
+    Ok(MemberVersion {
+        name,
+        address: member.address(),
+        version,
+        features: feature_names(features),
+    })
+}
+
+pub fn members(node: &Node) -> Vec<MemberEntry> {
+    let certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
+    let entries = certificates.map(|certificate| MemberEntry {
+        name: certificate.name.clone(),
+        address: certificate.id.address(),
+        address6: node.keyring().network().address6(certificate.id),
+        revoked: certificate.revoked,
+        subnets: certificate.grants.subnets.clone(),
+        gateway: certificate.grants.gateway,
+    });
+    entries.collect()
+}
+
+pub fn routes(node: &Node) -> Vec<RouteEntry> {
+    node.routes()
+        .map(|route| describe(node, route.destination(), &route.path, &route.metrics))
+        .collect()
+}
+
+fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]) -> RouteEntry {
+    let (rules, network) = (node.rules(), node.keyring().network());
+    let health = node.health(to);
+    let names = |ids: &[MemberId]| ids.iter().map(|id| name(node, *id)).collect();
+    RouteEntry {
+        prefix: None,
+        delivery: health.delivery.map(from_fixed),
+        avoiding: names(&health.avoided),
+        spare: health.spare.as_deref().map(names),
+        destination: name(node, to),
+        address: to.address(),
+        address6: network.address6(to),
+        path: names(path),
+        hops: metrics.len(),
+        metric: rules.augmented().then(|| RouteMetric {
+            name: network.metric,
+            total: rounded(rules.real(rules.total(metrics))),
+            links: metrics.iter().map(|metric| rounded(rules.real((*metric).into()))).collect(),
+            accuracy: rounded(rules.real_accuracy(metrics)),
+        }),
+    }
+}
+
+/// Its own links, and those of the routes that it uses, keeps spare or relays for.
+pub fn topology(node: &Node) -> Topology {
+    let (me, rules) = (node.keyring().me(), node.rules());
+    let mut links = BTreeMap::new();
+    let mut add = |path: &[MemberId], metrics: &[LinkMetric]| {
+        for (index, ends) in path.windows(2).enumerate() {
+            let known = links.entry([ends[0].min(ends[1]), ends[0].max(ends[1])]).or_insert(None);
+            *known = known.or(metrics.get(index).copied());
+        }
+    };
+    node.links().for_each(|(neighbor, link)| add(&[me, neighbor], &[link.metric]));
+    for route in node.routes() {
+        add(&route.path, &route.metrics);
+        add(&node.health(route.destination()).spare.unwrap_or_default(), &[]);
+    }
+    node.transit_paths().for_each(|path| add(path, &[]));
+    let ends: BTreeSet<_> = links.keys().flatten().chain([&me]).collect();
+    Topology {
+        address: me.address(),
+        metric: node.keyring().network().metric,
+        nodes: ends.into_iter().map(|id| (id.address(), name(node, *id))).collect(),
+        links: Vec::from_iter(links.iter().map(|(ends, metric)| KnownLink {
+            ends: ends.map(MemberId::address),
+            metric: metric.map(|metric| rounded(rules.real(metric.into()))),
+        })),
+    }
+}
+
+/// Reads the DEST of `srpctl route`. An address beyond a member comes with the grant that holds it.
+pub fn target(
+    node: &Node,
+    host_routes: &[HostRoute],
+    text: &str,
+) -> Result<(Target, Option<IpNet>), Failure> {
+    let found = match text.trim().parse::<IpAddr>() {
+        Ok(address) => match node.keyring().network().owner(address) {
+            Some(member) => Ok((Target::Id(member), None)),
+            None => {
+                beyond(node, host_routes, address).map(|(to, owner)| (Target::Id(owner), Some(to)))
+            }
+        },
+        Err(_) => text.parse().map(|name| (Target::Name(name), None)).map_err(|_| {
+            format!("{text:?} is neither a member's name nor an address: see `srpctl members`")
+        }),
+    };
+    found.map_err(|cause| Failure::new(Kind::Failed, cause))
+}
+
+/// The longest granted prefix for an address that is no member's, as the kernel would choose.
+fn beyond(
+    node: &Node,
+    host_routes: &[HostRoute],
+    address: IpAddr,
+) -> Result<(IpNet, MemberId), String> {
+    let (keyring, family) = (node.keyring(), Family::of(address));
+    let [prefix, prefix6] = keyring.network().prefixes();
+    let outside = !prefix.contains(&address) && !prefix6.contains(&address);
+    let gateway =
+        node.gateways()[family as usize].filter(|_| outside).map(|id| (family.everywhere(), id));
+    let grants =
+        keyring.roster().subnets().into_iter().filter(|(subnet, _)| subnet.contains(&address));
+    let (to, owner) =
+        grants.chain(gateway).max_by_key(|(to, _)| to.prefix_len()).ok_or_else(|| {
+            format!(
+                "{address} is in no member's subnet, and no gateway is in use: the mesh uses \
+                {prefix} and {prefix6}"
+            )
+        })?;
+    let mut local = host_routes.iter().filter(|it| it.to.contains(&address));
+    match local.find(|it| owner != keyring.me() && beats_grant(it, to)) {
+        Some(own) => Err(format!(
+            "{address} is not reached through the mesh: this host has {} on {}",
+            own.to, own.interface
+        )),
+        None => Ok((to, owner)),
+    }
+}
+
+fn is_revoked(node: &Node, target: &Target) -> bool {
+    let mut certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
+    certificates
+        .any(|it| it.revoked && [Target::Id(it.id), Target::Name(it.name.clone())].contains(target))
+}
+
+pub fn lookup(
+    node: &Node,
+    target: &Target,
+    outcome: Result<MemberId, LookupError>,
+) -> Result<RouteEntry, Failure> {
+    let found = outcome.and_then(|id| match node.route(id) {
+        Some(route) => Ok(describe(node, id, &route.path, &route.metrics)),
+        None if id == node.keyring().me() => Ok(describe(node, id, &[id], &[])),
+        None => Err(LookupError::NoRoute),
+    });
+    let alone = node.links().next().is_none();
+    let names = node.keyring().roster().members().map(|member| member.name.as_str());
+    let hint = hint(&target.to_string(), names);
+    let cause = |error| match error {
+        LookupError::Busy => "too many lookups are under way: try again".to_owned(),
+        LookupError::UnknownMember if is_revoked(node, target) => {
+            format!("{target} has been revoked: see `srpctl members`")
+        }
+        LookupError::UnknownMember if alone => {
+            format!(
+                "{target} is not a known member{hint}, and this node has no neighbour to learn \
+                 from: \
+                 see `srpctl status`"
+            )
+        }
+        LookupError::UnknownMember => format!(
+            "{target} is not a known member{hint}: see `srpctl members`; \
+             a new member is known once it has come in range"
+        ),
+        LookupError::NoRoute if alone => {
+            format!("no route to {target}: this node has no neighbour: see `srpctl status`")
+        }
+        LookupError::NoRoute => {
+            format!(
+                "no route to {target}: it did not answer: \
+                 check that it runs srpd in range of another member"
+            )
+        }
+    };
+    found.map_err(|error| Failure::new(Kind::Failed, cause(error)))
+}

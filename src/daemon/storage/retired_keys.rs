@@ -1,0 +1,93 @@
+//! A second copy of the certificates that end a key, made to survive a full disk.
+//!
+//! The file is padded with blank lines in advance, and each certificate overwrites some of them.
+//! A line is signed, so it is whole or it is known to be damaged, and it damages no other.
+
+use std::collections::BTreeSet;
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    ErrorKind, {self},
+};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use data_encoding::BASE64;
+use srp_proto::identity::{Network, Roster, SignedCertificate};
+use srp_proto::internal::Codec;
+
+use crate::linux::files;
+use crate::linux::files::{Access, Mode};
+
+const HEADER: &str = "# srp-retired version 1. Do not edit. Blank lines are room for more.";
+/// The file is a whole number of these, and one holds some 200 certificates.
+const BLOCK: usize = 32 * 1024;
+
+pub struct Ledger {
+    pub path: PathBuf,
+    lines: BTreeSet<String>,
+    /// Where the padding begins and ends. `None` while the file lacks some of `lines`.
+    room: Option<(usize, usize)>,
+}
+
+impl Ledger {
+    /// Adds the file's certificates to `roster`. The flag is true if the file was damaged.
+    pub fn open(path: PathBuf, network: &Network, roster: &mut Roster) -> (Self, bool) {
+        let mut ledger = Self { path, lines: BTreeSet::new(), room: None };
+        let bytes = match fs::read(&ledger.path) {
+            Ok(bytes) => bytes,
+            Err(error) => return (ledger, error.kind() != ErrorKind::NotFound),
+        };
+        let text = String::from_utf8_lossy(&bytes);
+        let mut whole = text.starts_with(HEADER) && bytes.len().is_multiple_of(BLOCK);
+        for line in text.lines().filter(|line| !line.is_empty() && *line != HEADER) {
+            let bytes = BASE64.decode(line.trim().as_bytes()).unwrap_or_default();
+            let signed = SignedCertificate::from_bytes(&bytes).ok();
+            if signed.is_some_and(|signed| roster.admit(network, signed).is_ok()) {
+                ledger.lines.insert(line.trim().to_owned());
+            } else {
+                whole = false;
+            }
+        }
+        ledger.room = whole.then(|| (text.trim_end_matches('\n').len() + 1, bytes.len()));
+        (ledger, !whole)
+    }
+
+    /// Whether everything is in the file, with room for more.
+    pub fn is_ready(&self) -> bool {
+        self.room.is_some()
+    }
+
+    /// Waits for the disk. Only the authority can make that happen.
+    pub fn add(&mut self, signed: &SignedCertificate) -> io::Result<()> {
+        let line = BASE64.encode(&signed.to_bytes());
+        if self.lines.insert(line.clone())
+            && let Some((start, end)) = self.room.take()
+            && start + line.len() < end
+        {
+            let written = File::options().write(true).open(&self.path).and_then(|file| {
+                file.write_all_at(line.as_bytes(), start as u64)?;
+                file.sync_data()
+            });
+            self.room = written.ok().map(|()| (start + line.len() + 1, end));
+        }
+        self.prepare()
+    }
+
+    /// Writes the file anew if it is missing, damaged or full.
+    pub fn prepare(&mut self) -> io::Result<()> {
+        if self.is_ready() {
+            return Ok(());
+        }
+        let lines = [HEADER].into_iter().chain(self.lines.iter().map(String::as_str));
+        let text: String = lines.flat_map(|line| [line, "\n"]).collect();
+        let (start, end) = (text.len(), (text.len() + BLOCK / 2).next_multiple_of(BLOCK));
+        // An empty ledger holds nothing that is worth the wait for the disk.
+        let mode = if self.lines.is_empty() { Mode::ReplaceUnsynced } else { Mode::Replace };
+        files::write(&self.path, &(text + &"\n".repeat(end - start)), Access::Everyone, mode)
+            .map_err(io::Error::other)?;
+        self.room = Some((start, end));
+        Ok(())
+    }
+}

@@ -1,0 +1,37 @@
+//! `srpsim check`.
+
+use std::path::Path;
+
+use srp_proto::identity::DocumentError;
+use srp_sim::spec::{Trace, Verdict};
+
+use crate::failure::{Failure, Kind};
+use crate::linux::files;
+use crate::linux::files::FileError;
+use crate::output::say;
+
+pub fn run(path: &Path) -> Result<(), Failure> {
+    let verdicts = serde_json::from_str::<Trace>(&files::read_large_text(path)?)
+        .map_err(|error| error.to_string())
+        .and_then(|trace| trace.judge())
+        .map_err(|cause| FileError::Content(path.into(), DocumentError::new(cause)))?;
+    for Verdict { loop_free, fresh, weakly_fresh, accurate, .. } in &verdicts {
+        let accurate = serde_json::json!(accurate);
+        say(&format!(
+            r#"{{"loop_free": {}, "fresh": {}, "weakly_fresh": {}, "accurate": {}}}"#,
+            loop_free, fresh, weakly_fresh, accurate
+        ))?;
+    }
+    match verdicts.iter().position(|verdict| !verdict.is_correct()) {
+        None => Ok(()),
+        Some(first) => {
+            let wrong = verdicts.iter().filter(|verdict| !verdict.is_correct()).count();
+            let cause = format!(
+                "{wrong} of {} routes are not correct, route {} first",
+                verdicts.len(),
+                first + 1
+            );
+            Err(Failure::new(Kind::Failed, cause))
+        }
+    }
+}
