@@ -11,11 +11,11 @@ use srp_proto::metric::Metric;
 
 use crate::failure::Failure;
 
-pub const VERSION: u32 = 1;
-pub const DEFAULT_SOCKET: &str = "/run/srp/srpd.sock";
+pub(crate) const VERSION: u32 = 1;
+pub(crate) const DEFAULT_SOCKET: &str = "/run/srp/srpd.sock";
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Envelope {
+pub(crate) struct Envelope {
     pub version: u32,
     #[serde(flatten)]
     pub request: Request,
@@ -23,7 +23,7 @@ pub struct Envelope {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
-pub enum Request {
+pub(crate) enum Request {
     Status,
     Neighbors,
     Members,
@@ -47,26 +47,26 @@ pub enum Request {
 
 impl Request {
     /// A plain lookup is open to all, since any user can cause one with a packet.
-    pub fn needs_privilege(&self) -> bool {
+    pub(crate) fn needs_privilege(&self) -> bool {
         matches!(self, Self::Route { fresh: true, .. } | Self::Publish { .. } | Self::Reload)
     }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Response {
+pub(crate) enum Response {
     Ok(serde_json::Value),
     Error(Failure),
 }
 
 impl Response {
-    pub fn of(answer: Result<impl Serialize, Failure>) -> Self {
+    pub(crate) fn of(answer: Result<impl Serialize, Failure>) -> Self {
         answer.map_or_else(Self::Error, |value| Self::Ok(serde_json::json!(value)))
     }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Status {
+pub(crate) struct Status {
     pub name: Name,
     pub address: Ipv4Addr,
     pub address6: Ipv6Addr,
@@ -86,7 +86,7 @@ pub struct Status {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct InterfaceStatus {
+pub(crate) struct InterfaceStatus {
     pub name: String,
     /// `up`, `joining` or `waiting`.
     pub state: String,
@@ -108,14 +108,14 @@ pub struct InterfaceStatus {
 
 /// The estimated share of about the last ten seconds that control frames took.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct ControlAirtime {
+pub(crate) struct ControlAirtime {
     pub sent: f64,
     /// Broadcasts, and unicasts to this node.
     pub heard: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct MemberVersion {
+pub(crate) struct MemberVersion {
     pub name: String,
     pub address: Ipv4Addr,
     /// The member's own text.
@@ -124,7 +124,7 @@ pub struct MemberVersion {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct NeighborEntry {
+pub(crate) struct NeighborEntry {
     pub name: String,
     pub address: Ipv4Addr,
     pub interface: String,
@@ -136,7 +136,7 @@ pub struct NeighborEntry {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct MemberEntry {
+pub(crate) struct MemberEntry {
     pub name: Name,
     pub address: Ipv4Addr,
     pub address6: Ipv6Addr,
@@ -148,7 +148,7 @@ pub struct MemberEntry {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RouteEntry {
+pub(crate) struct RouteEntry {
     pub destination: String,
     pub address: Ipv4Addr,
     pub address6: Ipv6Addr,
@@ -168,7 +168,7 @@ pub struct RouteEntry {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RouteMetric {
+pub(crate) struct RouteMetric {
     pub name: Metric,
     pub total: f64,
     pub links: Vec<f64>,
@@ -177,7 +177,7 @@ pub struct RouteMetric {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Published {
+pub(crate) struct Published {
     pub name: Name,
     pub address: Ipv4Addr,
     pub revoked: bool,
@@ -189,12 +189,12 @@ pub struct Published {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Reloaded {
+pub(crate) struct Reloaded {
     pub changed: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Topology {
+pub(crate) struct Topology {
     /// This node's.
     pub address: Ipv4Addr,
     pub metric: Metric,
@@ -204,7 +204,7 @@ pub struct Topology {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct KnownLink {
+pub(crate) struct KnownLink {
     pub ends: [Ipv4Addr; 2],
     /// Null for a link known only from a spare or from another pair's route.
     pub metric: Option<f64>,
@@ -212,7 +212,7 @@ pub struct KnownLink {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
-pub enum Event {
+pub(crate) enum Event {
     /// Always the first.
     Listening,
     Interface {

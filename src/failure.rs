@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// The exit codes. Those above 2 are from sysexits.h.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub(crate) enum Kind {
     Usage = 2,
     Unavailable = 69,
     Permission = 77,
@@ -16,19 +16,19 @@ pub enum Kind {
 
 #[derive(Debug, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
-pub struct Failure {
+pub(crate) struct Failure {
     pub kind: Kind,
     /// Names the cause and the next step.
     pub message: String,
 }
 
 impl Failure {
-    pub fn new(kind: Kind, message: impl ToString) -> Self {
+    pub(crate) fn new(kind: Kind, message: impl ToString) -> Self {
         Self { kind, message: message.to_string() }
     }
 
     /// Adds the next step to a cause.
-    pub fn advise(self, advice: &str) -> Self {
+    pub(crate) fn advise(self, advice: &str) -> Self {
         Self { message: format!("{}: {advice}", self.message), ..self }
     }
 }

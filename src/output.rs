@@ -8,13 +8,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crate::failure::Failure;
 
 /// A command's result in both its forms.
-pub struct Report {
+pub(crate) struct Report {
     pub text: String,
     pub json: serde_json::Value,
 }
 
 impl Report {
-    pub fn print(&self, json: bool) -> Result<(), Failure> {
+    pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {
         if json { say(&self.json.to_string()) } else { say(self.text.trim_end()) }
     }
 }
@@ -23,7 +23,7 @@ static COLOUR: AtomicBool = AtomicBool::new(false);
 
 /// The numbers are ANSI's.
 #[derive(Clone, Copy)]
-pub enum Style {
+pub(crate) enum Style {
     Plain = 0,
     Heading = 1,
     Bad = 31,
@@ -31,24 +31,24 @@ pub enum Style {
     Wary = 33,
 }
 
-pub fn colour_if_terminal() {
+pub(crate) fn colour_if_terminal() {
     let set = |name| std::env::var_os(name).filter(|value| !value.is_empty());
     let wanted = set("NO_COLOR").is_none() && set("TERM").is_none_or(|term| term != "dumb");
     COLOUR.store(wanted && io::stdout().is_terminal(), Ordering::Relaxed);
 }
 
-pub fn paint(style: Style, text: &str) -> String {
+pub(crate) fn paint(style: Style, text: &str) -> String {
     let coloured = COLOUR.load(Ordering::Relaxed);
     if coloured { format!("\x1b[{}m{text}\x1b[0m", style as u8) } else { text.to_owned() }
 }
 
 /// Prints a line. A reader that has stopped reading, like `head`, is no failure.
-pub fn say(line: &str) -> Result<(), Failure> {
+pub(crate) fn say(line: &str) -> Result<(), Failure> {
     try_say(line).map(drop)
 }
 
 /// The same. False if the reader has stopped.
-pub fn try_say(line: &str) -> Result<bool, Failure> {
+pub(crate) fn try_say(line: &str) -> Result<bool, Failure> {
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Failure::system("write the output", error))
@@ -58,13 +58,13 @@ pub fn try_say(line: &str) -> Result<bool, Failure> {
 }
 
 /// A control character is shown as an escape, not obeyed.
-pub fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     let shown = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(shown).collect()
 }
 
 /// Aligns columns.
-pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
         rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
@@ -78,7 +78,11 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
 }
 
 /// A table under a row of headings, or the sentence `none` if it has no rows.
-pub fn list<const N: usize>(headings: [&str; N], rows: Vec<[String; N]>, none: &str) -> String {
+pub(crate) fn list<const N: usize>(
+    headings: [&str; N],
+    rows: Vec<[String; N]>,
+    none: &str,
+) -> String {
     if rows.is_empty() {
         return format!("{none}\n");
     }

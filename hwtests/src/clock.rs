@@ -3,6 +3,6 @@
 use std::time::{Duration, SystemTime};
 
 /// Seconds since 1970, as `ping` gives them.
-pub fn now() -> f64 {
+pub(crate) fn now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_secs_f64()
 }

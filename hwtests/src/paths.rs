@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::sync::OnceLock;
 
 /// What the name of each lab's temporary folder starts with.
-pub const FOLDER_PREFIX: &str = "srp-lab-";
+pub(crate) const FOLDER_PREFIX: &str = "srp-lab-";
 
 /// Another folder to take `srpd`, `srpctl` and `srpsim` from.
-pub static SRP_PROGRAMS: OnceLock<PathBuf> = OnceLock::new();
+pub(crate) static SRP_PROGRAMS: OnceLock<PathBuf> = OnceLock::new();
 
 /// The programs are built side by side with this one.
-pub fn program(name: &str) -> PathBuf {
+pub(crate) fn program(name: &str) -> PathBuf {
     if let Some(folder) = SRP_PROGRAMS.get().filter(|_| name.starts_with("srp")) {
         return folder.join(name);
     }

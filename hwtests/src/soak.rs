@@ -17,7 +17,7 @@ const FLOWS: usize = 12;
 const STEADY: usize = 5;
 
 #[derive(Args, Clone, Copy)]
-pub struct Soak {
+pub(crate) struct Soak {
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(9..=400))]
     pub nodes: u16,
     #[arg(long, default_value_t = 1800)]
@@ -61,7 +61,7 @@ fn descriptors(lab: &Lab) -> Result<Vec<usize>> {
 
 impl Soak {
     /// Returns a summary.
-    pub fn run(self, lab: &mut Lab) -> Result<String> {
+    pub(crate) fn run(self, lab: &mut Lab) -> Result<String> {
         let nodes = usize::from(self.nodes);
         lab.log_level = "info";
         lab.form("", &grid(nodes))?;

@@ -13,7 +13,7 @@ use crate::scenarios::Scenario;
 use crate::testbed::{Backend, Inventory};
 
 #[derive(Args)]
-pub struct Suite {
+pub(crate) struct Suite {
     backend: Backend,
     /// Run only those whose name contains one of these
     names: Vec<String>,
@@ -32,7 +32,7 @@ struct Outcome {
 }
 
 impl Suite {
-    pub fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         let (backend, names) = (self.backend, &self.names);
         let inventory = self.inventory.as_deref().map(Inventory::load).transpose()?;
         let named =

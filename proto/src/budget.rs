@@ -35,17 +35,17 @@ impl Budget {
 
 /// A budget for each member, so that one cannot spend another's. Callers charge only members of the
 /// roster, which caps the table.
-pub struct Shares {
+pub(crate) struct Shares {
     each: Budget,
     spent: BTreeMap<MemberId, Budget>,
 }
 
 impl Shares {
-    pub const fn new(burst: u32, refill: Duration) -> Self {
+    pub(crate) const fn new(burst: u32, refill: Duration) -> Self {
         Self { each: Budget::new(burst, refill), spent: BTreeMap::new() }
     }
 
-    pub fn spend(&mut self, now: Time, member: MemberId) -> Result<(), Refusal> {
+    pub(crate) fn spend(&mut self, now: Time, member: MemberId) -> Result<(), Refusal> {
         let budget = self.spent.entry(member).or_insert_with(|| self.each.clone());
         require(budget.spend(now), Refusal::RateLimited)
     }

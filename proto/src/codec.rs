@@ -27,24 +27,24 @@ pub trait Codec: Sized {
 pub struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
-    pub fn new(bytes: &'a [u8]) -> Self {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
 
-    pub fn get<T: Codec>(&mut self) -> Result<T, Malformed> {
+    pub(crate) fn get<T: Codec>(&mut self) -> Result<T, Malformed> {
         T::get(self)
     }
 
-    pub fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
+    pub(crate) fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
         self.0.split_off(..count).ok_or(Malformed)
     }
 
-    pub fn rest(&mut self) -> &'a [u8] {
+    pub(crate) fn rest(&mut self) -> &'a [u8] {
         std::mem::take(&mut self.0)
     }
 
     /// A list of at most `limit` items.
-    pub fn list<T: Codec>(&mut self, limit: usize) -> Result<Vec<T>, Malformed> {
+    pub(crate) fn list<T: Codec>(&mut self, limit: usize) -> Result<Vec<T>, Malformed> {
         let count = usize::from(self.get::<u8>()?);
         if count > limit {
             return Err(Malformed);
@@ -114,7 +114,7 @@ impl<T: Codec> Codec for Vec<T> {
     }
 }
 
-pub fn put_list<T: Codec>(items: &[T], out: &mut Vec<u8>) {
+pub(crate) fn put_list<T: Codec>(items: &[T], out: &mut Vec<u8>) {
     debug_assert!(items.len() <= usize::from(u8::MAX));
     out.push(items.len() as u8);
     for item in items {

@@ -17,7 +17,7 @@ use crate::time::Time;
 use crate::wire::{Broadcast, Features, Message, Ticket, Uplinks};
 
 /// A query's frame without its tags, a few hops from its source.
-pub const QUERY_BYTES: usize = 90;
+pub(crate) const QUERY_BYTES: usize = 90;
 /// The most neighbours that a relay's jitter makes room for.
 const MAX_CONTENDERS: usize = 16;
 
@@ -44,27 +44,27 @@ pub struct Neighbor {
 
 impl Neighbor {
     /// Whether it loses so many broadcasts that one cannot be relied on to arrive.
-    pub fn is_lossy(&self) -> bool {
+    pub(crate) fn is_lossy(&self) -> bool {
         self.delivery.0 < 900
     }
 
     /// Whether it is worth using on a radio where two other links would do. A lossier link makes
     /// the radio retry at a low rate, which takes many times the air.
-    pub fn is_strong(&self) -> bool {
+    pub(crate) fn is_strong(&self) -> bool {
         self.delivery.0 >= 600 && !self.stalled
     }
 }
 
 /// Whom a neighbour's last hello had tags for. It is a hint, which nothing authenticates.
 #[derive(Clone, Debug, Default)]
-pub struct Audience {
+pub(crate) struct Audience {
     pub members: Vec<MemberId>,
     /// How many of those, from the first, it says that it has a strong link to.
     pub strong: usize,
 }
 
 impl Audience {
-    pub fn has_strong_link_to(&self, member: MemberId) -> bool {
+    pub(crate) fn has_strong_link_to(&self, member: MemberId) -> bool {
         self.members.iter().take(self.strong).any(|known| *known == member)
     }
 }
@@ -81,7 +81,7 @@ pub struct Outgoing {
 
 /// What one layer must tell the others.
 #[derive(Debug)]
-pub enum Notice {
+pub(crate) enum Notice {
     /// A neighbour has appeared, or is now reached another way.
     NeighborUp,
     NeighborDown(MemberId),
@@ -97,7 +97,7 @@ pub enum Notice {
     KeyRetired(MemberId),
 }
 
-pub struct Context {
+pub(crate) struct Context {
     pub now: Time,
     pub me: MemberId,
     pub rules: Rules,
@@ -120,7 +120,7 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(keyring: Keyring, rules: Rules, seed: [u8; 32]) -> Self {
+    pub(crate) fn new(keyring: Keyring, rules: Rules, seed: [u8; 32]) -> Self {
         let mut rng = ChaCha20Rng::from_seed(seed);
         let mut ticket_seed = [0; 32];
         rng.fill_bytes(&mut ticket_seed);
@@ -144,17 +144,17 @@ impl Context {
     }
 
     /// Send_L on this node's own behalf.
-    pub fn send(&mut self, to: MemberId, message: Message) {
+    pub(crate) fn send(&mut self, to: MemberId, message: Message) {
         self.send_for(self.me, to, message);
     }
 
     /// Send_L in answer to, or on behalf of, the member `payer`.
-    pub fn send_for(&mut self, payer: MemberId, to: MemberId, message: Message) {
+    pub(crate) fn send_for(&mut self, payer: MemberId, to: MemberId, message: Message) {
         self.outbox.push_back(Outgoing { to: Some(to), message, payer });
     }
 
     /// Bcast_L, at once and on every interface. The caller has waited until `ready(class)`.
-    pub fn broadcast(&mut self, class: Class, message: Message) {
+    pub(crate) fn broadcast(&mut self, class: Class, message: Message) {
         let bytes = Broadcast::OVERHEAD + message.encode().len();
         for pacer in self.pacers.values_mut() {
             pacer.charge(self.now, class, pacer.broadcast_airtime(bytes));
@@ -162,39 +162,39 @@ impl Context {
         self.outbox.push_back(Outgoing { to: None, message, payer: self.me });
     }
 
-    pub fn pacer(&mut self, port: Port) -> &mut Pacer {
+    pub(crate) fn pacer(&mut self, port: Port) -> &mut Pacer {
         self.pacers.entry(port).or_insert_with(|| Pacer::new(Time::ZERO, Carrier::Wire))
     }
 
     /// The largest of the interfaces' values for something. A broadcast goes out on all of them, so
     /// the slowest sets its pace.
-    pub fn slowest<T: Ord + Default>(&self, value: impl Fn(&Pacer) -> T) -> T {
+    pub(crate) fn slowest<T: Ord + Default>(&self, value: impl Fn(&Pacer) -> T) -> T {
         self.pacers.values().map(value).max().unwrap_or_default()
     }
 
     /// Time for the other neighbours of a query's sender to rebroadcast it, one after another.
-    pub fn relay_window(&self) -> Duration {
+    pub(crate) fn relay_window(&self) -> Duration {
         let contenders = self.neighbors.len().saturating_sub(2).min(MAX_CONTENDERS) as u32;
         self.slowest(|pacer| pacer.broadcast_airtime(QUERY_BYTES)) * contenders
     }
 
-    pub fn is_on_air(&self) -> bool {
+    pub(crate) fn is_on_air(&self) -> bool {
         self.pacers.values().any(|pacer| pacer.carrier != Carrier::Wire)
     }
 
     /// Whether there is air for what a working route can do without.
-    pub fn has_air_to_spare(&self) -> bool {
+    pub(crate) fn has_air_to_spare(&self) -> bool {
         self.pacers.values().all(|pacer| pacer.has_plenty(self.now))
     }
 
     /// A wait that suits a wire, made longer on a radio, where frames queue behind each other.
-    pub fn stretched(&self, wait: Duration) -> Duration {
+    pub(crate) fn stretched(&self, wait: Duration) -> Duration {
         if self.is_on_air() { wait * 2 } else { wait }
     }
 
     /// Whether the link to `neighbor` is a *fringe* link: a weak radio link that two strong ones
     /// bypass. Only a thorough query uses it.
-    pub fn is_fringe(&self, neighbor: MemberId) -> bool {
+    pub(crate) fn is_fringe(&self, neighbor: MemberId) -> bool {
         let is_radio = |link: &Neighbor| {
             self.pacers.get(&link.hop.port).is_some_and(|pacer| pacer.carrier != Carrier::Wire)
         };
@@ -207,12 +207,12 @@ impl Context {
     }
 
     /// From when every interface may send a frame of this class.
-    pub fn ready(&self, class: Class) -> Time {
+    pub(crate) fn ready(&self, class: Class) -> Time {
         self.slowest(|pacer| pacer.ready(class))
     }
 
     /// Verifies a certificate, and keeps it if it is news. True if that retires the member's key.
-    pub fn learn(&mut self, signed: SignedCertificate) -> Result<bool, Refusal> {
+    pub(crate) fn learn(&mut self, signed: SignedCertificate) -> Result<bool, Refusal> {
         let Some(learned) = self.keyring.learn(signed)? else { return Ok(false) };
         self.notices.push_back(Notice::Learned(learned.member));
         if learned.key_retired {
@@ -221,48 +221,52 @@ impl Context {
         Ok(learned.key_retired)
     }
 
-    pub fn act(&mut self, action: Action) {
+    pub(crate) fn act(&mut self, action: Action) {
         self.actions.push_back(action);
     }
 
-    pub fn count(&mut self, refusal: Refusal) {
+    pub(crate) fn count(&mut self, refusal: Refusal) {
         *self.refused.entry(refusal).or_default() += 1;
     }
 
-    pub fn count_failure(&mut self, outcome: Result<(), Refusal>) {
+    pub(crate) fn count_failure(&mut self, outcome: Result<(), Refusal>) {
         if let Err(refusal) = outcome {
             self.count(refusal);
         }
     }
 
     /// This node's value for its link to `neighbor`.
-    pub fn metric_to(&self, neighbor: MemberId) -> Result<LinkMetric, Refusal> {
+    pub(crate) fn metric_to(&self, neighbor: MemberId) -> Result<LinkMetric, Refusal> {
         self.neighbors.get(&neighbor).map(|neighbor| neighbor.metric).ok_or(Refusal::NoSession)
     }
 
     /// The ε check on the two ends' values for one link.
-    pub fn check_epsilon(&self, ours: LinkMetric, theirs: LinkMetric) -> Result<(), Refusal> {
+    pub(crate) fn check_epsilon(
+        &self,
+        ours: LinkMetric,
+        theirs: LinkMetric,
+    ) -> Result<(), Refusal> {
         self.epsilon_checks.set(self.epsilon_checks.get() + u64::from(self.rules.augmented()));
         require(self.rules.agree(ours, theirs), Refusal::MetricDisagreement)
     }
 
-    pub fn ticket(&self) -> Ticket {
+    pub(crate) fn ticket(&self) -> Ticket {
         self.tickets.issue(self.now)
     }
 
-    pub fn random<const N: usize>(&mut self) -> [u8; N] {
+    pub(crate) fn random<const N: usize>(&mut self) -> [u8; N] {
         let mut bytes = [0; N];
         self.rng.fill_bytes(&mut bytes);
         bytes
     }
 
     /// A random index into `length` items.
-    pub fn below(&mut self, length: usize) -> usize {
+    pub(crate) fn below(&mut self, length: usize) -> usize {
         ((u64::from(self.rng.next_u32()) * length as u64) >> 32) as usize
     }
 
     /// A uniformly random span of at most `limit`.
-    pub fn jitter(&mut self, limit: Duration) -> Duration {
+    pub(crate) fn jitter(&mut self, limit: Duration) -> Duration {
         limit.mul_f64(f64::from(self.rng.next_u32()) / f64::from(u32::MAX))
     }
 }

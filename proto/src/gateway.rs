@@ -32,7 +32,7 @@ struct Survey {
 }
 
 #[derive(Default)]
-pub struct Gateways {
+pub(crate) struct Gateways {
     needed: Uplinks,
     chosen: Choice,
     /// What each gateway last said, and when.
@@ -57,23 +57,23 @@ fn is_granted(cx: &Context, id: MemberId) -> bool {
 }
 
 impl Gateways {
-    pub fn chosen(&self) -> Choice {
+    pub(crate) fn chosen(&self) -> Choice {
         self.chosen
     }
 
-    pub fn set_needed(&mut self, needed: Uplinks) {
+    pub(crate) fn set_needed(&mut self, needed: Uplinks) {
         if std::mem::replace(&mut self.needed, needed) != needed {
             self.hurry();
         }
     }
 
     /// Something has changed that may bring a gateway within reach.
-    pub fn hurry(&mut self) {
+    pub(crate) fn hurry(&mut self) {
         (self.next_survey.0, self.pause) = (Time::ZERO, Duration::ZERO);
     }
 
     /// How eager we are for this member's next receipt.
-    pub fn urgency(&self, member: MemberId) -> Urgency {
+    pub(crate) fn urgency(&self, member: MemberId) -> Urgency {
         let unheard =
             |survey: &Survey| self.reports.get(&member).is_some_and(|it| it.1 < survey.began);
         if self.survey.as_ref().is_some_and(unheard) {
@@ -86,13 +86,13 @@ impl Gateways {
     }
 
     /// From a receipt that has passed its checks.
-    pub fn note_report(&mut self, now: Time, member: MemberId, uplinks: Uplinks) {
+    pub(crate) fn note_report(&mut self, now: Time, member: MemberId, uplinks: Uplinks) {
         if let Some(report) = self.reports.get_mut(&member) {
             *report = (uplinks, now);
         }
     }
 
-    pub fn advance(&mut self, cx: &mut Context, origin: &mut Origin) {
+    pub(crate) fn advance(&mut self, cx: &mut Context, origin: &mut Origin) {
         let (before, working) = (self.chosen, self.working);
         let lacking = [0, 1].map(|family| self.lacks(cx, origin, family));
         self.working = [0, 1].map(|family| self.chosen[family].is_some() && !lacking[family]);
@@ -163,7 +163,7 @@ impl Gateways {
         self.next_survey.0 = cx.now + self.pause;
     }
 
-    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, now: Time) -> Option<Time> {
         let repairs = self.failing.map(|since| Some(since? + REPAIR_TIME).filter(|due| *due > now));
         let survey = self.survey.as_ref().map(|survey| survey.ends);
         earliest(

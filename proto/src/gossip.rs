@@ -71,13 +71,13 @@ fn may_ask(cx: &Context) -> Time {
 }
 
 #[derive(Default)]
-pub struct Gossip {
+pub(crate) struct Gossip {
     peers: BTreeMap<MemberId, Peer>,
     next_question: Time,
 }
 
 impl Gossip {
-    pub fn hear_hello(&mut self, cx: &mut Context, from: MemberId, digest: RosterDigest) {
+    pub(crate) fn hear_hello(&mut self, cx: &mut Context, from: MemberId, digest: RosterDigest) {
         // All who hear this hello would otherwise ask at the same moment.
         if digest != cx.keyring.roster().digest() && self.next_question < cx.now {
             self.next_question = cx.now + cx.jitter(spread(cx));
@@ -86,7 +86,7 @@ impl Gossip {
         (peer.digest, peer.heard) = (digest, true);
     }
 
-    pub fn forget(&mut self, neighbor: MemberId) {
+    pub(crate) fn forget(&mut self, neighbor: MemberId) {
         self.peers.remove(&neighbor);
     }
 
@@ -94,7 +94,7 @@ impl Gossip {
         self.peers.entry(id).or_insert_with(|| Peer::new(cx))
     }
 
-    pub fn answer(
+    pub(crate) fn answer(
         &mut self,
         cx: &mut Context,
         from: MemberId,
@@ -122,7 +122,12 @@ impl Gossip {
         Ok(())
     }
 
-    pub fn accept(&mut self, cx: &mut Context, from: MemberId, batch: Vec<SignedCertificate>) {
+    pub(crate) fn accept(
+        &mut self,
+        cx: &mut Context,
+        from: MemberId,
+        batch: Vec<SignedCertificate>,
+    ) {
         let peer = self.peer(cx, from);
         for signed in batch {
             let outcome = signed.claims().and_then(|claimed| {
@@ -137,7 +142,7 @@ impl Gossip {
         }
     }
 
-    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
         self.next(cx).map(|(due, _)| due.max(self.next_question).max(may_ask(cx)))
     }
 
@@ -147,7 +152,7 @@ impl Gossip {
         self.peers.iter().filter_map(|(id, peer)| Some((peer.due(ours)?, *id))).min()
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         let ready = |(due, _): &(Time, _)| cx.now >= self.next_question.max(*due).max(may_ask(cx));
         let Some((_, id)) = self.next(cx).filter(ready) else { return };
         self.next_question = cx.now + PACE.max(spread(cx));

@@ -24,10 +24,10 @@ struct Inquiry {
 
 /// At most one for each member of the roster.
 #[derive(Default)]
-pub struct Inquiries(BTreeMap<MemberId, Inquiry>);
+pub(crate) struct Inquiries(BTreeMap<MemberId, Inquiry>);
 
 impl Inquiries {
-    pub fn begin(&mut self, cx: &mut Context, origin: &mut Origin, member: MemberId) {
+    pub(crate) fn begin(&mut self, cx: &mut Context, origin: &mut Origin, member: MemberId) {
         if member == cx.me {
             let ours = Description { release: Some(RELEASE.into()), features: Features::OURS };
             return cx.act(Action::Described(member, Some(ours)));
@@ -40,7 +40,7 @@ impl Inquiries {
     }
 
     /// Sends the notes that are due, and ends the inquiries that have had no answer.
-    pub fn advance(&mut self, cx: &mut Context, origin: &Origin, srp: &mut Srp) {
+    pub(crate) fn advance(&mut self, cx: &mut Context, origin: &Origin, srp: &mut Srp) {
         self.0.retain(|member, inquiry| {
             if inquiry.gives_up <= cx.now {
                 cx.act(Action::Described(*member, None));
@@ -58,7 +58,13 @@ impl Inquiries {
     }
 
     /// A note has come along `path`, which ends at this node.
-    pub fn read(&mut self, cx: &mut Context, srp: &mut Srp, mut path: Vec<MemberId>, note: Note) {
+    pub(crate) fn read(
+        &mut self,
+        cx: &mut Context,
+        srp: &mut Srp,
+        mut path: Vec<MemberId>,
+        note: Note,
+    ) {
         let sender = path[0];
         if let Some(release) = note.fields.read::<Vec<u8>>(Extension::Release) {
             let release = Some(String::from_utf8_lossy(&release).into_owned());
@@ -78,7 +84,7 @@ impl Inquiries {
     }
 
     /// `member` has proved that it answered a note as a plain query, as only the first release does.
-    pub fn note_unread(&mut self, cx: &mut Context, member: MemberId) {
+    pub(crate) fn note_unread(&mut self, cx: &mut Context, member: MemberId) {
         self.conclude(cx, member, Description { release: None, features: Features::default() });
     }
 
@@ -88,7 +94,7 @@ impl Inquiries {
         }
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.0
             .values()
             .flat_map(|inquiry| inquiry.retry.into_iter().chain([inquiry.gives_up]))

@@ -7,9 +7,10 @@ pub use crate::codec::Codec;
 // What a simulated adversary needs to write messages that pass the checks.
 pub use crate::context::Outgoing;
 pub use crate::link::proof::{End, frame_tag, handshake_proof, session_key};
-pub use crate::path::proof::{commit_id, commit_tag, error_tag, voucher_tag};
 // The limits that tests run into.
-pub use crate::path::{LOSS_MEMORY, MAX_PAIRS_PER_SOURCE, ROUTE_LIFETIME, TRANSIT_LIFETIME};
+pub use crate::path::LOSS_MEMORY;
+pub use crate::path::proof::{commit_id, commit_tag, error_tag, voucher_tag};
+pub use crate::path::{MAX_PAIRS_PER_SOURCE, ROUTE_LIFETIME, TRANSIT_LIFETIME};
 pub use crate::round_trip::LONGEST_WAIT;
 pub use crate::srp::checks::{
     check_loop_free, precursor, query_authenticator, query_path, reply_authenticator, reply_path,

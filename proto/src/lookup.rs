@@ -31,7 +31,7 @@ struct Lookup {
 }
 
 #[derive(Default)]
-pub struct Lookups {
+pub(crate) struct Lookups {
     pending: BTreeMap<Target, Lookup>,
     /// When an interface last came up, and when the mesh last grew soon after that.
     forming: Option<(Time, Time)>,
@@ -52,7 +52,7 @@ fn deadline(forming: Option<(Time, Time)>, asked: Time) -> Time {
 }
 
 impl Lookups {
-    pub fn begin(&mut self, cx: &mut Context, origin: &Origin, target: Target, fresh: bool) {
+    pub(crate) fn begin(&mut self, cx: &mut Context, origin: &Origin, target: Target, fresh: bool) {
         let member = resolve(cx, &target);
         let at_hand = |id: &MemberId| *id == cx.me || (!fresh && origin.sound_route(*id).is_some());
         if let Some(id) = member.filter(at_hand) {
@@ -80,11 +80,11 @@ impl Lookups {
         }
     }
 
-    pub fn note_port_up(&mut self, now: Time) {
+    pub(crate) fn note_port_up(&mut self, now: Time) {
         self.forming = Some((now, now));
     }
 
-    pub fn note_new_neighbor(&mut self, now: Time) {
+    pub(crate) fn note_new_neighbor(&mut self, now: Time) {
         if let Some((port_up, grew)) = &mut self.forming
             && now - *port_up < FORMING_TIME
         {
@@ -92,7 +92,7 @@ impl Lookups {
         }
     }
 
-    pub fn note_roster_change(&mut self, cx: &Context) {
+    pub(crate) fn note_roster_change(&mut self, cx: &Context) {
         self.note_new_neighbor(cx.now);
         for (target, lookup) in &mut self.pending {
             (lookup.member, lookup.wanted) = (resolve(cx, target), Time::ZERO);
@@ -100,7 +100,7 @@ impl Lookups {
     }
 
     /// Tells the plans what is wanted of them.
-    pub fn press(&mut self, cx: &Context, origin: &mut Origin) {
+    pub(crate) fn press(&mut self, cx: &Context, origin: &mut Origin) {
         for lookup in self.pending.values_mut() {
             let Some(member) = lookup.member.filter(|member| *member != cx.me) else { continue };
             let deadline = deadline(self.forming, lookup.asked);
@@ -116,7 +116,7 @@ impl Lookups {
 
     /// Answers a lookup once its discovery has ended and the best reply is installed, or at its
     /// deadline. Held packets do not wait for this: they leave on the first route.
-    pub fn conclude(&mut self, cx: &mut Context, origin: &Origin, srp: &Srp) {
+    pub(crate) fn conclude(&mut self, cx: &mut Context, origin: &Origin, srp: &Srp) {
         let forming = self.forming;
         self.pending.retain(|target, lookup| {
             let routed = lookup.member.filter(|id| {
@@ -137,7 +137,7 @@ impl Lookups {
         });
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         let searching = self.pending.values().filter(|lookup| !lookup.overtime);
         searching.map(|lookup| deadline(self.forming, lookup.asked)).min()
     }

@@ -104,12 +104,12 @@ pub struct Cost(u64);
 
 impl Cost {
     /// Better by enough to be worth a route change: a sixteenth.
-    pub fn clearly_beats(self, other: Self) -> bool {
+    pub(crate) fn clearly_beats(self, other: Self) -> bool {
         self.0 + self.0 / 16 < other.0
     }
 
     /// Better by enough to be worth a flood, or a route change on a radio: a quarter.
-    pub fn far_beats(self, other: Self) -> bool {
+    pub(crate) fn far_beats(self, other: Self) -> bool {
         self.0 + self.0 / 4 < other.0
     }
 }
@@ -121,7 +121,7 @@ impl Rules {
     }
 
     /// Whether no route of more links could clearly beat this one link.
-    pub fn is_unbeatable(self, link: LinkMetric) -> bool {
+    pub(crate) fn is_unbeatable(self, link: LinkMetric) -> bool {
         let perfect = match self.measure {
             Measure::Reported(Metric::Hops | Metric::Etx) => ONE,
             Measure::Reported(Metric::Reliability) => 0,
@@ -131,7 +131,7 @@ impl Rules {
     }
 
     /// Whether a link's metric comes from the host's reading.
-    pub fn takes_reading(self) -> bool {
+    pub(crate) fn takes_reading(self) -> bool {
         matches!(self.measure, Measure::Given | Measure::Reported(Metric::Bandwidth | Metric::Cost))
     }
 

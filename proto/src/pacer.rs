@@ -50,7 +50,7 @@ pub enum Carrier {
 /// What a frame is for. Each class is guaranteed a part of the share, so none can starve another.
 /// Beyond its part it borrows from the node's savings, and the more urgent classes borrow deeper.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub(crate) enum Class {
     /// Unicasts that set up, check or repair a route.
     Route,
     /// The first copy of another member's query.
@@ -82,7 +82,7 @@ impl Class {
 
 /// Each account is kept as the time at which all that was charged to it will have been earned.
 #[derive(Clone, Debug)]
-pub struct Pacer {
+pub(crate) struct Pacer {
     pub carrier: Carrier,
     /// The nodes on the channel, this one included.
     pub crowd: u32,
@@ -104,7 +104,7 @@ fn airtime(bytes: usize, kilobits: u32) -> Duration {
 }
 
 impl Pacer {
-    pub fn new(now: Time, carrier: Carrier) -> Self {
+    pub(crate) fn new(now: Time, carrier: Carrier) -> Self {
         let (total, peak, classes) = Default::default();
         Self {
             carrier,
@@ -120,7 +120,7 @@ impl Pacer {
     }
 
     /// The airtime of a broadcast that has this many bytes besides its tags.
-    pub fn broadcast_airtime(&self, bytes: usize) -> Duration {
+    pub(crate) fn broadcast_airtime(&self, bytes: usize) -> Duration {
         match self.carrier {
             Carrier::Wire => WIRE_BROADCAST,
             Carrier::Air(kilobits) => airtime(bytes + self.tag_bytes, kilobits.get()),
@@ -128,7 +128,7 @@ impl Pacer {
     }
 
     /// The airtime of one attempt at a unicast. `is_slow` if it goes at the broadcast rate.
-    pub fn unicast_airtime(&self, bytes: usize, is_slow: bool) -> Duration {
+    pub(crate) fn unicast_airtime(&self, bytes: usize, is_slow: bool) -> Duration {
         match self.carrier {
             Carrier::Wire => WIRE_UNICAST / 2,
             Carrier::Air(kilobits) if is_slow => airtime(bytes, kilobits.get()),
@@ -138,14 +138,14 @@ impl Pacer {
 
     /// Time for the other neighbours of a broadcast's sender to send such a frame, one after
     /// another.
-    pub fn contention_window(&self, airtime: Duration) -> Duration {
+    pub(crate) fn contention_window(&self, airtime: Duration) -> Duration {
         airtime * self.crowd.saturating_sub(3)
     }
 
     /// A unicast and the neighbour's acknowledgement. The sender pays for both, so that it can go
     /// at once, and so that a neighbour cannot use up our share by sending us messages. The radio
     /// is expected to send each of them `attempts` times, and slowly after the first.
-    pub fn exchange_airtime(&self, bytes: usize, is_slow: bool, attempts: f64) -> Duration {
+    pub(crate) fn exchange_airtime(&self, bytes: usize, is_slow: bool, attempts: f64) -> Duration {
         let both = |is_slow| {
             self.unicast_airtime(bytes, is_slow) + self.unicast_airtime(ACK_BYTES, is_slow)
         };
@@ -153,7 +153,7 @@ impl Pacer {
     }
 
     /// The airtime of one whole frame, sent once. A wire has none.
-    pub fn frame_airtime(&self, bytes: usize, is_broadcast: bool) -> Duration {
+    pub(crate) fn frame_airtime(&self, bytes: usize, is_broadcast: bool) -> Duration {
         match self.carrier {
             Carrier::Wire => Duration::ZERO,
             Carrier::Air(kilobits) if is_broadcast => airtime(bytes, kilobits.get()),
@@ -167,29 +167,29 @@ impl Pacer {
     }
 
     /// How long a node takes to earn this much airtime.
-    pub fn time_to_earn(&self, airtime: Duration) -> Duration {
+    pub(crate) fn time_to_earn(&self, airtime: Duration) -> Duration {
         self.for_crowd(airtime) * SHARE
     }
 
     /// The shortest interval at which periodic hellos of this size keep to their share.
-    pub fn hello_interval(&self, bytes: usize) -> Duration {
+    pub(crate) fn hello_interval(&self, bytes: usize) -> Duration {
         self.for_crowd(self.broadcast_airtime(bytes)) * HELLO_SHARE
     }
 
     /// From when a frame of this class may be sent.
-    pub fn ready(&self, class: Class) -> Time {
+    pub(crate) fn ready(&self, class: Class) -> Time {
         // A node that has only begun to meet its crowd would flood for its own neighbours.
         let met = if class == Class::Flood { self.met_at() } else { Time::ZERO };
         self.ready_within(class, 4).max(met)
     }
 
     /// When the time ends in which an interface that has come up is taken to be meeting neighbours.
-    pub fn formed_at(&self) -> Time {
+    pub(crate) fn formed_at(&self) -> Time {
         self.forming_until
     }
 
     /// While a radio that has just come up is meeting a crowd: the latest that this may last.
-    pub fn met_at(&self) -> Time {
+    pub(crate) fn met_at(&self) -> Time {
         if self.is_meeting && self.carrier != Carrier::Wire {
             self.forming_until
         } else {
@@ -198,7 +198,7 @@ impl Pacer {
     }
 
     /// From when the class has used no more than three quarters of what it may.
-    pub fn ready_with_room(&self, class: Class) -> Time {
+    pub(crate) fn ready_with_room(&self, class: Class) -> Time {
         self.ready_within(class, 3)
     }
 
@@ -219,21 +219,21 @@ impl Pacer {
     }
 
     /// From when this node's latest burst should have left the channel.
-    pub fn calm_at(&self) -> Time {
+    pub(crate) fn calm_at(&self) -> Time {
         self.peak.earlier_by(PEAK_BURST)
     }
 
     /// Whether most of the savings are unspent. Surplus alone never makes this false.
-    pub fn has_plenty(&self, now: Time) -> bool {
+    pub(crate) fn has_plenty(&self, now: Time) -> bool {
         self.carrier == Carrier::Wire || (self.total - now < SAVINGS / 5 && self.calm_at() <= now)
     }
 
     /// Whether the savings are so low that new floods have to wait.
-    pub fn is_rationing(&self, now: Time) -> bool {
+    pub(crate) fn is_rationing(&self, now: Time) -> bool {
         self.total - now > SAVINGS * Class::Flood.eighths().1 / 8
     }
 
-    pub fn charge(&mut self, now: Time, class: Class, airtime: Duration) {
+    pub(crate) fn charge(&mut self, now: Time, class: Class, airtime: Duration) {
         let mut cost = self.time_to_earn(airtime);
         // This keeps a flooder from filling the share.
         if class == Class::Surplus {

@@ -123,6 +123,6 @@ impl From<Malformed> for Refusal {
 }
 
 /// One check: passes, or refuses for the given reason.
-pub fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
+pub(crate) fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
     if condition { Ok(()) } else { Err(otherwise) }
 }

@@ -15,17 +15,17 @@ const PEAK_MEMORY: Duration = Duration::from_secs(30);
 
 /// RFC 6298's estimator: the smoothed round trip and its mean deviation.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct RoundTrip(Option<(Duration, Duration)>);
+pub(crate) struct RoundTrip(Option<(Duration, Duration)>);
 
 impl RoundTrip {
-    pub fn sample(&mut self, took: Duration) {
+    pub(crate) fn sample(&mut self, took: Duration) {
         self.0 = Some(self.0.map_or((took, took / 2), |(smoothed, deviation)| {
             ((smoothed * 7 + took) / 8, (deviation * 3 + smoothed.abs_diff(took)) / 4)
         }));
     }
 
     /// After how long an answer is overdue. `None` before the first sample.
-    pub fn timeout(self) -> Option<Duration> {
+    pub(crate) fn timeout(self) -> Option<Duration> {
         self.0.map(|(smoothed, deviation)| smoothed + (deviation * 4).max(smoothed / 4))
     }
 }
@@ -33,20 +33,20 @@ impl RoundTrip {
 /// The longest recent wait. It sets an alarm that must seldom ring falsely, where `RoundTrip` sets
 /// a retransmission, which costs little if it is needless.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Peak {
+pub(crate) struct Peak {
     longest: Duration,
     until: Time,
 }
 
 impl Peak {
-    pub fn sample(&mut self, now: Time, took: Duration) {
+    pub(crate) fn sample(&mut self, now: Time, took: Duration) {
         if took >= self.longest || now >= self.until {
             *self = Self { longest: took, until: now + PEAK_MEMORY };
         }
     }
 
     /// After how long a wait that began at `since` is alarming.
-    pub fn timeout(self, since: Time) -> Duration {
+    pub(crate) fn timeout(self, since: Time) -> Duration {
         if since < self.until { self.longest * 3 / 2 } else { Duration::ZERO }
     }
 }

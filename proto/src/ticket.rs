@@ -12,19 +12,19 @@ use crate::wire::Ticket;
 
 pub const TICKET_LIFETIME: Duration = Duration::from_secs(40);
 
-pub struct TicketOffice(MacKey);
+pub(crate) struct TicketOffice(MacKey);
 
 impl TicketOffice {
-    pub fn new(key: MacKey) -> Self {
+    pub(crate) fn new(key: MacKey) -> Self {
         Self(key)
     }
 
-    pub fn issue(&self, now: Time) -> Ticket {
+    pub(crate) fn issue(&self, now: Time) -> Ticket {
         self.at(now.as_millis())
     }
 
     /// When the ticket was issued, to the millisecond below.
-    pub fn check(&self, now: Time, ticket: Ticket) -> Result<Time, Refusal> {
+    pub(crate) fn check(&self, now: Time, ticket: Ticket) -> Result<Time, Refusal> {
         // The ticket carries the low 32 bits of the time, and its proof covers all 64.
         let age = u64::from((now.as_millis() as u32).wrapping_sub(ticket.issued));
         let issued = now.as_millis().checked_sub(age).ok_or(Refusal::StaleTicket)?;

@@ -15,7 +15,7 @@ impl Time {
     }
 
     /// No earlier than the origin.
-    pub fn earlier_by(self, span: Duration) -> Self {
+    pub(crate) fn earlier_by(self, span: Duration) -> Self {
         Self::ZERO + (self - (Self::ZERO + span))
     }
 }

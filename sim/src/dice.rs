@@ -36,7 +36,7 @@ impl Dice {
         items.get(self.below(items.len()))
     }
 
-    pub fn pick_mut<'a, T>(&mut self, items: &'a mut [T]) -> Option<&'a mut T> {
+    pub(crate) fn pick_mut<'a, T>(&mut self, items: &'a mut [T]) -> Option<&'a mut T> {
         let index = self.below(items.len());
         items.get_mut(index)
     }

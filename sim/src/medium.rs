@@ -47,19 +47,19 @@ pub struct Medium {
 }
 
 impl Medium {
-    pub fn new(size: usize) -> Self {
+    pub(crate) fn new(size: usize) -> Self {
         Self { in_range: vec![BTreeMap::new(); size], history: BTreeMap::new() }
     }
 
-    pub fn in_range(&self, node: usize) -> &BTreeMap<usize, Conditions> {
+    pub(crate) fn in_range(&self, node: usize) -> &BTreeMap<usize, Conditions> {
         &self.in_range[node]
     }
 
-    pub fn record(&self, a: usize, b: usize) -> Option<&History> {
+    pub(crate) fn record(&self, a: usize, b: usize) -> Option<&History> {
         self.history.get(&(a.min(b), a.max(b)))
     }
 
-    pub fn connect(&mut self, now: Time, a: usize, b: usize, conditions: Conditions) {
+    pub(crate) fn connect(&mut self, now: Time, a: usize, b: usize, conditions: Conditions) {
         let was_up = self.in_range[a].insert(b, conditions).is_some();
         self.in_range[b].insert(a, conditions);
         let history = self.history.entry((a.min(b), a.max(b))).or_insert(History {
@@ -75,7 +75,7 @@ impl Medium {
         }
     }
 
-    pub fn cut(&mut self, now: Time, a: usize, b: usize) {
+    pub(crate) fn cut(&mut self, now: Time, a: usize, b: usize) {
         self.in_range[b].remove(&a);
         if self.in_range[a].remove(&b).is_some()
             && let Some((_, down)) =
@@ -86,7 +86,7 @@ impl Medium {
     }
 
     /// The delay along a path with the fewest links, if there is a path.
-    pub fn distance(&self, from: usize, to: usize) -> Option<Duration> {
+    pub(crate) fn distance(&self, from: usize, to: usize) -> Option<Duration> {
         let mut reached = BTreeMap::from([(from, Duration::ZERO)]);
         let mut frontier = VecDeque::from([from]);
         while let Some(node) = frontier.pop_front() {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::dice::Dice;
 use crate::scenario::Field;
 
-pub type Point = (f64, f64);
+pub(crate) type Point = (f64, f64);
 
 struct Walker {
     at: Point,
@@ -15,7 +15,7 @@ struct Walker {
     waiting: f64,
 }
 
-pub struct Crowd {
+pub(crate) struct Crowd {
     field: Field,
     walkers: Vec<Walker>,
     dice: Dice,
@@ -27,7 +27,7 @@ fn distance(a: Point, b: Point) -> f64 {
 }
 
 impl Crowd {
-    pub fn new(field: Field, seed: u64) -> Self {
+    pub(crate) fn new(field: Field, seed: u64) -> Self {
         let mut crowd = Self { field, walkers: Vec::new(), dice: Dice::new(seed) };
         let columns = (field.nodes as f64).sqrt().ceil() as usize;
         let along = |steps: usize| steps as f64 * field.size / (columns - 1) as f64;
@@ -40,7 +40,7 @@ impl Crowd {
         crowd
     }
 
-    pub fn moves(&self) -> bool {
+    pub(crate) fn moves(&self) -> bool {
         self.field.speed.is_some()
     }
 
@@ -58,7 +58,7 @@ impl Crowd {
         }
     }
 
-    pub fn advance(&mut self, seconds: f64) {
+    pub(crate) fn advance(&mut self, seconds: f64) {
         for index in 0..self.walkers.len() {
             let walker = &mut self.walkers[index];
             let (stride, left) = (walker.speed * seconds, distance(walker.at, walker.goal));
@@ -75,16 +75,16 @@ impl Crowd {
         }
     }
 
-    pub fn places(&self) -> Vec<Point> {
+    pub(crate) fn places(&self) -> Vec<Point> {
         self.walkers.iter().map(|walker| walker.at).collect()
     }
 
-    pub fn metres_between(&self, a: usize, b: usize) -> f64 {
+    pub(crate) fn metres_between(&self, a: usize, b: usize) -> f64 {
         distance(self.walkers[a].at, self.walkers[b].at)
     }
 
     /// The pairs in range, lower node first.
-    pub fn links(&self) -> BTreeSet<(usize, usize)> {
+    pub(crate) fn links(&self) -> BTreeSet<(usize, usize)> {
         let mut from_west: Vec<_> = self.places().into_iter().enumerate().collect();
         from_west.sort_by(|(_, a), (_, b)| a.0.total_cmp(&b.0));
         let mut links = BTreeSet::new();

@@ -34,7 +34,7 @@ struct Edge {
 }
 
 /// An ETX becomes the loss that would cause it. Any other cost is an administrative one.
-pub fn parse(text: &str) -> Result<Scenario, DocumentError> {
+pub(crate) fn parse(text: &str) -> Result<Scenario, DocumentError> {
     let graph: Graph =
         serde_json::from_str(text).map_err(|error| DocumentError::new(error.to_string()))?;
     if graph.kind != "NetworkGraph" {

@@ -211,7 +211,11 @@ impl World {
     }
 
     /// The same with the node's keys at hand. A returned event goes to the adversary, if it is one.
-    pub fn with_agent(&mut self, node: usize, act: impl FnOnce(&mut Agent<'_>) -> Option<Event>) {
+    pub(crate) fn with_agent(
+        &mut self,
+        node: usize,
+        act: impl FnOnce(&mut Agent<'_>) -> Option<Event>,
+    ) {
         let station = &mut self.stations[node];
         let now = Time::ZERO + (self.now - station.booted);
         let mut agent = Agent {

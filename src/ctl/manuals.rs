@@ -28,7 +28,7 @@ fn write_pages(folder: &Path, command: &Command, section: &str) -> io::Result<()
 }
 
 /// Fills `share` as `/usr/share` is laid out.
-pub fn write(share: &Path, programs: [(Command, &str); 2]) -> io::Result<()> {
+pub(super) fn write(share: &Path, programs: [(Command, &str); 2]) -> io::Result<()> {
     for (command, section) in programs {
         let (name, mut command) =
             (command.get_name().to_owned(), command.disable_help_subcommand(true));

@@ -1,10 +1,10 @@
 //! `srpctl`: sets up a network, and asks the daemon about it.
 
-pub mod ask;
+pub(crate) mod ask;
 mod demo;
 mod doctor;
 mod manuals;
-pub mod setup;
+pub(crate) mod setup;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;

@@ -15,16 +15,16 @@ use crate::failure::{Failure, Kind};
 use crate::linux::files::FileError;
 use crate::linux::{files, links};
 
-pub const DEFAULT_FOLDER: &str = "/etc/srp";
-pub const CONFIG_FILE: &str = "srpd.toml";
-pub const MEMBER_FILE: &str = "member.toml";
-pub const KEY_FILE: &str = "member.key";
+pub(crate) const DEFAULT_FOLDER: &str = "/etc/srp";
+pub(crate) const CONFIG_FILE: &str = "srpd.toml";
+pub(crate) const MEMBER_FILE: &str = "member.toml";
+pub(crate) const KEY_FILE: &str = "member.key";
 const VERSION: u32 = 1;
 const MAX_INTERFACES: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Config {
+pub(crate) struct Config {
     version: u32,
     /// Take a default route through the mesh.
     #[serde(default)]
@@ -45,7 +45,7 @@ fn yes() -> bool {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct InterfaceConfig {
+pub(crate) struct InterfaceConfig {
     pub name: InterfaceName,
     pub ssid: Option<Ssid>,
     pub channel: Option<Channel>,
@@ -63,7 +63,7 @@ pub struct InterfaceConfig {
 
 impl InterfaceConfig {
     /// What `srpctl join` would write for a network with the default settings.
-    pub fn unjoined(name: InterfaceName) -> Self {
+    pub(crate) fn unjoined(name: InterfaceName) -> Self {
         let (ssid, channel) = ("srp".parse().ok(), 1.try_into().ok());
         Self {
             name,
@@ -82,15 +82,15 @@ impl InterfaceConfig {
 /// A name that the kernel could give an interface, and that is safe in a sysctl's path.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct InterfaceName(String);
+pub(crate) struct InterfaceName(String);
 
 impl InterfaceName {
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 
     /// Takes the spelling of the one interface whose name differs from this only in letter case.
-    pub fn respell(&mut self) {
+    pub(crate) fn respell(&mut self) {
         let mut names = links::names();
         names.retain(|name| name.eq_ignore_ascii_case(&self.0));
         if let [only] = names.as_slice()
@@ -137,7 +137,7 @@ impl fmt::Display for InterfaceName {
 /// A positive number, in thousandths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "f64")]
-pub struct Quantity(pub u32);
+pub(crate) struct Quantity(pub u32);
 
 impl TryFrom<f64> for Quantity {
     type Error = String;
@@ -154,10 +154,10 @@ impl TryFrom<f64> for Quantity {
 /// One rate or more, in Mbit/s.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Vec<Quantity>")]
-pub struct RateList(Vec<Quantity>);
+pub(crate) struct RateList(Vec<Quantity>);
 
 impl RateList {
-    pub fn iter(&self) -> impl Iterator<Item = Quantity> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Quantity> {
         self.0.iter().copied()
     }
 }
@@ -174,7 +174,7 @@ impl TryFrom<Vec<Quantity>> for RateList {
 }
 
 impl Config {
-    pub fn parse(text: &str) -> Result<Self, DocumentError> {
+    pub(crate) fn parse(text: &str) -> Result<Self, DocumentError> {
         #[derive(Deserialize)]
         struct Versioned {
             version: u32,
@@ -206,7 +206,7 @@ impl Config {
         }
     }
 
-    pub fn load(path: &Path) -> Result<Self, FileError> {
+    pub(crate) fn load(path: &Path) -> Result<Self, FileError> {
         let respelled = Self::parse(&files::read_text(path)?).and_then(|mut config| {
             config.interfaces.iter_mut().for_each(|interface| interface.name.respell());
             config.checked()
@@ -214,12 +214,12 @@ impl Config {
         respelled.map_err(|error| FileError::Content(path.into(), error))
     }
 
-    pub fn interface_names(&self) -> Vec<String> {
+    pub(crate) fn interface_names(&self) -> Vec<String> {
         self.interfaces.iter().map(|interface| interface.name.to_string()).collect()
     }
 
     /// The file that `srpctl join` writes.
-    pub fn template(interfaces: &[InterfaceName], ssid: &Ssid, channel: Channel) -> String {
+    pub(crate) fn template(interfaces: &[InterfaceName], ssid: &Ssid, channel: Channel) -> String {
         let ssid = toml::Value::from(ssid.as_str());
         let mut text = format!(
             "# Check this file with `srpd --check`. \
@@ -250,13 +250,13 @@ impl Config {
 
 /// Everything that the daemon reads before it starts.
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub(crate) struct Settings {
     pub config: Config,
     pub credentials: Credentials,
 }
 
 impl Settings {
-    pub fn load(path: &Path) -> Result<Self, Failure> {
+    pub(crate) fn load(path: &Path) -> Result<Self, Failure> {
         let explain = |error: FileError| match error.kind() {
             std::io::ErrorKind::NotFound => Failure::from(error).advise("`srpctl join` makes it"),
             _ => error.into(),
@@ -279,14 +279,14 @@ impl Settings {
     }
 
     /// Whether a running daemon can go on with its sessions under the other settings.
-    pub fn same_member(&self, other: &Self) -> bool {
+    pub(super) fn same_member(&self, other: &Self) -> bool {
         let [ours, theirs] = [self, other].map(|it| &it.credentials);
         ours.network == theirs.network
             && (ours.certificate.id, ours.certificate.key)
                 == (theirs.certificate.id, theirs.certificate.key)
     }
 
-    pub fn same_as(&self, other: &Self) -> bool {
+    pub(super) fn same_as(&self, other: &Self) -> bool {
         self.config == other.config && self.credentials.signed == other.credentials.signed
     }
 }

@@ -20,20 +20,20 @@ use crate::linux::nl80211::Nl80211;
 /// Frames taken from one interface before the other sources get a turn.
 const FRAME_BATCH: usize = 64;
 
-pub enum Order {
+pub(crate) enum Order {
     Stop,
     /// With the client that asked, if it was no signal.
     Reload(Option<oneshot::Sender<Response>>),
 }
 
-pub struct Signals {
+pub(crate) struct Signals {
     terminate: Signal,
     interrupt: Signal,
     hangup: Signal,
 }
 
 impl Signals {
-    pub fn listen() -> std::io::Result<Self> {
+    pub(super) fn listen() -> std::io::Result<Self> {
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -43,7 +43,7 @@ impl Signals {
 }
 
 /// Routes until it is told to stop or reload.
-pub async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals) -> Order {
+pub(crate) async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals) -> Order {
     let mut supervisor = Supervisor::ready(router);
     loop {
         router.act();

@@ -12,7 +12,7 @@ use tracing_subscriber::prelude::*;
 
 const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
 
-pub fn start(level: Level) {
+pub(super) fn start(level: Level) {
     let journal = stderr_is_the_journal().then(Journald::open).and_then(Result::ok);
     let text = journal.is_none().then(|| {
         let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(stderr);

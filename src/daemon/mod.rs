@@ -1,15 +1,15 @@
 //! `srpd`: the protocol core run against this machine's radios and routing tables.
 
-pub mod config;
-pub mod event_loop;
-pub mod grants;
-pub mod interface;
-pub mod kernel;
+pub(crate) mod config;
+pub(crate) mod event_loop;
+pub(crate) mod grants;
+pub(crate) mod interface;
+pub(crate) mod kernel;
 mod log;
-pub mod router;
-pub mod socket;
-pub mod storage;
-pub mod systemd;
+pub(crate) mod router;
+pub(crate) mod socket;
+pub(crate) mod storage;
+pub(crate) mod systemd;
 
 use std::fs::{
     File, {self},
@@ -37,7 +37,7 @@ use crate::linux::failures;
 /// SIGHUP reloads the configuration. SIGTERM undoes the set-up and exits.
 #[derive(Debug, Parser)]
 #[command(name = "srpd", version)]
-pub struct Options {
+pub(crate) struct Options {
     /// The configuration that `srpctl join` wrote
     #[arg(long, value_name = "FILE", default_value = "/etc/srp/srpd.toml")]
     config: PathBuf,
@@ -60,7 +60,7 @@ pub fn main() -> ExitCode {
     failures::finish("srpd", run(&Options::parse()))
 }
 
-pub fn run(options: &Options) -> Result<(), Failure> {
+pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     log::start(options.log_level);
     let settings = Settings::load(&options.config)?;
     if options.check {

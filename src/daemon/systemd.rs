@@ -11,24 +11,24 @@ use super::router::Router;
 /// Far below the unit's `WatchdogSec`.
 const INTERVAL: Duration = Duration::from_secs(2);
 
-pub struct Supervisor {
+pub(super) struct Supervisor {
     /// `None` if nobody listens.
     due: Option<Time>,
 }
 
 impl Supervisor {
     /// Says that the daemon is ready.
-    pub fn ready(router: &Router) -> Self {
+    pub(crate) fn ready(router: &Router) -> Self {
         let _ = notify(&[NotifyState::Ready, NotifyState::Status(&summary(router))]);
         Self { due: std::env::var_os("NOTIFY_SOCKET").map(|_| router.now()) }
     }
 
-    pub fn due(&self) -> Option<Time> {
+    pub(crate) fn due(&self) -> Option<Time> {
         self.due
     }
 
     /// Called from the event loop, so a loop that hangs is restarted.
-    pub fn poll(&mut self, router: &Router) {
+    pub(crate) fn poll(&mut self, router: &Router) {
         if self.due.is_some_and(|due| due <= router.now()) {
             let _ = notify(&[NotifyState::Watchdog, NotifyState::Status(&summary(router))]);
             self.due = Some(router.now() + INTERVAL);
@@ -36,7 +36,7 @@ impl Supervisor {
     }
 }
 
-pub fn announce_stop() {
+pub(super) fn announce_stop() {
     let _ = notify(&[NotifyState::Stopping]);
 }
 

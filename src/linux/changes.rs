@@ -11,7 +11,7 @@ const RTNLGRP_IPV6_NETCONF: u32 = 25;
 
 /// Events say only where to look, so none can be missed or misread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Change {
+pub(crate) enum Change {
     /// One of the host's own routes.
     HostRoutes,
     /// An address, route, rule, pinned neighbour or forwarding setting.
@@ -45,7 +45,7 @@ fn classify(event: &Response, own_port: u32) -> Option<Change> {
 
 impl Netlink {
     /// A socket for `changes`.
-    pub fn change_events() -> Result<Self, Error> {
+    pub(crate) fn change_events() -> Result<Self, Error> {
         let groups = [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
@@ -63,7 +63,7 @@ impl Netlink {
 
     /// The widest change among the waiting events, leaving out those made through `own_port`. After
     /// an overrun anything may have changed.
-    pub fn changes(&mut self, own_port: u32) -> Option<Change> {
+    pub(crate) fn changes(&mut self, own_port: u32) -> Option<Change> {
         match self.events() {
             Ok(events) => events.iter().filter_map(|event| classify(event, own_port)).max(),
             Err(_) => Some(Change::Links),

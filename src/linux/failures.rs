@@ -10,7 +10,7 @@ use crate::failure::{Failure, Kind};
 
 impl Failure {
     /// `doing` completes "cannot …".
-    pub fn system(doing: impl AsRef<str>, error: impl Into<super::Error>) -> Self {
+    pub(crate) fn system(doing: impl AsRef<str>, error: impl Into<super::Error>) -> Self {
         let (doing, error) = (doing.as_ref(), error.into());
         if io::Error::from(error.errno).kind() == ErrorKind::PermissionDenied {
             Self::new(Kind::Permission, format!("cannot {doing}: {error}: run it as root"))
@@ -33,7 +33,7 @@ impl From<FileError> for Failure {
 }
 
 /// Ends a program's `main`.
-pub fn finish(program: &str, outcome: Result<(), Failure>) -> ExitCode {
+pub(crate) fn finish(program: &str, outcome: Result<(), Failure>) -> ExitCode {
     use io::Write;
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     let _ = writeln!(io::stderr(), "{program}: {failure}");

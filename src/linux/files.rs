@@ -15,7 +15,7 @@ use srp_proto::identity::{Document, DocumentError};
 const MAX_SIZE: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
-pub enum FileError {
+pub(crate) enum FileError {
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, io::Error),
     #[error("cannot write {0:?}: {1}")]
@@ -25,7 +25,7 @@ pub enum FileError {
 }
 
 impl FileError {
-    pub fn kind(&self) -> io::ErrorKind {
+    pub(crate) fn kind(&self) -> io::ErrorKind {
         match self {
             Self::Read(_, error) | Self::Write(_, error) => error.kind(),
             Self::Content(..) => io::ErrorKind::InvalidData,
@@ -34,13 +34,13 @@ impl FileError {
 }
 
 #[derive(Clone, Copy)]
-pub enum Access {
+pub(crate) enum Access {
     Owner = 0o600,
     Everyone = 0o644,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
+pub(crate) enum Mode {
     /// Fails if the file exists.
     Create,
     Replace,
@@ -48,12 +48,12 @@ pub enum Mode {
     ReplaceUnsynced,
 }
 
-pub fn read_text(path: &Path) -> Result<String, FileError> {
+pub(crate) fn read_text(path: &Path) -> Result<String, FileError> {
     read_up_to(path, MAX_SIZE)
 }
 
 /// For the trace of a long simulation.
-pub fn read_large_text(path: &Path) -> Result<String, FileError> {
+pub(crate) fn read_large_text(path: &Path) -> Result<String, FileError> {
     read_up_to(path, 64 * MAX_SIZE)
 }
 
@@ -90,7 +90,7 @@ fn read_up_to(path: &Path, limit: u64) -> Result<String, FileError> {
 
 /// Takes UTF-8 or UTF-16, with or without a byte-order mark, and any line ends. Chat programs put
 /// no-break and zero-width spaces into pasted text.
-pub fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, odd) = bytes.as_chunks::<2>();
         let units: Vec<u16> = units.iter().copied().map(unit).collect();
@@ -110,12 +110,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
     Ok(text.replace(['\u{feff}', '\u{200b}'], "").replace('\u{a0}', " "))
 }
 
-pub fn load<D: Document>(path: &Path) -> Result<D, FileError> {
+pub(crate) fn load<D: Document>(path: &Path) -> Result<D, FileError> {
     D::from_text(&read_text(path)?).map_err(|error| FileError::Content(path.into(), error))
 }
 
 /// `None` if there is no such file.
-pub fn load_if_present<D: Document>(path: &Path) -> Result<Option<D>, FileError> {
+pub(crate) fn load_if_present<D: Document>(path: &Path) -> Result<Option<D>, FileError> {
     match load(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
@@ -123,7 +123,7 @@ pub fn load_if_present<D: Document>(path: &Path) -> Result<Option<D>, FileError>
 }
 
 /// Writes beside `path` and renames, so a crash leaves the old file or the new one.
-pub fn write(path: &Path, text: &str, access: Access, mode: Mode) -> Result<(), FileError> {
+pub(crate) fn write(path: &Path, text: &str, access: Access, mode: Mode) -> Result<(), FileError> {
     let folder = folder_of(path);
     let attempt = || {
         // A rename would put a file in place of a device such as /dev/stdout.

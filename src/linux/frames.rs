@@ -32,13 +32,13 @@ const SO_SELECT_ERR_QUEUE: libc::c_int = 45;
 
 /// Why a frame did not leave.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Unsent {
+pub(crate) enum Unsent {
     /// The socket's buffer or the interface's queue is full, so a later try may succeed.
     NoRoom,
     Failed,
 }
 
-pub struct FrameSocket {
+pub(crate) struct FrameSocket {
     /// A duplicate to wait on, since pnet does not show its descriptor.
     handle: OwnedFd,
     mac: Mac,
@@ -104,7 +104,7 @@ fn bind(socket: OwnedFd, index: u32, mac: Mac, ethertype: u16) -> io::Result<End
 }
 
 impl FrameSocket {
-    pub fn open(index: u32, mac: Mac) -> io::Result<Self> {
+    pub(crate) fn open(index: u32, mac: Mac) -> io::Result<Self> {
         let own = packet_socket()?;
         socket::setsockopt(&own, sockopt::RcvBufForce, &RECEIVE_BUFFER)
             .or_else(|_| socket::setsockopt(&own, sockopt::RcvBuf, &RECEIVE_BUFFER))?;
@@ -127,7 +127,7 @@ impl FrameSocket {
 
     /// Asks a mac80211 radio to say of each frame whether it was acknowledged. The socket then also
     /// becomes readable for `next_failure`.
-    pub fn request_status(&mut self) -> io::Result<()> {
+    pub(crate) fn request_status(&mut self) -> io::Result<()> {
         set_option(&self.handle, SO_SELECT_ERR_QUEUE, 1)?;
         set_option(&self.handle, SO_WIFI_STATUS, 1)?;
         self.reports_status = true;
@@ -135,7 +135,7 @@ impl FrameSocket {
     }
 
     /// The next station that the radio could not deliver a frame to. Other reports are passed over.
-    pub fn next_failure(&self) -> Option<Mac> {
+    pub(crate) fn next_failure(&self) -> Option<Mac> {
         if !self.reports_status {
             return None;
         }
@@ -158,7 +158,7 @@ impl FrameSocket {
     }
 
     /// How many frames the kernel has dropped for want of room since the last call.
-    pub fn take_overruns(&self) -> u64 {
+    pub(crate) fn take_overruns(&self) -> u64 {
         let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
         let mut length = size_of_val(&counts) as libc::socklen_t;
         let (level, name) = (libc::SOL_PACKET, libc::PACKET_STATISTICS);
@@ -171,12 +171,12 @@ impl FrameSocket {
 
     /// How many frames the interface's queue has refused since the last call. The kernel counts
     /// each as a drop.
-    pub fn take_queue_refusals(&mut self) -> u64 {
+    pub(crate) fn take_queue_refusals(&mut self) -> u64 {
         std::mem::take(&mut self.queue_refusals)
     }
 
     /// Sends a control frame or an IP packet. Never blocks.
-    pub fn send(&mut self, to: Mac, ethertype: u16, payload: &[u8]) -> Result<(), Unsent> {
+    pub(crate) fn send(&mut self, to: Mac, ethertype: u16, payload: &[u8]) -> Result<(), Unsent> {
         let frame = [&to.0, &self.mac.0, ethertype.to_be_bytes().as_slice(), payload].concat();
         let sender =
             if ethertype == ETHERTYPE { &mut self.sender } else { &mut self.packet_sender };
@@ -192,7 +192,7 @@ impl FrameSocket {
 
     /// The next frame's sender and payload. `None` for a frame meant for another station, and
     /// `WouldBlock` when none is waiting.
-    pub fn receive(&mut self) -> io::Result<Option<(Mac, &[u8])>> {
+    pub(crate) fn receive(&mut self) -> io::Result<Option<(Mac, &[u8])>> {
         let bytes = self.receiver.next().map_err(|_| {
             // pnet leaves a pending error in place, such as the one for an interface gone down.
             let _ = socket::getsockopt(&self.handle, sockopt::SocketError);

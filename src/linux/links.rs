@@ -23,7 +23,7 @@ const VXLAN_COLLECT_METADATA: u16 = 25;
 const VXLAN_GPE: u16 = 27;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LinkInfo {
+pub(crate) struct LinkInfo {
     pub index: u32,
     /// `None` unless it carries Ethernet frames.
     pub mac: Option<Mac>,
@@ -42,7 +42,7 @@ fn link(index: u32) -> IfinfomsgBuilder {
 }
 
 impl Netlink {
-    pub fn link(&mut self, name: &str) -> Result<Option<LinkInfo>, Error> {
+    pub(crate) fn link(&mut self, name: &str) -> Result<Option<LinkInfo>, Error> {
         let attributes = Attributes::default().text(Ifla::Ifname, name);
         let request = Request::new(Rtm::Getlink, NlmF::empty(), link(0).build(), attributes)?;
         let responses = match self.request(request) {
@@ -70,7 +70,7 @@ impl Netlink {
 
     /// A VXLAN-GPE device: it carries bare IP packets, to wherever their route says. The kernel
     /// deletes it along with `anchor`, and keeps its MTU below that device's.
-    pub fn add_tunnel(&mut self, name: &str, port: u16, anchor: u32) -> Result<(), Error> {
+    pub(crate) fn add_tunnel(&mut self, name: &str, port: u16, anchor: u32) -> Result<(), Error> {
         let vxlan = (Attributes::default().bytes(VXLAN_LEARNING, [0]))
             .u32(VXLAN_LINK, anchor)
             .bytes(VXLAN_PORT, port.to_be_bytes())
@@ -84,33 +84,33 @@ impl Netlink {
         self.request(request?).map(drop)
     }
 
-    pub fn delete_link(&mut self, name: &str) -> Result<(), Error> {
+    pub(crate) fn delete_link(&mut self, name: &str) -> Result<(), Error> {
         let attributes = Attributes::default().text(Ifla::Ifname, name);
         let request = Request::new(Rtm::Dellink, NlmF::empty(), link(0).build(), attributes);
         self.request(request?).map(drop).or_else(|error| error.unless(&[Errno::ENODEV]))
     }
 
-    pub fn set_up(&mut self, index: u32, up: bool) -> Result<(), Error> {
+    pub(crate) fn set_up(&mut self, index: u32, up: bool) -> Result<(), Error> {
         let header = if up { link(index).up() } else { link(index).down() };
         let request =
             Request::new(Rtm::Setlink, NlmF::empty(), header.build(), Attributes::default());
         self.request(request?).map(drop)
     }
 
-    pub fn disable_multicast(&mut self, index: u32) -> Result<(), Error> {
+    pub(crate) fn disable_multicast(&mut self, index: u32) -> Result<(), Error> {
         let header = link(index).ifi_change(Iff::MULTICAST).build();
         let request = Request::new(Rtm::Setlink, NlmF::empty(), header, Attributes::default());
         self.request(request?).map(drop)
     }
 
-    pub fn set_mtu(&mut self, index: u32, mtu: u32) -> Result<(), Error> {
+    pub(crate) fn set_mtu(&mut self, index: u32, mtu: u32) -> Result<(), Error> {
         let attributes = Attributes::default().u32(Ifla::Mtu, mtu);
         let request = Request::new(Rtm::Setlink, NlmF::empty(), link(index).build(), attributes);
         self.request(request?).map(drop)
     }
 
     /// Adds a host address that is usable at once and brings no route with it.
-    pub fn add_address(&mut self, index: u32, address: IpAddr) -> Result<(), Error> {
+    pub(crate) fn add_address(&mut self, index: u32, address: IpAddr) -> Result<(), Error> {
         let family = Family::of(address);
         let header = IfaddrmsgBuilder::default()
             .ifa_family(family.into())
@@ -131,13 +131,13 @@ impl Netlink {
 }
 
 /// The name of the driver of a physical interface.
-pub fn driver(interface: &str) -> Option<String> {
+pub(crate) fn driver(interface: &str) -> Option<String> {
     let driver = std::fs::read_link(format!("/sys/class/net/{interface}/device/driver")).ok()?;
     Some(driver.file_name()?.to_string_lossy().into_owned())
 }
 
 /// The names of this machine's interfaces.
-pub fn names() -> Vec<String> {
+pub(crate) fn names() -> Vec<String> {
     let interfaces = nix::net::if_::if_nameindex();
     interfaces.iter().flatten().map(|it| it.name().to_string_lossy().into_owned()).collect()
 }

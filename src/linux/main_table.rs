@@ -16,7 +16,7 @@ const UNUSABLE: u8 = 1 | 16;
 const RTA_VIA: u16 = 18;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct HostRoute {
+pub(crate) struct HostRoute {
     pub to: IpNet,
     /// `lo` for a route that refuses packets.
     pub interface: String,
@@ -26,7 +26,7 @@ pub struct HostRoute {
 }
 
 impl HostRoute {
-    pub fn is_default(&self) -> bool {
+    pub(crate) fn is_default(&self) -> bool {
         self.to.prefix_len() == 0
     }
 }
@@ -63,7 +63,7 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
 
 impl Netlink {
     /// The table that would route a packet of this host's to `address`.
-    pub fn table_for(&mut self, address: IpAddr) -> Result<Option<u32>, Error> {
+    pub(crate) fn table_for(&mut self, address: IpAddr) -> Result<Option<u32>, Error> {
         let flags = RtmF::from_bits_retain(RTM_F_LOOKUP_TABLE);
         let header = route_header(address.into()).rtm_protocol(Rtprot::Unspec).rtm_flags(flags);
         let attributes = Attributes::default().bytes(Rta::Dst, octets(address));
@@ -72,7 +72,7 @@ impl Netlink {
         Ok(found.iter().find_map(|route| route.split::<12>()?.1.get_u32(Rta::Table)))
     }
 
-    pub fn host_routes(&mut self) -> Result<Vec<HostRoute>, Error> {
+    pub(crate) fn host_routes(&mut self) -> Result<Vec<HostRoute>, Error> {
         let mut routes = Vec::new();
         for family in [Family::V4, Family::V6] {
             // A kernel without IPv6 answers with the other families' routes.

@@ -2,22 +2,22 @@
 
 #![allow(unsafe_code)]
 
-pub mod changes;
-pub mod failures;
-pub mod files;
-pub mod frames;
-pub mod links;
-pub mod main_table;
+pub(crate) mod changes;
+pub(crate) mod failures;
+pub(crate) mod files;
+pub(crate) mod frames;
+pub(crate) mod links;
+pub(crate) mod main_table;
 mod netlink;
-pub mod nftables;
-pub mod nl80211;
-pub mod process;
-pub mod queues;
-pub mod rfkill;
-pub mod routes;
-pub mod sysctl;
-pub mod tun;
+pub(crate) mod nftables;
+pub(crate) mod nl80211;
+pub(crate) mod process;
+pub(crate) mod queues;
+pub(crate) mod rfkill;
+pub(crate) mod routes;
+pub(crate) mod sysctl;
+pub(crate) mod tun;
 mod watch;
 
-pub use netlink::{Error, Netlink};
-pub use watch::watch;
+pub(crate) use netlink::{Error, Netlink};
+pub(crate) use watch::watch;

@@ -29,7 +29,7 @@ thread_local! {
 /// A refusal by the kernel, with its own explanation if it gave one.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}", errno.desc(), detail.as_ref().map(|text| format!(" ({text})")).unwrap_or_default())]
-pub struct Error {
+pub(crate) struct Error {
     pub errno: Errno,
     detail: Option<String>,
 }
@@ -72,29 +72,29 @@ enum Value {
 }
 
 impl Attributes {
-    pub fn bytes(mut self, kind: impl Into<u16>, value: impl AsRef<[u8]>) -> Self {
+    pub(super) fn bytes(mut self, kind: impl Into<u16>, value: impl AsRef<[u8]>) -> Self {
         self.0.push((kind.into(), Value::Bytes(value.as_ref().to_vec())));
         self
     }
 
-    pub fn u32(self, kind: impl Into<u16>, value: u32) -> Self {
+    pub(super) fn u32(self, kind: impl Into<u16>, value: u32) -> Self {
         self.bytes(kind, value.to_ne_bytes())
     }
 
-    pub fn be32(self, kind: u16, value: u32) -> Self {
+    pub(super) fn be32(self, kind: u16, value: u32) -> Self {
         self.bytes(kind, value.to_be_bytes())
     }
 
-    pub fn text(self, kind: impl Into<u16>, value: &str) -> Self {
+    pub(super) fn text(self, kind: impl Into<u16>, value: &str) -> Self {
         self.bytes(kind, [value.as_bytes(), &[0]].concat())
     }
 
-    pub fn nest(mut self, kind: u16, inner: Self) -> Self {
+    pub(super) fn nest(mut self, kind: u16, inner: Self) -> Self {
         self.0.push((kind, Value::Nested(inner)));
         self
     }
 
-    pub fn encode(&self) -> Result<Vec<u8>, Error> {
+    pub(super) fn encode(&self) -> Result<Vec<u8>, Error> {
         let mut out = Cursor::new(Vec::new());
         for (kind, value) in &self.0 {
             let (nested, payload) = match value {
@@ -112,7 +112,7 @@ impl Attributes {
     }
 
     /// Bytes that are not attributes give an empty list, in which nothing is found.
-    pub fn parse(bytes: &[u8]) -> Self {
+    pub(super) fn parse(bytes: &[u8]) -> Self {
         let input = &mut Cursor::new(bytes);
         let list = GenlBuffer::<u16, Buffer>::from_bytes_with_input(input, bytes.len());
         let items = list.iter().flat_map(GenlBuffer::iter).map(|attribute| {
@@ -129,29 +129,29 @@ impl Attributes {
         })
     }
 
-    pub fn get(&self, kind: impl Into<u16>) -> Option<&[u8]> {
+    pub(super) fn get(&self, kind: impl Into<u16>) -> Option<&[u8]> {
         let kind = kind.into();
         self.items().find(|(found, _)| *found == kind).map(|(_, bytes)| bytes)
     }
 
-    pub fn array<const N: usize>(&self, kind: impl Into<u16>) -> Option<[u8; N]> {
+    pub(super) fn array<const N: usize>(&self, kind: impl Into<u16>) -> Option<[u8; N]> {
         self.get(kind)?.try_into().ok()
     }
 
-    pub fn get_u32(&self, kind: impl Into<u16>) -> Option<u32> {
+    pub(super) fn get_u32(&self, kind: impl Into<u16>) -> Option<u32> {
         self.array(kind).map(u32::from_ne_bytes)
     }
 
-    pub fn get_text(&self, kind: impl Into<u16>) -> Option<String> {
+    pub(super) fn get_text(&self, kind: impl Into<u16>) -> Option<String> {
         self.get(kind).map(text)
     }
 
-    pub fn nested(&self, kind: u16) -> Self {
+    pub(super) fn nested(&self, kind: u16) -> Self {
         Self::parse(self.get(kind).unwrap_or_default())
     }
 
     /// The items of a list of nests.
-    pub fn each(&self) -> Vec<Self> {
+    pub(super) fn each(&self) -> Vec<Self> {
         self.items().map(|(_, bytes)| Self::parse(bytes)).collect()
     }
 }
@@ -169,7 +169,7 @@ pub(super) struct Request {
 }
 
 impl Request {
-    pub fn new(
+    pub(super) fn new(
         kind: impl Into<u16>,
         flags: NlmF,
         header: Result<impl ToBytes, impl ToString>,
@@ -191,13 +191,13 @@ pub(super) struct Response {
 
 impl Response {
     /// The family's fixed header of `N` bytes, and the attributes after it.
-    pub fn split<const N: usize>(&self) -> Option<([u8; N], Attributes)> {
+    pub(super) fn split<const N: usize>(&self) -> Option<([u8; N], Attributes)> {
         let (header, rest) = self.payload.split_first_chunk()?;
         Some((*header, Attributes::parse(rest)))
     }
 }
 
-pub struct Netlink {
+pub(crate) struct Netlink {
     socket: NlSocket,
     sequence: u32,
 }
@@ -209,7 +209,7 @@ impl AsRawFd for Netlink {
 }
 
 impl Netlink {
-    pub fn route() -> Result<Self, Error> {
+    pub(crate) fn route() -> Result<Self, Error> {
         Self::open(NlFamily::Route, &[])
     }
 
@@ -222,7 +222,7 @@ impl Netlink {
         Ok(Self { socket, sequence: 0 })
     }
 
-    pub fn port(&self) -> u32 {
+    pub(crate) fn port(&self) -> u32 {
         self.socket.pid().unwrap_or(u32::MAX)
     }
 

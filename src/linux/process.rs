@@ -13,19 +13,19 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 const SO_NETNS_COOKIE: libc::c_int = 71;
 
-pub fn random<const N: usize>() -> io::Result<[u8; N]> {
+pub(crate) fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     SystemRandom::new().fill(&mut bytes).map_err(|_| io::Error::other("no random numbers"))?;
     Ok(bytes)
 }
 
 /// Time since boot, suspends included. No setting of the date moves it.
-pub fn uptime() -> Duration {
+pub(crate) fn uptime() -> Duration {
     ClockId::CLOCK_BOOTTIME.now().map_or(Duration::ZERO, Duration::from)
 }
 
 /// Names this network namespace in this boot. Kernels before 5.14 tell only the boot.
-pub fn namespace_identity() -> io::Result<String> {
+pub(crate) fn namespace_identity() -> io::Result<String> {
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
     let socket = UnixDatagram::unbound()?;
     let mut cookie = 0u64;
@@ -39,7 +39,7 @@ pub fn namespace_identity() -> io::Result<String> {
 }
 
 /// Has the kernel send the child SIGTERM when the thread that starts it ends, however it ends.
-pub fn tie_to_parent(command: &mut Command) -> &mut Command {
+pub(crate) fn tie_to_parent(command: &mut Command) -> &mut Command {
     let prepare = || {
         // A child inherits the signals that its parent has blocked.
         SigSet::empty().thread_set_mask()?;

@@ -22,7 +22,7 @@ const TX_DROPPED_OFFSET: usize = 56;
 
 /// Packets, since the device was made.
 #[derive(Clone, Copy, Debug)]
-pub struct DeviceCounts {
+pub(crate) struct DeviceCounts {
     pub sent: u64,
     pub dropped: u64,
 }
@@ -38,7 +38,7 @@ fn request(kind: Rtm, flags: NlmF, header_length: usize, index: u32) -> Request 
 }
 
 impl Netlink {
-    pub fn device_counts(&mut self, index: u32) -> Result<DeviceCounts, Error> {
+    pub(crate) fn device_counts(&mut self, index: u32) -> Result<DeviceCounts, Error> {
         let responses =
             self.request(request(Rtm::Getlink, NlmF::empty(), IFINFOMSG_LENGTH, index))?;
         let counts = responses.first().and_then(|response| {
@@ -53,7 +53,7 @@ impl Netlink {
     }
 
     /// Packets that the root qdisc and those under it have dropped. Zero if there is none.
-    pub fn qdisc_drops(&mut self, index: u32) -> Result<u32, Error> {
+    pub(crate) fn qdisc_drops(&mut self, index: u32) -> Result<u32, Error> {
         // The kernel would announce a request for a single qdisc to every listener.
         let responses = self.request(request(Rtm::Getqdisc, NlmF::DUMP, TCMSG_LENGTH, index))?;
         let is_our_root = |response: &&Response| {

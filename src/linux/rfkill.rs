@@ -3,14 +3,14 @@
 use std::{fs, io};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Switch {
+pub(crate) enum Switch {
     On,
     /// Blocked by software.
     Soft,
     Hard,
 }
 
-pub fn read(interface: &str) -> io::Result<Switch> {
+pub(crate) fn read(interface: &str) -> io::Result<Switch> {
     for entry in fs::read_dir(format!("/sys/class/net/{interface}/phy80211"))? {
         let folder = entry?.path();
         let is_set = |name| fs::read_to_string(folder.join(name)).is_ok_and(|it| it.trim() == "1");

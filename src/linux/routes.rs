@@ -14,7 +14,7 @@ use srp_proto::Mac;
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
 
 /// Our `rtm_protocol`: an unassigned number, the letter S.
-pub const PROTOCOL: u8 = 83;
+const PROTOCOL: u8 = 83;
 
 const NDA_PROTOCOL: u16 = 12;
 const FRA_PROTOCOL: u16 = 21;
@@ -30,25 +30,25 @@ const RTMSG_PROTOCOL_OFFSET: usize = 5;
 const GONE: &[Errno] = &[Errno::ENOENT, Errno::ESRCH, Errno::ENODEV];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Family {
+pub(crate) enum Family {
     V4,
     V6,
 }
 
 impl Family {
-    pub fn of(address: IpAddr) -> Self {
+    pub(crate) fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
     }
 
     /// The destination of a default route.
-    pub fn everywhere(self) -> IpNet {
+    pub(crate) fn everywhere(self) -> IpNet {
         IpNet::new_assert(
             [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()][self as usize],
             0,
         )
     }
 
-    pub fn multicast(self) -> IpNet {
+    pub(crate) fn multicast(self) -> IpNet {
         match self {
             Self::V4 => IpNet::new_assert(Ipv4Addr::new(224, 0, 0, 0).into(), 3),
             Self::V6 => IpNet::new_assert(Ipv6Addr::from(0xff << 120).into(), 8),
@@ -80,7 +80,7 @@ pub(super) fn octets(address: IpAddr) -> Vec<u8> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RouteKind {
+pub(crate) enum RouteKind {
     Plain,
     /// Wrapped in a packet for this address.
     Tunnel(Ipv4Addr),
@@ -90,7 +90,7 @@ pub enum RouteKind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct KernelRoute {
+pub(crate) struct KernelRoute {
     pub table: u32,
     pub to: IpNet,
     pub kind: RouteKind,
@@ -102,7 +102,7 @@ pub struct KernelRoute {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
+pub(crate) enum Verdict {
     Lookup(u32),
     /// Go on from the first rule of this later priority.
     Goto(u32),
@@ -113,7 +113,7 @@ pub enum Verdict {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rule {
+pub(crate) struct Rule {
     pub family: Family,
     pub priority: u32,
     /// Matches the packets that the selectors do not.
@@ -232,7 +232,7 @@ fn parse_route(entry: &Response) -> Option<KernelRoute> {
 
 impl Netlink {
     /// Replaces in one step, so no packet finds the route missing.
-    pub fn replace_route(&mut self, route: &KernelRoute) -> Result<(), Error> {
+    pub(crate) fn replace_route(&mut self, route: &KernelRoute) -> Result<(), Error> {
         let on_link = route.gateway.is_some_and(|gateway| gateway.is_ipv4());
         let flags = RtmF::from_bits_retain(if on_link { RTNH_F_ONLINK } else { 0 });
         let mut attributes = route_key(route.table, route.to);
@@ -259,25 +259,30 @@ impl Netlink {
         )
     }
 
-    pub fn delete_route(&mut self, table: u32, to: IpNet) -> Result<(), Error> {
+    pub(crate) fn delete_route(&mut self, table: u32, to: IpNet) -> Result<(), Error> {
         let header = route_header(to).build();
         self.change(Request::new(Rtm::Delroute, NlmF::empty(), header, route_key(table, to))?, GONE)
     }
 
     /// False if it was there already.
-    pub fn add_rule(&mut self, rule: &Rule) -> Result<bool, Error> {
+    pub(crate) fn add_rule(&mut self, rule: &Rule) -> Result<bool, Error> {
         match self.request(rule_request(Rtm::Newrule, NlmF::CREATE | NlmF::EXCL, rule)?) {
             Ok(_) => Ok(true),
             Err(error) => error.unless(&[Errno::EEXIST]).map(|()| false),
         }
     }
 
-    pub fn delete_rule(&mut self, rule: &Rule) -> Result<(), Error> {
+    pub(crate) fn delete_rule(&mut self, rule: &Rule) -> Result<(), Error> {
         self.change(rule_request(Rtm::Delrule, NlmF::empty(), rule)?, GONE)
     }
 
     /// A permanent entry, which no ARP or NDP packet can change.
-    pub fn pin_neighbor(&mut self, device: u32, address: IpAddr, mac: Mac) -> Result<(), Error> {
+    pub(crate) fn pin_neighbor(
+        &mut self,
+        device: u32,
+        address: IpAddr,
+        mac: Mac,
+    ) -> Result<(), Error> {
         let attributes = Attributes::default()
             .bytes(Nda::Dst, octets(address))
             .bytes(Nda::Lladdr, mac.0)
@@ -289,7 +294,7 @@ impl Netlink {
         )
     }
 
-    pub fn unpin_neighbor(&mut self, device: u32, address: IpAddr) -> Result<(), Error> {
+    pub(crate) fn unpin_neighbor(&mut self, device: u32, address: IpAddr) -> Result<(), Error> {
         let attributes = Attributes::default().bytes(Nda::Dst, octets(address));
         let header = neighbor_header(device, address).build();
         self.change(Request::new(Rtm::Delneigh, NlmF::empty(), header, attributes)?, GONE)
@@ -297,7 +302,7 @@ impl Netlink {
 
     /// Deletes every route, neighbour entry and rule of ours, whichever run made it, and counts
     /// them.
-    pub fn purge(&mut self, family: Family) -> Result<usize, Error> {
+    pub(crate) fn purge(&mut self, family: Family) -> Result<usize, Error> {
         let mut purged = 0;
         for (dump, delete) in [
             (Rtm::Getroute, Rtm::Delroute),
@@ -317,12 +322,15 @@ impl Netlink {
         Ok(purged)
     }
 
-    pub fn own_routes(&mut self, family: Family) -> Result<Vec<KernelRoute>, Error> {
+    pub(crate) fn own_routes(&mut self, family: Family) -> Result<Vec<KernelRoute>, Error> {
         Ok(self.ours(family, Rtm::Getroute)?.iter().filter_map(parse_route).collect())
     }
 
     /// Our permanent entries, each with its device.
-    pub fn pinned_neighbors(&mut self, family: Family) -> Result<Vec<(u32, IpAddr, Mac)>, Error> {
+    pub(crate) fn pinned_neighbors(
+        &mut self,
+        family: Family,
+    ) -> Result<Vec<(u32, IpAddr, Mac)>, Error> {
         let entries = self.ours(family, Rtm::Getneigh)?;
         let pinned = entries.iter().filter_map(|entry| {
             let ([_, _, _, _, a, b, c, d, e, f, _, _], attributes) = entry.split()?;

@@ -7,20 +7,20 @@ fn path(name: &str) -> PathBuf {
     PathBuf::from("/proc/sys/net").join(name)
 }
 
-pub fn exists(name: &str) -> bool {
+pub(crate) fn exists(name: &str) -> bool {
     path(name).exists()
 }
 
-pub fn read(name: &str) -> io::Result<i32> {
+pub(crate) fn read(name: &str) -> io::Result<i32> {
     fs::read_to_string(path(name))?.trim().parse().map_err(io::Error::other)
 }
 
-pub fn write(name: &str, value: i32) -> io::Result<()> {
+pub(crate) fn write(name: &str, value: i32) -> io::Result<()> {
     fs::write(path(name), value.to_string())
 }
 
 /// `default` and then each interface, for `ipv4` or `ipv6`.
-pub fn scopes(protocol: &str) -> io::Result<Vec<String>> {
+pub(crate) fn scopes(protocol: &str) -> io::Result<Vec<String>> {
     let entries = fs::read_dir(path(protocol).join("conf"))?;
     let names = entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
     let interfaces = names.filter(|name| name != "all" && name != "default");

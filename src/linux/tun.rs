@@ -5,16 +5,16 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
-pub const DEVICE: &str = "/dev/net/tun";
+pub(crate) const DEVICE: &str = "/dev/net/tun";
 
 #[derive(Clone, Copy)]
-pub enum Layer {
+pub(crate) enum Layer {
     Ip,
     Ethernet,
 }
 
 /// Each read or write of the file is one packet, and never blocks. `EBUSY` if the name is taken.
-pub fn create(name: &str, layer: Layer) -> io::Result<File> {
+pub(crate) fn create(name: &str, layer: Layer) -> io::Result<File> {
     let file =
         OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(DEVICE)?;
     let kind = match layer {

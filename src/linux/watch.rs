@@ -13,7 +13,7 @@ use super::frames::FrameSocket;
 /// # Safety
 ///
 /// The value owns one open descriptor, and `as_raw_fd` gives that one until the value is dropped.
-pub unsafe trait OwnsDescriptor: AsRawFd {}
+pub(crate) unsafe trait OwnsDescriptor: AsRawFd {}
 
 // SAFETY: a `File` is its descriptor.
 unsafe impl OwnsDescriptor for File {}
@@ -22,7 +22,7 @@ unsafe impl OwnsDescriptor for Netlink {}
 // SAFETY: its handle is opened by `open` and never replaced.
 unsafe impl OwnsDescriptor for FrameSocket {}
 
-pub fn watch<T: OwnsDescriptor>(source: T) -> io::Result<AsyncFd<T>> {
+pub(crate) fn watch<T: OwnsDescriptor>(source: T) -> io::Result<AsyncFd<T>> {
     // A packet socket signals transmit status as priority data, which tokio counts as readable.
     let interest = Interest::READABLE | Interest::PRIORITY;
     // SAFETY: `OwnsDescriptor` promises what tokio asks, and no caller swaps the inner value.

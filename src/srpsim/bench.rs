@@ -118,7 +118,7 @@ fn scale(size: usize, width: usize) -> Result<World, Failure> {
     Ok(world)
 }
 
-pub fn run() -> Result<(), Failure> {
+pub(super) fn run() -> Result<(), Failure> {
     // Both are kept, so that the second cannot use memory that the first has freed.
     let _worlds = [scale(100, 10)?, scale(1000, 36)?];
     let (mut world, mut dice) = (settled(10, (1..5).map(|neighbor| (0, neighbor))), Dice::new(1));

@@ -10,7 +10,7 @@ use crate::linux::files;
 use crate::linux::files::FileError;
 use crate::output::say;
 
-pub fn run(path: &Path) -> Result<(), Failure> {
+pub(super) fn run(path: &Path) -> Result<(), Failure> {
     let verdicts = serde_json::from_str::<Trace>(&files::read_large_text(path)?)
         .map_err(|error| error.to_string())
         .and_then(|trace| trace.judge())

@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Write, stderr};
 use std::time::{Duration, Instant};
 
-pub struct Progress {
+pub(super) struct Progress {
     began: Instant,
     next: Duration,
     /// On a terminal one line is rewritten often. In a log, lines are few.
@@ -12,12 +12,12 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         let terminal = stderr().is_terminal();
         Self { began: Instant::now(), next: Duration::from_secs(1), terminal, shown: false }
     }
 
-    pub fn show(&mut self, fraction: f64) {
+    pub(super) fn show(&mut self, fraction: f64) {
         let elapsed = self.began.elapsed();
         if elapsed >= self.next {
             let (interval, end) = if self.terminal { (200, '\r') } else { (10_000, '\n') };

@@ -25,7 +25,7 @@ const LIFETIME: Duration = Duration::from_secs(300);
 const PORT: Port = Port(0);
 
 #[derive(Args)]
-pub struct Options {
+pub(super) struct Options {
     /// The member's srpd.toml
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
@@ -46,7 +46,7 @@ fn open(name: &str) -> Result<(FrameSocket, Mac), Failure> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), Failure> {
         let Settings { config, credentials } = Settings::load(&self.config)?;
         let (mut socket, mac) = open(config.interfaces[0].name.as_str())?;
         let seed = random()?;

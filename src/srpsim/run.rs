@@ -19,7 +19,7 @@ use crate::output::{Report, table};
 const FLOWS_SHOWN: usize = 20;
 
 #[derive(Args)]
-pub struct Options {
+pub(super) struct Options {
     /// A built-in scenario's name, a scenario file, or a NetJSON NetworkGraph
     scenario: String,
     /// The same seed gives the same run
@@ -54,7 +54,7 @@ fn no_such_scenario(name: &str) -> Failure {
     )
 }
 
-pub fn list(name: Option<&str>) -> Result<Report, Failure> {
+pub(super) fn list(name: Option<&str>) -> Result<Report, Failure> {
     if let Some(name) = name {
         let text = built_in(name).ok_or_else(|| no_such_scenario(name))?;
         return Ok(Report { text: text.to_owned(), json: json!({"name": name, "text": text}) });
@@ -67,7 +67,7 @@ pub fn list(name: Option<&str>) -> Result<Report, Failure> {
 }
 
 impl Options {
-    pub fn run(self, json: bool) -> Result<(), Failure> {
+    pub(super) fn run(self, json: bool) -> Result<(), Failure> {
         let scenario = self.scenario()?;
         let mut progress = Progress::new();
         let run = Run::play(&scenario, self.seed, move |fraction| progress.show(fraction));

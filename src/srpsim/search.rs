@@ -18,7 +18,7 @@ const BATCH: u64 = 64;
 const CASES_PER_TRIAL: u64 = 3;
 
 #[derive(Args)]
-pub struct Options {
+pub(super) struct Options {
     /// Stop after at least this many route discoveries
     #[arg(long, value_name = "N", default_value_t = 20_000)]
     discoveries: u64,
@@ -38,7 +38,7 @@ fn name(claim: Claim) -> String {
 }
 
 impl Options {
-    pub fn run(self, json: bool) -> Result<(), Failure> {
+    pub(super) fn run(self, json: bool) -> Result<(), Failure> {
         let search = Search::new();
         let failure = |tally: &Tally| {
             let binding = |(claim, _): &(&Claim, _)| claim.is_ours() || self.claim == Some(**claim);

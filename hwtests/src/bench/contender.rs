@@ -11,7 +11,7 @@ use crate::traffic::field;
 use crate::traffic::pings::Pings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Contender {
+pub(super) enum Contender {
     Srp,
     /// With HMAC, and its default 4 s between hellos
     Babeld,
@@ -30,7 +30,7 @@ const JOIN: &str = "iw $IF set type ibss; ip link set $IF up; \
                     iw $IF ibss join lab 2412 fixed-freq 02:00:00:00:00:01";
 
 impl Contender {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Srp => "srp",
             Self::Babeld => "babeld",
@@ -82,7 +82,7 @@ fn logged_at(daemon: &Running, text: &str) -> Result<f64> {
 
 impl Round {
     /// Gives every node its keys or address, and puts these links in range.
-    pub fn prepare(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
+    pub(crate) fn prepare(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
         if self.contender == Contender::Srp {
             self.lab.init("authority", "")?;
             (0..nodes).try_for_each(|node| self.lab.enroll(node, "authority"))?;
@@ -93,7 +93,7 @@ impl Round {
     }
 
     /// Starts every node. Returns when the clock starts: on a radio, once the last has joined.
-    pub fn start(&mut self, nodes: usize) -> Result<f64> {
+    pub(crate) fn start(&mut self, nodes: usize) -> Result<f64> {
         let (lab, began) = (&mut self.lab, crate::clock::now());
         let radio = lab.backend == Backend::Hwsim;
         if self.contender == Contender::Srp {
@@ -121,7 +121,7 @@ impl Round {
     }
 
     /// Starts every node on the shared channel. On virtual time they start in the same instant.
-    pub fn switch_on(&mut self, nodes: usize) -> Result<()> {
+    pub(super) fn switch_on(&mut self, nodes: usize) -> Result<()> {
         self.prepare(nodes, &[])?;
         self.start(nodes)?;
         if self.lab.testbed.channel()?.radios.clock == Clock::Real {
@@ -151,14 +151,14 @@ impl Round {
         (0..nodes).try_for_each(|node| lab.on(node, "ip -batch").arg(&file).run().map(drop))
     }
 
-    pub fn form(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
+    pub(crate) fn form(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
         self.prepare(nodes, links)?;
         self.start(nodes)?;
         if self.contender == Contender::Srp { self.lab.wait_for_mesh() } else { Ok(()) }
     }
 
     /// Echo requests that go on whether or not there is a route.
-    pub fn probe(&self, from: usize, to: usize, gap: f64, count: u32) -> Result<Pings> {
+    pub(crate) fn probe(&self, from: usize, to: usize, gap: f64, count: u32) -> Result<Pings> {
         let arguments = format!("traffic probe {} {gap} {count}", self.lab.address(to, V4));
         let probe = self.lab.ours(from, "hwtests", &arguments).start()?;
         Ok(Pings(probe))

@@ -12,7 +12,7 @@ use crate::scenarios::grants;
 use crate::testbed::Backend;
 use crate::traffic::pings::{GAP, Pings};
 
-pub const RING: [usize; 8] = [0, 1, 2, 3, 4, 5, 6, 0];
+pub(super) const RING: [usize; 8] = [0, 1, 2, 3, 4, 5, 6, 0];
 const PATIENCE: f64 = 30.0;
 
 /// Pings across a ring of seven, and finds two neighbouring relays that carry the requests.
@@ -69,26 +69,26 @@ fn outage(measure: &str, pings: &Pings, since: f64) -> Result<Vec<Figure>> {
     Ok(vec![Figure::new(measure, value)])
 }
 
-pub fn silent_link(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn silent_link(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [a, b]) = busy_ring(round)?;
     round.lab.cut((a, b))?;
     outage("Outage when a link in use goes silent, s", &pings, crate::clock::now())
 }
 
-pub fn dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [relay, _]) = busy_ring(round)?;
     round.lab.discard_forwarded(relay, "")?;
     outage("Outage when a relay drops data, s", &pings, crate::clock::now())
 }
 
-pub fn half_dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn half_dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
     let (pings, [relay, _]) = busy_ring(round)?;
     round.lab.discard_forwarded(relay, "numgen random mod 2 0")?;
     outage("Time to leave a relay that drops half, s", &pings, crate::clock::now())
 }
 
 /// Node 0 has a gateway one hop off and another two hops off, and node 4 is the outside.
-pub fn gateway(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn gateway(round: &mut Round) -> Result<Vec<Figure>> {
     let lab = &mut round.lab;
     grants::form_two_gateways(lab)?;
     let probe = format!("traffic probe {} {GAP} 5000", grants::far()[0]);
@@ -111,7 +111,7 @@ pub fn gateway(round: &mut Round) -> Result<Vec<Figure>> {
 }
 
 /// Published in one corner of a grid, for a member in its middle.
-pub fn revocation(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn revocation(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(49, &grid(49))?;
     pass(10.0);
     let (lab, file) = (&round.lab, round.lab.revoke(24)?);
@@ -124,7 +124,7 @@ pub fn revocation(round: &mut Round) -> Result<Vec<Figure>> {
 }
 
 /// From the end of each fault, at a relay and at the source, to steady answers.
-pub fn host_faults(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn host_faults(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(3, &chain(&[0, 1, 2]))?;
     let gap = if round.lab.backend == Backend::Hwsim { 0.05 } else { GAP };
     let (lab, mut figures) = (&mut round.lab, Vec::new());

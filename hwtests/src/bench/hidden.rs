@@ -15,7 +15,7 @@ use crate::lab::grid;
 use crate::testbed::{Clock, Mbps, Namespace, Radios};
 use crate::traffic::field::{FLOW_SECONDS, SETTLING_SECONDS};
 
-pub const RADIOS: Radios =
+pub(super) const RADIOS: Radios =
     Radios { clock: Clock::Real, unicast: Some(Mbps::Ofdm12), ..Radios::STEADY };
 const DIAGONALS: [(usize, usize); 2] = [(0, 8), (2, 6)];
 const PORT: u16 = 5001;
@@ -57,7 +57,7 @@ fn transfer(from: &Namespace, to: &Namespace, address: SocketAddr, end: Instant)
     Ok(arrived)
 }
 
-pub fn tcp(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn tcp(round: &mut Round) -> Result<Vec<Figure>> {
     round.lab.connect(&grid(9))?;
     round.switch_on(9)?;
     pass(SETTLING_SECONDS);

@@ -9,7 +9,7 @@ use crate::testbed::LossyLink;
 use crate::traffic::echoes::{Echoes, Kind};
 use crate::traffic::field::GRACE_SECONDS;
 
-pub const NODES: usize = 210;
+pub(super) const NODES: usize = 210;
 const SETTLING_SECONDS: f64 = 110.0;
 const ECHOES: u32 = 200;
 const ECHO_SECONDS: f64 = 60.0;
@@ -18,7 +18,7 @@ const MAX_LAG_SECONDS: f64 = 0.25;
 /// Daemons that wait longer for the processor, on average, take the delay for a fault of the link.
 const MAX_WAIT_MILLIS: f64 = 5.0;
 
-pub fn links() -> Result<Vec<LossyLink>> {
+pub(super) fn links() -> Result<Vec<LossyLink>> {
     let parse = |line: &str| {
         let [a, b, there, back] = line.split(',').collect::<Vec<_>>()[..] else {
             bail!("not a link: {line}");
@@ -41,7 +41,7 @@ fn mean_wait_millis(round: &Round) -> Result<f64> {
     Ok(nanos / turns / 1e6)
 }
 
-pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let links: Vec<_> = links()?.iter().map(|link| link.ends).collect();
     round.prepare(NODES, &links)?;
     round.start(NODES)?;

@@ -13,7 +13,7 @@ use crate::lab::Lab;
 use crate::testbed::{Backend, Channel, Clock, Copier, Mbps, Radios, Testbed};
 
 #[derive(Args)]
-pub struct Measure {
+pub(crate) struct Measure {
     backend: Backend,
     /// Run only these trials. A name that is no trial's picks those that contain it
     names: Vec<String>,
@@ -59,7 +59,7 @@ fn picks(name: &str, trial: &Trial) -> bool {
 }
 
 impl Measure {
-    pub fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         for name in &self.names {
             ensure!(TRIALS.iter().any(|it| picks(name, it)), "no trial matches {name:?}");
         }

@@ -8,7 +8,7 @@ use crate::testbed::Link;
 use crate::traffic::pings;
 
 /// hwsim has room for every pair of eleven.
-pub const NODES: usize = 11;
+pub(super) const NODES: usize = 11;
 const FIELD: usize = 300;
 const RANGE: f64 = 130.0;
 /// Metres a second.
@@ -58,7 +58,7 @@ fn schedule(dice: &mut Dice) -> Vec<Vec<Link>> {
     }
 }
 
-pub fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let schedule = schedule(&mut Dice::new(round.seed));
     round.form(NODES, &schedule[0])?;
     let flows = FLOWS.map(|(from, to)| round.probe(from, to, GAP, 3000));

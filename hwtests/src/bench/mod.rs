@@ -26,7 +26,7 @@ use crate::testbed::Backend::*;
 use crate::testbed::{Backend, LossyLink, Radios};
 
 #[derive(Subcommand)]
-pub enum Bench {
+pub(crate) enum Bench {
     /// Take measurements, and print each as a line of JSON
     Measure(measure::Measure),
     /// Sum up files of such lines as a table, and as JSON and a chart in a folder
@@ -35,7 +35,7 @@ pub enum Bench {
 
 /// One figure from one run.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Figure {
+struct Figure {
     /// Ends in the unit.
     pub measure: String,
     pub value: f64,
@@ -63,7 +63,7 @@ struct Sample {
 }
 
 /// One run's setting.
-pub struct Round {
+struct Round {
     pub lab: Lab,
     pub contender: Contender,
     /// The same for every contender.
@@ -280,7 +280,7 @@ const TRIALS: &[Trial] = &[
 ];
 
 impl Bench {
-    pub fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         match self {
             Self::Measure(measure) => measure.run(),
             Self::Report { folder, samples } => report::write(&folder, &samples),

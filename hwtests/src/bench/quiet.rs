@@ -15,7 +15,7 @@ const IDLE_SECONDS: f64 = 48.0;
 const ACTIVE_SECONDS: f64 = 60.0;
 
 /// Both ways at fifty packets a second, which is as much upkeep as any flow gets.
-pub fn upkeep(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn upkeep(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(7, &chain(&RING))?;
     let pings = round.probe(0, 3, GAP, 5000)?;
     pass(15.0);
@@ -123,7 +123,7 @@ fn first_answers(round: &Round, name: &str) -> Result<Figure> {
     Ok(Figure::new(measure, flows.iter().filter(prompt).count() as f64))
 }
 
-pub fn grid_of_49(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn grid_of_49(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(49, &grid(49))?;
     let mut figures = idle(round, "grid of 49")?;
     for pairs in [4, 16].into_iter().filter(|_| round.contender == Contender::Srp) {
@@ -132,7 +132,7 @@ pub fn grid_of_49(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-pub fn grid_of_196(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn grid_of_196(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(196, &grid(196))?;
     let mut figures = idle(round, "grid of 196")?;
     if round.contender == Contender::Srp {
@@ -142,7 +142,7 @@ pub fn grid_of_196(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-pub fn cell_of_50(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn cell_of_50(round: &mut Round) -> Result<Vec<Figure>> {
     let links: Vec<_> = (0..50).flat_map(|b| (0..b).map(move |a| (a, b))).collect();
     round.form(50, &links)?;
     let mut figures = idle(round, "cell of 50")?;

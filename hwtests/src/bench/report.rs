@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::Sample;
 
-pub fn median(mut values: Vec<f64>) -> f64 {
+pub(super) fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     let middle = |index: usize| values.get(index / 2).copied().unwrap_or(f64::NAN);
     (middle(values.len().saturating_sub(1)) + middle(values.len())) / 2.0
@@ -136,7 +136,7 @@ fn chart(rows: &[Row]) -> String {
     )
 }
 
-pub fn write(folder: &Path, files: &[PathBuf]) -> Result<()> {
+pub(super) fn write(folder: &Path, files: &[PathBuf]) -> Result<()> {
     let mut samples: Vec<Sample> = Vec::new();
     for file in files {
         // The VM mixes its other output in.

@@ -55,13 +55,13 @@ fn outage(
     Ok(vec![Figure { at_least: true, ..Figure::new(measure, PATIENCE_SECONDS.into()) }])
 }
 
-pub fn silent_link(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn silent_link(round: &mut Round) -> Result<Vec<Figure>> {
     outage(round, "Outage when a link in use goes silent, s", |lab, link| {
         lab.testbed.channel()?.silence(link)
     })
 }
 
-pub fn dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn dropping_relay(round: &mut Round) -> Result<Vec<Figure>> {
     outage(round, "Outage when a relay drops data, s", |lab, (relay, _)| {
         lab.discard_forwarded(relay, "")
     })

@@ -13,7 +13,7 @@ const ROOM_NODES: usize = 24;
 const ROOM_LOSS_DB: f64 = 70.0;
 const CROWD_PATIENCE_SECONDS: u32 = 90;
 
-pub fn delivery_figures(setting: &str, delivery: Delivery) -> [Figure; 2] {
+pub(super) fn delivery_figures(setting: &str, delivery: Delivery) -> [Figure; 2] {
     [
         Figure::new(format!("Delivery, {setting}, %"), delivery.at_all),
         Figure::new(format!("Delivery within 1 s, {setting}, %"), delivery.within_a_second),
@@ -21,7 +21,7 @@ pub fn delivery_figures(setting: &str, delivery: Delivery) -> [Figure; 2] {
 }
 
 impl Round {
-    pub fn airtime_figures(&self, setting: &str, airtime: &Airtime) -> Vec<Figure> {
+    pub(super) fn airtime_figures(&self, setting: &str, airtime: &Airtime) -> Vec<Figure> {
         let total = airtime.control_seconds();
         let mut figures = vec![Figure::new(format!("Control airtime, {setting}, s"), total)];
         for (kind, sent) in airtime.control_by_kind().into_iter().filter(|_| self.breakdown) {
@@ -45,15 +45,15 @@ fn on_grid(round: &mut Round, name: &str, width: usize, flows: usize) -> Result<
     Ok(delivery.chain(round.airtime_figures(name, &during)).collect())
 }
 
-pub fn small(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn small(round: &mut Round) -> Result<Vec<Figure>> {
     on_grid(round, "small", 3, 4)
 }
 
-pub fn field(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn field(round: &mut Round) -> Result<Vec<Figure>> {
     on_grid(round, "field", 4, 16)
 }
 
-pub fn idle(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn idle(round: &mut Round) -> Result<Vec<Figure>> {
     on_grid(round, "idle", 4, 0)
 }
 
@@ -63,7 +63,7 @@ fn fill_room(round: &mut Round) -> Result<()> {
     round.switch_on(ROOM_NODES)
 }
 
-pub fn room(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn room(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
     let Outcome { delivery, before, during } =
         field::run_flows(&round.lab, round.seed, 30.0, 12, 20.0)?;
@@ -74,7 +74,7 @@ pub fn room(round: &mut Round) -> Result<Vec<Figure>> {
 }
 
 /// From the moment they are switched on, each pair sends an echo a second until one is answered.
-pub fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
     let (mut echoes, mut dice) = (Echoes::new(&round.lab)?, Dice::new(round.seed));
     let either_way = |(a, b)| *dice.pick(&[(a, b), (b, a)]);

@@ -12,7 +12,7 @@ use crate::traffic::pings::GAP;
 
 const CHAIN: [usize; 5] = [0, 1, 2, 3, 4];
 
-pub fn start(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn start(round: &mut Round) -> Result<Vec<Figure>> {
     round.prepare(5, &chain(&CHAIN))?;
     let pings = round.probe(0, 4, GAP, 6000)?;
     pings.0.wait_for_output("probing")?;
@@ -24,7 +24,7 @@ pub fn start(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(vec![Figure::new("Start to first answer, 4 hops, s", (first.at - began).max(0.0))])
 }
 
-pub fn first_ping(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn first_ping(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(5, &chain(&CHAIN))?;
     pass(2.0);
     let pings = round.probe(0, 4, 0.001, 50)?;
@@ -95,7 +95,7 @@ fn compare(srp: &Lab, plain: &Lab, setting: &str) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-pub fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
     let plain = static_chain()?;
     round.prepare(205, &chain(&CHAIN))?;
     let lab = &mut round.lab;

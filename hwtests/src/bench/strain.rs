@@ -25,7 +25,7 @@ const FLOODER_HEAD_START_SECONDS: f64 = 10.0;
 
 /// The light flows run throughout. For 30 s, bulk flows between the same pairs offer three times
 /// the field's capacity.
-pub fn overload(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn overload(round: &mut Round) -> Result<Vec<Figure>> {
     field::lay_out(&round.lab, WIDTH)?;
     round.switch_on(NODES)?;
     let (channel, mut echoes) = (round.lab.testbed.channel()?, Echoes::new(&round.lab)?);
@@ -105,7 +105,7 @@ fn with_corner(round: &mut Round, flooding: bool, figures: &mut Vec<Figure>) -> 
     Ok(outcome.delivery.at_all)
 }
 
-pub fn flooder(round: &mut Round) -> Result<Vec<Figure>> {
+pub(super) fn flooder(round: &mut Round) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
     let channel = Channel::new(NODES, round.lab.testbed.channel()?.radios)?;
     let mut lab = Lab::on_testbed(round.lab.backend, Box::new(channel))?;

@@ -1,7 +1,7 @@
 //! Running programs and waiting for conditions, always within a deadline.
 
-pub mod process;
-pub mod remote;
+pub(crate) mod process;
+pub(crate) mod remote;
 
 use std::fs::File;
 use std::io::{Read, Seek, Write};
@@ -13,10 +13,10 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 /// Generous enough for an emulated machine under load. No passing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Polls until `attempt` succeeds. At the deadline, its last failure is the error.
-pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let deadline = Instant::now() + PATIENCE;
     loop {
         match attempt() {
@@ -31,14 +31,14 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Resu
 
 /// A program that has ended.
 #[derive(Debug)]
-pub struct Ended {
+pub(crate) struct Ended {
     pub status: ExitStatus,
     pub stdout: String,
     pub stderr: String,
 }
 
 /// A program that we started. Dropping it kills it.
-pub struct Running {
+pub(crate) struct Running {
     child: Child,
     name: String,
     stdout: File,
@@ -55,23 +55,23 @@ fn contents(file: &File) -> Result<String> {
 }
 
 impl Running {
-    pub fn stdout(&self) -> Result<String> {
+    pub(crate) fn stdout(&self) -> Result<String> {
         contents(&self.stdout)
     }
 
-    pub fn stderr(&self) -> Result<String> {
+    pub(crate) fn stderr(&self) -> Result<String> {
         contents(&self.stderr)
     }
 
-    pub fn pid(&self) -> u32 {
+    pub(crate) fn pid(&self) -> u32 {
         self.child.id()
     }
 
-    pub fn has_ended(&mut self) -> Result<bool> {
+    pub(crate) fn has_ended(&mut self) -> Result<bool> {
         Ok(self.child.try_wait()?.is_some())
     }
 
-    pub fn signal(&mut self, signal: Signal) -> Result<()> {
+    pub(crate) fn signal(&mut self, signal: Signal) -> Result<()> {
         ensure!(!self.has_ended()?, "{} has ended: {}", self.name, self.stderr()?);
         // Only a remote program has an input, which leads to its agent.
         if let Some(agent) = &mut self.child.stdin {
@@ -80,7 +80,7 @@ impl Running {
         Ok(kill(Pid::from_raw(self.child.id() as i32), signal)?)
     }
 
-    pub fn wait(&mut self) -> Result<Ended> {
+    pub(crate) fn wait(&mut self) -> Result<Ended> {
         self.wait_for(PATIENCE)
     }
 
@@ -97,19 +97,19 @@ impl Running {
     }
 
     /// Waits for it to succeed, and returns what it printed.
-    pub fn finish(&mut self) -> Result<String> {
+    pub(crate) fn finish(&mut self) -> Result<String> {
         let Ended { status, stdout, stderr } = self.wait()?;
         ensure!(status.success(), "{} failed ({status}): {stdout}{stderr}", self.name);
         Ok(stdout)
     }
 
     /// The same for a whole suite.
-    pub fn finish_slowly(&mut self) -> Result<String> {
+    pub(crate) fn finish_slowly(&mut self) -> Result<String> {
         self.wait_for(PATIENCE * 4)?;
         self.finish()
     }
 
-    pub fn wait_for_output(&self, text: &str) -> Result<()> {
+    pub(crate) fn wait_for_output(&self, text: &str) -> Result<()> {
         eventually(&format!("{} prints {text:?}", self.name), || {
             let printed = self.stdout()? + &self.stderr()?;
             ensure!(printed.contains(text), "it printed: {printed}");
@@ -128,7 +128,7 @@ impl Drop for Running {
     }
 }
 
-pub trait Run {
+pub(crate) trait Run {
     fn start(&mut self) -> Result<Running>;
 
     /// Runs to the end, and returns the output. Failure is an error.

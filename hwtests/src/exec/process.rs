@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 
 use super::Running;
 
-pub struct Sent {
+pub(crate) struct Sent {
     pub bytes: u64,
     pub packets: u64,
 }
@@ -23,31 +23,31 @@ impl Running {
         Ok(words.nth(1).with_context(|| format!("no {label} in {file}"))?.parse()?)
     }
 
-    pub fn resident_kib(&self) -> Result<u64> {
+    pub(crate) fn resident_kib(&self) -> Result<u64> {
         self.figure("smaps_rollup", "Rss:")
     }
 
     /// The part of that which is not the program's file: its heap and stacks.
-    pub fn private_kib(&self) -> Result<u64> {
+    pub(crate) fn private_kib(&self) -> Result<u64> {
         self.figure("smaps_rollup", "Anonymous:")
     }
 
-    pub fn descriptors(&self) -> Result<usize> {
+    pub(crate) fn descriptors(&self) -> Result<usize> {
         Ok(fs::read_dir(format!("/proc/{}/fd", self.pid()))?.count())
     }
 
-    pub fn processor_nanos(&self) -> Result<u64> {
+    pub(crate) fn processor_nanos(&self) -> Result<u64> {
         Ok(self.file("schedstat")?.split(' ').next().unwrap_or_default().parse()?)
     }
 
     /// The nanoseconds that it has waited for a processor, and how many times it got one.
-    pub fn processor_waits(&self) -> Result<[u64; 2]> {
+    pub(crate) fn processor_waits(&self) -> Result<[u64; 2]> {
         let text = self.file("schedstat")?;
         let column = |it| text.split_whitespace().nth(it).unwrap_or_default().parse();
         Ok([column(1)?, column(2)?])
     }
 
-    pub fn sent(&self, interface: &str) -> Result<Sent> {
+    pub(crate) fn sent(&self, interface: &str) -> Result<Sent> {
         let (text, label) = (self.file("net/dev")?, format!("{interface}:"));
         let mut columns = text.split_whitespace().skip_while(|word| *word != label).skip(9);
         let mut next =
@@ -56,7 +56,7 @@ impl Running {
     }
 
     /// Packets whose hop limit ran out here, as those in a loop do.
-    pub fn expired_packets(&self) -> Result<u64> {
+    pub(crate) fn expired_packets(&self) -> Result<u64> {
         let snmp = self.file("net/snmp")?;
         let mut ip = snmp.lines().take(2).map(str::split_whitespace);
         let mut columns = ip.next().into_iter().flatten().zip(ip.next().into_iter().flatten());

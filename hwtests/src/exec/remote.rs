@@ -33,7 +33,7 @@ struct Order {
 }
 
 /// A command for the machine that `ssh`, a whole command line, starts the agent on.
-pub fn command(ssh: &[String], program: &OsStr) -> Command {
+pub(crate) fn command(ssh: &[String], program: &OsStr) -> Command {
     let mut command = Command::new(MARK);
     command.arg(serde_json::json!(ssh).to_string()).arg(program);
     command
@@ -45,7 +45,7 @@ fn is_lab_file(path: &Path) -> bool {
 }
 
 /// For a remote command: what to run here, and the line to feed it.
-pub fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
+pub(super) fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
     if command.get_program() != MARK {
         return Ok(None);
     }
@@ -67,7 +67,7 @@ pub fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
     Ok(Some((local, format!("{}\n", serde_json::json!(order)))))
 }
 
-pub fn agent() -> Result<()> {
+pub(crate) fn agent() -> Result<()> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;
     let order: Order = serde_json::from_str(&line)?;

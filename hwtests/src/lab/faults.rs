@@ -7,14 +7,14 @@ use super::{FAMILIES, Lab};
 use crate::exec::{Run, eventually};
 use crate::testbed::{Backend, PROTOCOL};
 
-pub struct Fault {
+pub(crate) struct Fault {
     pub name: &'static str,
     /// `None` for any.
     backend: Option<Backend>,
     pub inflict: fn(&mut Lab, usize) -> Result<()>,
 }
 
-pub fn on(backend: Backend) -> impl Iterator<Item = &'static Fault> {
+pub(crate) fn on(backend: Backend) -> impl Iterator<Item = &'static Fault> {
     ALL.iter().filter(move |fault| fault.backend.is_none_or(|it| it == backend))
 }
 
@@ -149,7 +149,7 @@ fn overrun(lab: &mut Lab, node: usize) -> Result<()> {
 }
 
 /// Blocks or unblocks the node's radio alone. Only a sysfs mounted in its namespace shows it.
-pub fn rfkill(lab: &Lab, node: usize, blocked: bool) -> Result<()> {
+pub(crate) fn rfkill(lab: &Lab, node: usize, blocked: bool) -> Result<()> {
     let switch = format!("/sys/class/net/{}/phy80211/rfkill*/soft", lab.interface(node));
     let script = format!("mount -t sysfs sysfs /sys && echo {} | tee {switch}", u8::from(blocked));
     lab.on(node, "unshare --mount sh -c").arg(script).run().map(drop)

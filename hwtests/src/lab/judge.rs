@@ -11,17 +11,17 @@ use crate::exec::{Run, Running, eventually};
 use crate::testbed::PROTOCOL;
 
 /// The address under which srp pins the member with this IPv4 address, for IPv6.
-pub fn next_hop6(address: &str) -> Result<String> {
+pub(crate) fn next_hop6(address: &str) -> Result<String> {
     let [a, b, c, d] = address.parse::<Ipv4Addr>()?.octets();
     Ok(format!("fe80::{a:x}{b:02x}:{c:x}{d:02x}"))
 }
 
 /// Counts the control frames that one node sends.
-pub struct FrameCounter<'a>(&'a Lab, usize);
+pub(crate) struct FrameCounter<'a>(&'a Lab, usize);
 
 impl FrameCounter<'_> {
     /// Frames, and their bytes with the Ethernet header.
-    pub fn read(&self) -> Result<(u64, u64)> {
+    pub(crate) fn read(&self) -> Result<(u64, u64)> {
         let listing = self.0.on(self.1, "nft -j list counter netdev srp_tally sent").json()?;
         let count =
             |name: &str| listing["nftables"][1]["counter"][name].as_u64().context("no count");
@@ -31,7 +31,11 @@ impl FrameCounter<'_> {
 
 impl Lab {
     /// Starts afresh to count srp's frames that match an nftables `selector`.
-    pub fn count_control_frames(&self, node: usize, selector: &str) -> Result<FrameCounter<'_>> {
+    pub(crate) fn count_control_frames(
+        &self,
+        node: usize,
+        selector: &str,
+    ) -> Result<FrameCounter<'_>> {
         let table = format!(
             "add table netdev srp_tally; delete table netdev srp_tally; \
              table netdev srp_tally {{ counter sent {{ }}; chain out {{ \
@@ -43,7 +47,7 @@ impl Lab {
     }
 
     /// Gives a node a firewall that drops the forwarded packets that match an nftables `selector`.
-    pub fn discard_forwarded(&self, node: usize, selector: &str) -> Result<()> {
+    pub(crate) fn discard_forwarded(&self, node: usize, selector: &str) -> Result<()> {
         let table = format!(
             "table inet srp_test {{ chain out {{ type filter hook forward priority 0; \
              {selector} drop; }}; }}"
@@ -51,7 +55,7 @@ impl Lab {
         self.on(node, "nft").arg(table).run().map(drop)
     }
 
-    pub fn start_ping(
+    pub(crate) fn start_ping(
         &self,
         from: usize,
         to: usize,
@@ -62,17 +66,17 @@ impl Lab {
     }
 
     /// One echo request, which must be answered.
-    pub fn ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
+    pub(crate) fn ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
         self.start_ping(from, to, family, "-c 1 -W 30")?.finish().map(drop)
     }
 
     /// The same for use in a retry loop, where a lost request should not cost much time.
-    pub fn quick_ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
+    pub(crate) fn quick_ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
         self.start_ping(from, to, family, "-c 1 -W 1")?.finish().map(drop)
     }
 
     /// One echo request, which must get an ICMP error.
-    pub fn ping_is_refused(&self, from: usize, address: &str) -> Result<()> {
+    pub(crate) fn ping_is_refused(&self, from: usize, address: &str) -> Result<()> {
         let ended = self.on(from, &format!("ping -n -c 1 -W 30 {address}")).start()?.wait()?;
         let refused =
             ended.stdout.to_lowercase().contains("unreachable") && !ended.status.success();
@@ -80,12 +84,12 @@ impl Lab {
         Ok(())
     }
 
-    pub fn link(&self, node: usize, interface: &str) -> Result<Value> {
+    pub(crate) fn link(&self, node: usize, interface: &str) -> Result<Value> {
         Ok(self.on(node, &format!("ip -j -s link show {interface}")).json()?[0].take())
     }
 
     /// How many packets the kernel has handed to the daemon.
-    pub fn packets_through_daemon(&self, node: usize) -> Result<u64> {
+    pub(crate) fn packets_through_daemon(&self, node: usize) -> Result<u64> {
         self.link(node, "srp0")?["stats64"]["tx"]["packets"].as_u64().context("no counter")
     }
 
@@ -98,7 +102,7 @@ impl Lab {
 
     /// Checks that, in both families, each kernel on `path` sends the pair's packets to the next
     /// node, through a pinned neighbour entry.
-    pub fn expect_kernel_path(&self, path: &[usize]) -> Result<()> {
+    pub(crate) fn expect_kernel_path(&self, path: &[usize]) -> Result<()> {
         let (source, destination) = (path[0], path[path.len() - 1]);
         let ask = |node: &usize| {
             let interface = self.interface(*node);
@@ -141,7 +145,7 @@ impl Lab {
     }
 
     /// Checks `srpctl route` and the kernels against `path`. Returns srpctl's answer.
-    pub fn expect_path(&self, path: &[usize]) -> Result<Value> {
+    pub(crate) fn expect_path(&self, path: &[usize]) -> Result<Value> {
         let (source, destination) = (path[0], path[path.len() - 1]);
         let route = self.ask(source, &format!("route n{destination}"))?;
         let names: Vec<_> = path.iter().map(|node| format!("n{node}")).collect();
@@ -154,7 +158,7 @@ impl Lab {
     }
 
     /// The routes to single members that srp has in a node's kernel.
-    pub fn member_routes(&self, node: usize) -> Result<Vec<String>> {
+    pub(crate) fn member_routes(&self, node: usize) -> Result<Vec<String>> {
         let mut routes = Vec::new();
         for family in FAMILIES {
             let listing = self
@@ -166,7 +170,7 @@ impl Lab {
     }
 
     /// The rules that a node has for the sources that it relays for.
-    pub fn transit_rules(&self, node: usize) -> Result<Vec<String>> {
+    pub(crate) fn transit_rules(&self, node: usize) -> Result<Vec<String>> {
         let listing = self.on(node, "sh -ec").arg("ip -4 rule; ip -6 rule").run()?;
         let is_transit = |line: &&str| {
             let priority = line.split(':').next().and_then(|it| it.parse::<u32>().ok());
@@ -176,14 +180,14 @@ impl Lab {
     }
 
     /// One of the counters that `nstat` knows.
-    pub fn kernel_counter(&self, node: usize, name: &str) -> Result<u64> {
+    pub(crate) fn kernel_counter(&self, node: usize, name: &str) -> Result<u64> {
         self.on(node, &format!("nstat -jasz {name}")).json()?["kernel"][name]
             .as_u64()
             .context("no counter")
     }
 
     /// Waits until the kernel has finished with the addresses of a new cable.
-    pub fn wait_for_addresses(&self, node: usize) -> Result<()> {
+    pub(crate) fn wait_for_addresses(&self, node: usize) -> Result<()> {
         eventually("every cable has its link-local address", || {
             let listing = self.on(node, "ip -br address show up").run()?;
             let unready = |line: &str| {
@@ -196,7 +200,7 @@ impl Lab {
     }
 
     /// All of a node's network state that a good guest must leave as it found it.
-    pub fn network_state(&self, node: usize) -> Result<BTreeMap<String, String>> {
+    pub(crate) fn network_state(&self, node: usize) -> Result<BTreeMap<String, String>> {
         let mut state = BTreeMap::new();
         for listing in [
             "ip -4 rule",
@@ -225,7 +229,7 @@ impl Lab {
         Ok(state)
     }
 
-    pub fn expect_network_state(
+    pub(crate) fn expect_network_state(
         &self,
         node: usize,
         before: &BTreeMap<String, String>,
@@ -241,7 +245,7 @@ impl Lab {
     }
 
     /// Starts a stream over TCP to an address of `to`. The receiver checks every byte.
-    pub fn start_transfer(
+    pub(crate) fn start_transfer(
         &self,
         from: usize,
         to: usize,
@@ -258,7 +262,7 @@ impl Lab {
     }
 
     /// Gives the address that the stream seemed to come from.
-    pub fn transfer_to(
+    pub(crate) fn transfer_to(
         &self,
         from: usize,
         to: usize,
@@ -270,13 +274,19 @@ impl Lab {
         Ok(receiver.finish()?.lines().last().unwrap_or_default().to_owned())
     }
 
-    pub fn transfer(&self, from: usize, to: usize, family: Family, bytes: usize) -> Result<()> {
+    pub(crate) fn transfer(
+        &self,
+        from: usize,
+        to: usize,
+        family: Family,
+        bytes: usize,
+    ) -> Result<()> {
         self.transfer_to(from, to, self.address(to, family), bytes).map(drop)
     }
 
     /// Starts numbered datagrams. The returned sender and receiver both succeed only if every one
     /// arrives, in order.
-    pub fn datagrams(
+    pub(crate) fn datagrams(
         &self,
         from: usize,
         to: usize,

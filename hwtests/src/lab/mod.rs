@@ -1,8 +1,8 @@
 //! A network under test: a testbed, an authority, and the real programs on each node.
 
-pub mod faults;
-pub mod judge;
-pub mod released;
+pub(crate) mod faults;
+pub(crate) mod judge;
+pub(crate) mod released;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -23,33 +23,33 @@ use crate::paths::{FOLDER_PREFIX, program};
 use crate::testbed::{Backend, Link, Testbed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
+pub(crate) enum Family {
     V4,
     V6,
 }
 
-pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+pub(crate) const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 
 impl Family {
-    pub fn flag(self) -> &'static str {
+    pub(crate) fn flag(self) -> &'static str {
         if self == Self::V4 { "-4" } else { "-6" }
     }
 }
 
 /// The links of a chain of nodes.
-pub fn chain(nodes: &[usize]) -> Vec<Link> {
+pub(crate) fn chain(nodes: &[usize]) -> Vec<Link> {
     nodes.windows(2).map(|pair| (pair[0], pair[1])).collect()
 }
 
 /// The links of a grid that is as square as it can be, filled row by row.
-pub fn grid(nodes: usize) -> Vec<Link> {
+pub(crate) fn grid(nodes: usize) -> Vec<Link> {
     let width = (nodes as f64).sqrt().round() as usize;
     let across = (1..nodes).filter(|node| node % width != 0).map(|node| (node - 1, node));
     across.chain((width..nodes).map(|node| (node - width, node))).collect()
 }
 
 /// Node `k` is the member `nk`. Fields are dropped in order: daemons before their namespaces.
-pub struct Lab {
+pub(crate) struct Lab {
     pub daemons: BTreeMap<usize, Running>,
     pub testbed: Box<dyn Testbed>,
     pub backend: Backend,
@@ -64,11 +64,11 @@ pub struct Lab {
 }
 
 impl Lab {
-    pub fn new(backend: Backend, nodes: usize) -> Result<Self> {
+    pub(crate) fn new(backend: Backend, nodes: usize) -> Result<Self> {
         Self::on_testbed(backend, backend.build(nodes, None)?)
     }
 
-    pub fn on_testbed(backend: Backend, testbed: Box<dyn Testbed>) -> Result<Self> {
+    pub(crate) fn on_testbed(backend: Backend, testbed: Box<dyn Testbed>) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix(FOLDER_PREFIX).tempdir()?;
         fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
         let (daemons, mounts, links, addresses) = Default::default();
@@ -86,24 +86,24 @@ impl Lab {
         })
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    pub fn file(&self, node: usize, name: &str) -> PathBuf {
+    pub(crate) fn file(&self, node: usize, name: &str) -> PathBuf {
         self.path(&format!("n{node}")).join(name)
     }
 
-    pub fn address(&self, node: usize, family: Family) -> &str {
+    pub(crate) fn address(&self, node: usize, family: Family) -> &str {
         &self.addresses[&node][family as usize]
     }
 
-    pub fn interface(&self, node: usize) -> String {
+    pub(crate) fn interface(&self, node: usize) -> String {
         self.testbed.interface(node)
     }
 
     /// A command on a node. The words of `line` are split at spaces.
-    pub fn on(&self, node: usize, line: &str) -> Command {
+    pub(crate) fn on(&self, node: usize, line: &str) -> Command {
         let mut words = line.split_whitespace();
         let mut command = self.testbed.command(node, OsStr::new(words.next().unwrap_or_default()));
         command.args(words);
@@ -111,13 +111,13 @@ impl Lab {
     }
 
     /// A shell script on a node, with its mesh interface in `$IF`.
-    pub fn script(&self, node: usize, script: &str) -> Result<()> {
+    pub(crate) fn script(&self, node: usize, script: &str) -> Result<()> {
         let script = format!("IF={}; {script}", self.interface(node));
         self.on(node, "sh -ec").arg(script).run().map(drop)
     }
 
     /// Gives the node's daemon a disk of 256 KiB at `folder`, for as long as the result lives.
-    pub fn small_disk(&mut self, node: usize, folder: &Path) -> Result<Running> {
+    pub(crate) fn small_disk(&mut self, node: usize, folder: &Path) -> Result<Running> {
         let script = "mkdir \"$0\" && mount -t tmpfs -o size=256k tmpfs \"$0\" && echo ready && \
                 exec sleep 600";
         let holder = self.on(node, "unshare --mount sh -c").arg(script).arg(folder).start()?;
@@ -127,24 +127,24 @@ impl Lab {
     }
 
     /// One of our own programs on a node.
-    pub fn ours(&self, node: usize, name: &str, arguments: &str) -> Command {
+    pub(crate) fn ours(&self, node: usize, name: &str, arguments: &str) -> Command {
         let mut command = self.testbed.command(node, program(name).as_os_str());
         command.args(arguments.split_whitespace());
         command
     }
 
-    pub fn srpctl(&self, node: usize, arguments: &str) -> Command {
+    pub(crate) fn srpctl(&self, node: usize, arguments: &str) -> Command {
         let mut command = self.ours(node, "srpctl", arguments);
         command.arg("--socket").arg(self.file(node, "sock"));
         command
     }
 
-    pub fn ask(&self, node: usize, arguments: &str) -> Result<Value> {
+    pub(crate) fn ask(&self, node: usize, arguments: &str) -> Result<Value> {
         self.srpctl(node, arguments).arg("--json").json()
     }
 
     /// One text field of each entry in a list that the daemon gives.
-    pub fn list(&self, node: usize, command: &str, field: &str) -> Result<Vec<String>> {
+    pub(crate) fn list(&self, node: usize, command: &str, field: &str) -> Result<Vec<String>> {
         let answer = self.ask(node, command)?;
         let entries = answer.as_array().context("not a list")?.iter();
         entries
@@ -153,22 +153,27 @@ impl Lab {
     }
 
     /// A set-up command, run with the named authority.
-    pub fn with_authority(&self, authority: &str, arguments: &str) -> Command {
+    pub(crate) fn with_authority(&self, authority: &str, arguments: &str) -> Command {
         let mut command = Command::new(&self.setup_program);
         command.args(arguments.split_whitespace()).arg("--authority").arg(self.path(authority));
         command
     }
 
     /// Makes an authority in the named folder. Every network is called `lab`.
-    pub fn init(&self, authority: &str, options: &str) -> Result<()> {
+    pub(crate) fn init(&self, authority: &str, options: &str) -> Result<()> {
         self.with_authority(authority, &format!("init lab {options}")).run().map(drop)
     }
 
-    pub fn enroll(&mut self, node: usize, authority: &str) -> Result<()> {
+    pub(crate) fn enroll(&mut self, node: usize, authority: &str) -> Result<()> {
         self.enroll_with(node, authority, "")
     }
 
-    pub fn enroll_with(&mut self, node: usize, authority: &str, options: &str) -> Result<()> {
+    pub(crate) fn enroll_with(
+        &mut self,
+        node: usize,
+        authority: &str,
+        options: &str,
+    ) -> Result<()> {
         let bundle = self.path(&format!("n{node}.srp"));
         let enrolled = self
             .with_authority(authority, &format!("enroll n{node} --json {options}"))
@@ -183,25 +188,25 @@ impl Lab {
     }
 
     /// Gives a node that runs no srp the address that it would have had.
-    pub fn assign(&mut self, node: usize) {
+    pub(crate) fn assign(&mut self, node: usize) {
         let address = std::net::Ipv4Addr::from(0x0a4d_0001 + node as u32);
         self.addresses.insert(node, [address.to_string(), String::new()]);
     }
 
     /// Runs `revoke` or `grant` at an authority, and gives the file to publish.
-    pub fn update(&self, authority: &str, command: &str) -> Result<PathBuf> {
+    pub(crate) fn update(&self, authority: &str, command: &str) -> Result<PathBuf> {
         let name = command.split(' ').nth(1).unwrap_or_default();
         let file = self.path(&format!("{authority}-{name}.update"));
         self.with_authority(authority, command).arg("--out").arg(&file).run()?;
         Ok(file)
     }
 
-    pub fn revoke(&self, node: usize) -> Result<PathBuf> {
+    pub(crate) fn revoke(&self, node: usize) -> Result<PathBuf> {
         self.update("authority", &format!("revoke n{node}"))
     }
 
     /// Joins two local nodes by a cable of their own, with these addresses at its ends.
-    pub fn cable(&self, a: usize, b: usize, name: &str, addresses: [&str; 2]) -> Result<()> {
+    pub(crate) fn cable(&self, a: usize, b: usize, name: &str, addresses: [&str; 2]) -> Result<()> {
         let far = self.on(b, "sh -c").arg("echo ready; exec sleep 90").start()?;
         far.wait_for_output("ready")?;
         let plug = format!("ip link add {name} type veth peer name {name} netns {}; ", far.pid());
@@ -217,7 +222,7 @@ impl Lab {
     }
 
     /// Makes the network with these options to `init`, and enrols the nodes that `links` name.
-    pub fn prepare(&mut self, options: &str, links: &[Link]) -> Result<()> {
+    pub(crate) fn prepare(&mut self, options: &str, links: &[Link]) -> Result<()> {
         self.init("authority", options)?;
         let last = links.iter().map(|(a, b)| *a.max(b)).max().unwrap_or(0);
         (0..=last).try_for_each(|node| self.enroll(node, "authority"))?;
@@ -225,13 +230,13 @@ impl Lab {
     }
 
     /// The same, then starts every daemon and waits for each link to be seen from both ends.
-    pub fn form(&mut self, options: &str, links: &[Link]) -> Result<()> {
+    pub(crate) fn form(&mut self, options: &str, links: &[Link]) -> Result<()> {
         self.prepare(options, links)?;
         self.start_all()?;
         self.wait_for_mesh()
     }
 
-    pub fn wait_for_mesh(&self) -> Result<()> {
+    pub(crate) fn wait_for_mesh(&self) -> Result<()> {
         for node in self.daemons.keys() {
             let running = |(a, b): &&Link| [a, b].iter().all(|end| self.daemons.contains_key(end));
             let links = self.links.iter().filter(running);
@@ -250,23 +255,27 @@ impl Lab {
         Ok(())
     }
 
-    pub fn edit_config(&self, node: usize, edit: impl FnOnce(String) -> String) -> Result<()> {
+    pub(crate) fn edit_config(
+        &self,
+        node: usize,
+        edit: impl FnOnce(String) -> String,
+    ) -> Result<()> {
         let path = self.file(node, "srpd.toml");
         Ok(fs::write(&path, edit(fs::read_to_string(&path)?))?)
     }
 
-    pub fn connect(&mut self, links: &[Link]) -> Result<()> {
+    pub(crate) fn connect(&mut self, links: &[Link]) -> Result<()> {
         self.links.extend(links);
         self.testbed.set_links(&self.links)
     }
 
-    pub fn cut(&mut self, link: Link) -> Result<()> {
+    pub(crate) fn cut(&mut self, link: Link) -> Result<()> {
         ensure!(self.links.contains(&link), "there is no link {link:?}");
         self.links.retain(|kept| *kept != link);
         self.testbed.set_links(&self.links)
     }
 
-    pub fn srpd(&self, node: usize) -> Command {
+    pub(crate) fn srpd(&self, node: usize) -> Command {
         let mut command = self.ours(node, "srpd", "");
         if let Some(holder) = self.mounts.get(&node) {
             command = self.on(node, &format!("nsenter --mount --target {holder}"));
@@ -282,23 +291,23 @@ impl Lab {
     }
 
     /// Starts daemons together, and waits only until each has set up its own machine.
-    pub fn start(&mut self, nodes: &[usize]) -> Result<()> {
+    pub(crate) fn start(&mut self, nodes: &[usize]) -> Result<()> {
         for node in nodes {
             self.daemons.insert(*node, self.srpd(*node).start()?);
         }
         nodes.iter().try_for_each(|node| self.daemons[node].wait_for_output("started"))
     }
 
-    pub fn start_all(&mut self) -> Result<()> {
+    pub(crate) fn start_all(&mut self) -> Result<()> {
         self.start(&self.addresses.keys().copied().collect::<Vec<_>>())
     }
 
-    pub fn daemon(&mut self, node: usize) -> Result<&mut Running> {
+    pub(crate) fn daemon(&mut self, node: usize) -> Result<&mut Running> {
         self.daemons.get_mut(&node).context("that daemon is not running")
     }
 
     /// SIGTERM, which must lead to a clean exit.
-    pub fn stop(&mut self, node: usize) -> Result<()> {
+    pub(crate) fn stop(&mut self, node: usize) -> Result<()> {
         let daemon = self.daemon(node)?;
         daemon.signal(Signal::SIGTERM)?;
         daemon.finish()?;
@@ -307,18 +316,18 @@ impl Lab {
     }
 
     /// SIGKILL.
-    pub fn crash(&mut self, node: usize) {
+    pub(crate) fn crash(&mut self, node: usize) {
         self.daemons.remove(&node);
     }
 
     /// Checks that every daemon is still running, and exits cleanly when told to.
-    pub fn finish(&mut self) -> Result<()> {
+    pub(crate) fn finish(&mut self) -> Result<()> {
         self.daemons.values_mut().try_for_each(|daemon| daemon.signal(Signal::SIGTERM))?;
         self.daemons.values_mut().try_for_each(|daemon| daemon.finish().map(drop))
     }
 
     /// The end of each daemon's log.
-    pub fn logs(&self) -> String {
+    pub(crate) fn logs(&self) -> String {
         let tail = |(node, daemon): (&usize, &Running)| {
             let log = daemon.stderr().unwrap_or_default();
             let lines: Vec<_> = log.lines().collect();

@@ -12,7 +12,7 @@ use crate::paths::program;
 /// `hwtests/run` names it too.
 const COMMIT: &str = "d76a1da";
 
-pub fn released_program(name: &str) -> Result<PathBuf> {
+pub(crate) fn released_program(name: &str) -> Result<PathBuf> {
     let path = program("..").join("released").join(COMMIT).join(name);
     ensure!(path.exists(), "{path:?} is missing: `hwtests/run` builds it");
     Ok(path)
@@ -20,7 +20,7 @@ pub fn released_program(name: &str) -> Result<PathBuf> {
 
 impl Lab {
     /// Starts released daemons on the nodes' own files, as `start` does for the current one.
-    pub fn start_released(&mut self, nodes: &[usize]) -> Result<()> {
+    pub(crate) fn start_released(&mut self, nodes: &[usize]) -> Result<()> {
         for node in nodes {
             let mut srpd = self.testbed.command(*node, released_program("srpd")?.as_os_str());
             srpd.args(["--log-level", self.log_level]);
@@ -32,7 +32,7 @@ impl Lab {
         nodes.iter().try_for_each(|node| self.daemons[node].wait_for_output("started"))
     }
 
-    pub fn released_srpctl(&self, node: usize, arguments: &str) -> Result<Command> {
+    pub(crate) fn released_srpctl(&self, node: usize, arguments: &str) -> Result<Command> {
         let mut command = self.testbed.command(node, released_program("srpctl")?.as_os_str());
         command.args(arguments.split_whitespace()).arg("--socket").arg(self.file(node, "sock"));
         Ok(command)

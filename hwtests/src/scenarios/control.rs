@@ -19,7 +19,7 @@ super::scenarios! {
     bad_clients_get_errors_and_block_nobody: NAMESPACES, 2;
 }
 
-pub const NOBODY: u32 = 65534;
+pub(super) const NOBODY: u32 = 65534;
 
 fn answers_have_the_promised_fields(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;

@@ -170,7 +170,7 @@ fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> R
 }
 
 /// The outside's own addresses, which only a default route leads to.
-pub fn far() -> [String; 2] {
+pub(crate) fn far() -> [String; 2] {
     ["203.0.113.7".into(), "2001:db8:ffff::7".into()]
 }
 
@@ -198,7 +198,7 @@ fn leaves_as(lab: &Lab, outside: usize, addresses: [String; 2]) -> Result<()> {
 }
 
 /// Node 0 uses n1, and n3 is the other. Gives n1's network state from before it joined.
-pub fn form_two_gateways(lab: &mut Lab) -> Result<BTreeMap<String, String>> {
+pub(crate) fn form_two_gateways(lab: &mut Lab) -> Result<BTreeMap<String, String>> {
     give_uplink(lab, 1, 4, 1)?;
     give_uplink(lab, 3, 4, 3)?;
     lab.wait_for_addresses(1)?;

@@ -23,11 +23,11 @@ super::scenarios! {
     own_full_queue_accuses_nobody_and_doctor_names_the_congestion: NAMESPACES, 5;
 }
 
-pub const SHORT: [usize; 3] = [0, 1, 2];
-pub const LONG: [usize; 4] = [0, 3, 4, 2];
+pub(super) const SHORT: [usize; 3] = [0, 1, 2];
+pub(super) const LONG: [usize; 4] = [0, 3, 4, 2];
 
 /// Forms a ring of five, with node 0's route to node 2 the short way.
-pub fn form_ring(lab: &mut Lab) -> Result<()> {
+pub(super) fn form_ring(lab: &mut Lab) -> Result<()> {
     lab.form("--metric hops", &[chain(&SHORT), chain(&LONG)].concat())?;
     eventually("both ways are known", || {
         let route = lab.ask(0, "route n2 --fresh")?;
@@ -123,13 +123,13 @@ fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
 
 /// Ten sources, three relays in a row and ten destinations: a hundred pairs, each with one route of
 /// four hops.
-pub fn dumbbell() -> Vec<Link> {
+pub(super) fn dumbbell() -> Vec<Link> {
     let ends = (3..13).map(|source| (0, source)).chain((13..23).map(|far| (2, far)));
     ends.chain(chain(&[0, 1, 2])).collect()
 }
 
 /// How many of the dumbbell's pairs find their route.
-pub fn look_up_every_pair(lab: &Lab) -> Result<usize> {
+pub(super) fn look_up_every_pair(lab: &Lab) -> Result<usize> {
     let mut found = 0;
     for far in 13..23 {
         let lookups = (3..13).map(|source| lab.srpctl(source, &format!("route n{far}")).start());

@@ -7,11 +7,11 @@ mod control;
 mod demo;
 mod doctor;
 mod dropping;
-pub mod grants;
+pub(crate) mod grants;
 mod guest;
 mod host;
 mod interfaces;
-pub mod links;
+pub(crate) mod links;
 mod membership;
 mod metrics;
 mod queues;
@@ -28,14 +28,14 @@ use anyhow::Result;
 use crate::lab::Lab;
 use crate::testbed::Backend;
 
-pub struct Scenario {
+pub(crate) struct Scenario {
     pub name: &'static str,
     pub venue: Venue,
     pub nodes: usize,
     pub run: fn(&mut Lab) -> Result<()>,
 }
 
-pub struct Venue {
+pub(crate) struct Venue {
     pub backends: &'static [Backend],
     /// It loads the machine, or would be misled by another's load.
     pub alone: bool,
@@ -53,7 +53,7 @@ const HWSIM: Venue = Venue { backends: &[Backend::Hwsim], alone: false };
 /// Lists a module's scenarios as `function: venue, number of nodes;`.
 macro_rules! scenarios {
     ($($run:ident: $venue:ident, $nodes:literal;)*) => {
-        pub const ALL: &[super::Scenario] = &[$(super::Scenario {
+        pub(crate) const ALL: &[super::Scenario] = &[$(super::Scenario {
             name: stringify!($run),
             venue: super::$venue,
             nodes: $nodes,
@@ -63,7 +63,7 @@ macro_rules! scenarios {
 }
 use scenarios;
 
-pub fn all() -> impl Iterator<Item = &'static Scenario> {
+pub(crate) fn all() -> impl Iterator<Item = &'static Scenario> {
     [
         links::ALL,
         upgrade::ALL,

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
-pub struct Sent {
+pub(crate) struct Sent {
     pub seconds: f64,
     /// With the radio's retries, which `frames` and `bytes` leave out.
     pub tries: u64,
@@ -15,7 +15,7 @@ pub struct Sent {
 }
 
 #[derive(Debug, Deserialize)]
-pub struct NodeAirtime {
+pub(crate) struct NodeAirtime {
     /// Its own frames, and those of every node whose mean signal here is over the noise floor.
     pub heard_seconds: f64,
     pub heard_control_seconds: f64,
@@ -25,7 +25,7 @@ pub struct NodeAirtime {
 }
 
 #[derive(Debug, Deserialize)]
-pub struct Airtime {
+pub(crate) struct Airtime {
     /// The furthest that a channel on real time fell behind.
     pub lag_seconds: f64,
     pub nodes: Vec<NodeAirtime>,
@@ -33,11 +33,11 @@ pub struct Airtime {
 
 impl Airtime {
     /// Summed over all senders.
-    pub fn control_seconds(&self) -> f64 {
+    pub(crate) fn control_seconds(&self) -> f64 {
         self.control_by_kind().values().map(|sent| sent.seconds).sum()
     }
 
-    pub fn control_by_kind(&self) -> BTreeMap<&str, Sent> {
+    pub(crate) fn control_by_kind(&self) -> BTreeMap<&str, Sent> {
         let mut sums = BTreeMap::<&str, Sent>::new();
         for (kind, sent) in self.nodes.iter().flat_map(|node| &node.control) {
             let sum = sums.entry(kind).or_default();
@@ -50,7 +50,7 @@ impl Airtime {
     }
 
     /// The highest value at any node.
-    pub fn worst(&self, of: impl Fn(&NodeAirtime) -> f64) -> f64 {
+    pub(crate) fn worst(&self, of: impl Fn(&NodeAirtime) -> f64) -> f64 {
         self.nodes.iter().map(of).fold(0.0, f64::max)
     }
 }

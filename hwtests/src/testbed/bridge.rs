@@ -13,7 +13,7 @@ use crate::exec::Run;
 
 const INTERFACE: &str = "eth0";
 
-pub struct Bridge {
+pub(super) struct Bridge {
     hub: Namespace,
     nodes: Vec<Namespace>,
     links: Vec<Link>,
@@ -21,7 +21,7 @@ pub struct Bridge {
 }
 
 impl Bridge {
-    pub fn new(count: usize) -> Result<Self> {
+    pub(super) fn new(count: usize) -> Result<Self> {
         let nodes = (0..count).map(|_| Namespace::new()).collect::<Result<_>>()?;
         let mut bridge =
             Self { hub: Namespace::new()?, nodes, links: Vec::new(), impaired: BTreeMap::new() };

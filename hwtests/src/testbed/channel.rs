@@ -24,7 +24,7 @@ const MAX_LAG_SECONDS: f64 = 0.1;
 
 /// A rate of 802.11g.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Mbps {
+pub(crate) enum Mbps {
     #[value(name = "1")]
     Dsss1,
     #[value(name = "2")]
@@ -60,14 +60,14 @@ impl Mbps {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Clock {
+pub(crate) enum Clock {
     /// Moves only in `Channel::run`. The kernel's timers do not follow it.
     Virtual,
     Real,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Radios {
+pub(crate) struct Radios {
     pub clock: Clock,
     /// Nakagami's m, where less is deeper. Zero for no fading.
     pub fading: f64,
@@ -78,12 +78,12 @@ pub struct Radios {
 }
 
 impl Radios {
-    pub const STEADY: Self =
+    pub(crate) const STEADY: Self =
         Self { clock: Clock::Virtual, fading: 0.0, unicast: None, broadcast: Mbps::Dsss1, seed: 1 };
-    pub const FADING: Self = Self { fading: 3.0, ..Self::STEADY };
+    pub(crate) const FADING: Self = Self { fading: 3.0, ..Self::STEADY };
 }
 
-pub struct Channel {
+pub(crate) struct Channel {
     pub radios: Radios,
     air: Child,
     pipes: RefCell<(ChildStdin, BufReader<ChildStdout>)>,
@@ -99,7 +99,7 @@ fn air_file(name: &str) -> PathBuf {
 }
 
 impl Channel {
-    pub fn new(count: usize, radios: Radios) -> Result<Self> {
+    pub(crate) fn new(count: usize, radios: Radios) -> Result<Self> {
         for path in ["air", "clock.so"].map(air_file) {
             ensure!(path.exists(), "{path:?} is missing: `hwtests/run channel` builds it");
         }
@@ -144,39 +144,39 @@ impl Channel {
     }
 
     /// Sets the path loss between two nodes, both ways.
-    pub fn set_loss(&self, (a, b): Link, decibels: f64) -> Result<()> {
+    pub(crate) fn set_loss(&self, (a, b): Link, decibels: f64) -> Result<()> {
         self.order(format!("loss {a} {b} {decibels}")).map(drop)
     }
 
-    pub fn silence(&self, link: Link) -> Result<()> {
+    pub(crate) fn silence(&self, link: Link) -> Result<()> {
         self.set_loss(link, OUT_OF_RANGE)
     }
 
     /// What was carried since the last call. Fails if the channel could not keep up meanwhile.
-    pub fn take_airtime(&self) -> Result<Airtime> {
+    pub(crate) fn take_airtime(&self) -> Result<Airtime> {
         let airtime = self.take_airtime_despite_lag()?;
         let lag = airtime.lag_seconds;
         ensure!(lag <= MAX_LAG_SECONDS, "the host is too busy: the channel lagged by {lag:.3} s");
         Ok(airtime)
     }
 
-    pub fn take_airtime_despite_lag(&self) -> Result<Airtime> {
+    pub(crate) fn take_airtime_despite_lag(&self) -> Result<Airtime> {
         Ok(serde_json::from_str(&self.order("stats".to_owned())?)?)
     }
 
     /// Waits until a daemon that has just been started is on the virtual clock.
-    pub fn admit(&self, node: usize) -> Result<()> {
+    pub(crate) fn admit(&self, node: usize) -> Result<()> {
         self.order(format!("admit {node}")).map(drop)
     }
 
     /// Virtual seconds since the channel was made.
-    pub fn now(&self) -> f64 {
+    pub(crate) fn now(&self) -> f64 {
         self.now.get()
     }
 
     /// Lets virtual time pass until `until`, or until some node receives data. `senders` are the
     /// nodes on which the caller has sent something since the last run.
-    pub fn run(&self, until: f64, senders: &BTreeSet<usize>) -> Result<()> {
+    pub(crate) fn run(&self, until: f64, senders: &BTreeSet<usize>) -> Result<()> {
         let senders: String = senders.iter().map(|node| format!(" {node}")).collect();
         let reached = self.order(format!("run {}{senders}", (until * 1e9).ceil() as u64))?;
         self.now.set(reached.parse::<u64>()? as f64 / 1e9);

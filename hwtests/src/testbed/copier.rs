@@ -16,13 +16,13 @@ const INTERFACE: &str = "eth0";
 const UNICAST_TRIES: i32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct LossyLink {
+pub(crate) struct LossyLink {
     pub ends: Link,
     /// The chance that one try gets through: from the first end, and from the second.
     pub delivery: [f64; 2],
 }
 
-pub struct Copier {
+pub(crate) struct Copier {
     hub: Namespace,
     nodes: Vec<Namespace>,
     possible: Vec<LossyLink>,
@@ -42,7 +42,7 @@ fn chance(probability: f64) -> String {
 
 impl Copier {
     /// `set_links` can put only the `possible` links in range.
-    pub fn new(count: usize, possible: Vec<LossyLink>) -> Result<Self> {
+    pub(crate) fn new(count: usize, possible: Vec<LossyLink>) -> Result<Self> {
         let nodes = (0..count).map(|_| Namespace::new()).collect::<Result<_>>()?;
         let copier = Self { hub: Namespace::new()?, nodes, possible };
         copier.hub.command("sysctl").args(["-qw", "net.ipv6.conf.default.disable_ipv6=1"]).run()?;

@@ -22,7 +22,7 @@ struct Radio {
 }
 
 /// Holds the module, which it loads and unloads.
-pub struct Hwsim {
+pub(super) struct Hwsim {
     radios: Vec<Radio>,
     /// A link keeps its bit for good, so changing one never disturbs another.
     bits: Vec<Link>,
@@ -34,7 +34,7 @@ fn only_entry(folder: &Path) -> Result<String> {
 }
 
 impl Hwsim {
-    pub fn new(count: usize) -> Result<Self> {
+    pub(super) fn new(count: usize) -> Result<Self> {
         let loaded = Path::new("/sys/module").join(MODULE).exists();
         ensure!(!loaded, "{MODULE} is in use by something else: unload it, or test in the VM");
         Command::new("modprobe").arg(MODULE).arg(format!("radios={count}")).run()?;

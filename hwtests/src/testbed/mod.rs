@@ -11,20 +11,20 @@ mod ssh;
 use std::ffi::{OsStr, OsString};
 use std::process::Command;
 
-pub use airtime::Airtime;
+pub(crate) use airtime::Airtime;
 use anyhow::{Context, Result, bail};
-pub use channel::{Channel, Clock, Mbps, Radios};
+pub(crate) use channel::{Channel, Clock, Mbps, Radios};
 use clap::ValueEnum;
-pub use copier::{Copier, LossyLink};
-pub use namespace::Namespace;
-pub use ssh::Inventory;
+pub(crate) use copier::{Copier, LossyLink};
+pub(crate) use namespace::Namespace;
+pub(crate) use ssh::Inventory;
 
 /// The `rtm_protocol` of srp's routes, rules and neighbour entries.
-pub const PROTOCOL: &str = "83";
+pub(crate) const PROTOCOL: &str = "83";
 
-pub type Link = (usize, usize);
+pub(crate) type Link = (usize, usize);
 
-pub trait Testbed {
+pub(crate) trait Testbed {
     /// A command that will run on this node, as root.
     fn command(&self, node: usize, program: &OsStr) -> Command;
 
@@ -62,7 +62,7 @@ pub trait Testbed {
 }
 
 #[derive(Clone, Copy)]
-pub enum Impairment {
+pub(crate) enum Impairment {
     /// This percentage of the frames, each way.
     Loss(u8),
     BroadcastLoss(u8),
@@ -71,7 +71,7 @@ pub enum Impairment {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Backend {
+pub(crate) enum Backend {
     /// Network namespaces on one filtered bridge
     Namespaces,
     /// Network namespaces on ns-3's model of one 802.11g channel
@@ -83,11 +83,15 @@ pub enum Backend {
 }
 
 impl Backend {
-    pub fn name(self) -> String {
+    pub(crate) fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
 
-    pub fn build(self, nodes: usize, inventory: Option<&Inventory>) -> Result<Box<dyn Testbed>> {
+    pub(crate) fn build(
+        self,
+        nodes: usize,
+        inventory: Option<&Inventory>,
+    ) -> Result<Box<dyn Testbed>> {
         Ok(match self {
             Self::Namespaces => Box::new(bridge::Bridge::new(nodes)?),
             Self::Channel => Box::new(Channel::new(nodes, Radios::FADING)?),

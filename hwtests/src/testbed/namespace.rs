@@ -10,10 +10,10 @@ use std::process::Command;
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, setns, unshare};
 
-pub struct Namespace(File);
+pub(crate) struct Namespace(File);
 
 impl Namespace {
-    pub fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         let create = || {
             unshare(CloneFlags::CLONE_NEWNET)
                 .context("cannot make a network namespace: run as root")?;
@@ -23,7 +23,7 @@ impl Namespace {
     }
 
     /// Does `work` on a thread in the namespace. A socket that it opens stays there.
-    pub fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> Result<T> {
+    pub(crate) fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> Result<T> {
         let inside = || {
             setns(&self.0, CloneFlags::CLONE_NEWNET)?;
             Ok(work()?)
@@ -32,11 +32,11 @@ impl Namespace {
             .map_err(|_| anyhow!("a thread panicked"))?
     }
 
-    pub fn path(&self) -> String {
+    pub(crate) fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
     }
 
-    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+    pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", self.path())).arg(program);
         command

@@ -17,7 +17,7 @@ use crate::testbed::PROTOCOL;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Inventory {
+pub(crate) struct Inventory {
     version: u32,
     /// Given to every `ssh`.
     #[serde(default)]
@@ -28,7 +28,7 @@ pub struct Inventory {
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Entry {
+pub(crate) struct Entry {
     host: String,
     interface: String,
     /// The folder on that machine that holds our programs, built for it.
@@ -36,7 +36,7 @@ pub struct Entry {
 }
 
 impl Inventory {
-    pub fn load(path: &Path) -> Result<Self> {
+    pub(crate) fn load(path: &Path) -> Result<Self> {
         let read = || -> Result<Self> {
             let inventory: Self =
                 toml::from_str(fs::read_to_string(path)?.trim_start_matches('\u{feff}'))?;
@@ -115,14 +115,14 @@ impl Machine {
 }
 
 /// Restores each machine when dropped.
-pub struct Ssh {
+pub(super) struct Ssh {
     machines: Vec<Machine>,
     /// Holds the shared connections' sockets.
     _sockets: TempDir,
 }
 
 impl Ssh {
-    pub fn new(inventory: &Inventory, count: usize) -> Result<Self> {
+    pub(super) fn new(inventory: &Inventory, count: usize) -> Result<Self> {
         let entries =
             inventory.machines.get(..count).context("the inventory has too few machines")?;
         let mut testbed = Self { machines: Vec::new(), _sockets: tempfile::tempdir()? };

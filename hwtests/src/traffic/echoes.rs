@@ -17,15 +17,15 @@ use crate::testbed::{Channel, Clock};
 
 const PORT: u16 = 5007;
 const ECHO_BYTES: usize = 64;
-pub const BULK_BYTES: usize = 1200;
+pub(crate) const BULK_BYTES: usize = 1200;
 /// A datagram starts with its number in the timetable, and then this byte if it is an answer.
 const ANSWER: u8 = 1;
 
 /// A source and a destination.
-pub type Pair = (usize, usize);
+pub(super) type Pair = (usize, usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(crate) enum Kind {
     /// Small, and delivered when its answer is back.
     Echo,
     /// Large, and delivered when it arrives.
@@ -33,7 +33,7 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Datagram {
+pub(crate) struct Datagram {
     pub kind: Kind,
     pub pair: Pair,
     pub due: f64,
@@ -41,16 +41,16 @@ pub struct Datagram {
 }
 
 /// Some consecutive entries of the timetable.
-pub type Batch = Range<usize>;
+type Batch = Range<usize>;
 
 /// Shares of a batch, in per cent.
 #[derive(Clone, Copy, Debug)]
-pub struct Delivery {
+pub(crate) struct Delivery {
     pub at_all: f64,
     pub within_a_second: f64,
 }
 
-pub struct Echoes<'a> {
+pub(crate) struct Echoes<'a> {
     virtual_channel: Option<&'a Channel>,
     began: Instant,
     ends: Vec<(UdpSocket, SocketAddr)>,
@@ -65,7 +65,7 @@ pub struct Echoes<'a> {
 
 impl<'a> Echoes<'a> {
     /// Opens a socket on each node that runs a daemon. Those must be numbered from 0, with no gap.
-    pub fn new(lab: &'a Lab) -> Result<Self> {
+    pub(crate) fn new(lab: &'a Lab) -> Result<Self> {
         let open = |node: usize| {
             let bind = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT));
             let socket = lab.testbed.namespace(node)?.enter(bind)?;
@@ -88,12 +88,16 @@ impl<'a> Echoes<'a> {
     }
 
     /// The seconds in which the timetable is written.
-    pub fn now(&self) -> f64 {
+    pub(crate) fn now(&self) -> f64 {
         self.virtual_channel.map_or_else(|| self.began.elapsed().as_secs_f64(), Channel::now)
     }
 
     /// Adds datagrams to the timetable, each with its pair and its time.
-    pub fn plan(&mut self, kind: Kind, entries: impl IntoIterator<Item = (Pair, f64)>) -> Batch {
+    pub(crate) fn plan(
+        &mut self,
+        kind: Kind,
+        entries: impl IntoIterator<Item = (Pair, f64)>,
+    ) -> Batch {
         let first = self.timetable.len();
         for (pair, due) in entries {
             self.waiting.insert(((due * 1e6) as u64, self.timetable.len()));
@@ -103,7 +107,7 @@ impl<'a> Echoes<'a> {
     }
 
     /// Adds a steady flow for each pair, from now on for `seconds`, each at a random phase.
-    pub fn plan_flows(
+    pub(crate) fn plan_flows(
         &mut self,
         kind: Kind,
         pairs: &[Pair],
@@ -119,11 +123,11 @@ impl<'a> Echoes<'a> {
         self.plan(kind, flows)
     }
 
-    pub fn datagrams(&self, batch: &Batch) -> &[Datagram] {
+    pub(crate) fn datagrams(&self, batch: &Batch) -> &[Datagram] {
         &self.timetable[batch.clone()]
     }
 
-    pub fn delivery(&self, batch: &Batch) -> Delivery {
+    pub(crate) fn delivery(&self, batch: &Batch) -> Delivery {
         let share = |limit: f64| {
             let in_time = |it: &&Datagram| it.delivered.is_some_and(|at| at - it.due <= limit);
             self.datagrams(batch).iter().filter(in_time).count() as f64 * 100.0 / batch.len() as f64
@@ -132,7 +136,7 @@ impl<'a> Echoes<'a> {
     }
 
     /// Lets this many seconds pass, while it sends what falls due and answers what arrives.
-    pub fn run_for(&mut self, seconds: f64) -> Result<()> {
+    pub(crate) fn run_for(&mut self, seconds: f64) -> Result<()> {
         let end = self.now() + seconds;
         while self.now() < end {
             let until = self.send_due().map_or(end, |next| next.min(end));

@@ -8,22 +8,22 @@ use crate::lab::Lab;
 use crate::testbed::{Airtime, Link};
 
 const SPACING_METRES: f64 = 110.0;
-pub const ECHOES_PER_SECOND: f64 = 2.0;
-pub const SETTLING_SECONDS: f64 = 50.0;
-pub const FLOW_SECONDS: f64 = 40.0;
+pub(crate) const ECHOES_PER_SECOND: f64 = 2.0;
+pub(crate) const SETTLING_SECONDS: f64 = 50.0;
+pub(crate) const FLOW_SECONDS: f64 = 40.0;
 /// How long a run goes on after its last echo is sent.
-pub const GRACE_SECONDS: f64 = 3.0;
+pub(crate) const GRACE_SECONDS: f64 = 3.0;
 
-pub fn all_pairs(nodes: usize) -> impl Iterator<Item = Link> {
+pub(crate) fn all_pairs(nodes: usize) -> impl Iterator<Item = Link> {
     (0..nodes).flat_map(|b| (0..b).map(move |a| (a, b)))
 }
 
-pub fn random_pairs(dice: &mut Dice, nodes: usize, count: usize) -> Vec<Pair> {
+pub(crate) fn random_pairs(dice: &mut Dice, nodes: usize, count: usize) -> Vec<Pair> {
     (0..count).map(|_| dice.two_of(nodes)).collect()
 }
 
 /// Places the nodes row by row on a square grid, with a path loss of 34 + 30 log10(metres) dB.
-pub fn lay_out(lab: &Lab, width: usize) -> Result<()> {
+pub(crate) fn lay_out(lab: &Lab, width: usize) -> Result<()> {
     let channel = lab.testbed.channel()?;
     all_pairs(width * width).try_for_each(|(a, b)| {
         let (across, down) = ((a % width).abs_diff(b % width), (a / width).abs_diff(b / width));
@@ -33,12 +33,12 @@ pub fn lay_out(lab: &Lab, width: usize) -> Result<()> {
 }
 
 /// Waits until every daemon that has been started is on the virtual clock.
-pub fn admit_daemons(lab: &Lab) -> Result<()> {
+pub(crate) fn admit_daemons(lab: &Lab) -> Result<()> {
     let channel = lab.testbed.channel()?;
     lab.daemons.keys().try_for_each(|node| channel.admit(*node))
 }
 
-pub struct Outcome {
+pub(crate) struct Outcome {
     pub delivery: Delivery,
     /// Since the airtime was last taken, and until the flows began.
     pub before: Airtime,
@@ -46,7 +46,7 @@ pub struct Outcome {
 }
 
 /// Lets `settling` seconds pass, and then runs light flows between random pairs for `seconds`.
-pub fn run_flows(
+pub(crate) fn run_flows(
     lab: &Lab,
     seed: u64,
     settling: f64,

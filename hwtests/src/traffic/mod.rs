@@ -1,5 +1,5 @@
 //! Traffic that the tests send between nodes, and what its arrival shows.
 
-pub mod echoes;
-pub mod field;
-pub mod pings;
+pub(crate) mod echoes;
+pub(crate) mod field;
+pub(crate) mod pings;

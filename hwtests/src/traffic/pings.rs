@@ -7,10 +7,10 @@ use crate::exec::{Running, eventually};
 use crate::lab::{Family, Lab};
 
 /// Fifty a second.
-pub const GAP: f64 = 0.02;
+pub(crate) const GAP: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Answer {
+pub(crate) struct Answer {
     pub at: f64,
     pub sequence: u32,
     pub round_trip: f64,
@@ -25,17 +25,23 @@ fn parse(line: &str) -> Option<Answer> {
     })
 }
 
-pub struct Pings(pub Running);
+pub(crate) struct Pings(pub Running);
 
 impl Lab {
     /// Pings this far apart, for ten minutes at most.
-    pub fn pings_every(&self, gap: f64, from: usize, to: usize, family: Family) -> Result<Pings> {
+    pub(crate) fn pings_every(
+        &self,
+        gap: f64,
+        from: usize,
+        to: usize,
+        family: Family,
+    ) -> Result<Pings> {
         let options = format!("-D -i {gap} -c {}", (600.0 / gap) as u32);
         self.start_ping(from, to, family, &options).map(Pings)
     }
 
     /// Fifty pings a second, once they are being answered.
-    pub fn pings(&self, from: usize, to: usize, family: Family) -> Result<Pings> {
+    pub(crate) fn pings(&self, from: usize, to: usize, family: Family) -> Result<Pings> {
         let pings = self.pings_every(GAP, from, to, family)?;
         pings.wait_for_run(10)?;
         Ok(pings)
@@ -43,12 +49,12 @@ impl Lab {
 }
 
 impl Pings {
-    pub fn answers(&self) -> Result<Vec<Answer>> {
+    pub(crate) fn answers(&self) -> Result<Vec<Answer>> {
         Ok(self.0.stdout()?.lines().filter_map(parse).collect())
     }
 
     /// `length` requests in a row, sent after `since`, were answered. Gives the first such answer.
-    pub fn run_since(&self, since: f64, length: usize) -> Result<Answer> {
+    pub(crate) fn run_since(&self, since: f64, length: usize) -> Result<Answer> {
         let mut answers = self.answers()?;
         answers.retain(|answer| answer.at - answer.round_trip > since);
         answers.sort_by_key(|answer| answer.sequence);
@@ -58,21 +64,21 @@ impl Pings {
 
     /// Waits until `length` requests in a row, from now on, have been answered. Returns the seconds
     /// until the first of those answers.
-    pub fn wait_for_run(&self, length: usize) -> Result<f64> {
+    pub(crate) fn wait_for_run(&self, length: usize) -> Result<f64> {
         let since = now();
         let what = format!("{length} pings in a row are answered");
         Ok(eventually(&what, || self.run_since(since, length))?.at - since)
     }
 
     /// The longest time without an answer that ended after `since`.
-    pub fn longest_silence(&self, since: f64) -> Result<f64> {
+    pub(crate) fn longest_silence(&self, since: f64) -> Result<f64> {
         let answers = self.answers()?;
         let gaps = answers.windows(2).filter(|pair| pair[1].at > since);
         gaps.map(|pair| pair[1].at - pair[0].at).reduce(f64::max).context("no answers")
     }
 
     /// Requests that went unanswered between the first and the last answer after `since`.
-    pub fn lost_since(&self, since: f64) -> Result<u32> {
+    pub(crate) fn lost_since(&self, since: f64) -> Result<u32> {
         let answers = self.answers()?;
         let sequences: Vec<_> =
             answers.iter().filter(|it| it.at > since).map(|it| it.sequence).collect();
@@ -81,7 +87,7 @@ impl Pings {
         Ok((last - first + 1).saturating_sub(sequences.len() as u32))
     }
 
-    pub fn expect_none_lost(&self) -> Result<()> {
+    pub(crate) fn expect_none_lost(&self) -> Result<()> {
         let lost = self.lost_since(0.0)?;
         ensure!(lost == 0, "{lost} pings were lost");
         Ok(())

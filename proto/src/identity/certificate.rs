@@ -65,7 +65,7 @@ fn signed_text(network: &Network, body: &[u8]) -> Vec<u8> {
 }
 
 impl SignedCertificate {
-    pub fn encoded_length(&self) -> usize {
+    pub(crate) fn encoded_length(&self) -> usize {
         2 + self.0.len()
     }
 

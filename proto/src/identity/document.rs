@@ -152,18 +152,20 @@ impl Document for Update {
 pub struct Listed(#[serde(with = "base64")] pub SignedCertificate);
 
 /// Serde adapter that writes a binary value as base64.
-pub mod base64 {
+pub(crate) mod base64 {
     use data_encoding::BASE64;
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 
     use crate::codec::Codec;
 
-    pub fn serialize<T: Codec, S: Serializer>(value: &T, out: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<T: Codec, S: Serializer>(value: &T, out: S) -> Result<S::Ok, S::Error> {
         out.serialize_str(&BASE64.encode(&value.to_bytes()))
     }
 
-    pub fn deserialize<'de, T: Codec, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
+    pub(crate) fn deserialize<'de, T: Codec, D: Deserializer<'de>>(
+        input: D,
+    ) -> Result<T, D::Error> {
         let text: String = String::deserialize(input)?.split_whitespace().collect();
         let bytes = BASE64.decode(text.as_bytes()).ok();
         bytes

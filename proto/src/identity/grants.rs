@@ -7,7 +7,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use super::Network;
 use crate::codec::{Codec, Malformed, Reader, fields};
 
-pub const MAX_SUBNETS: usize = 16;
+const MAX_SUBNETS: usize = 16;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Grants {

@@ -122,7 +122,7 @@ impl Keyring {
     }
 
     /// The key with which `peer` tags for us.
-    pub fn key_from(&mut self, peer: MemberId, purpose: Purpose) -> Result<MacKey, Refusal> {
+    pub(crate) fn key_from(&mut self, peer: MemberId, purpose: Purpose) -> Result<MacKey, Refusal> {
         Ok(self.pair(peer)?.derive(purpose, peer, &[]))
     }
 }

@@ -28,7 +28,7 @@ impl SecretKey {
 
 impl PublicKey {
     /// False for the few points whose shared secret anyone can compute.
-    pub fn is_usable(self) -> bool {
+    pub(super) fn is_usable(self) -> bool {
         SecretKey::from_seed([1; 32]).0.diffie_hellman(&self.0.into()).was_contributory()
     }
 }

@@ -5,7 +5,7 @@ const PLAIN: [&str; 5] = ["format", "metric", "prefix", "prefix6", "bssid"];
 /// Keys whose values are base64, which may have been wrapped.
 const LONG: [&str; 4] = ["certificate", "secret_key", "public_key", "authority"];
 
-pub fn tidy(text: &str) -> String {
+pub(super) fn tidy(text: &str) -> String {
     let straight = |line: &str| {
         let line = line.trim();
         if line.contains(['"', '\'']) {

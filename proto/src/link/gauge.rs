@@ -42,7 +42,7 @@ impl FadingSum {
 }
 
 #[derive(Default)]
-pub struct Gauge {
+pub(super) struct Gauge {
     sent: FadingSum,
     heard: FadingSum,
     acknowledged: FadingSum,
@@ -50,21 +50,21 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    pub fn note_sent(&mut self, now: Time, airtime: Duration) {
+    pub(crate) fn note_sent(&mut self, now: Time, airtime: Duration) {
         self.sent.add(now, airtime.div_duration_f64(MEMORY));
     }
 
-    pub fn note_heard(&mut self, now: Time, airtime: Duration) {
+    pub(super) fn note_heard(&mut self, now: Time, airtime: Duration) {
         self.heard.add(now, airtime.div_duration_f64(MEMORY));
     }
 
-    pub fn note_acknowledged(&mut self, now: Time, took: Duration) {
+    pub(super) fn note_acknowledged(&mut self, now: Time, took: Duration) {
         self.acknowledged.add(now, 1.0);
         self.late.add(now, f64::from(u8::from(took >= LATE)));
     }
 
     /// `rationed` if the pacer has run out of savings and is holding queries back.
-    pub fn read(&self, now: Time, rationed: bool) -> ChannelUse {
+    pub(crate) fn read(&self, now: Time, rationed: bool) -> ChannelUse {
         let late = self.late.at(now) / self.acknowledged.at(now).max(ENOUGH_MESSAGES);
         let congested = rationed || late >= CONGESTED_SHARE;
         ChannelUse { sent: self.sent.at(now), heard: self.heard.at(now), late, congested }

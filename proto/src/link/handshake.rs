@@ -27,7 +27,7 @@ const FRAMES_PER_PEER: Budget = Budget::new(4, Duration::from_millis(250));
 const MAX_STRANGERS: usize = 64;
 
 /// A finished handshake.
-pub struct Agreement {
+pub(super) struct Agreement {
     pub peer: MemberId,
     pub hop: Hop,
     pub send_key: MacKey,
@@ -47,7 +47,7 @@ struct Open {
 }
 
 /// The handshakes on one interface.
-pub struct Handshakes {
+pub(super) struct Handshakes {
     open: BTreeMap<MemberId, Open>,
     next_sweep: Time,
     strangers: usize,
@@ -79,7 +79,7 @@ fn pay_and_send(cx: &mut Context, hop: Hop, body: Body<'_>) {
 }
 
 impl Handshakes {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             open: BTreeMap::new(),
             next_sweep: Time::ZERO,
@@ -91,7 +91,7 @@ impl Handshakes {
     }
 
     /// Challenges the prospects whose turn has come.
-    pub fn challenge_next(&mut self, cx: &mut Context, port: Port) {
+    pub(super) fn challenge_next(&mut self, cx: &mut Context, port: Port) {
         while let Some((peer, hop)) = self.prospects.pop(cx, port) {
             self.challenge(cx, peer, hop);
         }
@@ -115,7 +115,7 @@ impl Handshakes {
         }
     }
 
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         cx: &mut Context,
         (peer, hop): (MemberId, Hop),
@@ -205,7 +205,7 @@ impl Handshakes {
         })
     }
 
-    pub fn sweep(&mut self, now: Time) {
+    pub(super) fn sweep(&mut self, now: Time) {
         if now >= self.next_sweep {
             self.open.retain(|_, open| now < open.expires);
             self.strangers = self.open.values().filter(|open| open.stranger).count();
@@ -213,7 +213,7 @@ impl Handshakes {
         }
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.open.len()
     }
 }

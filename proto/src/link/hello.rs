@@ -13,19 +13,19 @@ use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
 
 /// The interval between periodic hellos, unless a crowd calls for a longer one.
-pub const USUAL_INTERVAL: Duration = Duration::from_secs(4);
+pub(super) const USUAL_INTERVAL: Duration = Duration::from_secs(4);
 /// No neighbour is waited for longer, whatever interval it announces.
-pub const LONGEST_INTERVAL: Duration = Duration::from_secs(300);
+pub(super) const LONGEST_INTERVAL: Duration = Duration::from_secs(300);
 /// The interval for a node that has no neighbour yet.
 const LONELY_INTERVAL: Duration = Duration::from_secs(1);
 /// The shortest interval, for each neighbour.
 const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
 /// A hello's frame without its tags.
-pub const HELLO_BYTES: usize = 41;
+pub(super) const HELLO_BYTES: usize = 41;
 /// Hellos in a survey: enough to measure a link's loss to a few percent.
 const SURVEY_LENGTH: u32 = 256;
 
-pub struct HelloSchedule {
+pub(super) struct HelloSchedule {
     periodic: Time,
     /// When the next extra hello is due, and the interval that led to it.
     extra: Option<(Time, Duration)>,
@@ -34,7 +34,7 @@ pub struct HelloSchedule {
     surveys: Budget,
 }
 
-pub fn periodic_interval(pacer: &Pacer) -> Duration {
+pub(super) fn periodic_interval(pacer: &Pacer) -> Duration {
     let usual = if pacer.tag_bytes == 0 { LONELY_INTERVAL } else { USUAL_INTERVAL };
     pacer.hello_interval(HELLO_BYTES).clamp(usual, LONGEST_INTERVAL)
 }
@@ -48,7 +48,7 @@ fn shortest_interval(pacer: &Pacer) -> Duration {
 }
 
 impl HelloSchedule {
-    pub fn new(now: Time) -> Self {
+    pub(crate) fn new(now: Time) -> Self {
         Self {
             periodic: now,
             extra: Some((now, GAP_PER_NEIGHBOR)),
@@ -57,17 +57,17 @@ impl HelloSchedule {
         }
     }
 
-    pub fn due(&self, pacer: &Pacer) -> Time {
+    pub(crate) fn due(&self, pacer: &Pacer) -> Time {
         let extra = self.extra.map(|(due, _)| due.max(pacer.ready(Class::Upkeep)));
         extra.map_or(self.periodic, |extra| extra.min(self.periodic))
     }
 
-    pub fn is_periodic(&self, now: Time) -> bool {
+    pub(super) fn is_periodic(&self, now: Time) -> bool {
         self.periodic <= now
     }
 
     /// There is news for the neighbours, or a new neighbour that must measure its link.
-    pub fn hurry(&mut self, cx: &mut Context, pacer: &Pacer) {
+    pub(crate) fn hurry(&mut self, cx: &mut Context, pacer: &Pacer) {
         let shortest = shortest_interval(pacer);
         if self.extra.is_none_or(|(_, interval)| interval > shortest) {
             let soon = cx.now + cx.jitter(shortest);
@@ -77,14 +77,14 @@ impl HelloSchedule {
 
     /// A link that read as clean loses frames. On a wire that is no sign of congestion, and hellos
     /// cost nothing, so a run of them measures the link afresh.
-    pub fn survey(&mut self, cx: &mut Context, pacer: &Pacer) {
+    pub(crate) fn survey(&mut self, cx: &mut Context, pacer: &Pacer) {
         if pacer.carrier == Carrier::Wire && self.survey_left == 0 && self.surveys.spend(cx.now) {
             self.survey_left = SURVEY_LENGTH;
             self.hurry(cx, pacer);
         }
     }
 
-    pub fn sent(&mut self, cx: &mut Context, pacer: &Pacer) {
+    pub(crate) fn sent(&mut self, cx: &mut Context, pacer: &Pacer) {
         let longest = periodic_interval(pacer);
         let mut after = |wait: Duration| cx.now + wait * 7 / 8 + cx.jitter(wait / 4);
         self.periodic = after(longest);

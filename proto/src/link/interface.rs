@@ -15,7 +15,7 @@ use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
 use crate::wire::{Beacon, Body, Broadcast, Extension, Extensions, Hello, Mac, Message};
 
-pub struct Interface {
+pub(crate) struct Interface {
     pub port: Port,
     pub mac: Mac,
     /// The host's reading for a link that it knows nothing more about.
@@ -31,7 +31,7 @@ pub struct Interface {
 }
 
 impl Interface {
-    pub fn new(now: Time, port: Port, mac: Mac, reading: u32) -> Self {
+    pub(crate) fn new(now: Time, port: Port, mac: Mac, reading: u32) -> Self {
         Self {
             port,
             mac,
@@ -47,7 +47,7 @@ impl Interface {
     }
 
     /// Bcast_L. The caller has paid the pacer. The tags for strong links come first.
-    pub fn broadcast(&mut self, cx: &mut Context, message: &[u8]) {
+    pub(crate) fn broadcast(&mut self, cx: &mut Context, message: &[u8]) {
         self.counter += 1;
         let (counter, digest) = (self.counter, sha256(&[message]));
         let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
@@ -69,7 +69,7 @@ impl Interface {
 
     /// Tells the pacer how many nodes share the channel: as many as this node hears, or as its
     /// neighbours do. The largest of their counts is left out, so one liar cannot slow us down.
-    pub fn count_crowd(&self, cx: &mut Context) {
+    pub(super) fn count_crowd(&self, cx: &mut Context) {
         let (mut largest, mut second) = (0, 0);
         for audience in self.sessions.values().map(|session| session.audience) {
             (largest, second) = (largest.max(audience), second.max(largest.min(audience)));
@@ -84,7 +84,7 @@ impl Interface {
 
     /// When several reliable neighbours go unheard at once, the channel is at fault and not their
     /// links. Readings that followed it would outlast the congestion by minutes.
-    pub fn excuse_common_loss(&mut self, cx: &mut Context) {
+    pub(super) fn excuse_common_loss(&mut self, cx: &mut Context) {
         let reliable = || self.sessions.values().filter(|session| session.loss.was_reliable());
         let missing = reliable().filter(|session| session.loss.is_missing()).count();
         if cx.pacer(self.port).carrier != Carrier::Wire && missing >= 2.max(reliable().count() / 3)
@@ -93,17 +93,17 @@ impl Interface {
         }
     }
 
-    pub fn hurry_hello(&mut self, cx: &mut Context) {
+    pub(super) fn hurry_hello(&mut self, cx: &mut Context) {
         let pacer = cx.pacer(self.port).clone();
         self.hello.hurry(cx, &pacer);
     }
 
-    pub fn survey(&mut self, cx: &mut Context) {
+    pub(crate) fn survey(&mut self, cx: &mut Context) {
         let pacer = cx.pacer(self.port).clone();
         self.hello.survey(cx, &pacer);
     }
 
-    pub fn say_hello_if_due(&mut self, cx: &mut Context) {
+    pub(super) fn say_hello_if_due(&mut self, cx: &mut Context) {
         let now = cx.now;
         if now < self.hello.due(cx.pacer(self.port)) {
             return;
@@ -131,7 +131,7 @@ impl Interface {
 
     /// Sends the unicasts that are due, for as long as the pacer allows. Payers take turns, so that
     /// each gets only its share. Returns the neighbours that were sent something.
-    pub fn send_due(&mut self, cx: &mut Context) -> Vec<MemberId> {
+    pub(super) fn send_due(&mut self, cx: &mut Context) -> Vec<MemberId> {
         let mut served = Vec::new();
         loop {
             let (now, pacer) = (cx.now, cx.pacer(self.port).clone());
@@ -164,7 +164,7 @@ impl Interface {
         }
     }
 
-    pub fn poll_timeout(&self, pacer: &Pacer) -> Time {
+    pub(crate) fn poll_timeout(&self, pacer: &Pacer) -> Time {
         let ready = |payer, class| self.payers.ready(pacer, payer, class);
         let sessions = self.sessions.values().filter_map(|session| session.poll_timeout(ready));
         let sessions = sessions.chain(self.handshakes.prospects.due(pacer));

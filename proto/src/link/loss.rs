@@ -20,25 +20,25 @@ const MISSES_ALLOWED: (f64, f64) = (3.0, 16.0);
 
 /// How many of a number of broadcasts arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Sample {
+pub(super) struct Sample {
     pub arrived: u32,
     pub sent: u32,
 }
 
 impl Sample {
-    pub fn share(self) -> f64 {
+    pub(crate) fn share(self) -> f64 {
         if self.sent == 0 { 1.0 } else { f64::from(self.arrived) / f64::from(self.sent) }
     }
 
     /// Whether it is more than `deviations` standard deviations, and one frame, from `share`.
-    pub fn contradicts(self, share: f64, deviations: f64) -> bool {
+    pub(super) fn contradicts(self, share: f64, deviations: f64) -> bool {
         let expected = f64::from(self.sent) * share;
         let spread = (expected * (1.0 - share)).sqrt();
         (f64::from(self.arrived) - expected).abs() > deviations * spread + 1.0
     }
 }
 
-pub struct Loss {
+pub(super) struct Loss {
     window: Window,
     /// How many of the window's counters date from after the link last changed.
     relevant: u32,
@@ -55,7 +55,7 @@ pub struct Loss {
 }
 
 impl Loss {
-    pub fn new(now: Time) -> Self {
+    pub(crate) fn new(now: Time) -> Self {
         let (window, hello_interval) = (Window::default(), USUAL_INTERVAL);
         Self {
             window,
@@ -70,7 +70,7 @@ impl Loss {
     }
 
     /// Call only for an authenticated broadcast that is no replay.
-    pub fn record(&mut self, now: Time, counter: u64) {
+    pub(crate) fn record(&mut self, now: Time, counter: u64) {
         let gap = counter.saturating_sub(self.skipped).saturating_sub(self.window.newest());
         if now < self.excused_until && self.age > 0 {
             self.skipped += gap.saturating_sub(1);
@@ -92,16 +92,16 @@ impl Loss {
     }
 
     /// Whether its latest hellos are missing, but not so many that it has probably left.
-    pub fn is_missing(&self) -> bool {
+    pub(super) fn is_missing(&self) -> bool {
         (1..=MISSES_ALLOWED.1 as u32).contains(&self.missed)
     }
 
     /// The channel is congested, so the hellos that are being lost say nothing of this link.
-    pub fn excuse(&mut self, now: Time) {
+    pub(crate) fn excuse(&mut self, now: Time) {
         self.excused_until = now + self.hello_interval * 3;
     }
 
-    pub fn is_excused(&self, now: Time) -> bool {
+    pub(crate) fn is_excused(&self, now: Time) -> bool {
         now < self.excused_until
     }
 
@@ -111,24 +111,24 @@ impl Loss {
     }
 
     /// Hellos that are overdue count as lost, or a link that is hardly ever heard would look good.
-    pub fn sample(&self) -> Sample {
+    pub(crate) fn sample(&self) -> Sample {
         let Sample { arrived, sent } = self.latest(self.relevant);
         let is_excused = self.next_miss() < self.excused_until + self.hello_interval;
         Sample { arrived, sent: if is_excused { sent } else { sent + self.missed } }
     }
 
     /// Whether nearly all its hellos used to arrive.
-    pub fn was_reliable(&self) -> bool {
+    pub(super) fn was_reliable(&self) -> bool {
         let past = self.latest(self.relevant);
         past.sent >= RECENT[0] && past.share() >= 0.85
     }
 
     /// When the next hello counts as lost.
-    pub fn next_miss(&self) -> Time {
+    pub(super) fn next_miss(&self) -> Time {
         self.last_broadcast + self.hello_interval * (2 * self.missed + 3) / 2
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         let intervals = (now - self.last_broadcast).div_duration_f64(self.hello_interval);
         if self.next_miss() <= now {
             self.missed = ((intervals - 0.5) as u32).max(self.missed + 1);
@@ -136,7 +136,7 @@ impl Loss {
     }
 
     /// How long the neighbour may go unheard before it is probed. A lossy link gets longer.
-    pub fn longest_silence(&self) -> Duration {
+    pub(super) fn longest_silence(&self) -> Duration {
         let misses = libm::log(UNLIKELY) / libm::log(1.0 - self.latest(self.relevant).share());
         self.hello_interval * misses.abs().clamp(MISSES_ALLOWED.0, MISSES_ALLOWED.1) as u32
     }

@@ -10,7 +10,7 @@ mod interface;
 mod loss;
 mod outbox;
 mod payers;
-pub mod proof;
+pub(crate) mod proof;
 mod prospects;
 mod pulse;
 mod quality;
@@ -35,7 +35,7 @@ use crate::time::Time;
 use crate::wire::{Body, Frame, Mac};
 
 /// Sessions on one interface.
-pub const MAX_NEIGHBORS: usize = 256;
+const MAX_NEIGHBORS: usize = 256;
 
 fn encode(cx: &Context, body: Body<'_>) -> Vec<u8> {
     Frame { network: cx.keyring.network_id(), sender: cx.me, body }.encode()
@@ -46,23 +46,23 @@ fn transmit(cx: &mut Context, hop: Hop, body: Body<'_>) {
     cx.act(Action::Transmit(hop, frame));
 }
 
-pub struct Link {
+pub(crate) struct Link {
     interfaces: BTreeMap<Port, Interface>,
 }
 
 impl Link {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { interfaces: BTreeMap::new() }
     }
 
-    pub fn port_up(&mut self, cx: &mut Context, hop: Hop, carrier: Carrier, reading: u32) {
+    pub(crate) fn port_up(&mut self, cx: &mut Context, hop: Hop, carrier: Carrier, reading: u32) {
         let Hop { port, mac } = hop;
         self.port_down(cx, port);
         cx.pacers.insert(port, Pacer::new(cx.now, carrier));
         self.interfaces.insert(port, Interface::new(cx.now, port, mac, reading));
     }
 
-    pub fn port_down(&mut self, cx: &mut Context, port: Port) {
+    pub(crate) fn port_down(&mut self, cx: &mut Context, port: Port) {
         cx.pacers.remove(&port);
         let sessions = self.interfaces.remove(&port).map(|interface| interface.sessions);
         for session in sessions.into_iter().flat_map(BTreeMap::into_values) {
@@ -71,14 +71,14 @@ impl Link {
     }
 
     /// Ends every session with `peer`.
-    pub fn forget(&mut self, cx: &mut Context, peer: MemberId) {
+    pub(crate) fn forget(&mut self, cx: &mut Context, peer: MemberId) {
         for port in self.interfaces.keys().copied().collect::<Vec<_>>() {
             self.close(cx, peer, port);
         }
     }
 
     /// Takes the host's reading for the link to the station at `hop`.
-    pub fn set_reading(&mut self, cx: &mut Context, hop: Hop, reading: u32) {
+    pub(crate) fn set_reading(&mut self, cx: &mut Context, hop: Hop, reading: u32) {
         if let Some(session) = self.session_at(hop) {
             session.quality.set_given(reading);
             session.measure(cx.now);
@@ -89,7 +89,7 @@ impl Link {
     }
 
     /// The radio could not deliver a frame to the station at `hop`.
-    pub fn note_radio_failure(&mut self, cx: &mut Context, hop: Hop) {
+    pub(crate) fn note_radio_failure(&mut self, cx: &mut Context, hop: Hop) {
         if let Some(session) = self.session_at(hop) {
             session.note_radio_failure(cx.now);
             let peer = session.peer;
@@ -98,7 +98,7 @@ impl Link {
     }
 
     /// Probes the link in use to `peer` for a while.
-    pub fn watch(&mut self, cx: &Context, peer: MemberId) {
+    pub(crate) fn watch(&mut self, cx: &Context, peer: MemberId) {
         if let Some(session) = self.session_in_use(cx, peer).filter(|_| cx.has_air_to_spare()) {
             session.pulse.watch(cx.now);
         }
@@ -113,14 +113,14 @@ impl Link {
     }
 
     /// Says hello soon, because the roster's digest has changed.
-    pub fn announce(&mut self, cx: &mut Context) {
+    pub(crate) fn announce(&mut self, cx: &mut Context) {
         for interface in self.interfaces.values_mut() {
             interface.hurry_hello(cx);
         }
     }
 
     /// Send_L or Bcast_L. A failed Send_L ends in `Notice::Undelivered`.
-    pub fn send(&mut self, cx: &mut Context, Outgoing { to, message, payer }: Outgoing) {
+    pub(crate) fn send(&mut self, cx: &mut Context, Outgoing { to, message, payer }: Outgoing) {
         let Some(peer) = to else {
             let message = message.encode();
             return self.interfaces.values_mut().for_each(|it| it.broadcast(cx, &message));
@@ -139,12 +139,12 @@ impl Link {
         served.into_iter().flatten().for_each(|peer| self.publish(cx, peer));
     }
 
-    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
         let paced = self.interfaces.values().filter_map(|it| Some((it, cx.pacers.get(&it.port)?)));
         paced.map(|(interface, pacer)| interface.poll_timeout(pacer)).min()
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         let (mut changed, mut gone) = (Vec::new(), Vec::new());
         for (port, interface) in &mut self.interfaces {
             interface.say_hello_if_due(cx);
@@ -169,20 +169,20 @@ impl Link {
     }
 
     /// Counts a frame that the host is about to send.
-    pub fn note_transmitted(&mut self, cx: &mut Context, hop: Hop, bytes: usize) {
+    pub(crate) fn note_transmitted(&mut self, cx: &mut Context, hop: Hop, bytes: usize) {
         if let Some(interface) = self.interfaces.get_mut(&hop.port) {
             let airtime = cx.pacer(hop.port).frame_airtime(bytes, hop.mac == Mac::BROADCAST);
             interface.gauge.note_sent(cx.now, airtime);
         }
     }
 
-    pub fn channel_use(&self, cx: &Context, port: Port, now: Time) -> Option<ChannelUse> {
+    pub(crate) fn channel_use(&self, cx: &Context, port: Port, now: Time) -> Option<ChannelUse> {
         let rationed = cx.pacers.get(&port)?.is_rationing(now);
         Some(self.interfaces.get(&port)?.gauge.read(now, rationed))
     }
 
     /// Every link that is up: a neighbour heard on two interfaces appears twice.
-    pub fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
+    pub(crate) fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
         let sessions = self.interfaces.values().flat_map(|interface| interface.sessions.values());
         sessions.filter_map(|session| Some((session.peer, session.as_neighbor()?)))
     }
@@ -251,7 +251,7 @@ impl Link {
         }
     }
 
-    pub fn open_handshakes(&self) -> usize {
+    pub(crate) fn open_handshakes(&self) -> usize {
         self.interfaces.values().map(|interface| interface.handshakes.len()).sum()
     }
 }

@@ -24,7 +24,7 @@ const LONGEST_TIMEOUT: Duration = Duration::from_millis(3500);
 /// Retransmitted messages that are remembered after their acknowledgement.
 const MAX_REMEMBERED: usize = 8;
 
-pub struct Waiting {
+pub(crate) struct Waiting {
     pub message: Message,
     pub payer: MemberId,
     pub class: Class,
@@ -37,7 +37,7 @@ pub struct Waiting {
 }
 
 #[derive(Default)]
-pub struct Outbox {
+pub(crate) struct Outbox {
     waiting: VecDeque<Waiting>,
     counter: u64,
     /// The highest counter acknowledged.
@@ -52,17 +52,17 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(carrier: Carrier) -> Self {
+    pub(crate) fn new(carrier: Carrier) -> Self {
         Self { on_air: carrier != Carrier::Wire, ..Self::default() }
     }
 
     /// Whether there is room for another message on behalf of `payer`.
-    pub fn has_room(&self, payer: MemberId, me: MemberId) -> bool {
+    pub(crate) fn has_room(&self, payer: MemberId, me: MemberId) -> bool {
         let share = self.waiting.iter().filter(|waiting| waiting.payer == payer).count();
         self.waiting.len() < MAX_WAITING && (share < MAX_WAITING_PER_PAYER || payer == me)
     }
 
-    pub fn push(&mut self, now: Time, message: Message, payer: MemberId, class: Class) {
+    pub(crate) fn push(&mut self, now: Time, message: Message, payer: MemberId, class: Class) {
         let (counter, tries) = (None, 0);
         self.waiting.push_back(Waiting {
             message,
@@ -75,26 +75,26 @@ impl Outbox {
         });
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Waiting> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Waiting> {
         self.waiting.iter()
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.waiting.is_empty()
     }
 
-    pub fn in_flight(&self) -> usize {
+    pub(super) fn in_flight(&self) -> usize {
         self.waiting.iter().filter(|waiting| waiting.counter.is_some()).count()
     }
 
     /// After how long an acknowledgement is overdue.
-    pub fn timeout(&self) -> Duration {
+    pub(crate) fn timeout(&self) -> Duration {
         let least = if self.on_air { LEAST_TIMEOUT_ON_AIR } else { LEAST_TIMEOUT };
         self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(least, LONGEST_TIMEOUT)
     }
 
     /// The messages that only time or the pacer holds back, each with its index and when it is due.
-    pub fn sendable(&self) -> impl Iterator<Item = (usize, &Waiting, Time)> {
+    pub(super) fn sendable(&self) -> impl Iterator<Item = (usize, &Waiting, Time)> {
         let open = self.in_flight() < MAX_IN_FLIGHT;
         let all = self.waiting.iter().enumerate();
         all.filter(move |(_, it)| open || it.counter.is_some())
@@ -103,7 +103,7 @@ impl Outbox {
 
     /// Notes a try of the message at `index`. Each waits half as long again as the last, or on a
     /// radio three times as long if no route depends on the message.
-    pub fn note_try(&mut self, now: Time, index: usize) -> (u64, &mut Waiting) {
+    pub(super) fn note_try(&mut self, now: Time, index: usize) -> (u64, &mut Waiting) {
         let timeout = self.timeout();
         let waiting = &mut self.waiting[index];
         let counter = *waiting.counter.get_or_insert_with(|| {
@@ -120,7 +120,7 @@ impl Outbox {
     }
 
     /// Makes the oldest message in flight due at once.
-    pub fn hasten(&mut self, now: Time) {
+    pub(super) fn hasten(&mut self, now: Time) {
         if let Some(oldest) = self.waiting.iter_mut().find(|waiting| waiting.counter.is_some()) {
             oldest.due = now;
         }
@@ -128,7 +128,7 @@ impl Outbox {
 
     /// Takes an authenticated acknowledgement, and gives the time since the first try. `None` if it
     /// is no news.
-    pub fn acknowledge(&mut self, now: Time, counter: u64) -> Option<Duration> {
+    pub(super) fn acknowledge(&mut self, now: Time, counter: u64) -> Option<Duration> {
         let index = self.waiting.iter().position(|waiting| waiting.counter == Some(counter));
         let (tries, took) = match index.and_then(|index| self.waiting.remove(index)) {
             Some(waiting) => (waiting.tries, now - waiting.since),
@@ -152,12 +152,12 @@ impl Outbox {
         Some(took)
     }
 
-    pub fn next_expiry(&self) -> Option<Time> {
+    pub(super) fn next_expiry(&self) -> Option<Time> {
         self.waiting.iter().map(|waiting| waiting.since + LONGEST_WAIT).min()
     }
 
     /// Removes the messages that have waited too long, for their turn or for an acknowledgement.
-    pub fn expire(&mut self, now: Time) -> Vec<Waiting> {
+    pub(super) fn expire(&mut self, now: Time) -> Vec<Waiting> {
         if self.next_expiry().is_none_or(|expiry| now < expiry) {
             return Vec::new();
         }
@@ -167,7 +167,7 @@ impl Outbox {
         expired
     }
 
-    pub fn into_messages(self) -> impl Iterator<Item = Message> {
+    pub(super) fn into_messages(self) -> impl Iterator<Item = Message> {
         self.waiting.into_iter().map(|waiting| waiting.message)
     }
 }

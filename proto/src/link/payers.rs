@@ -17,7 +17,7 @@ const PART: u32 = 3;
 const BURST: Duration = Duration::from_secs(12);
 
 #[derive(Default)]
-pub struct Payers {
+pub(super) struct Payers {
     /// For other members: when their part will have earned all that was sent for them.
     debts: BTreeMap<MemberId, Time>,
     /// While messages wait for the pacer: the payers served, each with the number of its last turn.
@@ -27,7 +27,7 @@ pub struct Payers {
 
 impl Payers {
     /// From when a message of this class may be sent for `payer`.
-    pub fn ready(&self, pacer: &Pacer, payer: MemberId, class: Class) -> Time {
+    pub(crate) fn ready(&self, pacer: &Pacer, payer: MemberId, class: Class) -> Time {
         pacer.ready(class).max(self.within_part(payer).min(pacer.ready(Class::Surplus)))
     }
 
@@ -36,18 +36,24 @@ impl Payers {
     }
 
     /// The payer with the lowest value has waited longest.
-    pub fn last_turn(&self, payer: MemberId) -> Option<u64> {
+    pub(crate) fn last_turn(&self, payer: MemberId) -> Option<u64> {
         self.turns.get(&payer).copied()
     }
 
-    pub fn take_turn(&mut self, payer: MemberId) {
+    pub(super) fn take_turn(&mut self, payer: MemberId) {
         self.turn += 1;
         self.turns.insert(payer, self.turn);
     }
 
     /// Charges another member for a message that took `cost` to earn. Returns the class that the
     /// pacer should charge it to.
-    pub fn charge(&mut self, now: Time, payer: MemberId, class: Class, cost: Duration) -> Class {
+    pub(crate) fn charge(
+        &mut self,
+        now: Time,
+        payer: MemberId,
+        class: Class,
+        cost: Duration,
+    ) -> Class {
         if now < self.within_part(payer) {
             return Class::Surplus;
         }
@@ -57,7 +63,7 @@ impl Payers {
     }
 
     /// No message waits for the pacer, so turns begin afresh.
-    pub fn settle(&mut self, now: Time) {
+    pub(crate) fn settle(&mut self, now: Time) {
         self.turns.clear();
         self.debts.retain(|_, debt| now < *debt);
     }

@@ -27,13 +27,13 @@ const HANDSHAKE_BYTES: usize = 1100;
 
 /// The mean time between one node's challenges. If the whole crowd keeps to it, handshakes take a
 /// quarter of the channel, and more where they need retries.
-pub fn challenge_interval(pacer: &Pacer) -> Duration {
+pub(super) fn challenge_interval(pacer: &Pacer) -> Duration {
     let others = (pacer.crowd + pacer.prospects).saturating_sub(3);
     pacer.frame_airtime(HANDSHAKE_BYTES, true) * (1 + 4 * others)
 }
 
 #[derive(Default)]
-pub struct Prospects {
+pub(super) struct Prospects {
     /// The latest counters of members of the roster.
     heard: BTreeMap<MemberId, [Option<u64>; REMEMBERED]>,
     waiting: Vec<(MemberId, Hop)>,
@@ -44,7 +44,7 @@ pub struct Prospects {
 
 impl Prospects {
     /// Notes a frame from a sender with no session.
-    pub fn hear(&mut self, cx: &mut Context, sender: (MemberId, Hop), frame: &Body<'_>) {
+    pub(crate) fn hear(&mut self, cx: &mut Context, sender: (MemberId, Hop), frame: &Body<'_>) {
         let is_earned = match frame {
             Body::Broadcast(broadcast) => self.admits(cx, sender.0, broadcast),
             _ => true,
@@ -91,13 +91,13 @@ impl Prospects {
         self.pause = (cx.now, cx.below(201) as u32);
     }
 
-    pub fn waiting(&self) -> usize {
+    pub(crate) fn waiting(&self) -> usize {
         self.waiting.len()
     }
 
     /// A challenge leaves room in the pacer for responses, or a crowd would begin handshakes and
     /// finish none.
-    pub fn due(&self, pacer: &Pacer) -> Option<Time> {
+    pub(crate) fn due(&self, pacer: &Pacer) -> Option<Time> {
         let ready = pacer.ready_with_room(Class::Handshake);
         let (began, hundredths) = self.pause;
         let pause_ends = began + challenge_interval(pacer) * hundredths / 100;
@@ -105,14 +105,14 @@ impl Prospects {
     }
 
     /// The sender to challenge now, if any.
-    pub fn pop(&mut self, cx: &mut Context, port: Port) -> Option<(MemberId, Hop)> {
+    pub(crate) fn pop(&mut self, cx: &mut Context, port: Port) -> Option<(MemberId, Hop)> {
         self.due(cx.pacer(port)).filter(|due| *due <= cx.now)?;
         self.pause(cx);
         Some(self.waiting.swap_remove(cx.below(self.waiting.len())))
     }
 
     /// `member` has proved itself in a handshake.
-    pub fn forget(&mut self, member: MemberId) {
+    pub(crate) fn forget(&mut self, member: MemberId) {
         self.heard.remove(&member);
         self.waiting.retain(|(waiting, _)| *waiting != member);
     }

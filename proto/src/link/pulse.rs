@@ -20,7 +20,7 @@ const WARY_TIME: Duration = Duration::from_secs(30);
 /// Frames in a row that the radio gave up on, each after its own retries.
 const RADIO_FAILURES: u8 = 3;
 
-pub struct Pulse {
+pub(super) struct Pulse {
     interval: Duration,
     watched_until: Time,
     /// When the link last showed that it works both ways.
@@ -34,7 +34,7 @@ pub struct Pulse {
 }
 
 impl Pulse {
-    pub fn new(now: Time, leads: bool) -> Self {
+    pub(crate) fn new(now: Time, leads: bool) -> Self {
         Self {
             interval: PROBE_INTERVALS[usize::from(!leads)],
             watched_until: Time::ZERO,
@@ -47,21 +47,21 @@ impl Pulse {
         }
     }
 
-    pub fn is_stalled(&self) -> bool {
+    pub(super) fn is_stalled(&self) -> bool {
         self.stalled
     }
 
-    pub fn watch(&mut self, now: Time) {
+    pub(crate) fn watch(&mut self, now: Time) {
         self.watched_until = now + WATCH_TIME;
     }
 
     /// A message has left, whose acknowledgement is overdue after `timeout`.
-    pub fn note_sent(&mut self, now: Time, timeout: Duration) {
+    pub(crate) fn note_sent(&mut self, now: Time, timeout: Duration) {
         self.waiting.get_or_insert((now, timeout));
     }
 
     /// `more` if other messages are still unacknowledged.
-    pub fn note_acknowledged(&mut self, now: Time, more: bool) {
+    pub(super) fn note_acknowledged(&mut self, now: Time, more: bool) {
         let waiting = self.waiting.take();
         self.slowest.sample(now, waiting.map_or(Duration::ZERO, |(since, _)| now - since));
         if std::mem::take(&mut self.stalled) {
@@ -72,12 +72,12 @@ impl Pulse {
     }
 
     /// A neighbour sends a new probe only once it has our acknowledgement of its last.
-    pub fn note_probed(&mut self, now: Time) {
+    pub(super) fn note_probed(&mut self, now: Time) {
         self.proved = now;
     }
 
     /// The radio could not deliver a frame. True if the next try should follow at once.
-    pub fn note_radio_failure(&mut self, now: Time) -> bool {
+    pub(crate) fn note_radio_failure(&mut self, now: Time) -> bool {
         if self.waiting.is_none() || self.stalled || now < self.wary_until {
             return false;
         }
@@ -86,17 +86,17 @@ impl Pulse {
         !self.stalled
     }
 
-    pub fn alarm_due(&self) -> Option<Time> {
+    pub(super) fn alarm_due(&self) -> Option<Time> {
         let (since, timeout) = self.waiting.filter(|_| !self.stalled)?;
         Some(since + LEAST_PATIENCE.max(self.slowest.timeout(since)).max(timeout * 2))
     }
 
     /// When to send a probe, if nothing else is sent first.
-    pub fn probe_due(&self) -> Option<Time> {
+    pub(super) fn probe_due(&self) -> Option<Time> {
         Some(self.proved + self.interval).filter(|due| *due < self.watched_until)
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.stalled |= self.alarm_due().is_some_and(|due| due <= now);
     }
 }

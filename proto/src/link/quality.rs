@@ -21,7 +21,7 @@ const CLEAN: u32 = 950;
 const CLEAN_RUN: u32 = 16;
 
 #[derive(Clone, Debug)]
-pub struct Quality {
+pub(super) struct Quality {
     measure: Measure,
     /// The reading that we last reported.
     ours: u32,
@@ -35,17 +35,17 @@ pub struct Quality {
 
 impl Quality {
     /// `given` is the host's reading, for the metrics that do not count loss.
-    pub fn new(measure: Measure, given: u32) -> Self {
+    pub(crate) fn new(measure: Measure, given: u32) -> Self {
         let ours = if counts_loss(measure) { ONE } else { given };
         Self { measure, ours, counted: 0, given, theirs: None }
     }
 
-    pub fn reading(&self) -> u32 {
+    pub(crate) fn reading(&self) -> u32 {
         self.ours
     }
 
     /// `None` until the neighbour has reported.
-    pub fn metric(&self) -> Option<LinkMetric> {
+    pub(crate) fn metric(&self) -> Option<LinkMetric> {
         let (theirs, _) = self.theirs?;
         let round_trip = || ratio(self.ours) * ratio(theirs);
         Some(match self.measure {
@@ -60,24 +60,24 @@ impl Quality {
 
     /// The chance that a broadcast each way arrives. Where the neighbour reports no loss, its
     /// direction is taken to be like ours.
-    pub fn delivery(&self, broadcasts: Sample) -> Delivery {
+    pub(crate) fn delivery(&self, broadcasts: Sample) -> Delivery {
         let ours = broadcasts.share().max(WORST_DELIVERY);
         let theirs = self.theirs.filter(|_| counts_loss(self.measure));
         Delivery(to_fixed(ours * theirs.map_or(ours, |(reading, _)| ratio(reading))))
     }
 
     /// Whether the neighbour has reported that it hears nearly all our hellos, or nothing yet.
-    pub fn is_clean(&self) -> bool {
+    pub(super) fn is_clean(&self) -> bool {
         counts_loss(self.measure) && self.theirs.is_none_or(|(reading, _)| reading >= CLEAN)
     }
 
-    pub fn hear_report(&mut self, reading: u32, counter: u64) {
+    pub(super) fn hear_report(&mut self, reading: u32, counter: u64) {
         if self.theirs.is_none_or(|(_, newest)| counter > newest) {
             self.theirs = Some((reading, counter));
         }
     }
 
-    pub fn set_given(&mut self, given: u32) {
+    pub(super) fn set_given(&mut self, given: u32) {
         self.given = given;
         // In the paper's model each end goes by its own value alone.
         if self.measure == Measure::Given {
@@ -86,7 +86,7 @@ impl Quality {
     }
 
     /// Whether our reading has moved by more than noise since we reported it.
-    pub fn is_outdated(&self, broadcasts: Sample) -> bool {
+    pub(super) fn is_outdated(&self, broadcasts: Sample) -> bool {
         match self.measure {
             Measure::Reported(Metric::Hops) | Measure::Given => false,
             Measure::Reported(Metric::Bandwidth) => self.given.abs_diff(self.ours) > self.ours / 4,
@@ -103,7 +103,7 @@ impl Quality {
     }
 
     /// The reading for a report that leaves now. From here on it is our half of the metric.
-    pub fn update(&mut self, broadcasts: Sample) -> u32 {
+    pub(crate) fn update(&mut self, broadcasts: Sample) -> u32 {
         if self.is_outdated(broadcasts) {
             self.counted = broadcasts.sent;
             self.ours =

@@ -15,7 +15,7 @@ type Received = Result<Option<Message>, Refusal>;
 
 impl Link {
     /// Checks a frame that came from `hop`, and returns its proven sender and message.
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         cx: &mut Context,
         hop: Hop,

@@ -26,7 +26,7 @@ const FATAL_TRIES: u32 = 4;
 /// How many messages a radio is taken to need before it finds a better rate than its lowest.
 const SLOW_START: u64 = 4;
 
-pub struct Session {
+pub(crate) struct Session {
     pub peer: MemberId,
     pub hop: Hop,
     pub quality: Quality,
@@ -69,7 +69,12 @@ fn report(reading: u32) -> Message {
 }
 
 impl Session {
-    pub fn new(cx: &Context, agreement: Agreement, quality: Quality, carrier: Carrier) -> Self {
+    pub(crate) fn new(
+        cx: &Context,
+        agreement: Agreement,
+        quality: Quality,
+        carrier: Carrier,
+    ) -> Self {
         let Agreement { peer, hop, send_key, receive_key, finish } = agreement;
         let mut session = Self {
             peer,
@@ -96,7 +101,7 @@ impl Session {
     }
 
     /// The link as the other layers see it. `None` until the neighbour has reported.
-    pub fn as_neighbor(&self) -> Option<Neighbor> {
+    pub(super) fn as_neighbor(&self) -> Option<Neighbor> {
         Some(Neighbor {
             hop: self.hop,
             metric: self.quality.metric()?,
@@ -106,12 +111,12 @@ impl Session {
         })
     }
 
-    pub fn is_strong(&self) -> bool {
+    pub(crate) fn is_strong(&self) -> bool {
         self.as_neighbor().is_some_and(|link| link.is_strong())
     }
 
     /// Send_L. The message waits for the pacer.
-    pub fn send(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
+    pub(crate) fn send(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
         if self.outbox.has_room(payer, cx.me) {
             let class = class_of(&message, self.peer);
             return self.outbox.push(cx.now, message, payer, class);
@@ -132,7 +137,7 @@ impl Session {
     }
 
     /// Reports our reading if it has changed by more than noise.
-    pub fn measure(&mut self, now: Time) {
+    pub(crate) fn measure(&mut self, now: Time) {
         if self.quality.is_outdated(self.loss.sample()) {
             self.report(now);
         }
@@ -140,14 +145,19 @@ impl Session {
 
     /// Checks that the neighbour still hears us, since a frame that anyone could forge suggests
     /// not.
-    pub fn probe(&mut self, now: Time) {
+    pub(crate) fn probe(&mut self, now: Time) {
         if !self.is_reporting() && self.probes.spend(now) {
             self.outbox.push(now, report(self.quality.reading()), self.peer, Class::Handshake);
         }
     }
 
     /// Sends the outbox's message at `index`, and gives the airtime to charge for that.
-    pub fn try_sending(&mut self, cx: &mut Context, pacer: &Pacer, index: usize) -> Duration {
+    pub(super) fn try_sending(
+        &mut self,
+        cx: &mut Context,
+        pacer: &Pacer,
+        index: usize,
+    ) -> Duration {
         self.pulse.note_sent(cx.now, self.outbox.timeout());
         let (counter, waiting) = self.outbox.note_try(cx.now, index);
         let is_report = matches!(waiting.message, Message::Report(_));
@@ -170,18 +180,18 @@ impl Session {
     }
 
     /// The radio could not deliver a frame to this neighbour.
-    pub fn note_radio_failure(&mut self, now: Time) {
+    pub(crate) fn note_radio_failure(&mut self, now: Time) {
         if self.pulse.note_radio_failure(now) {
             self.outbox.hasten(now);
         }
     }
 
     /// `digest` is the hash of the message, so that it is read once for all neighbours.
-    pub fn tag_broadcast(&self, counter: u64, digest: &[u8; 32]) -> Tag {
+    pub(super) fn tag_broadcast(&self, counter: u64, digest: &[u8; 32]) -> Tag {
         frame_tag(&self.send_key, Broadcast::KIND, counter, digest)
     }
 
-    pub fn open_broadcast(
+    pub(super) fn open_broadcast(
         &mut self,
         now: Time,
         counter: u64,
@@ -194,7 +204,11 @@ impl Session {
     }
 
     /// Acknowledges a repeat too, since the first acknowledgement may be the frame that was lost.
-    pub fn open_unicast(&mut self, cx: &mut Context, frame: &Unicast<'_>) -> Result<(), Refusal> {
+    pub(super) fn open_unicast(
+        &mut self,
+        cx: &mut Context,
+        frame: &Unicast<'_>,
+    ) -> Result<(), Refusal> {
         let counter = frame.counter;
         self.authenticate(Unicast::KIND, counter, frame.message, frame.tag)?;
         // Before the first report only a report is of use. The rest will be sent again.
@@ -214,7 +228,7 @@ impl Session {
     }
 
     /// Returns how long the acknowledgement took.
-    pub fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<Duration, Refusal> {
+    pub(super) fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<Duration, Refusal> {
         self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
         let took = self.outbox.acknowledge(now, ack.counter).ok_or(Refusal::ReplayedFrame)?;
         self.heard = now;
@@ -250,7 +264,7 @@ impl Session {
     }
 
     /// `ready` gives the time from which a payer's messages of a class may be sent.
-    pub fn poll_timeout(&self, ready: impl Fn(MemberId, Class) -> Time) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, ready: impl Fn(MemberId, Class) -> Time) -> Option<Time> {
         let tries = self.outbox.sendable().map(|(_, it, due)| due.max(ready(it.payer, it.class)));
         earliest([
             tries.min(),
@@ -263,7 +277,7 @@ impl Session {
 
     /// Gives up on old messages, and queues the probes that are due. False if the neighbour is
     /// gone.
-    pub fn handle_timeout(&mut self, cx: &mut Context) -> bool {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) -> bool {
         self.pulse.handle_timeout(cx.now);
         let expired = self.outbox.expire(cx.now);
         let failed = expired.iter().any(|waiting| waiting.tries > 0);

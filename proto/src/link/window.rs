@@ -1,10 +1,10 @@
 //! Which of a sender's recent counters have arrived.
 
 /// How many counters a window remembers.
-pub const WIDTH: u32 = 2 * u128::BITS;
+pub(crate) const WIDTH: u32 = 2 * u128::BITS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Arrival {
+pub(crate) enum Arrival {
     New,
     Repeat,
     /// Too far behind to tell.
@@ -13,7 +13,7 @@ pub enum Arrival {
 
 /// A replay window. Its gaps also measure loss.
 #[derive(Clone, Debug, Default)]
-pub struct Window {
+pub(super) struct Window {
     newest: u64,
     /// Bit n stands for `newest - n`. The low half comes first.
     seen: [u128; 2],
@@ -22,11 +22,11 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn newest(&self) -> u64 {
+    pub(crate) fn newest(&self) -> u64 {
         self.newest
     }
 
-    pub fn classify(&self, counter: u64) -> Arrival {
+    pub(crate) fn classify(&self, counter: u64) -> Arrival {
         match self.newest.checked_sub(counter).filter(|_| self.span > 0) {
             Some(behind) if behind >= u64::from(WIDTH) => Arrival::Ancient,
             Some(behind) if self.seen[behind as usize / 128] >> (behind % 128) & 1 == 1 => {
@@ -37,7 +37,7 @@ impl Window {
     }
 
     /// Call only for an authenticated frame.
-    pub fn record(&mut self, counter: u64) -> Arrival {
+    pub(crate) fn record(&mut self, counter: u64) -> Arrival {
         let arrival = self.classify(counter);
         if self.span == 0 || counter > self.newest {
             let advance = if self.span == 0 { 1 } else { counter - self.newest };
@@ -56,7 +56,7 @@ impl Window {
     }
 
     /// Of the last `count` counters: how many arrived, and how many were sent.
-    pub fn delivery(&self, count: u32) -> (u32, u32) {
+    pub(crate) fn delivery(&self, count: u32) -> (u32, u32) {
         let sent = count.min(self.span);
         let ones = |half: u128, bits: u32| half.unbounded_shl(128 - bits.min(128)).count_ones();
         (ones(self.seen[0], sent) + ones(self.seen[1], sent.saturating_sub(128)), sent)

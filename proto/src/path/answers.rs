@@ -27,7 +27,7 @@ struct Counts {
 }
 
 #[derive(Default)]
-pub struct Answers {
+pub(super) struct Answers {
     /// The destination's route to this node is this route backwards.
     two_way: bool,
     stretch: Counts,
@@ -42,7 +42,7 @@ pub struct Answers {
 }
 
 impl Answers {
-    pub fn note(&mut self, now: Time, Traffic { sent, heard }: Traffic, two_way: bool) {
+    pub(crate) fn note(&mut self, now: Time, Traffic { sent, heard }: Traffic, two_way: bool) {
         self.two_way = two_way;
         self.stretch.sent += sent.packets;
         self.stretch.heard += heard;
@@ -57,7 +57,7 @@ impl Answers {
     }
 
     /// A tally leaves. One that a pause caused does not cut the stretch short.
-    pub fn begin_stretch(&mut self, paused: bool) {
+    pub(super) fn begin_stretch(&mut self, paused: bool) {
         if !paused {
             self.previous = std::mem::take(&mut self.stretch);
         }
@@ -68,28 +68,28 @@ impl Answers {
     }
 
     /// Whether there were answers, and they have stopped or become clearly fewer.
-    pub fn have_dwindled(&self) -> bool {
+    pub(super) fn have_dwindled(&self) -> bool {
         let usual = self.previous.heard as f64 / self.previous.sent.max(1) as f64;
         let (expected, heard) = (usual * self.stretch.sent as f64, self.stretch.heard as f64);
         (self.are_expected() && self.unanswered >= MISSED_IN_A_ROW)
             || (heard < expected * USUAL_SHARE && expected - heard >= MISSED_IN_ALL)
     }
 
-    pub fn are_usual(&self) -> bool {
+    pub(super) fn are_usual(&self) -> bool {
         self.are_expected() && !self.have_dwindled()
     }
 
-    pub fn stand_in_for_probes(&self) -> bool {
+    pub(super) fn stand_in_for_probes(&self) -> bool {
         self.two_way && self.are_expected()
     }
 
-    pub fn are_flowing(&self, now: Time) -> bool {
+    pub(super) fn are_flowing(&self, now: Time) -> bool {
         let is_recent = self.last_heard.is_some_and(|heard| now - heard < RECENT);
         self.two_way && is_recent && !self.pause_taken
     }
 
     /// True, once for each wait, when an answer is clearly later than any has been lately.
-    pub fn take_pause(&mut self, now: Time) -> bool {
+    pub(super) fn take_pause(&mut self, now: Time) -> bool {
         let is_late = |since| now - since >= LEAST_PAUSE.max(self.longest_wait.timeout(since));
         let paused = !self.pause_taken && self.waiting_since.is_some_and(is_late);
         self.pause_taken |= paused;

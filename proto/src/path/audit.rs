@@ -45,7 +45,7 @@ const ENOUGH_LOST: u64 = 8;
 const BUSY_GAP: Duration = Duration::from_millis(125);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub(crate) enum Verdict {
     Delivers,
     /// With the share that arrived, in thousandths.
     Loses(u32),
@@ -53,7 +53,7 @@ pub enum Verdict {
 
 /// How eager the source is for the destination's next receipt.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
+pub(crate) enum Urgency {
     Usual,
     /// Every second in which there is traffic.
     Close,
@@ -94,7 +94,7 @@ impl Stretch {
 }
 
 /// The audit of one path. Time passes for it only when the host reports its counts.
-pub struct Audit {
+pub(super) struct Audit {
     sent: Volume,
     /// When the last tally left, and how many packets had by then.
     asked: (Time, u64),
@@ -122,7 +122,7 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn new(cx: &Context) -> Self {
+    pub(crate) fn new(cx: &Context) -> Self {
         let now = cx.now;
         Self {
             least_wait: cx.stretched(LEAST_RECEIPT_WAIT),
@@ -144,19 +144,19 @@ impl Audit {
     }
 
     /// The share that arrived in the last stretch judged, in thousandths.
-    pub fn delivery(&self) -> Option<u32> {
+    pub(crate) fn delivery(&self) -> Option<u32> {
         self.delivery
     }
 
     /// Whether the open tally has waited too long, on a route whose last commit took `round_trip`.
     /// Receipts do not set this time, or a relay could stretch it by delaying them alone.
-    pub fn is_overdue(&self, now: Time, round_trip: Duration) -> bool {
+    pub(super) fn is_overdue(&self, now: Time, round_trip: Duration) -> bool {
         self.open.is_some() && now - self.asked.0 >= self.least_wait.max(round_trip * 2)
     }
 
     /// A commit that left at `sent` has been confirmed. If it left after the open tally was overdue
     /// and has overtaken it, then the route is not slow and the receipt was lost or withheld.
-    pub fn note_confirmed(&mut self, sent: Time, round_trip: Duration) -> Option<Verdict> {
+    pub(super) fn note_confirmed(&mut self, sent: Time, round_trip: Duration) -> Option<Verdict> {
         self.is_overdue(sent, round_trip).then(|| self.give_up_on_receipt())?
     }
 
@@ -167,26 +167,31 @@ impl Audit {
     }
 
     /// Whether packets are coming back along this very path at this moment.
-    pub fn is_answered(&self, now: Time) -> bool {
+    pub(super) fn is_answered(&self, now: Time) -> bool {
         self.answers.are_flowing(now)
     }
 
     /// Whether the route is busy, and its answers stand in for probes of its links.
-    pub fn awaits_answers(&self) -> bool {
+    pub(super) fn awaits_answers(&self) -> bool {
         self.busy && self.answers.stand_in_for_probes()
     }
 
-    pub fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         self.busy
     }
 
     /// Forgets the stretch so far: a commit for another path may turn packets and tallies aside.
-    pub fn interrupt(&mut self) {
+    pub(crate) fn interrupt(&mut self) {
         (self.open, self.start, self.shortfall, self.silences) = (None, None, None, 0);
     }
 
     /// Takes the host's report. `two_way` if the destination's own route is this path backwards.
-    pub fn note_sent(&mut self, now: Time, traffic: Traffic, two_way: bool) -> Option<Verdict> {
+    pub(crate) fn note_sent(
+        &mut self,
+        now: Time,
+        traffic: Traffic,
+        two_way: bool,
+    ) -> Option<Verdict> {
         self.sent = self.sent + traffic.sent;
         self.answers.note(now, traffic, two_way);
         for _ in 0..traffic.sent.packets.min(ENOUGH_SENT) {
@@ -198,7 +203,7 @@ impl Audit {
     }
 
     /// The tally to send now, if one is due.
-    pub fn ask(&mut self, cx: &mut Context, pair: Pair, urgency: Urgency) -> Option<Tally> {
+    pub(crate) fn ask(&mut self, cx: &mut Context, pair: Pair, urgency: Urgency) -> Option<Tally> {
         let (elapsed, packets) = (cx.now - self.asked.0, self.sent.packets - self.asked.1);
         let in_doubt = self.shortfall.is_some() || self.silences > 0;
         let steady = self.recent[0]
@@ -240,12 +245,12 @@ impl Audit {
         Some(Tally { pair, number, watch: self.busy && !self.awaits_answers() })
     }
 
-    pub fn awaits(&self, number: u64) -> bool {
+    pub(super) fn awaits(&self, number: u64) -> bool {
         self.open.as_ref().is_some_and(|question| question.number == number)
     }
 
     /// Takes the destination's count, in answer to the open tally.
-    pub fn note_received(&mut self, now: Time, received: u64) -> Option<Verdict> {
+    pub(super) fn note_received(&mut self, now: Time, received: u64) -> Option<Verdict> {
         let Question { sent, answers_stopped, .. } = self.open.take()?;
         self.silences = 0;
         let counts = (sent, received);

@@ -11,7 +11,7 @@ use crate::time::Time;
 use crate::wire::{Commit, CommitId, Fault, Message, Pair, RouteError, Voucher};
 
 /// This node's place in one commit.
-pub struct Duty {
+pub(super) struct Duty {
     pub pair: Pair,
     pub commit: CommitId,
     pub path: Vec<MemberId>,
@@ -21,7 +21,7 @@ pub struct Duty {
 
 impl Duty {
     /// Checks that the source gave the order, and that it came the way it describes.
-    pub fn from_commit(
+    pub(super) fn from_commit(
         cx: &mut Context,
         sender: MemberId,
         commit: &Commit,
@@ -42,19 +42,19 @@ impl Duty {
         Ok(Self { pair, commit: id, path: path.clone(), position, expires })
     }
 
-    pub fn predecessor(&self) -> MemberId {
+    pub(crate) fn predecessor(&self) -> MemberId {
         self.path[self.position - 1]
     }
 
-    pub fn onward(&self) -> &[MemberId] {
+    pub(crate) fn onward(&self) -> &[MemberId] {
         &self.path[self.position + 1..]
     }
 
-    pub fn successor(&self) -> Option<MemberId> {
+    pub(crate) fn successor(&self) -> Option<MemberId> {
         self.onward().first().copied()
     }
 
-    pub fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
+    pub(crate) fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
         let metric = cx.metric_to(self.predecessor())?;
         let mut voucher = Voucher { metric, ticket: cx.ticket(), tag: Tag::default() };
         let key = cx.keyring.key_to(self.pair.source, Purpose::Confirm)?;
@@ -63,7 +63,7 @@ impl Duty {
     }
 
     /// Passes a message of the source's to the successor, and says so if that link has stalled.
-    pub fn send_on(&self, cx: &mut Context, message: Message) {
+    pub(super) fn send_on(&self, cx: &mut Context, message: Message) {
         let Some(successor) = self.successor() else { return };
         cx.send_for(self.pair.source, successor, message);
         if cx.neighbors.get(&successor).is_some_and(|link| link.stalled) {
@@ -72,11 +72,11 @@ impl Duty {
     }
 
     /// Sends the one answer to such a message back. Both take the source's share of the queues.
-    pub fn answer(&self, cx: &mut Context, message: Message) {
+    pub(crate) fn answer(&self, cx: &mut Context, message: Message) {
         cx.send_for(self.pair.source, self.predecessor(), message);
     }
 
-    pub fn report(&self, cx: &mut Context, fault: Fault) {
+    pub(crate) fn report(&self, cx: &mut Context, fault: Fault) {
         if let Ok(key) = cx.keyring.key_to(self.pair.source, Purpose::RouteError) {
             let (pair, commit, reporter) = (self.pair, self.commit, cx.me);
             let tag = error_tag(&key, &commit, reporter, fault);
@@ -88,7 +88,7 @@ impl Duty {
 
 /// A handshake proves which MAC address a member claims, not that it is the member's own. Were the
 /// successor's that of another node on the path, correct relays would pass its packets round.
-pub fn shares_address(cx: &Context, path: &[MemberId], successor: MemberId) -> bool {
+pub(super) fn shares_address(cx: &Context, path: &[MemberId], successor: MemberId) -> bool {
     let hop = |node: &MemberId| cx.neighbors.get(node).map(|neighbor| neighbor.hop);
     let others = path.iter().filter(|node| **node != successor);
     others.filter_map(hop).any(|other| Some(other) == hop(&successor))

@@ -19,12 +19,12 @@ const MAX_RECORDS: usize = 16;
 /// Between two lossy paths, a smaller difference is no reason to move. In thousandths.
 const CLEARLY_LESS: u32 = 250;
 /// No saturated link delivers as little as this.
-pub const DEAD: u32 = 50;
+pub(super) const DEAD: u32 = 50;
 const LONGEST_PAUSE: Duration = Duration::from_secs(64);
 
 /// What is held against a path. Less is better.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Suspicion {
+pub(super) struct Suspicion {
     /// The share that this very path lost, in thousandths.
     loss: u32,
     /// Over its relays, the square of the number of paths that each is suspected for.
@@ -32,17 +32,17 @@ pub struct Suspicion {
 }
 
 impl Suspicion {
-    pub fn is_proven(self) -> bool {
+    pub(super) fn is_proven(self) -> bool {
         self.loss > 0
     }
 
     /// Whether that alone is reason to leave a path under `current`.
-    pub fn clearly_below(self, current: Self) -> bool {
+    pub(super) fn clearly_below(self, current: Self) -> bool {
         if self.is_proven() { self.loss + CLEARLY_LESS < current.loss } else { self < current }
     }
 
     /// Whether it does not stand in the way of a move for another reason.
-    pub fn allows_move_from(self, current: Self) -> bool {
+    pub(super) fn allows_move_from(self, current: Self) -> bool {
         !self.is_proven() && self <= current
     }
 }
@@ -55,7 +55,7 @@ struct Record {
 }
 
 #[derive(Default)]
-pub struct Losses {
+pub(super) struct Losses {
     records: Vec<Record>,
     /// A saturated link loses packets on every path, so searches come ever further apart.
     pause: Duration,
@@ -64,7 +64,7 @@ pub struct Losses {
 
 impl Losses {
     /// `path` delivered only this share. True if another path should be sought now.
-    pub fn note_loss(&mut self, now: Time, path: &[MemberId], delivery: u32) -> bool {
+    pub(super) fn note_loss(&mut self, now: Time, path: &[MemberId], delivery: u32) -> bool {
         let newly_dead = delivery < DEAD && !self.on(path).is_proven();
         if now < self.next_search && !newly_dead {
             return false;
@@ -76,7 +76,7 @@ impl Losses {
     }
 
     /// `path` broke soon after it was chosen. That is how a relay would cut each audit short.
-    pub fn note_early_break(&mut self, now: Time, path: &[MemberId], link: &[MemberId]) {
+    pub(super) fn note_early_break(&mut self, now: Time, path: &[MemberId], link: &[MemberId]) {
         if !self.on(path).is_proven() {
             let suspects = relays(path).iter().copied().filter(|it| link.contains(it)).collect();
             self.record(path, suspects, 0, now + BREAK_MEMORY);
@@ -92,7 +92,7 @@ impl Losses {
         }
     }
 
-    pub fn note_delivery(&mut self, now: Time, path: &[MemberId]) {
+    pub(super) fn note_delivery(&mut self, now: Time, path: &[MemberId]) {
         self.records.retain(|record| record.path != path);
         for record in &mut self.records {
             record.suspects.retain(|relay| !path.contains(relay));
@@ -101,7 +101,7 @@ impl Losses {
         self.next_search = self.next_search.min(now + self.pause);
     }
 
-    pub fn on(&self, path: &[MemberId]) -> Suspicion {
+    pub(crate) fn on(&self, path: &[MemberId]) -> Suspicion {
         let own = self.records.iter().find(|record| record.path == path);
         let count = |relay| self.records.iter().filter(|it| it.suspects.contains(relay)).count();
         let weight = path.iter().map(|relay| count(relay).pow(2)).sum();
@@ -109,24 +109,24 @@ impl Losses {
     }
 
     /// How many paths still have a relay under suspicion.
-    pub fn count(&self) -> u64 {
+    pub(crate) fn count(&self) -> u64 {
         self.records.iter().filter(|record| !record.suspects.is_empty()).count() as u64
     }
 
     /// Whether one of those lost packets, and did not merely break.
-    pub fn any_proven(&self) -> bool {
+    pub(super) fn any_proven(&self) -> bool {
         self.records.iter().any(|record| record.loss > 0 && !record.suspects.is_empty())
     }
 
-    pub fn suspects(&self) -> BTreeSet<MemberId> {
+    pub(super) fn suspects(&self) -> BTreeSet<MemberId> {
         self.records.iter().flat_map(|record| &record.suspects).copied().collect()
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.records.iter().map(|record| record.until).min()
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.records.retain(|record| now < record.until);
     }
 }

@@ -9,19 +9,22 @@ mod losses;
 mod options;
 mod origin;
 mod plan;
-pub mod proof;
+pub(crate) mod proof;
 mod route;
 mod suspects;
 mod transit;
 
 use std::time::Duration;
 
-pub use audit::Urgency;
+pub(crate) use audit::Urgency;
 pub use losses::LOSS_MEMORY;
-pub use origin::Origin;
-pub use plan::{Health, Trouble};
+pub(crate) use origin::Origin;
+pub use plan::Health;
+pub(crate) use plan::Trouble;
 pub use route::Route;
-pub use transit::{MAX_PAIRS_PER_SOURCE, Mirror, Transit};
+pub use transit::MAX_PAIRS_PER_SOURCE;
+pub(crate) use transit::Mirror;
+pub(crate) use transit::Transit;
 
 use crate::round_trip::LONGEST_WAIT;
 use crate::ticket::TICKET_LIFETIME;
@@ -33,7 +36,7 @@ pub const TRANSIT_LIFETIME: Duration = Duration::from_secs(22);
 /// A busy route is committed again after this long, and a quiet one after up to twice that.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(8);
 /// How long a route is looked for before it is given up.
-pub const SEARCH_TIME: Duration = LONGEST_WAIT;
+pub(crate) const SEARCH_TIME: Duration = LONGEST_WAIT;
 
 // A renewal shows the tickets of the last confirm.
 const _: () = assert!(ROUTE_LIFETIME.as_secs() < TICKET_LIFETIME.as_secs());

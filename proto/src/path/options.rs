@@ -16,7 +16,7 @@ const MAX_CANDIDATES: usize = 8;
 const SPARE_AGE: Duration = Duration::from_secs(15);
 
 #[derive(Default)]
-pub struct Options {
+pub(crate) struct Options {
     candidates: Vec<Candidate>,
     pub suspects: Suspects,
     pub losses: Losses,
@@ -25,13 +25,13 @@ pub struct Options {
 impl Options {
     /// Lowest first: by loss, the destination's choice, by failed commits, news before old spares,
     /// and by cost.
-    pub fn rank(&self, candidate: &Candidate, now: Time) -> impl Ord + use<> {
+    pub(crate) fn rank(&self, candidate: &Candidate, now: Time) -> impl Ord + use<> {
         let Candidate { path, cost, provenance, .. } = candidate;
         let standing = (self.losses.on(path), *provenance != Provenance::Follow);
         (standing, self.suspects.on(path), !candidate.is_news(now), cost.is_none(), *cost)
     }
 
-    pub fn add(&mut self, now: Time, mut candidate: Candidate) {
+    pub(crate) fn add(&mut self, now: Time, mut candidate: Candidate) {
         if let Some(index) = self.candidates.iter().position(|old| old.path == candidate.path) {
             let old = self.candidates.remove(index);
             candidate.cost = candidate.cost.or(old.cost);
@@ -51,16 +51,16 @@ impl Options {
         }
     }
 
-    pub fn any(&self) -> bool {
+    pub(crate) fn any(&self) -> bool {
         !self.candidates.is_empty()
     }
 
-    pub fn remove(&mut self, unusable: impl Fn(&[MemberId]) -> bool) {
+    pub(crate) fn remove(&mut self, unusable: impl Fn(&[MemberId]) -> bool) {
         self.candidates.retain(|candidate| !unusable(&candidate.path));
     }
 
     /// The best candidate that is worth leaving `current` for, or with none, that is `wanted`.
-    pub fn take(
+    pub(crate) fn take(
         &mut self,
         cx: &Context,
         current: Option<&Route>,
@@ -78,7 +78,7 @@ impl Options {
 
     /// The best candidate to take the place of an overdue commit. The same path will do if a query
     /// that left after the commit has been answered along it, since then it is not merely slow.
-    pub fn take_rival(&mut self, now: Time, attempt: &Attempt) -> Option<Candidate> {
+    pub(super) fn take_rival(&mut self, now: Time, attempt: &Attempt) -> Option<Candidate> {
         let path = &attempt.candidate.path;
         let has_overtaken = |it: &Candidate| {
             it.provenance == Provenance::Reply && it.learned > attempt.sent + it.round_trip
@@ -107,7 +107,7 @@ impl Options {
     }
 
     /// The candidate likeliest to outlive `route`.
-    pub fn spare(&self, route: &Route) -> Option<&Candidate> {
+    pub(crate) fn spare(&self, route: &Route) -> Option<&Candidate> {
         let others = self.candidates.iter().filter(|candidate| candidate.path != route.path);
         others.min_by_key(|Candidate { path, cost, .. }| {
             let shared = relays(path).iter().filter(|relay| route.path.contains(relay)).count();
@@ -116,21 +116,21 @@ impl Options {
     }
 
     /// The spare's path, if it is time to check it and get new tickets for it.
-    pub fn spare_to_check(&self, now: Time, route: &Route) -> Option<Vec<MemberId>> {
+    pub(super) fn spare_to_check(&self, now: Time, route: &Route) -> Option<Vec<MemberId>> {
         let spare = self.spare(route).filter(|spare| now - spare.learned >= SPARE_AGE);
         spare.map(|spare| spare.path.clone())
     }
 
     /// Whether a discovery must find a way round every single relay.
     /// On a radio that takes much air, and a single late confirm or early break is likely innocent.
-    pub fn calls_for_thoroughness(&self, cx: &Context) -> bool {
+    pub(super) fn calls_for_thoroughness(&self, cx: &Context) -> bool {
         let innocent = u64::from(cx.is_on_air());
         self.suspects.most() > innocent
             || self.losses.any_proven()
             || self.losses.count() > innocent
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         earliest([
             self.candidates.iter().map(|candidate| candidate.learned + ROUTE_LIFETIME).min(),
             self.suspects.poll_timeout(),
@@ -138,7 +138,7 @@ impl Options {
         ])
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.suspects.handle_timeout(now);
         self.losses.handle_timeout(now);
         self.candidates.retain(|candidate| now < candidate.learned + ROUTE_LIFETIME);

@@ -17,7 +17,7 @@ use crate::srp::{Discovered, Srp};
 use crate::time::Time;
 use crate::wire::{Confirm, Fault, Pair, Receipt, RouteError};
 
-pub struct Origin {
+pub(crate) struct Origin {
     epoch: u64,
     sequence: u64,
     /// At most one for each member of the roster.
@@ -32,7 +32,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn new(cx: &mut Context) -> Self {
+    pub(crate) fn new(cx: &mut Context) -> Self {
         let epoch = u64::from_be_bytes(cx.random());
         Self {
             epoch,
@@ -44,25 +44,25 @@ impl Origin {
         }
     }
 
-    pub fn route(&self, destination: MemberId) -> Option<&Route> {
+    pub(crate) fn route(&self, destination: MemberId) -> Option<&Route> {
         self.plans.get(&destination)?.route()
     }
 
-    pub fn health(&self, destination: MemberId) -> Health {
+    pub(crate) fn health(&self, destination: MemberId) -> Health {
         self.plans.get(&destination).map(Plan::health).unwrap_or_default()
     }
 
     /// The route, unless it is in doubt.
-    pub fn sound_route(&self, destination: MemberId) -> Option<&Route> {
+    pub(crate) fn sound_route(&self, destination: MemberId) -> Option<&Route> {
         self.plans.get(&destination)?.sound_route()
     }
 
-    pub fn routes(&self) -> impl Iterator<Item = &Route> {
+    pub(crate) fn routes(&self) -> impl Iterator<Item = &Route> {
         self.plans.values().filter_map(Plan::route)
     }
 
     /// Whether a commit or a review is still to finish.
-    pub fn is_choosing(&self, destination: MemberId) -> bool {
+    pub(crate) fn is_choosing(&self, destination: MemberId) -> bool {
         self.plans.get(&destination).is_some_and(|plan| plan.attempt.is_some() || plan.review_due)
     }
 
@@ -72,15 +72,15 @@ impl Origin {
         self.plans.entry(destination).or_insert_with(|| Plan::new(pair))
     }
 
-    pub fn want(&mut self, cx: &Context, destination: MemberId, until: Time) {
+    pub(crate) fn want(&mut self, cx: &Context, destination: MemberId, until: Time) {
         self.plan(cx, destination).want(until);
     }
 
-    pub fn review(&mut self, cx: &Context, destination: MemberId) {
+    pub(crate) fn review(&mut self, cx: &Context, destination: MemberId) {
         self.plan(cx, destination).review();
     }
 
-    pub fn note_sent(
+    pub(crate) fn note_sent(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
@@ -92,23 +92,27 @@ impl Origin {
         }
     }
 
-    pub fn is_failing(&self, now: Time, destination: MemberId) -> bool {
+    pub(crate) fn is_failing(&self, now: Time, destination: MemberId) -> bool {
         self.plans.get(&destination).is_some_and(|plan| plan.is_failing(now))
     }
 
     /// Whether a commit for this destination is on its way and not yet overdue.
-    pub fn is_committing(&self, destination: MemberId) -> bool {
+    pub(crate) fn is_committing(&self, destination: MemberId) -> bool {
         let attempt = self.plans.get(&destination).and_then(|plan| plan.attempt.as_ref());
         attempt.is_some_and(|attempt| !attempt.overdue)
     }
 
     /// Whether some route is so busy that a pause in its answers should be noticed at once.
-    pub fn is_busy(&self, now: Time) -> bool {
+    pub(crate) fn is_busy(&self, now: Time) -> bool {
         self.plans.values().any(|plan| plan.is_busy(now))
     }
 
     /// A receipt that fails changes nothing: the real one may follow.
-    pub fn handle_receipt(&mut self, cx: &mut Context, receipt: Receipt) -> Result<(), Refusal> {
+    pub(crate) fn handle_receipt(
+        &mut self,
+        cx: &mut Context,
+        receipt: Receipt,
+    ) -> Result<(), Refusal> {
         let Receipt { pair: Pair { destination, .. }, number, bytes, tag, .. } = receipt;
         let awaited = self.plans.get(&destination).is_some_and(|it| it.awaits_receipt(number));
         require(awaited, Refusal::UnknownTally)?;
@@ -119,21 +123,21 @@ impl Origin {
     }
 
     /// Has `advance` look at a plan again, or at all of them.
-    pub fn reconsider(&mut self, destination: Option<MemberId>) {
+    pub(crate) fn reconsider(&mut self, destination: Option<MemberId>) {
         match destination {
             Some(destination) => self.changed.extend([destination]),
             None => self.changed.extend(self.plans.keys()),
         }
     }
 
-    pub fn offer_discovered(&mut self, cx: &Context, discovered: Discovered) {
+    pub(crate) fn offer_discovered(&mut self, cx: &Context, discovered: Discovered) {
         let Discovered { path, metrics, tickets, round_trip } = discovered;
         let cost = Some(cx.rules.cost(path.len() - 1, &metrics));
         let provenance = Provenance::Reply;
         self.offer(cx, Candidate { path, tickets, cost, provenance, learned: cx.now, round_trip });
     }
 
-    pub fn offer_mirror(&mut self, cx: &Context, Mirror { path, tickets, follow }: Mirror) {
+    pub(crate) fn offer_mirror(&mut self, cx: &Context, Mirror { path, tickets, follow }: Mirror) {
         let provenance = if follow { Provenance::Follow } else { Provenance::Mirror };
         let (cost, round_trip) = (None, Duration::ZERO);
         self.offer(cx, Candidate { path, tickets, cost, provenance, learned: cx.now, round_trip });
@@ -144,7 +148,7 @@ impl Origin {
     }
 
     /// A confirm that fails changes nothing: the real one may follow.
-    pub fn handle_confirm(
+    pub(crate) fn handle_confirm(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -160,7 +164,7 @@ impl Origin {
     }
 
     /// A node can report only on a route that it is on, and only about its own onward link.
-    pub fn handle_error(
+    pub(crate) fn handle_error(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -198,13 +202,13 @@ impl Origin {
     }
 
     /// This node's own link to `neighbor` has failed.
-    pub fn note_link(&mut self, cx: &mut Context, neighbor: MemberId, trouble: Trouble) {
+    pub(crate) fn note_link(&mut self, cx: &mut Context, neighbor: MemberId, trouble: Trouble) {
         self.plans.values_mut().for_each(|plan| plan.note_link(cx, [cx.me, neighbor], trouble));
         self.reconsider(None);
     }
 
     /// Send_L could not hand a commit of ours to `neighbor`.
-    pub fn note_undelivered(
+    pub(crate) fn note_undelivered(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
@@ -214,7 +218,7 @@ impl Origin {
     }
 
     /// Gives up every path to `destination`, or to anyone, that is `unusable`.
-    pub fn drop_paths(
+    pub(crate) fn drop_paths(
         &mut self,
         cx: &mut Context,
         destination: Option<MemberId>,
@@ -229,7 +233,7 @@ impl Origin {
     }
 
     /// Sends the commits and starts the discoveries that the changed plans call for.
-    pub fn advance(&mut self, cx: &mut Context, srp: &mut Srp) {
+    pub(crate) fn advance(&mut self, cx: &mut Context, srp: &mut Srp) {
         while let Some(destination) = self.changed.pop_first() {
             let Some(plan) = self.plans.get_mut(&destination) else { continue };
             while let Some(candidate) = plan.choose(cx) {
@@ -254,12 +258,12 @@ impl Origin {
         }
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         let plans = self.plans.values().filter_map(|plan| plan.poll_timeout(self.last_timeout));
         plans.chain(self.resume_at).min()
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         self.resume_at = None;
         self.last_timeout = cx.now;
         for plan in self.plans.values_mut() {

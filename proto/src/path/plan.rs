@@ -40,7 +40,7 @@ const SPARE_RETRY: Duration = Duration::from_secs(2);
 
 /// How a link has failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Trouble {
+pub(crate) enum Trouble {
     /// It may be a false alarm, so the route stays until another is ready.
     Stalled,
     /// The route goes, so that packets are held until there is another.
@@ -74,7 +74,7 @@ pub struct Health {
     pub spare: Option<Vec<MemberId>>,
 }
 
-pub struct Plan {
+pub(super) struct Plan {
     pair: Pair,
     installed: Option<Installed>,
     pub attempt: Option<Attempt>,
@@ -104,7 +104,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(pair: Pair) -> Self {
+    pub(crate) fn new(pair: Pair) -> Self {
         Self {
             pair,
             installed: None,
@@ -127,15 +127,15 @@ impl Plan {
         }
     }
 
-    pub fn route(&self) -> Option<&Route> {
+    pub(crate) fn route(&self) -> Option<&Route> {
         self.installed.as_ref().map(|installed| &installed.route)
     }
 
-    pub fn sound_route(&self) -> Option<&Route> {
+    pub(crate) fn sound_route(&self) -> Option<&Route> {
         sound(&self.installed)
     }
 
-    pub fn health(&self) -> Health {
+    pub(crate) fn health(&self) -> Health {
         let Some(Installed { route, audit, .. }) = &self.installed else {
             return Health::default();
         };
@@ -148,28 +148,28 @@ impl Plan {
     }
 
     /// Whether packets for the destination have no way there.
-    pub fn is_failing(&self, now: Time) -> bool {
+    pub(crate) fn is_failing(&self, now: Time) -> bool {
         let dead =
             |installed: &Installed| installed.audit.delivery() == Some(0) && self.is_active(now);
         (self.sound_route().is_none() && now < self.wanted)
             || self.installed.as_ref().is_some_and(dead)
     }
 
-    pub fn is_busy(&self, now: Time) -> bool {
+    pub(crate) fn is_busy(&self, now: Time) -> bool {
         self.is_active(now) && self.installed.as_ref().is_some_and(|it| it.audit.is_busy())
     }
 
-    pub fn want(&mut self, until: Time) {
+    pub(crate) fn want(&mut self, until: Time) {
         self.wanted = self.wanted.max(until);
     }
 
     /// Asks for a discovery, and checks the route in use meanwhile: a flood may not show it.
-    pub fn review(&mut self) {
+    pub(crate) fn review(&mut self) {
         (self.review_due, self.renewal_due) = (true, true);
     }
 
     /// The kernel has sent this much more to the destination, which may be nothing.
-    pub fn note_sent(&mut self, cx: &mut Context, traffic: Traffic, urgency: Urgency) {
+    pub(crate) fn note_sent(&mut self, cx: &mut Context, traffic: Traffic, urgency: Urgency) {
         if traffic.sent.packets > 0 {
             self.mark_used(cx);
         }
@@ -222,12 +222,12 @@ impl Plan {
         }
     }
 
-    pub fn awaits_receipt(&self, number: u64) -> bool {
+    pub(super) fn awaits_receipt(&self, number: u64) -> bool {
         self.installed.as_ref().is_some_and(|installed| installed.audit.awaits(number))
     }
 
     /// The destination's count, from a receipt that has passed its checks.
-    pub fn note_received(&mut self, cx: &mut Context, bytes: u64) {
+    pub(super) fn note_received(&mut self, cx: &mut Context, bytes: u64) {
         let verdict = self.installed.as_mut().and_then(|it| it.audit.note_received(cx.now, bytes));
         self.weigh(cx, verdict);
     }
@@ -252,7 +252,7 @@ impl Plan {
         }
     }
 
-    pub fn offer(&mut self, cx: &Context, candidate: Candidate) {
+    pub(crate) fn offer(&mut self, cx: &Context, candidate: Candidate) {
         let now = cx.now;
         // On a radio, the rest of the flood would collide with a first commit and the packets that
         // follow it, and so would the destination's commit of the way back.
@@ -279,7 +279,7 @@ impl Plan {
     }
 
     /// The candidate to commit now, if any.
-    pub fn choose(&mut self, cx: &Context) -> Option<Candidate> {
+    pub(crate) fn choose(&mut self, cx: &Context) -> Option<Candidate> {
         if cx.now < self.commit_after {
             return None;
         }
@@ -297,7 +297,11 @@ impl Plan {
 
     /// The discovery to begin now, if any. The caller must begin it. A reply is overdue after
     /// `reply_timeout`.
-    pub fn take_discovery(&mut self, cx: &Context, reply_timeout: Duration) -> Option<Scope> {
+    pub(super) fn take_discovery(
+        &mut self,
+        cx: &Context,
+        reply_timeout: Duration,
+    ) -> Option<Scope> {
         let now = cx.now;
         let promising =
             |attempt: &Attempt| attempt.candidate.is_news(attempt.sent) && !attempt.overdue;
@@ -328,7 +332,7 @@ impl Plan {
 
     /// On a radio a flood may have to wait long for air. Meanwhile the last route is asked along
     /// again and again, since congestion is the likeliest reason that it ended.
-    pub fn take_retry(&mut self, cx: &Context) -> Option<Scope> {
+    pub(super) fn take_retry(&mut self, cx: &Context) -> Option<Scope> {
         let is_due = self.retry_due(cx.now).is_some_and(|due| due <= cx.now) && cx.is_on_air();
         let way = self.known_way.clone().filter(|_| is_due)?;
         self.next_guess = cx.now + GUESS_RETRY;
@@ -355,7 +359,7 @@ impl Plan {
     }
 
     /// The attempt has been confirmed as `route`.
-    pub fn install(&mut self, cx: &mut Context, route: Route) {
+    pub(crate) fn install(&mut self, cx: &mut Context, route: Route) {
         let Some(attempt) = self.attempt.take() else { return };
         let provenance = attempt.candidate.provenance;
         // Two ends that flood at once follow each other, and one must still do the reviewing.
@@ -412,7 +416,7 @@ impl Plan {
 
     /// A route error has come for the attempt. Old routes break all the time, but one that fails
     /// moments after its reply is suspect.
-    pub fn note_failed_attempt(&mut self) {
+    pub(super) fn note_failed_attempt(&mut self) {
         if let Some(Attempt { candidate, sent, .. }) = &self.attempt
             && candidate.provenance == Provenance::Reply
             && candidate.is_news(*sent)
@@ -422,7 +426,7 @@ impl Plan {
     }
 
     /// The attempt was refused, or not confirmed in time.
-    pub fn abandon_attempt(&mut self, now: Time) {
+    pub(super) fn abandon_attempt(&mut self, now: Time) {
         let Some(attempt) = self.attempt.take() else { return };
         if self.route().is_some_and(|route| route.path == attempt.candidate.path) {
             self.doubt(now);
@@ -452,13 +456,13 @@ impl Plan {
     /// route, which shows that the link is only congested. On a radio, where collisions stall links
     /// often, only a busy route does, and only with air to spare. Any other waits until a confirm
     /// is overdue.
-    pub fn heeds_stalls(&self, cx: &Context) -> bool {
+    pub(super) fn heeds_stalls(&self, cx: &Context) -> bool {
         let audit = self.installed.as_ref().map(|installed| &installed.audit);
         !audit.is_some_and(|audit| audit.is_answered(cx.now))
             && (!cx.is_on_air() || (audit.is_some_and(Audit::is_busy) && cx.has_air_to_spare()))
     }
 
-    pub fn note_link(&mut self, cx: &mut Context, link: [MemberId; 2], trouble: Trouble) {
+    pub(crate) fn note_link(&mut self, cx: &mut Context, link: [MemberId; 2], trouble: Trouble) {
         if trouble == Trouble::Stalled && !self.heeds_stalls(cx) {
             return;
         }
@@ -480,7 +484,7 @@ impl Plan {
         }
     }
 
-    pub fn drop_paths(
+    pub(crate) fn drop_paths(
         &mut self,
         cx: &mut Context,
         trouble: Trouble,
@@ -507,7 +511,7 @@ impl Plan {
     }
 
     /// `None` once there is nothing left to remember.
-    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, now: Time) -> Option<Time> {
         earliest([
             self.installed.as_ref().map(|installed| installed.expires),
             self.attempt.as_ref().map(Attempt::deadline),
@@ -520,7 +524,7 @@ impl Plan {
         ])
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         self.options.handle_timeout(cx.now);
         if let Some(attempt) = self.attempt.as_mut().filter(|it| it.deadline() <= cx.now) {
             let failed = attempt.sent + LONGEST_WAIT <= cx.now;

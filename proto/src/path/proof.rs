@@ -31,6 +31,6 @@ pub fn error_tag(key: &MacKey, id: &CommitId, reporter: MemberId, fault: Fault) 
 
 /// "When your tally with this number came, I had received this many bytes from you, and had these
 /// uplinks."
-pub fn receipt_tag(key: &MacKey, receipt: &Receipt) -> Tag {
+pub(super) fn receipt_tag(key: &MacKey, receipt: &Receipt) -> Tag {
     key.tag(&[&((receipt.number, receipt.bytes), receipt.uplinks).to_bytes()])
 }

@@ -18,7 +18,7 @@ const LEAST_COMMIT_WAIT: Duration = Duration::from_secs(1);
 
 /// How a candidate became known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Provenance {
+pub(super) enum Provenance {
     /// From a reply to our query.
     Reply,
     /// The way back along the destination's own route.
@@ -31,7 +31,7 @@ pub enum Provenance {
 
 /// A path that could be committed.
 #[derive(Clone, Debug)]
-pub struct Candidate {
+pub(super) struct Candidate {
     /// This node first.
     pub path: Vec<MemberId>,
     /// One from each node after this one.
@@ -46,7 +46,7 @@ pub struct Candidate {
 
 /// A candidate whose commit is on its way.
 #[derive(Debug)]
-pub struct Attempt {
+pub(super) struct Attempt {
     pub candidate: Candidate,
     pub commit: CommitId,
     pub sent: Time,
@@ -71,21 +71,26 @@ pub struct Route {
     tickets: Vec<Ticket>,
 }
 
-pub fn uses_link(path: &[MemberId], [a, b]: [MemberId; 2]) -> bool {
+pub(super) fn uses_link(path: &[MemberId], [a, b]: [MemberId; 2]) -> bool {
     path.windows(2).any(|link| link == [a, b] || link == [b, a])
 }
 
 /// A path without its two ends.
-pub fn relays(path: &[MemberId]) -> &[MemberId] {
+pub(crate) fn relays(path: &[MemberId]) -> &[MemberId] {
     &path[1..path.len() - 1]
 }
 
 impl Candidate {
-    pub fn is_news(&self, now: Time) -> bool {
+    pub(crate) fn is_news(&self, now: Time) -> bool {
         now - self.learned <= NEWS_TIME
     }
 
-    pub fn commit(self, cx: &mut Context, epoch: u64, sequence: u64) -> Result<Attempt, Refusal> {
+    pub(crate) fn commit(
+        self,
+        cx: &mut Context,
+        epoch: u64,
+        sequence: u64,
+    ) -> Result<Attempt, Refusal> {
         let mut commit = Commit {
             epoch,
             sequence,
@@ -113,18 +118,18 @@ impl Candidate {
 
 impl Attempt {
     /// When it becomes overdue, and once it is, when it has failed.
-    pub fn deadline(&self) -> Time {
+    pub(crate) fn deadline(&self) -> Time {
         if self.overdue { self.sent + LONGEST_WAIT } else { self.expected }
     }
 
     /// Makes it overdue only when it has failed.
-    pub fn wait_longest(&mut self) {
+    pub(super) fn wait_longest(&mut self) {
         self.expected = self.sent + LONGEST_WAIT;
     }
 
     /// Checks the word of every node on the path. A link with a correct node at either end is
     /// therefore real, and its metric one that this node accepted.
-    pub fn confirm(
+    pub(crate) fn confirm(
         &self,
         cx: &mut Context,
         sender: MemberId,
@@ -159,7 +164,7 @@ impl Route {
         self.path[self.path.len() - 1]
     }
 
-    pub fn destination_ticket(&self) -> Ticket {
+    pub(crate) fn destination_ticket(&self) -> Ticket {
         self.tickets[self.tickets.len() - 1]
     }
 

@@ -14,10 +14,10 @@ const MEMORY: Duration = Duration::from_secs(90);
 
 /// For members of the roster: how often each has failed, and when that is forgotten.
 #[derive(Default)]
-pub struct Suspects(BTreeMap<MemberId, (u64, Time)>);
+pub(super) struct Suspects(BTreeMap<MemberId, (u64, Time)>);
 
 impl Suspects {
-    pub fn blame(&mut self, path: &[MemberId], now: Time) {
+    pub(super) fn blame(&mut self, path: &[MemberId], now: Time) {
         for relay in relays(path) {
             let (failures, until) = self.0.entry(*relay).or_default();
             (*failures, *until) = (*failures + 1, now + MEMORY);
@@ -25,25 +25,25 @@ impl Suspects {
     }
 
     /// This path has just been confirmed.
-    pub fn clear(&mut self, path: &[MemberId]) {
+    pub(crate) fn clear(&mut self, path: &[MemberId]) {
         self.0.retain(|relay, _| !path.contains(relay));
     }
 
     /// The most failures of any one relay.
-    pub fn most(&self) -> u64 {
+    pub(crate) fn most(&self) -> u64 {
         self.0.values().map(|(failures, _)| *failures).max().unwrap_or(0)
     }
 
     /// The failures of the path's relays, summed.
-    pub fn on(&self, path: &[MemberId]) -> u64 {
+    pub(crate) fn on(&self, path: &[MemberId]) -> u64 {
         path.iter().filter_map(|relay| self.0.get(relay)).map(|(failures, _)| failures).sum()
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.0.values().map(|(_, until)| *until).min()
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.0.retain(|_, (_, until)| now < *until);
     }
 }

@@ -29,7 +29,7 @@ const TALLIES_PER_PAIR: Budget = Budget::new(8, Duration::from_millis(250));
 const SWEEP_SPACING: Duration = Duration::from_millis(250);
 
 /// The way back from the destination, offered by a commit that it accepted.
-pub struct Mirror {
+pub(crate) struct Mirror {
     pub path: Vec<MemberId>,
     pub tickets: Vec<Ticket>,
     pub follow: bool,
@@ -72,7 +72,7 @@ impl Entry {
     }
 }
 
-pub struct Transit {
+pub(crate) struct Transit {
     entries: BTreeMap<Pair, Entry>,
     next_sweep: Option<Time>,
     /// By source.
@@ -80,13 +80,13 @@ pub struct Transit {
 }
 
 impl Transit {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let commits = Shares::new(MAX_PAIRS_PER_SOURCE as u32, Duration::from_millis(4));
         Self { entries: BTreeMap::new(), next_sweep: None, commits }
     }
 
     /// Passes the commit on. At its destination, confirms it and returns the way back.
-    pub fn handle_commit(
+    pub(crate) fn handle_commit(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -162,7 +162,7 @@ impl Transit {
         require(room, Refusal::RouteTableFull)
     }
 
-    pub fn handle_confirm(
+    pub(crate) fn handle_confirm(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -195,7 +195,7 @@ impl Transit {
     }
 
     /// Passes an error towards the source, which alone can check it. Our route stays.
-    pub fn handle_error(
+    pub(crate) fn handle_error(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -211,7 +211,7 @@ impl Transit {
     }
 
     /// Send_L could not pass this commit on.
-    pub fn handle_undelivered(&mut self, cx: &mut Context, commit: &Commit) {
+    pub(crate) fn handle_undelivered(&mut self, cx: &mut Context, commit: &Commit) {
         let &[source, .., destination] = commit.path.as_slice() else { return };
         let id = commit_id(cx.rules, commit);
         let entry = self.entries.get_mut(&Pair { source, destination });
@@ -224,7 +224,7 @@ impl Transit {
     /// Warns the sources that are waiting for an answer from beyond `neighbor`, or have asked to
     /// have the link watched. The rest are told when they next send something. We go on forwarding
     /// to it.
-    pub fn report_stall(&self, cx: &mut Context, neighbor: MemberId) {
+    pub(crate) fn report_stall(&self, cx: &mut Context, neighbor: MemberId) {
         let duties = self.entries.values().flat_map(|entry| {
             let is_waiting = entry.watched || entry.tally.is_some();
             entry.pending.iter().chain(entry.installed.iter().filter(move |_| is_waiting))
@@ -235,7 +235,7 @@ impl Transit {
     }
 
     /// Passes a tally along the installed route. At its destination, asks the host for the count.
-    pub fn handle_tally(
+    pub(crate) fn handle_tally(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -261,7 +261,7 @@ impl Transit {
     }
 
     /// The host has received `bytes` from `source`. Answers the tally that asked.
-    pub fn answer_tally(
+    pub(crate) fn answer_tally(
         &mut self,
         cx: &mut Context,
         source: MemberId,
@@ -277,7 +277,7 @@ impl Transit {
     }
 
     /// Passes one receipt for each tally towards the source, which alone can check it.
-    pub fn handle_receipt(
+    pub(crate) fn handle_receipt(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -293,7 +293,7 @@ impl Transit {
 
     /// Stops relaying wherever `broken` holds of the pair's path and our successor on it, and tells
     /// the sources.
-    pub fn withdraw(
+    pub(crate) fn withdraw(
         &mut self,
         cx: &mut Context,
         broken: impl Fn(&Context, &[MemberId], MemberId) -> bool,
@@ -313,20 +313,20 @@ impl Transit {
     }
 
     /// A neighbour has a new address, which may be one that another has.
-    pub fn recheck_addresses(&mut self, cx: &mut Context) {
+    pub(crate) fn recheck_addresses(&mut self, cx: &mut Context) {
         self.withdraw(cx, shares_address);
     }
 
     /// The paths of the pairs whose packets this node forwards.
-    pub fn paths(&self) -> impl Iterator<Item = &[MemberId]> {
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &[MemberId]> {
         self.entries.values().filter_map(|entry| Some(entry.installed.as_ref()?.path.as_slice()))
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.next_sweep
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         if self.next_sweep.is_none_or(|due| cx.now < due) {
             return;
         }

@@ -21,7 +21,7 @@ use crate::wire::Query;
 
 pub const MAX_BACKLOG: usize = 256;
 /// By then the source has asked again.
-pub const MAX_WAIT: Duration = Duration::from_secs(3);
+pub(crate) const MAX_WAIT: Duration = Duration::from_secs(3);
 /// How long a flood of this node's own gives way to others.
 const MAX_DEFERRAL: Duration = Duration::from_secs(2);
 /// How many queries in quick succession may name a member before it is heavy.
@@ -43,7 +43,7 @@ struct Waiting {
 }
 
 /// A query whose turn has come.
-pub struct Turn {
+pub(super) struct Turn {
     pub query: Query,
     pub class: Class,
     /// The neighbours that have sent us a copy, and are no farther from its source than we are.
@@ -51,7 +51,7 @@ pub struct Turn {
 }
 
 #[derive(Default)]
-pub struct Backlog {
+pub(super) struct Backlog {
     /// Sorted by `way`, so each branch is a slice. Of equal ways the oldest comes first.
     waiting: Vec<Waiting>,
     /// For members of the roster: when the queries that named each will have been paid off.
@@ -63,7 +63,7 @@ pub struct Backlog {
 impl Backlog {
     /// Queues `query` as this node would send it. `is_optional` if an earlier copy has done the
     /// job. When the backlog is full, a query of the largest branch is dropped.
-    pub fn push(&mut self, cx: &mut Context, query: Query, due: Time, is_optional: bool) {
+    pub(crate) fn push(&mut self, cx: &mut Context, query: Query, due: Time, is_optional: bool) {
         let way: Vec<_> =
             query.node_list.iter().rev().copied().chain([query.pair.source]).collect();
         let is_first = !is_optional && self.copies(&query).next().is_none();
@@ -125,7 +125,7 @@ impl Backlog {
     }
 
     /// Draws lots at each fork, and gives the best waiting copy of the query that wins.
-    pub fn pop(&mut self, cx: &mut Context) -> Option<Turn> {
+    pub(crate) fn pop(&mut self, cx: &mut Context) -> Option<Turn> {
         let (now, before) = (cx.now, self.waiting.len());
         self.waiting.retain(|waiting| now - waiting.since <= MAX_WAIT);
         (self.waiting.len()..before).for_each(|_| cx.count(Refusal::QueryBacklogFull));
@@ -153,7 +153,12 @@ impl Backlog {
     }
 
     /// Drops the copies of `query` that are `needless` now that it has had its turn.
-    pub fn prune(&mut self, cx: &mut Context, query: &Query, needless: impl Fn(&Query) -> bool) {
+    pub(super) fn prune(
+        &mut self,
+        cx: &mut Context,
+        query: &Query,
+        needless: impl Fn(&Query) -> bool,
+    ) {
         let before = self.waiting.len();
         self.waiting
             .retain(|waiting| !waiting.query.is_copy_of(query) || !needless(&waiting.query));
@@ -173,7 +178,7 @@ impl Backlog {
         among[0]
     }
 
-    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
         let next = |class| {
             let waiting = self.waiting.iter().filter(|waiting| waiting.class == class);
             Some(waiting.map(|waiting| waiting.due).min()?.max(cx.ready(class)))

@@ -31,12 +31,12 @@ pub fn precursor(query: &Query) -> MemberId {
 }
 
 /// The cost of the way that this copy has come.
-pub fn prefix_cost(rules: Rules, query: &Query) -> Cost {
+pub(super) fn prefix_cost(rules: Rules, query: &Query) -> Cost {
     rules.cost(query.node_list.len(), &query.metric_list)
 }
 
 /// Steps 2.2.2 and 2.3.2.
-pub fn check_precursor(query: &Query, sender: MemberId) -> Result<(), Refusal> {
+pub(super) fn check_precursor(query: &Query, sender: MemberId) -> Result<(), Refusal> {
     require(precursor(query) == sender, Refusal::WrongPrecursor)
 }
 
@@ -47,13 +47,13 @@ pub fn check_loop_free(path: &[MemberId]) -> Result<(), Refusal> {
 }
 
 /// Steps B 2.2.4.a and B 2.3.4.a.
-pub fn check_metric_count(rules: Rules, query: &Query) -> Result<(), Refusal> {
+pub(super) fn check_metric_count(rules: Rules, query: &Query) -> Result<(), Refusal> {
     let expected = rules.metric_count(query.node_list.len());
     require(query.metric_list.len() == expected, Refusal::MetricCount)
 }
 
 /// A route through a revoked or unknown member could never be committed.
-pub fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
+pub(crate) fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
     let roster = cx.keyring.roster();
     require(path.iter().all(|id| roster.member(*id).is_some()), Refusal::UnknownMember)
 }
@@ -64,7 +64,7 @@ pub fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
 /// means that one member cannot suppress every true copy by rushing (though it may by
 /// flooding). Each leaves fewer relays
 /// common to all, so there are at most as many as a list has entries.
-pub fn avoids_a_common_relay<'a>(
+pub(super) fn avoids_a_common_relay<'a>(
     copy: &Query,
     earlier: impl Iterator<Item = &'a [MemberId]>,
 ) -> bool {

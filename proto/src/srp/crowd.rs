@@ -16,19 +16,19 @@ const OTHER_RELAYS: usize = 1;
 
 /// How long to hold a copy from `sender`. Every hop adds to the wait, and a lossy one adds more,
 /// so that the copy that came the best way is usually the first and only one relayed.
-pub fn hold(cx: &mut Context, sender: MemberId) -> Duration {
+pub(crate) fn hold(cx: &mut Context, sender: MemberId) -> Duration {
     let loss = cx.neighbors.get(&sender).map_or(0.0, |link| 1.0 - link.delivery.share());
     cx.jitter(cx.relay_window()) + cx.relay_window().mul_f64(0.5 + 2.0 * loss)
 }
 
 /// How many of `senders` addressed their last broadcast to `neighbor`.
-pub fn coverage(cx: &Context, senders: &[MemberId], neighbor: MemberId) -> usize {
+pub(super) fn coverage(cx: &Context, senders: &[MemberId], neighbor: MemberId) -> usize {
     let audiences = senders.iter().filter_map(|sender| cx.audiences.get(sender));
     audiences.filter(|audience| audience.members.contains(&neighbor)).count()
 }
 
 /// Whether a rebroadcast would reach nobody new. `heard` are the neighbours that have sent `query`.
-pub fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bool {
+pub(super) fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bool {
     let is_reached = |(neighbor, link): (&MemberId, &Neighbor)| {
         let mut audiences = heard.iter().filter_map(|sender| cx.audiences.get(sender));
         heard.contains(neighbor)

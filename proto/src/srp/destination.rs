@@ -27,19 +27,19 @@ struct Answered {
     cost: Cost,
 }
 
-pub struct Destination {
+pub(crate) struct Destination {
     seen: Seen<Answered>,
     mailbox: Mailbox,
 }
 
 impl Destination {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { seen: Seen::new(), mailbox: Mailbox::default() }
     }
 
     /// Step 2.3. Nothing is recorded until every check has passed. Returns the query's note, if
     /// any.
-    pub fn process(
+    pub(crate) fn process(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -105,11 +105,11 @@ impl Destination {
         }
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.seen.poll_timeout()
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.seen.handle_timeout(now);
     }
 }

@@ -15,11 +15,11 @@ pub const MAX_NOTES: usize = 32;
 
 /// For members of the roster: the Q of each note read, and when its ticket expires.
 #[derive(Default)]
-pub struct Mailbox(BTreeMap<MemberId, Vec<(QueryId, Time)>>);
+pub(super) struct Mailbox(BTreeMap<MemberId, Vec<(QueryId, Time)>>);
 
 impl Mailbox {
     /// Reads the note in a query whose A has been checked.
-    pub fn open(&mut self, cx: &Context, query: &Query) -> Result<Note, Refusal> {
+    pub(crate) fn open(&mut self, cx: &Context, query: &Query) -> Result<Note, Refusal> {
         let note = query.note()?;
         let issued = cx.tickets.check(cx.now, note.receiver_ticket)?;
         let read = self.0.entry(query.pair.source).or_default();

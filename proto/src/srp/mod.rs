@@ -4,7 +4,7 @@
 //! from the paper, and why.
 
 mod backlog;
-pub mod checks;
+pub(crate) mod checks;
 mod crowd;
 mod destination;
 mod mailbox;
@@ -43,7 +43,7 @@ const MAX_EARLY_PER_NEIGHBOR: usize = 16;
 
 /// How far a query goes.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Scope {
+pub(crate) enum Scope {
     Flood,
     /// A flood that finds a way round every single relay.
     Thorough,
@@ -53,7 +53,7 @@ pub enum Scope {
 
 /// SRP's output: a route that the source has accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Discovered {
+pub(crate) struct Discovered {
     /// S first, T last.
     pub path: Vec<MemberId>,
     /// One for each link. Empty under basic SRP.
@@ -65,7 +65,7 @@ pub struct Discovered {
 }
 
 #[derive(Debug)]
-pub enum Outcome {
+pub(crate) enum Outcome {
     Found(Discovered),
     /// Step 5: the discovery for this destination has failed or concluded.
     Ended(MemberId),
@@ -81,7 +81,7 @@ pub enum Outcome {
     },
 }
 
-pub struct Srp {
+pub(crate) struct Srp {
     source: Source,
     relay: Relay,
     destination: Destination,
@@ -94,7 +94,7 @@ pub struct Srp {
 }
 
 impl Srp {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             source: Source::default(),
             relay: Relay::new(),
@@ -109,12 +109,12 @@ impl Srp {
 
     /// From when another discovery may begin. Those under way get the air first, or a node with
     /// many to make would begin them all and finish none in time.
-    pub fn next_discovery(&self, cx: &Context) -> Time {
+    pub(crate) fn next_discovery(&self, cx: &Context) -> Time {
         self.next_discovery.max(cx.slowest(Pacer::calm_at))
     }
 
     /// Step 1. A flood may begin only while no other for this destination is under way.
-    pub fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
+    pub(crate) fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
         if cx.is_on_air() {
             let is_meeting = cx.now < cx.slowest(Pacer::met_at);
             self.next_discovery =
@@ -127,7 +127,7 @@ impl Srp {
 
     /// Sends a note along `path`, which begins at this node. `ticket` is one of the receiver's.
     /// A note that arrives ends in `Outcome::NoteAnswered`, and one that is lost in nothing.
-    pub fn send_note(
+    pub(crate) fn send_note(
         &mut self,
         cx: &mut Context,
         path: &[MemberId],
@@ -195,20 +195,20 @@ impl Srp {
     }
 
     /// After how long a first reply is overdue, by the replies so far.
-    pub fn reply_timeout(&self) -> Duration {
+    pub(crate) fn reply_timeout(&self) -> Duration {
         self.source.reply_timeout()
     }
 
-    pub fn is_flooding(&self, destination: MemberId) -> bool {
+    pub(crate) fn is_flooding(&self, destination: MemberId) -> bool {
         self.source.is_flooding(destination)
     }
 
-    pub fn take_outcomes(&mut self) -> Vec<Outcome> {
+    pub(crate) fn take_outcomes(&mut self) -> Vec<Outcome> {
         std::mem::take(&mut self.outcomes)
     }
 
     /// Step 2. Overhearing comes before 2.2.1, which would discard the very copies it needs.
-    pub fn handle_query(
+    pub(crate) fn handle_query(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -239,7 +239,7 @@ impl Srp {
     }
 
     /// Step 4. A reply that fails changes nothing, so it never ends a discovery.
-    pub fn handle_reply(
+    pub(crate) fn handle_reply(
         &mut self,
         cx: &mut Context,
         sender: MemberId,
@@ -255,7 +255,7 @@ impl Srp {
         Ok(())
     }
 
-    pub fn handle_recall(
+    pub(crate) fn handle_recall(
         &self,
         cx: &mut Context,
         sender: MemberId,
@@ -293,7 +293,7 @@ impl Srp {
         }
     }
 
-    pub fn poll_timeout(&self, cx: &Context) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
         earliest([
             self.backlog.poll_timeout(cx),
             self.source.poll_timeout(),
@@ -304,7 +304,7 @@ impl Srp {
         ])
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         self.relay.handle_timeout(cx.now);
         self.broadcast_due(cx);
         self.source.handle_timeout(cx, &mut self.outcomes);

@@ -16,7 +16,7 @@ use crate::wire::{MAX_HOPS, Message, Pair, Query, QueryId};
 /// How many copies of one query are relayed: the first, then only clearly better ones.
 const MAX_COPIES: usize = 4;
 
-pub struct Relay {
+pub(crate) struct Relay {
     seen: Seen<SentQuery>,
 }
 
@@ -26,17 +26,22 @@ fn came_from(relayed: &Query) -> MemberId {
 }
 
 impl Relay {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { seen: Seen::new() }
     }
 
     /// Our copy of a query that `copy` extends by one node.
-    pub fn extended_by(&mut self, copy: &Query) -> Option<&mut SentQuery> {
+    pub(super) fn extended_by(&mut self, copy: &Query) -> Option<&mut SentQuery> {
         self.seen.copies_mut(copy).find(|sent| sent.is_extended_by(copy))
     }
 
     /// Steps 2.2.1 to 2.2.4. Returns the copy to relay, and records nothing.
-    pub fn extend(&self, cx: &Context, sender: MemberId, query: Query) -> Result<Query, Refusal> {
+    pub(crate) fn extend(
+        &self,
+        cx: &Context,
+        sender: MemberId,
+        query: Query,
+    ) -> Result<Query, Refusal> {
         require(query.next_in_guide().is_none_or(|next| next == cx.me), Refusal::NotInGuide)?;
         let mut relayed = query.clone();
         relayed.node_list.push(cx.me);
@@ -59,17 +64,17 @@ impl Relay {
 
     /// Steps 2.2.5 and B 2.2.7. A copy counts as seen only from here on, so one that waits in a
     /// flooder's share of the backlog suppresses no other.
-    pub fn record(&mut self, cx: &Context, relayed: &Query) -> Result<(), Refusal> {
+    pub(crate) fn record(&mut self, cx: &Context, relayed: &Query) -> Result<(), Refusal> {
         self.seen.record(cx.now, came_from(relayed), relayed, SentQuery::new(cx, relayed.clone()))
     }
 
-    pub fn has_relayed(&self, query: &Query) -> bool {
+    pub(super) fn has_relayed(&self, query: &Query) -> bool {
         self.seen.copies(query).next().is_some()
     }
 
     /// A later copy counts as new if it came by another, clearly better way. Otherwise the fastest
     /// route would hide the best one.
-    pub fn previously_seen(&self, rules: Rules, relayed: &Query) -> bool {
+    pub(super) fn previously_seen(&self, rules: Rules, relayed: &Query) -> bool {
         let cost = prefix_cost(rules, relayed);
         let lists = self.seen.copies(relayed).map(|earlier| earlier.query.node_list.as_slice());
         !avoids_a_common_relay(relayed, lists)
@@ -82,7 +87,7 @@ impl Relay {
 
     /// Steps 4.2 to 4.2.2. A reply has no A, so it may match copies of several queries, and passes
     /// if it passes for one.
-    pub fn check_reply(&self, cx: &Context, placed: &Placed) -> Result<Standing, Refusal> {
+    pub(super) fn check_reply(&self, cx: &Context, placed: &Placed) -> Result<Standing, Refusal> {
         let verdicts = (self.seen.matching(placed.reply.pair, placed.reply.id))
             .map(|sent| sent.check_reply(cx, placed));
         let furthest = verdicts.min_by_key(|verdict| match verdict {
@@ -95,7 +100,7 @@ impl Relay {
     }
 
     /// Step 4.4.
-    pub fn forward(cx: &mut Context, placed: Placed) {
+    pub(crate) fn forward(cx: &mut Context, placed: Placed) {
         let (successor, predecessor) = (placed.successor(), placed.path[placed.position - 1]);
         let mut reply = placed.reply;
         reply.tickets.push(cx.ticket());
@@ -103,7 +108,7 @@ impl Relay {
     }
 
     /// Sends a precursor the copies of a query that it should have overheard.
-    pub fn recall(
+    pub(super) fn recall(
         &self,
         cx: &mut Context,
         asker: MemberId,
@@ -118,11 +123,11 @@ impl Relay {
         require(found, Refusal::UnknownQuery)
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.seen.poll_timeout()
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.seen.handle_timeout(now);
     }
 }

@@ -28,11 +28,11 @@ struct Pending {
 
 /// Holds only the last moments' broadcasts, whose rate the pacer limits.
 #[derive(Default)]
-pub struct Repairs(VecDeque<Pending>);
+pub(super) struct Repairs(VecDeque<Pending>);
 
 impl Repairs {
     /// We are broadcasting `query`, which these neighbours have sent us.
-    pub fn expect(&mut self, cx: &Context, query: &Query, heard: Vec<MemberId>) {
+    pub(crate) fn expect(&mut self, cx: &Context, query: &Query, heard: Vec<MemberId>) {
         if query.is_thorough() || cx.neighbors.values().any(|link| link.is_lossy()) {
             let due = cx.now + PAUSE + cx.relay_window() * 3;
             self.0.push_back(Pending { due, query: query.clone(), heard });
@@ -40,7 +40,7 @@ impl Repairs {
     }
 
     /// `neighbor` has shown that it has the queries that `same` picks.
-    pub fn hear(&mut self, neighbor: MemberId, same: impl Fn(&Query) -> bool) {
+    pub(crate) fn hear(&mut self, neighbor: MemberId, same: impl Fn(&Query) -> bool) {
         for pending in &mut self.0 {
             if same(&pending.query) && !pending.heard.contains(&neighbor) {
                 pending.heard.push(neighbor);
@@ -48,11 +48,11 @@ impl Repairs {
         }
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.0.front().map(|pending| pending.due)
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
         while self.poll_timeout().is_some_and(|due| due <= cx.now) {
             let Some(Pending { query, heard, .. }) = self.0.pop_front() else { break };
             let at_risk =

@@ -33,35 +33,38 @@ impl Key {
 }
 
 /// Holds one `T` for each copy of a query that was acted on, oldest first.
-pub struct Seen<T> {
+pub(super) struct Seen<T> {
     copies: BTreeMap<Key, VecDeque<T>>,
     expiries: VecDeque<(Time, Key, MemberId)>,
     shares: BTreeMap<MemberId, usize>,
 }
 
 impl<T> Seen<T> {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { copies: BTreeMap::new(), expiries: VecDeque::new(), shares: BTreeMap::new() }
     }
 
     /// The copies of this same query.
-    pub fn copies(&self, query: &Query) -> impl Iterator<Item = &T> + use<'_, T> {
+    pub(crate) fn copies(&self, query: &Query) -> impl Iterator<Item = &T> + use<'_, T> {
         self.copies.get(&Key::of(query)).into_iter().flatten()
     }
 
-    pub fn copies_mut(&mut self, query: &Query) -> impl Iterator<Item = &mut T> + use<'_, T> {
+    pub(super) fn copies_mut(
+        &mut self,
+        query: &Query,
+    ) -> impl Iterator<Item = &mut T> + use<'_, T> {
         self.copies.get_mut(&Key::of(query)).into_iter().flatten()
     }
 
     /// The copies of every query with this S, T and Q.
-    pub fn matching(&self, pair: Pair, id: QueryId) -> impl Iterator<Item = &T> {
+    pub(super) fn matching(&self, pair: Pair, id: QueryId) -> impl Iterator<Item = &T> {
         let first = Key { pair, id, authenticator: [0; 16], options: Vec::new() };
         let same =
             self.copies.range(first..).take_while(move |(k, _)| (k.pair, k.id) == (pair, id));
         same.flat_map(|(_, copies)| copies)
     }
 
-    pub fn record(
+    pub(crate) fn record(
         &mut self,
         now: Time,
         payer: MemberId,
@@ -79,11 +82,11 @@ impl<T> Seen<T> {
         Ok(())
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.expiries.front().map(|(expires, ..)| *expires)
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
         while self.poll_timeout().is_some_and(|expires| expires <= now) {
             let Some((_, key, payer)) = self.expiries.pop_front() else { break };
             if let Some(copies) = self.copies.get_mut(&key) {

@@ -9,7 +9,7 @@ use crate::metric::{LinkMetric, Rules};
 use crate::refusal::{Refusal, require};
 use crate::wire::{Query, Reply};
 
-pub struct SentQuery {
+pub(super) struct SentQuery {
     /// Exactly as this node sent it. Its metric list is the prefix that B 2.2.7 stores.
     pub query: Query,
     /// Our value for each link at that moment, so that later drift fails no check.
@@ -20,7 +20,7 @@ pub struct SentQuery {
 }
 
 /// A reply that has passed the checks that need no state.
-pub struct Placed {
+pub(super) struct Placed {
     pub reply: Reply,
     /// S first.
     pub path: Vec<MemberId>,
@@ -31,7 +31,7 @@ pub struct Placed {
 }
 
 impl Placed {
-    pub fn new(cx: &Context, sender: MemberId, reply: Reply) -> Result<Self, Refusal> {
+    pub(crate) fn new(cx: &Context, sender: MemberId, reply: Reply) -> Result<Self, Refusal> {
         let path = reply_path(&reply);
         let position = path.iter().position(|node| *node == cx.me).ok_or(Refusal::NotOnRoute)?;
         // Step 4.1.
@@ -45,14 +45,14 @@ impl Placed {
         Ok(Self { reply, path, metrics, position })
     }
 
-    pub fn successor(&self) -> MemberId {
+    pub(crate) fn successor(&self) -> MemberId {
         self.path[self.position + 1]
     }
 }
 
 /// Where a reply stands after steps 4.2 to 4.2.2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub(super) enum Standing {
     Passed,
     /// All is in order, except that the successor has not been overheard yet.
     Early,
@@ -60,14 +60,14 @@ pub enum Standing {
 
 impl SentQuery {
     /// Steps 2.1.1 and 2.2.5: the ForwardList starts empty.
-    pub fn new(cx: &Context, query: Query) -> Self {
+    pub(crate) fn new(cx: &Context, query: Query) -> Self {
         let neighbors = cx.neighbors.iter().filter(|_| cx.rules.augmented());
         let snapshot = neighbors.map(|(id, neighbor)| (*id, neighbor.metric)).collect();
         Self { query, snapshot, forward_list: BTreeMap::new() }
     }
 
     /// Whether `copy` is our query with one more node on its list.
-    pub fn is_extended_by(&self, copy: &Query) -> bool {
+    pub(super) fn is_extended_by(&self, copy: &Query) -> bool {
         let ours = &self.query;
         copy.is_copy_of(ours)
             && copy.node_list.split_last().is_some_and(|(_, prefix)| prefix == ours.node_list)
@@ -75,7 +75,7 @@ impl SentQuery {
 
     /// Steps 2.1.2 and 2.2.5, with B 2.1.1 and B 2.2.5. The copy must extend ours and have passed
     /// 2.2.2. A neighbour's first copy is the one that counts.
-    pub fn overhear(&mut self, cx: &Context, copy: &Query) -> Result<(), Refusal> {
+    pub(super) fn overhear(&mut self, cx: &Context, copy: &Query) -> Result<(), Refusal> {
         let successor = precursor(copy);
         let verdict = self.judge(cx, successor, &copy.metric_list);
         self.forward_list.entry(successor).or_insert(verdict);
@@ -110,7 +110,7 @@ impl SentQuery {
     }
 
     /// Step 4 at any node before T: the reply must answer this very copy of the query.
-    pub fn check_reply(&self, cx: &Context, placed: &Placed) -> Result<Standing, Refusal> {
+    pub(super) fn check_reply(&self, cx: &Context, placed: &Placed) -> Result<Standing, Refusal> {
         let (k, successor) = (placed.position, placed.successor());
         require(placed.path[1..=k] == self.query.node_list, Refusal::WrongPrefix)?;
         self.check_metric_prefix(cx.rules, placed)?;

@@ -50,7 +50,7 @@ struct Flood {
 }
 
 #[derive(Default)]
-pub struct Source {
+pub(crate) struct Source {
     /// By destination, oldest first.
     open: BTreeMap<MemberId, VecDeque<Open>>,
     floods: BTreeMap<MemberId, Flood>,
@@ -62,17 +62,17 @@ pub struct Source {
 
 impl Source {
     /// Whether a flood for this destination is under way.
-    pub fn is_flooding(&self, destination: MemberId) -> bool {
+    pub(crate) fn is_flooding(&self, destination: MemberId) -> bool {
         self.floods.contains_key(&destination)
     }
 
     /// After how long a first reply is overdue, by the replies so far.
-    pub fn reply_timeout(&self) -> Duration {
+    pub(crate) fn reply_timeout(&self) -> Duration {
         self.round_trip.timeout().unwrap_or_default().min(FIRST_WAIT_MAX)
     }
 
     /// Step 1. The caller sends the query. A flood that follows failures is thorough.
-    pub fn discover(
+    pub(crate) fn discover(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
@@ -93,7 +93,7 @@ impl Source {
     }
 
     /// Step 1.1. Q is random, so it does not repeat after a restart.
-    pub fn ask(
+    pub(crate) fn ask(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
@@ -120,7 +120,7 @@ impl Source {
 
     /// Step 1.2: the query is being broadcast, and ReplyWait begins. False if it is no longer
     /// needed.
-    pub fn note_broadcast(&mut self, cx: &Context, query: &Query) -> bool {
+    pub(super) fn note_broadcast(&mut self, cx: &Context, query: &Query) -> bool {
         let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + cx.relay_window() * 8);
         if let Some(open) = self.find(query.pair.destination, query.id) {
             open.started = cx.now;
@@ -140,12 +140,12 @@ impl Source {
     }
 
     /// The open query that has this Q.
-    pub fn sent(&mut self, destination: MemberId, id: QueryId) -> Option<&mut SentQuery> {
+    pub(crate) fn sent(&mut self, destination: MemberId, id: QueryId) -> Option<&mut SentQuery> {
         self.find(destination, id).map(|open| &mut open.sent)
     }
 
     /// Steps 4.5 and 4.6, for a reply that has passed 4.1 to 4.3.
-    pub fn accept(&mut self, cx: &mut Context, placed: Placed) -> Result<Outcome, Refusal> {
+    pub(crate) fn accept(&mut self, cx: &mut Context, placed: Placed) -> Result<Outcome, Refusal> {
         let Placed { reply, path, metrics, .. } = placed;
         let destination = reply.pair.destination;
         let open = self.find(destination, reply.id).ok_or(Refusal::UnknownQuery)?;
@@ -174,13 +174,13 @@ impl Source {
         Ok(Outcome::Found(Discovered { path, metrics, tickets, round_trip }))
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         let closing = self.open.values().flatten().map(|it| it.started + LONGEST_WAIT);
         earliest([closing.min(), self.floods.values().map(|flood| flood.ends).min()])
     }
 
     /// Step 5. Whoever still wants a route calls `discover` again, which completes 5.1.
-    pub fn handle_timeout(&mut self, cx: &Context, outcomes: &mut Vec<Outcome>) {
+    pub(crate) fn handle_timeout(&mut self, cx: &Context, outcomes: &mut Vec<Outcome>) {
         let now = cx.now;
         self.backed_off.retain(|_, (_, until)| now < *until);
         self.open.retain(|_, open| {

@@ -65,9 +65,9 @@ crate::codec::fields!(Features { 0 });
 
 impl Features {
     /// It keeps to a share of the channel, and its hellos carry a `Beacon`.
-    pub const PACING: Self = Self(1);
+    pub(crate) const PACING: Self = Self(1);
     /// It reads notes.
-    pub const NOTES: Self = Self(2);
+    const NOTES: Self = Self(2);
     /// All that this release supports.
     pub const OURS: Self = Self(Self::PACING.0 | Self::NOTES.0);
 

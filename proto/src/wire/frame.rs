@@ -77,10 +77,10 @@ impl Broadcast<'_> {
     pub const KIND: u8 = 2;
     /// The bytes of a frame besides its tags and its message.
     pub const OVERHEAD: usize = HEADER_LENGTH + 10;
-    pub const BYTES_PER_TAG: usize = 20;
+    pub(crate) const BYTES_PER_TAG: usize = 20;
 
     /// How many tags fit in a frame beside a message of this length.
-    pub fn capacity(message_length: usize) -> usize {
+    pub(crate) fn capacity(message_length: usize) -> usize {
         (MAX_FRAME - Self::OVERHEAD).saturating_sub(message_length) / Self::BYTES_PER_TAG
     }
 }

@@ -75,13 +75,13 @@ impl Query {
     }
 
     /// Whether the two agree in every field that no relay may change.
-    pub fn is_copy_of(&self, other: &Self) -> bool {
+    pub(crate) fn is_copy_of(&self, other: &Self) -> bool {
         (self.pair, self.id, self.authenticator) == (other.pair, other.id, other.authenticator)
             && self.options == other.options
     }
 
     /// Whether `node` is the source of this copy or one of its relays.
-    pub fn came_by(&self, node: MemberId) -> bool {
+    pub(crate) fn came_by(&self, node: MemberId) -> bool {
         self.pair.source == node || self.node_list.contains(&node)
     }
 

@@ -16,9 +16,10 @@ pub use extension::{Beacon, Extension, Extensions, Features};
 pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
 pub use fuzz::parse_fully;
 pub use mac::Mac;
+pub use message::Message;
 pub use message::{
-    Commit, CommitId, Confirm, Fault, Hello, Inventory, Message, Pair, Query, QueryId, Receipt,
-    Reply, Report, RouteError, Tally, Ticket, Uplinks, Voucher,
+    Commit, CommitId, Confirm, Fault, Hello, Inventory, Pair, Query, QueryId, Receipt, Reply,
+    Report, RouteError, Tally, Ticket, Uplinks, Voucher,
 };
 pub use note::Note;
 
@@ -28,8 +29,8 @@ pub const VERSION: u8 = 1;
 /// The most links in a route.
 pub const MAX_HOPS: usize = 32;
 /// The most bytes in a query's options.
-pub const MAX_OPTIONS: usize = 128;
+const MAX_OPTIONS: usize = 128;
 /// No frame that we send is longer, so any link that can carry IPv6 can carry srp.
 pub const MAX_FRAME: usize = 1280;
 /// The longest message that fits a unicast frame.
-pub const MAX_MESSAGE: usize = MAX_FRAME - frame::HEADER_LENGTH - 8 - 16;
+pub(crate) const MAX_MESSAGE: usize = MAX_FRAME - frame::HEADER_LENGTH - 8 - 16;

@@ -21,7 +21,7 @@ fields!(Note { receiver_ticket, sender_ticket, fields });
 impl Note {
     /// The options of a query that carries this note along `relays`, or by a flood if their list
     /// leaves no room for it. `None` if it is too long even so.
-    pub fn to_options(&self, relays: &[MemberId]) -> Option<Vec<u8>> {
+    pub(crate) fn to_options(&self, relays: &[MemberId]) -> Option<Vec<u8>> {
         let ways = [(Query::NOTE | Query::GUIDED, relays.to_vec()), (Query::NOTE, Vec::new())];
         let mut options = ways.into_iter().map(|way| [way.to_bytes(), self.to_bytes()].concat());
         options.find(|options| options.len() <= MAX_OPTIONS)
@@ -30,7 +30,7 @@ impl Note {
 
 impl Query {
     /// The flag that says that the options end in a note.
-    pub const NOTE: u8 = 4;
+    pub(super) const NOTE: u8 = 4;
 
     pub fn has_note(&self) -> bool {
         self.options.first().is_some_and(|flags| flags & Self::NOTE != 0)

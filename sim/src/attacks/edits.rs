@@ -15,7 +15,7 @@ use crate::adversary::Agent;
 use crate::dice::Dice;
 
 /// So few values that two adversaries often happen on the same one.
-pub const EXTREMES: [LinkMetric; 2] = [1, 9000];
+pub(super) const EXTREMES: [LinkMetric; 2] = [1, 9000];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]

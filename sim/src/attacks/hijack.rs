@@ -17,7 +17,7 @@ use super::scripted::Shorten;
 use crate::adversary::{Adversary, Agent, Event};
 
 #[derive(Default)]
-pub struct Hijack {
+pub(super) struct Hijack {
     shorten: Shorten,
     attacked: BTreeSet<QueryId>,
 }

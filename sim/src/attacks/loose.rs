@@ -14,14 +14,14 @@ use crate::adversary::Agent;
 const INVENTED_METRIC: LinkMetric = 1;
 
 #[derive(Default)]
-pub struct Loose {
+pub(super) struct Loose {
     pub colluders: Vec<MemberId>,
     relayed: BTreeSet<(QueryId, Option<MemberId>)>,
     commits: BTreeMap<CommitId, Vec<MemberId>>,
 }
 
 /// Whether a message is one that `Loose` can relay, rather than one for the adversary itself.
-pub fn is_transit(me: MemberId, message: &Message) -> bool {
+pub(super) fn is_transit(me: MemberId, message: &Message) -> bool {
     let ends = match message {
         Message::Query(query) => [query.pair.source, query.pair.destination],
         Message::Reply(reply) => [reply.pair.source, reply.pair.destination],
@@ -35,13 +35,13 @@ pub fn is_transit(me: MemberId, message: &Message) -> bool {
     !ends.contains(&me)
 }
 
-pub fn metric_to(agent: &Agent<'_>, node: MemberId) -> LinkMetric {
+fn metric_to(agent: &Agent<'_>, node: MemberId) -> LinkMetric {
     let real = agent.node.links().find(|(neighbor, _)| *neighbor == node);
     real.map_or(INVENTED_METRIC, |(_, link)| link.metric)
 }
 
 /// The query with the adversary on its list, after whoever is last there.
-pub fn extended(agent: &Agent<'_>, mut query: Query) -> Query {
+pub(super) fn extended(agent: &Agent<'_>, mut query: Query) -> Query {
     let precursor = precursor(&query);
     query.node_list.truncate(MAX_HOPS - 2);
     query.metric_list.truncate(MAX_HOPS - 2);
@@ -53,7 +53,7 @@ pub fn extended(agent: &Agent<'_>, mut query: Query) -> Query {
 }
 
 /// Adds the adversary's own voucher, made properly for whatever metric it likes.
-pub fn vouch(agent: &mut Agent<'_>, confirm: &mut Confirm, metric: LinkMetric) {
+pub(super) fn vouch(agent: &mut Agent<'_>, confirm: &mut Confirm, metric: LinkMetric) {
     let mut voucher = Voucher { metric, ticket: Ticket::default(), tag: Tag::default() };
     if let Ok(key) = agent.keyring.key_to(confirm.pair.source, Purpose::Confirm) {
         let onward = confirm.vouchers.last().map_or(0, |last| last.metric);
@@ -63,19 +63,19 @@ pub fn vouch(agent: &mut Agent<'_>, confirm: &mut Confirm, metric: LinkMetric) {
 }
 
 impl Loose {
-    pub fn new(colluders: Vec<MemberId>) -> Self {
+    pub(super) fn new(colluders: Vec<MemberId>) -> Self {
         Self { colluders, ..Self::default() }
     }
 
     /// True the first time that a query comes by this way, unless it has been through here.
-    pub fn is_new(&mut self, me: MemberId, query: &Query) -> bool {
+    pub(super) fn is_new(&mut self, me: MemberId, query: &Query) -> bool {
         !query.node_list.contains(&me)
             && self.relayed.insert((query.id, query.node_list.last().copied()))
     }
 
     /// Whether the message runs over one of its tunnels, or answers a commit that it passed on
     /// unchecked. Its own node would drop either.
-    pub fn must_carry(&self, agent: &Agent<'_>, message: &Message) -> bool {
+    pub(super) fn must_carry(&self, agent: &Agent<'_>, message: &Message) -> bool {
         let path = match message {
             Message::Reply(reply) => reply_path(reply),
             Message::Commit(commit) => commit.path.clone(),
@@ -107,7 +107,7 @@ impl Loose {
 
     /// Moves a reply, commit, confirm or route error one step on. It fills in for any nodes that
     /// the message has skipped, as well as it can without their keys.
-    pub fn pass(&mut self, agent: &mut Agent<'_>, mut message: Message) {
+    pub(super) fn pass(&mut self, agent: &mut Agent<'_>, mut message: Message) {
         let path = match &message {
             Message::Reply(reply) => Some(reply_path(reply)),
             Message::Commit(commit) => Some(commit.path.clone()),

@@ -9,7 +9,8 @@ mod scripted;
 
 pub use edits::Edit;
 pub use flood::flood;
-pub use random::{Model, Random};
+pub use random::Model;
+pub(crate) use random::Random;
 use serde::{Deserialize, Serialize};
 use srp_proto::identity::MemberId;
 

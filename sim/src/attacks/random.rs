@@ -30,7 +30,7 @@ pub enum Model {
     Arbitrary,
 }
 
-pub struct Random {
+pub(crate) struct Random {
     model: Model,
     edits: Vec<Edit>,
     /// The chance that it meddles with any one message.
@@ -72,7 +72,7 @@ fn answers(reply: &Reply, query: &Query) -> bool {
 }
 
 impl Random {
-    pub fn new(
+    pub(crate) fn new(
         model: Model,
         colluders: Vec<MemberId>,
         edits: Vec<Edit>,

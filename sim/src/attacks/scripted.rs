@@ -37,7 +37,7 @@ fn next_query(loose: &mut Loose, agent: &mut Agent<'_>, event: Event) -> Option<
 }
 
 #[derive(Default)]
-pub struct Shorten {
+pub(super) struct Shorten {
     loose: Loose,
     precursors: BTreeMap<QueryId, MemberId>,
 }
@@ -64,7 +64,7 @@ impl Adversary for Shorten {
 }
 
 #[derive(Default)]
-pub struct Rush(Loose);
+pub(super) struct Rush(Loose);
 
 impl Adversary for Rush {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
@@ -79,10 +79,10 @@ impl Adversary for Rush {
     }
 }
 
-pub struct Tunnel(Loose);
+pub(super) struct Tunnel(Loose);
 
 impl Tunnel {
-    pub fn new(partners: Vec<MemberId>) -> Self {
+    pub(super) fn new(partners: Vec<MemberId>) -> Self {
         Self(Loose::new(partners))
     }
 }
@@ -98,7 +98,7 @@ impl Adversary for Tunnel {
 }
 
 #[derive(Default)]
-pub struct Hide(Loose);
+pub(super) struct Hide(Loose);
 
 impl Adversary for Hide {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
@@ -110,14 +110,14 @@ impl Adversary for Hide {
 
 /// On S, M1, Y, M2, T this is M2. It shows T the list {M1, M2}, and puts Y back in the reply so
 /// that Y relays it. It acts only on messages that pass every check it could make.
-pub struct SpliceOut {
+pub(super) struct SpliceOut {
     partners: Vec<MemberId>,
     /// The copies that its precursors overheard.
     honest: BTreeMap<QueryId, Query>,
 }
 
 impl SpliceOut {
-    pub fn new(partners: Vec<MemberId>) -> Self {
+    pub(super) fn new(partners: Vec<MemberId>) -> Self {
         Self { partners, honest: BTreeMap::new() }
     }
 }
@@ -156,7 +156,7 @@ impl Adversary for SpliceOut {
 }
 
 /// Puts a query's lists in place of the first `relays` relays of a reply's route.
-pub fn replace_prefix(reply: &mut Reply, relays: usize, query: &Query) {
+pub(super) fn replace_prefix(reply: &mut Reply, relays: usize, query: &Query) {
     reply.route.truncate(reply.route.len().saturating_sub(relays));
     reply.route.extend(query.node_list.iter().rev());
     reply.metric_list.truncate(reply.metric_list.len().saturating_sub(relays));
@@ -164,10 +164,10 @@ pub fn replace_prefix(reply: &mut Reply, relays: usize, query: &Query) {
 }
 
 /// M1 of the same route: once a reply has passed its checks, it takes Y out again.
-pub struct SpliceIn(Vec<MemberId>);
+pub(super) struct SpliceIn(Vec<MemberId>);
 
 impl SpliceIn {
-    pub fn new(partners: Vec<MemberId>) -> Self {
+    pub(super) fn new(partners: Vec<MemberId>) -> Self {
         Self(partners)
     }
 }
@@ -186,7 +186,7 @@ impl Adversary for SpliceIn {
 }
 
 /// Removes an entry of the Route, with its ticket and the metric of its onward link.
-pub fn remove_relay(reply: &mut Reply, position: usize) {
+pub(super) fn remove_relay(reply: &mut Reply, position: usize) {
     reply.route.remove(position);
     if position < reply.metric_list.len() {
         reply.metric_list.remove(position);

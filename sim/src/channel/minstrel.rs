@@ -10,11 +10,11 @@ const GAIN: f64 = 0.25;
 
 /// Each rate's chance of success, once it has been tried. A link starts at the slowest.
 #[derive(Default)]
-pub struct Minstrel([Option<f64>; RATES.len()]);
+pub(super) struct Minstrel([Option<f64>; RATES.len()]);
 
 impl Minstrel {
     /// The rate for a frame that has already failed this many times.
-    pub fn choose(&self, failures: u32, dice: &mut Dice) -> Rate {
+    pub(super) fn choose(&self, failures: u32, dice: &mut Dice) -> Rate {
         let best = |worth: fn(Rate, f64) -> f64| {
             let tried = RATES.into_iter().zip(self.0).filter_map(|(rate, it)| Some((rate, it?)));
             let best = tried.max_by(|a, b| worth(a.0, a.1).total_cmp(&worth(b.0, b.1)));
@@ -28,7 +28,7 @@ impl Minstrel {
         }
     }
 
-    pub fn note(&mut self, rate: Rate, acknowledged: bool) {
+    pub(super) fn note(&mut self, rate: Rate, acknowledged: bool) {
         let outcome = f64::from(u8::from(acknowledged));
         for (_, chance) in RATES.iter().zip(&mut self.0).filter(|(known, _)| **known == rate) {
             *chance = Some(chance.map_or(outcome, |old| old + (outcome - old) * GAIN));

@@ -122,7 +122,7 @@ impl<C: Clone> Channel<C> {
         self.schedule(since, Event::Enqueue(from, frame));
     }
 
-    pub fn next_event(&self) -> Option<Time> {
+    pub(crate) fn next_event(&self) -> Option<Time> {
         self.agenda.first_key_value().map(|((at, _), _)| *at)
     }
 

@@ -7,11 +7,11 @@ use crate::dice::Dice;
 /// A sender's 16 dBm over a noise floor of -94 dBm.
 const LINK_BUDGET_DB: f64 = 110.0;
 /// The least ratio of signal to noise and interference at which a receiver finds a preamble: 4 dB.
-pub const PREAMBLE_RATIO: f64 = 2.512;
+pub(super) const PREAMBLE_RATIO: f64 = 2.512;
 /// A signal this far above the noise makes the channel busy even if its preamble was missed: 12 dB.
-pub const CARRIER_RATIO: f64 = 15.85;
+pub(super) const CARRIER_RATIO: f64 = 15.85;
 /// The MAC header, the LLC header and the checksum.
-pub const FRAMING_BYTES: usize = 38;
+pub(super) const FRAMING_BYTES: usize = 38;
 const ACK_BYTES: usize = 14;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,31 +47,31 @@ pub const RATES: [Rate; 12] = [
 ];
 
 impl Rate {
-    pub fn of(megabits: f64) -> Option<Self> {
+    pub(crate) fn of(megabits: f64) -> Option<Self> {
         RATES.into_iter().find(|rate| rate.megabits == megabits)
     }
 
-    pub fn airtime(self, bytes: usize) -> Duration {
+    pub(crate) fn airtime(self, bytes: usize) -> Duration {
         let preamble = if self.ofdm { 30 } else { 192 };
         Duration::from_micros(preamble + (bytes as f64 * 8.0 / self.megabits) as u64)
     }
 
     /// The rate of the radio's acknowledgement for a frame at this rate.
-    pub fn for_ack(self) -> Self {
+    pub(super) fn for_ack(self) -> Self {
         if self.ofdm { RATES[3] } else { RATES[0] }
     }
 
-    pub fn ack_airtime(self) -> Duration {
+    pub(super) fn ack_airtime(self) -> Duration {
         self.for_ack().airtime(ACK_BYTES)
     }
 
-    pub fn is_decoded_at(self, ratio: f64) -> bool {
+    pub(super) fn is_decoded_at(self, ratio: f64) -> bool {
         10.0 * libm::log10(ratio) >= self.needs_db
     }
 }
 
 /// The path loss over this distance, in dB.
-pub fn path_loss(metres: f64) -> f64 {
+pub(crate) fn path_loss(metres: f64) -> f64 {
     34.0 + 30.0 * libm::log10(metres.max(1.0))
 }
 

@@ -9,15 +9,15 @@ use super::minstrel::Minstrel;
 use super::phy::{CARRIER_RATIO, PREAMBLE_RATIO};
 use crate::dice::Dice;
 
-pub const SLOT: Duration = Duration::from_micros(20);
-pub const SIFS: Duration = Duration::from_micros(10);
+pub(super) const SLOT: Duration = Duration::from_micros(20);
+pub(super) const SIFS: Duration = Duration::from_micros(10);
 const QUEUE_LENGTH: usize = 64;
 /// A frame that has been queued for this long is dropped.
 const QUEUE_TIME: Duration = Duration::from_millis(500);
 const ATTEMPTS: u32 = 7;
 
 /// A frame in a transmit queue.
-pub struct Queued<C> {
+pub(super) struct Queued<C> {
     /// `None` for a broadcast.
     pub to: Option<usize>,
     pub bytes: usize,
@@ -37,7 +37,7 @@ struct Reception {
     worst_ratio: f64,
 }
 
-pub struct Radio<C> {
+pub(super) struct Radio<C> {
     /// The voice queue, then the best-effort queue.
     queues: [VecDeque<Queued<C>>; 2],
     /// The frame that is on the air, or waits for its acknowledgement.
@@ -63,7 +63,7 @@ impl<C> Queued<C> {
 }
 
 impl<C> Radio<C> {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self {
             queues: Default::default(),
             sending: None,
@@ -78,14 +78,14 @@ impl<C> Radio<C> {
     }
 
     /// A frame that finds its queue full is lost.
-    pub fn enqueue(&mut self, frame: Queued<C>) {
+    pub(super) fn enqueue(&mut self, frame: Queued<C>) {
         let queue = &mut self.queues[usize::from(!frame.is_voice())];
         if queue.len() < QUEUE_LENGTH {
             queue.push_back(frame);
         }
     }
 
-    pub fn dequeue(&mut self, now: Time) -> Option<Queued<C>> {
+    pub(super) fn dequeue(&mut self, now: Time) -> Option<Queued<C>> {
         (self.slots, self.countdown) = (None, None);
         self.queues.iter_mut().find_map(|queue| {
             queue.retain(|frame| now - frame.since < QUEUE_TIME);
@@ -94,7 +94,7 @@ impl<C> Radio<C> {
     }
 
     /// Puts an unacknowledged frame back for another attempt, if it has one left.
-    pub fn retry(&mut self, mut frame: Queued<C>) {
+    pub(super) fn retry(&mut self, mut frame: Queued<C>) {
         frame.failures += 1;
         if frame.failures < ATTEMPTS {
             self.queues[usize::from(!frame.is_voice())].push_front(frame);
@@ -109,7 +109,7 @@ impl<C> Radio<C> {
 
     /// Pauses or resumes the back-off as the channel demands. Returns when to transmit, if that has
     /// just been decided.
-    pub fn contend(&mut self, now: Time, dice: &mut Dice) -> Option<Time> {
+    pub(super) fn contend(&mut self, now: Time, dice: &mut Dice) -> Option<Time> {
         if self.senses_carrier() {
             // A radio cannot sense a frame that starts in the very slot in which its own does.
             let paused = self.countdown.take_if(|(_, ends)| *ends > now || self.transmitting);
@@ -127,11 +127,11 @@ impl<C> Radio<C> {
         Some(self.countdown.insert((begins, begins + SLOT * slots)).1)
     }
 
-    pub fn begin_transmitting(&mut self) {
+    pub(super) fn begin_transmitting(&mut self) {
         (self.transmitting, self.reception) = (true, None);
     }
 
-    pub fn signal_begins(&mut self, transmission: u64, power: f64) {
+    pub(super) fn signal_begins(&mut self, transmission: u64, power: f64) {
         self.signals.push((transmission, power));
         let total: f64 = self.signals.iter().map(|(_, power)| power).sum();
         let ratio = |power: f64| power / (1.0 + total - power);
@@ -145,7 +145,7 @@ impl<C> Radio<C> {
     }
 
     /// The frame's lowest ratio to noise and interference, if the radio was receiving it.
-    pub fn signal_ends(&mut self, transmission: u64) -> Option<f64> {
+    pub(super) fn signal_ends(&mut self, transmission: u64) -> Option<f64> {
         self.signals.retain(|(other, _)| *other != transmission);
         let received = self.reception.take_if(|locked| locked.transmission == transmission);
         received.map(|reception| reception.worst_ratio)

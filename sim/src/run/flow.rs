@@ -36,7 +36,7 @@ fn at(seconds: f64) -> Time {
 }
 
 /// Random flows join correct nodes, and start at random in the second after the warm-up.
-pub fn flows(
+pub(super) fn flows(
     scenario: &Scenario,
     index: &BTreeMap<&str, usize>,
     world: &World,

@@ -14,7 +14,7 @@ use crate::world::World;
 
 const DRIFT_PERIOD: f64 = 60.0;
 
-pub struct Terrain<'a> {
+pub(super) struct Terrain<'a> {
     scenario: &'a Scenario,
     listed: BTreeMap<(usize, usize), &'a Link>,
     crowd: Option<Crowd>,
@@ -23,7 +23,7 @@ pub struct Terrain<'a> {
 }
 
 impl<'a> Terrain<'a> {
-    pub fn new(scenario: &'a Scenario, index: &BTreeMap<&str, usize>, seed: u64) -> Self {
+    pub(super) fn new(scenario: &'a Scenario, index: &BTreeMap<&str, usize>, seed: u64) -> Self {
         let ends = |link: &Link| {
             let (a, b) = (index[link.a.as_str()], index[link.b.as_str()]);
             (a.min(b), a.max(b))
@@ -37,11 +37,11 @@ impl<'a> Terrain<'a> {
         }
     }
 
-    pub fn places(&self) -> Option<Vec<Point>> {
+    pub(super) fn places(&self) -> Option<Vec<Point>> {
         self.crowd.as_ref().map(Crowd::places)
     }
 
-    pub fn update(&mut self, world: &mut World, now: f64) {
+    pub(super) fn update(&mut self, world: &mut World, now: f64) {
         let (then, before) = self.last.take().unwrap_or_default();
         let is_up = |link: &Link| {
             link.up

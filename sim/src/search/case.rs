@@ -12,7 +12,7 @@ use crate::dice::Dice;
 use crate::medium::Conditions;
 use crate::world::World;
 
-pub const MAX_NODES: usize = 10;
+pub(super) const MAX_NODES: usize = 10;
 pub const EPSILON: LinkMetric = 100;
 pub const DELTA: LinkMetric = 20;
 const STEPS: usize = 24;
@@ -132,7 +132,7 @@ impl Case {
     }
 
     /// Every case that is one step simpler, the boldest first.
-    pub fn simplifications(&self) -> Vec<Self> {
+    pub(super) fn simplifications(&self) -> Vec<Self> {
         fn without<T: Clone>(items: &[T]) -> impl Iterator<Item = Vec<T>> {
             (0..items.len()).rev().map(|index| [&items[..index], &items[index + 1..]].concat())
         }

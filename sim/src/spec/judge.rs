@@ -57,11 +57,11 @@ impl Record {
 }
 
 /// Each link's history, under both its ends.
-pub struct Truth<'a>(BTreeMap<&'a str, BTreeMap<&'a str, Record>>);
+pub(crate) struct Truth<'a>(BTreeMap<&'a str, BTreeMap<&'a str, Record>>);
 
 impl<'a> Truth<'a> {
     /// A link may be listed more than once, in either direction.
-    pub fn new(links: &'a [Link]) -> Result<Self, String> {
+    pub(crate) fn new(links: &'a [Link]) -> Result<Self, String> {
         let mut truth = Self(BTreeMap::new());
         for (link, number) in links.iter().zip(1..) {
             if link.a == link.b {
@@ -86,7 +86,7 @@ impl<'a> Truth<'a> {
         self.0.get(ends[0])?.get(ends[1])
     }
 
-    pub fn judge(&self, route: &Route) -> Result<Verdict, String> {
+    pub(crate) fn judge(&self, route: &Route) -> Result<Verdict, String> {
         if route.from > route.to {
             return Err(format!("`from` is {}, after `to`", route.from));
         }

@@ -7,5 +7,6 @@ mod judge;
 mod tests;
 mod trace;
 
-pub use judge::{Truth, Verdict};
+pub(crate) use judge::Truth;
+pub use judge::Verdict;
 pub use trace::{Aggregate, Link, Route, Trace};

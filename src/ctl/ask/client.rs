@@ -13,17 +13,17 @@ use crate::failure::{Failure, Kind};
 /// Longer than any lookup.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub fn call(socket: &Path, request: Request) -> Result<Value, Failure> {
+pub(crate) fn call(socket: &Path, request: Request) -> Result<Value, Failure> {
     Connection::open(socket, request, Some(TIMEOUT))?.next()
 }
 
-pub struct Connection<'a> {
+pub(super) struct Connection<'a> {
     socket: &'a Path,
     reader: BufReader<UnixStream>,
 }
 
 impl<'a> Connection<'a> {
-    pub fn open(
+    pub(crate) fn open(
         socket: &'a Path,
         request: Request,
         timeout: Option<Duration>,
@@ -44,7 +44,7 @@ impl<'a> Connection<'a> {
         Ok(Self { socket, reader: BufReader::new(stream) })
     }
 
-    pub fn next(&mut self) -> Result<Value, Failure> {
+    pub(crate) fn next(&mut self) -> Result<Value, Failure> {
         let mut line = String::new();
         match self.reader.read_line(&mut line).ok().and_then(|_| serde_json::from_str(&line).ok()) {
             Some(Response::Ok(value)) => Ok(value),

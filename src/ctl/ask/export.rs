@@ -11,7 +11,7 @@ use crate::failure::Failure;
 use crate::output::Report;
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Format {
+pub(crate) enum Format {
     Dot,
     Netjson,
 }
@@ -24,7 +24,7 @@ fn quoted(text: &str) -> String {
     )
 }
 
-pub fn topology(socket: &Path, format: Format) -> Result<Report, Failure> {
+pub(crate) fn topology(socket: &Path, format: Format) -> Result<Report, Failure> {
     let topology = fetch(socket, Request::Topology)?;
     let json = netjson(&topology);
     let text = match format {
@@ -72,7 +72,7 @@ fn per<T>(
     items.iter().map(sample).filter_map(|(labels, value)| Some((labels, value?))).collect()
 }
 
-pub fn metrics(socket: &Path) -> Result<Report, Failure> {
+pub(crate) fn metrics(socket: &Path) -> Result<Report, Failure> {
     let status: Status = fetch(socket, Request::Status)?;
     let neighbors: Vec<NeighborEntry> = fetch(socket, Request::Neighbors)?;
     let routes: Vec<RouteEntry> = fetch(socket, Request::Routes)?;

@@ -18,7 +18,7 @@ const BEGIN: &str = "# Begin srp members. `srpctl hosts --write` replaces these 
 const END: &str = "# End srp members.";
 
 #[derive(Args)]
-pub struct Hosts {
+pub(crate) struct Hosts {
     /// Keep the lines in this file, so that `ssh NAME` works
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "/etc/hosts")]
     write: Option<PathBuf>,
@@ -68,7 +68,7 @@ fn rewrite(path: &Path, ours: impl FnOnce(&BTreeSet<String>) -> String) -> Resul
 }
 
 impl Hosts {
-    pub fn run(self, socket: &Path) -> Result<Report, Failure> {
+    pub(crate) fn run(self, socket: &Path) -> Result<Report, Failure> {
         if let Some(path) = &self.remove {
             rewrite(path, |_| String::new())?;
             return Ok(Report { text: format!("{path:?} names no members."), json: json!([]) });

@@ -1,9 +1,9 @@
 //! The commands that ask the daemon, and their answers as text.
 
-pub mod client;
-pub mod export;
-pub mod hosts;
-pub mod monitor;
+pub(crate) mod client;
+pub(crate) mod export;
+pub(crate) mod hosts;
+pub(crate) mod monitor;
 
 use std::path::Path;
 
@@ -18,7 +18,7 @@ use crate::failure::{Failure, Kind};
 use crate::output::{Report, list, table};
 
 /// The JSON is passed on as it came, with any fields that a newer daemon has added.
-pub fn ask<T: DeserializeOwned>(
+pub(crate) fn ask<T: DeserializeOwned>(
     socket: &Path,
     request: Request,
     render: fn(T) -> String,
@@ -27,7 +27,7 @@ pub fn ask<T: DeserializeOwned>(
     Ok(Report { text: render(read(&json)?), json })
 }
 
-pub fn fetch<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T, Failure> {
+pub(super) fn fetch<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T, Failure> {
     read(&client::call(socket, request)?)
 }
 
@@ -49,7 +49,7 @@ fn total(metric: &RouteMetric) -> String {
     format!("{} {}", metric.name.name(), value(metric.name, metric.total))
 }
 
-pub fn route(route: RouteEntry) -> String {
+pub(crate) fn route(route: RouteEntry) -> String {
     let mut rows = vec![
         [
             "destination".to_owned(),
@@ -72,7 +72,7 @@ pub fn route(route: RouteEntry) -> String {
     format!("{}\n{}", table(rows), list(["LINK", &metric.name.name().to_uppercase()], links, ""))
 }
 
-pub fn routes(routes: Vec<RouteEntry>) -> String {
+pub(crate) fn routes(routes: Vec<RouteEntry>) -> String {
     let rows = routes.into_iter().map(|route| {
         let metric = route.metric.as_ref().map_or("-".to_owned(), total);
         let path = route.path.join(" -> ");
@@ -82,7 +82,7 @@ pub fn routes(routes: Vec<RouteEntry>) -> String {
     list(["DESTINATION", "ADDRESS", "HOPS", "METRIC", "PATH"], rows.collect(), none)
 }
 
-pub fn status(status: Status) -> String {
+pub(crate) fn status(status: Status) -> String {
     let summary = [
         ("name", status.name.to_string()),
         ("addresses", format!("{}, {}", status.address, status.address6)),
@@ -118,7 +118,7 @@ pub fn status(status: Status) -> String {
     .join("\n")
 }
 
-pub fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
+pub(crate) fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
     let rows = neighbors.into_iter().map(|it| {
         let metric = it.metric.map_or("-".to_owned(), |metric| format!("{metric:.2}"));
         [it.name, it.address.to_string(), it.interface, it.mac.to_string(), metric]
@@ -127,7 +127,7 @@ pub fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
     list(["NAME", "ADDRESS", "INTERFACE", "MAC", "METRIC"], rows.collect(), none)
 }
 
-pub fn members(members: Vec<MemberEntry>) -> String {
+pub(crate) fn members(members: Vec<MemberEntry>) -> String {
     let rows = members.into_iter().map(|it| {
         let standing = if it.revoked { "revoked" } else { "enrolled" };
         let subnets = it.subnets.iter().map(ToString::to_string);
@@ -138,14 +138,14 @@ pub fn members(members: Vec<MemberEntry>) -> String {
     list(["NAME", "ADDRESS", "ADDRESS6", "STATE", "GRANTS"], rows.collect(), "No members.")
 }
 
-pub fn version(it: MemberVersion) -> String {
+pub(crate) fn version(it: MemberVersion) -> String {
     let features = if it.features.is_empty() { "none".to_owned() } else { it.features.join(", ") };
     let member = format!("{} ({})", it.name, it.address);
     let rows = [("member", member), ("version", it.version), ("features", features)];
     table(rows.map(|(label, value)| [label.to_owned(), value]))
 }
 
-pub fn published(it: Published) -> String {
+pub(super) fn published(it: Published) -> String {
     let Published { name, address, .. } = &it;
     if it.superseded {
         return format!("Nothing has changed: {name}'s address {address} has a newer certificate.");
@@ -159,6 +159,6 @@ pub fn published(it: Published) -> String {
     format!("{name} ({address}) {state}. {spread}")
 }
 
-pub fn reloaded(Reloaded { changed }: Reloaded) -> String {
+pub(crate) fn reloaded(Reloaded { changed }: Reloaded) -> String {
     if changed { "Reloaded." } else { "The configuration has not changed." }.to_owned()
 }

@@ -11,7 +11,7 @@ use crate::failure::Failure;
 use crate::output::{Style, paint, printable, try_say};
 
 /// Ends when the reader or the daemon does.
-pub fn run(socket: &Path, json: bool) -> Result<(), Failure> {
+pub(crate) fn run(socket: &Path, json: bool) -> Result<(), Failure> {
     let mut connection = Connection::open(socket, Request::Monitor, None)?;
     loop {
         let mut event = connection.next()?;

@@ -9,11 +9,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 /// The pairs of nodes that hear each other.
 #[derive(Clone)]
-pub struct Air(Arc<Mutex<Vec<(usize, usize)>>>);
+pub(super) struct Air(Arc<Mutex<Vec<(usize, usize)>>>);
 
 impl Air {
     /// Carries frames between the nodes' TAP devices until the process ends.
-    pub fn start(taps: Vec<File>, links: &[(usize, usize)]) -> Self {
+    pub(super) fn start(taps: Vec<File>, links: &[(usize, usize)]) -> Self {
         let air = Self(Arc::new(Mutex::new(links.to_vec())));
         let carrier = air.clone();
         std::thread::spawn(move || carrier.carry(&taps));
@@ -21,7 +21,7 @@ impl Air {
     }
 
     /// Nobody is told, just as when a radio goes out of range.
-    pub fn cut(&self, a: usize, b: usize) {
+    pub(super) fn cut(&self, a: usize, b: usize) {
         let mut links = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         links.retain(|link| *link != (a, b) && *link != (b, a));
     }

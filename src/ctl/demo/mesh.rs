@@ -22,9 +22,9 @@ use crate::linux::tun;
 use crate::linux::tun::Layer;
 
 const INTERFACE: &str = "air0";
-pub const ECHO_PORT: u16 = 7;
+pub(super) const ECHO_PORT: u16 = 7;
 
-pub struct Member {
+pub(super) struct Member {
     pub name: &'static str,
     pub address: Ipv4Addr,
     /// Bound to `ECHO_PORT` in the member's namespace.
@@ -34,12 +34,12 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn socket(&self) -> PathBuf {
+    pub(super) fn socket(&self) -> PathBuf {
         self.folder.join("sock")
     }
 
     /// Fails with the daemon's last words if it has exited.
-    pub fn check_running(&mut self) -> Result<(), Failure> {
+    pub(super) fn check_running(&mut self) -> Result<(), Failure> {
         if self.daemon.try_wait().is_ok_and(|status| status.is_none()) {
             return Ok(());
         }
@@ -59,7 +59,7 @@ impl Drop for Member {
 }
 
 /// Dropping it stops the daemons, then deletes their files.
-pub struct Mesh {
+pub(super) struct Mesh {
     pub members: Vec<Member>,
     _folder: TempDir,
 }
@@ -73,7 +73,7 @@ fn needs_root(cause: String) -> Failure {
 }
 
 /// Becomes root of a new user namespace, unless root already. The process must have one thread.
-pub fn gain_privilege() -> Result<(), Failure> {
+pub(super) fn gain_privilege() -> Result<(), Failure> {
     if let Err(error) = File::options().read(true).write(true).open(tun::DEVICE) {
         return Err(match error.kind() {
             std::io::ErrorKind::PermissionDenied => {
@@ -97,7 +97,7 @@ pub fn gain_privilege() -> Result<(), Failure> {
 impl Mesh {
     /// Sets up a network as a user would, and starts its daemons. Returns their TAP devices too.
     /// The calling thread is left in the last member's namespace.
-    pub fn start(names: &[&'static str]) -> Result<(Self, Vec<File>), Failure> {
+    pub(super) fn start(names: &[&'static str]) -> Result<(Self, Vec<File>), Failure> {
         let folder = tempfile::Builder::new().prefix("srp-demo-").tempdir();
         let folder = folder.map_err(|error| Failure::system("make a temporary folder", error))?;
         let root = folder.path().to_owned();

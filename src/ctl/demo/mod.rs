@@ -37,7 +37,7 @@ struct Demo {
 }
 
 /// With `narrate`, tells the story as it happens.
-pub fn run(narrate: bool) -> Result<Report, Failure> {
+pub(super) fn run(narrate: bool) -> Result<Report, Failure> {
     let tell = |text: &str| if narrate { say(text) } else { Ok(()) };
     let indented = |report: &Report| {
         report

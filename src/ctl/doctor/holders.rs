@@ -59,7 +59,7 @@ fn holds(program: &str, arguments: &str, name: &str, index: u32) -> Option<Strin
     holds.then_some(cure)
 }
 
-pub fn check(findings: &mut Findings, name: &str, index: u32) {
+pub(super) fn check(findings: &mut Findings, name: &str, index: u32) {
     let processes = processes();
     let mut holders: Vec<_> = (processes.iter())
         .filter_map(|(program, arguments)| Some((program, holds(program, arguments, name, index)?)))

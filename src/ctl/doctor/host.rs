@@ -13,7 +13,7 @@ use crate::linux::nftables::chains_that_drop_forwarded;
 use crate::linux::{Netlink, files};
 
 /// Gives the network, if the files name one.
-pub fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
+pub(super) fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
     let key = config.with_file_name(KEY_FILE);
     match key.metadata() {
         Ok(file) if file.mode() & 0o077 != 0 => findings.problem(
@@ -42,7 +42,7 @@ pub fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
     files::load::<MemberFile>(&config.with_file_name(MEMBER_FILE)).ok().map(|file| file.network)
 }
 
-pub fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
+pub(super) fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
     let Some(routes) = findings.asked("prefix", netlink.host_routes()) else { return };
     let before = findings.0.len();
     // A wide route through a router, such as a VPN's half of the world, loses little to the mesh.
@@ -66,7 +66,7 @@ pub fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &
 }
 
 /// wg-quick puts its rules ahead of all that it finds.
-pub fn check_rules(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
+pub(super) fn check_rules(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
     let has_tunnel = netlink.link(TUNNEL_NAME).is_ok_and(|link| link.is_some());
     let first = if has_tunnel { Priority::NoReentry } else { Priority::Own } as u32;
     for (prefix, family) in network.prefixes().into_iter().zip(["-4", "-6"]) {
@@ -84,7 +84,7 @@ pub fn check_rules(findings: &mut Findings, netlink: &mut Netlink, network: &Net
     }
 }
 
-pub fn check_firewall(findings: &mut Findings, name: &str, index: u32) {
+pub(super) fn check_firewall(findings: &mut Findings, name: &str, index: u32) {
     let Some(chains) = findings.asked("firewall", chains_that_drop_forwarded(name, index)) else {
         return;
     };

@@ -21,7 +21,7 @@ use crate::linux::{Netlink, links, rfkill};
 use crate::output::{Report, Style, paint, printable};
 
 #[derive(Args)]
-pub struct Doctor {
+pub(super) struct Doctor {
     /// Where the configuration is
     #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
     config_dir: PathBuf,
@@ -95,7 +95,7 @@ impl Findings {
 }
 
 impl Doctor {
-    pub fn run(self, socket: &Path, json: bool) -> Result<(), Failure> {
+    pub(super) fn run(self, socket: &Path, json: bool) -> Result<(), Failure> {
         let mut findings = Findings::default();
         let mut netlink =
             Netlink::route().map_err(|error| Failure::system("open rtnetlink", error))?;

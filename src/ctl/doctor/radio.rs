@@ -14,7 +14,7 @@ use crate::linux::rfkill::Switch;
 /// The regulatory domain that applies until a country is set.
 const WORLD: &str = "00";
 
-pub fn check(
+pub(super) fn check(
     findings: &mut Findings,
     wifi: &mut Nl80211,
     config: &InterfaceConfig,

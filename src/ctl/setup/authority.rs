@@ -34,7 +34,7 @@ pub(super) struct Vault {
 }
 
 impl Vault {
-    pub fn open(folder: &Path) -> Result<Self, Failure> {
+    pub(super) fn open(folder: &Path) -> Result<Self, Failure> {
         let path = folder.join(AUTHORITY_FILE);
         let explain = |error: FileError| match error.kind() {
             ErrorKind::NotFound => Failure::from(error).advise("`srpctl init` makes the authority"),
@@ -47,13 +47,13 @@ impl Vault {
         Ok(Self { authority: files::load(&path).map_err(explain)?, path, _lock })
     }
 
-    pub fn claims(signed: &SignedCertificate) -> Result<Certificate, Failure> {
+    pub(super) fn claims(signed: &SignedCertificate) -> Result<Certificate, Failure> {
         Ok(signed.claims().map_err(|_| EnrollError::Damaged)?)
     }
 
     /// Stores `changed`, then has `hand_out` write `out`. The record comes first: a certificate
     /// that the authority did not know of could share its serial or address with a later one.
-    pub fn record(
+    pub(super) fn record(
         &self,
         changed: &Authority,
         out: &Path,
@@ -78,7 +78,7 @@ impl From<EnrollError> for Failure {
 }
 
 #[derive(Args)]
-pub struct Init {
+pub(crate) struct Init {
     /// The network's name
     pub network: Name,
     /// The folder for the authority. Keep it off the mesh, and back it up
@@ -100,7 +100,7 @@ pub struct Init {
 }
 
 impl Init {
-    pub fn run(self) -> Result<Report, Failure> {
+    pub(crate) fn run(self) -> Result<Report, Failure> {
         let usage = |cause| Failure::new(Kind::Usage, cause);
         let prefixes = self.prefixes()?;
         let ssid = self.ssid.map_or_else(|| self.network.as_str().parse(), Ok).map_err(usage)?;
@@ -165,7 +165,7 @@ impl Init {
 }
 
 #[derive(Args, Default)]
-pub struct GrantOptions {
+pub(crate) struct GrantOptions {
     /// An IPv4 or IPv6 network behind the member, which the mesh may reach; may be repeated
     #[arg(long, value_name = "CIDR")]
     subnet: Vec<IpNet>,
@@ -187,7 +187,7 @@ impl GrantOptions {
 }
 
 #[derive(Args)]
-pub struct Enroll {
+pub(crate) struct Enroll {
     /// The member's name
     pub name: Name,
     /// The folder that `srpctl init` made
@@ -207,7 +207,7 @@ pub struct Enroll {
 }
 
 impl Enroll {
-    pub fn run(self) -> Result<Report, Failure> {
+    pub(crate) fn run(self) -> Result<Report, Failure> {
         let vault = Vault::open(&self.authority)?;
         let (key, secret_key) = match &self.public_key {
             Some(file) => (files::load::<PublicKeyFile>(file)?.public_key, None),

@@ -23,7 +23,7 @@ fn is_radio(name: &str) -> bool {
 
 /// Warns of each interface that carries the default route. False if taking one would cut it, and
 /// the user has not agreed to that.
-pub fn may_take(interfaces: &[InterfaceName], ask: bool) -> bool {
+pub(super) fn may_take(interfaces: &[InterfaceName], ask: bool) -> bool {
     let routes = Netlink::route().and_then(|mut netlink| netlink.host_routes()).unwrap_or_default();
     let is_uplink = |name: &&InterfaceName| {
         routes.iter().any(|it| it.is_default() && it.interface == name.as_str())
@@ -64,7 +64,7 @@ fn device(name: &str) -> String {
 
 /// Takes the radios among these from NetworkManager. udev's rule settles this at each boot and
 /// hot-plug, but NetworkManager reads its verdict only then.
-pub fn take(interfaces: &[InterfaceName]) {
+pub(crate) fn take(interfaces: &[InterfaceName]) {
     for name in interfaces.iter().map(InterfaceName::as_str).filter(|name| is_radio(name)) {
         run("nmcli", &["device", "set", name, "managed", "no"]);
         run("udevadm", &["trigger", "--settle", &device(name)]);
@@ -72,7 +72,7 @@ pub fn take(interfaces: &[InterfaceName]) {
 }
 
 /// Gives back every radio that we hold but these, and names them.
-pub fn release_all_but(kept: &[String]) -> Vec<String> {
+pub(crate) fn release_all_but(kept: &[String]) -> Vec<String> {
     let mut names = held();
     names.retain(|name| !kept.contains(name));
     for name in &names {
@@ -84,7 +84,7 @@ pub fn release_all_but(kept: &[String]) -> Vec<String> {
 
 /// Runs `reload`. If it is the service that reloads, new radios are taken for it first, and those
 /// that it does not have afterwards are given back.
-pub fn around_reload<T>(socket: &Path, reload: impl FnOnce() -> T) -> T {
+pub(crate) fn around_reload<T>(socket: &Path, reload: impl FnOnce() -> T) -> T {
     let in_use = || {
         let status: Status = fetch(socket, Request::Status).ok()?;
         Some(Vec::from_iter(status.interfaces.into_iter().map(|it| it.name)))

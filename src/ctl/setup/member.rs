@@ -20,7 +20,7 @@ use crate::linux::files::{Access, FileError, Mode};
 use crate::output::Report;
 
 #[derive(Args)]
-pub struct Keygen {
+pub(crate) struct Keygen {
     /// Where the secret key is kept
     #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
     config_dir: PathBuf,
@@ -31,7 +31,7 @@ pub struct Keygen {
 
 impl Keygen {
     /// A key that is already there is kept, and its public half given again.
-    pub fn run(self) -> Result<Report, Failure> {
+    pub(crate) fn run(self) -> Result<Report, Failure> {
         let path = self.config_dir.join(KEY_FILE);
         let secret = match files::load_if_present::<SecretKeyFile>(&path)? {
             Some(existing) => existing,
@@ -62,7 +62,7 @@ impl Keygen {
 }
 
 #[derive(Args)]
-pub struct Join {
+pub(crate) struct Join {
     /// The bundle that `srpctl enroll` wrote
     #[arg(value_name = "FILE")]
     pub bundle: PathBuf,
@@ -88,7 +88,7 @@ fn configured(config_dir: &Path) -> Vec<InterfaceName> {
 }
 
 impl Join {
-    pub fn run(mut self) -> Result<Report, Failure> {
+    pub(crate) fn run(mut self) -> Result<Report, Failure> {
         self.interface.iter_mut().for_each(InterfaceName::respell);
         let Bundle { secret_key, certificate, channel, ssid, network } = files::load(&self.bundle)?;
         let invalid = |cause: String| {
@@ -164,7 +164,7 @@ impl Join {
 }
 
 #[derive(Args)]
-pub struct Leave {
+pub(crate) struct Leave {
     /// Where the configuration is
     #[arg(long, value_name = "DIR", default_value = DEFAULT_FOLDER)]
     config_dir: PathBuf,
@@ -172,7 +172,7 @@ pub struct Leave {
 
 impl Leave {
     /// The keys stay, so that the machine can come back.
-    pub fn run(self, socket: &Path) -> Result<Report, Failure> {
+    pub(crate) fn run(self, socket: &Path) -> Result<Report, Failure> {
         let (path, interfaces) = (self.config_dir.join(CONFIG_FILE), configured(&self.config_dir));
         if !path.exists() {
             let cause = format!("there is no {path:?}, so this machine is in no mesh");

@@ -1,7 +1,7 @@
 //! The commands that make a network and its members. None needs a daemon.
 
 mod authority;
-pub mod handover;
+pub(crate) mod handover;
 mod member;
 mod service;
 mod update;
@@ -10,15 +10,15 @@ use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-pub use authority::{Enroll, GrantOptions, Init};
-pub use member::{Join, Keygen, Leave};
-pub use update::Change;
+pub(crate) use authority::{Enroll, GrantOptions, Init};
+pub(crate) use member::{Join, Keygen, Leave};
+pub(crate) use update::Change;
 
 use crate::failure::Failure;
 use crate::linux::files::FileError;
 use crate::linux::process;
 
-pub fn random<const N: usize>() -> Result<[u8; N], Failure> {
+pub(crate) fn random<const N: usize>() -> Result<[u8; N], Failure> {
     process::random().map_err(|error| Failure::system("draw random numbers", error))
 }
 

@@ -7,21 +7,21 @@ use crate::failure::{Failure, Kind};
 
 const UNIT: &str = "srpd.service";
 
-pub fn run(program: &str, arguments: &[&str]) -> bool {
+pub(super) fn run(program: &str, arguments: &[&str]) -> bool {
     let mut command = Command::new(program);
     command.args(arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     command.status().is_ok_and(|status| status.success())
 }
 
-pub fn is_installed() -> bool {
+pub(super) fn is_installed() -> bool {
     Path::new("/run/systemd/system").is_dir() && run("systemctl", &["cat", UNIT])
 }
 
-pub fn stop() -> Result<(), Failure> {
+pub(super) fn stop() -> Result<(), Failure> {
     systemctl("stop")
 }
 
-pub fn start() -> Result<(), Failure> {
+pub(super) fn start() -> Result<(), Failure> {
     run("systemctl", &["reset-failed", UNIT]);
     systemctl("start")
 }

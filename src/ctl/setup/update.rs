@@ -15,7 +15,7 @@ use crate::linux::files::{Access, Mode};
 use crate::output::Report;
 
 #[derive(Args)]
-pub struct Change {
+pub(crate) struct Change {
     /// The member's name
     name: Name,
     /// The folder that `srpctl init` made
@@ -27,13 +27,13 @@ pub struct Change {
 }
 
 impl Change {
-    pub fn revoke(self) -> Result<Report, Failure> {
+    pub(crate) fn revoke(self) -> Result<Report, Failure> {
         let (name, address) = (&self.name, self.write(Authority::revoke)?);
         let text = format!("Revoked {name} ({address}). {}", self.next_step());
         Ok(Report { text, json: json!({"name": name, "address": address, "revoked": true}) })
     }
 
-    pub fn grant(self, options: &GrantOptions) -> Result<Report, Failure> {
+    pub(crate) fn grant(self, options: &GrantOptions) -> Result<Report, Failure> {
         let address = self.write(|authority, name| authority.grant(name, options.grants()))?;
         let (name, grants) = (&self.name, options.grants());
         let text =

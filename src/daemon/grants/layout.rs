@@ -19,7 +19,7 @@ use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 
 const MAIN: Verdict = Verdict::Lookup(libc::RT_TABLE_MAIN as u32);
 
-pub struct Situation<'a> {
+pub(super) struct Situation<'a> {
     pub keyring: &'a Keyring,
     pub host_routes: &'a [HostRoute],
     pub mesh_interfaces: &'a [String],
@@ -29,19 +29,19 @@ pub struct Situation<'a> {
 }
 
 #[derive(Default)]
-pub struct Layout {
+pub(super) struct Layout {
     pub routes: BTreeMap<(u32, IpNet), KernelRoute>,
     pub rules: BTreeSet<Rule>,
     /// The host's interfaces that must forward into the tunnel.
     pub forwarders: BTreeSet<(String, Family)>,
 }
 
-pub fn own_grants(keyring: &Keyring) -> Grants {
+pub(super) fn own_grants(keyring: &Keyring) -> Grants {
     keyring.roster().member(keyring.me()).map(|own| own.grants.clone()).unwrap_or_default()
 }
 
 /// Whether the host has a default route in each family, through none of the `mesh` interfaces.
-pub fn has_uplinks(routes: &[HostRoute], mesh: &[String]) -> Uplinks {
+pub(super) fn has_uplinks(routes: &[HostRoute], mesh: &[String]) -> Uplinks {
     let uplinks = || routes.iter().filter(|it| it.is_default() && leads_out(it, mesh));
     [true, false].map(|v4| uplinks().any(|route| route.to.addr().is_ipv4() == v4))
 }
@@ -51,7 +51,7 @@ fn leads_out(route: &HostRoute, mesh: &[String]) -> bool {
 }
 
 /// The routes by which a gateway lets members out. Some VPNs route the world as two halves.
-pub fn exits<'a>(
+pub(crate) fn exits<'a>(
     routes: &'a [HostRoute],
     mesh: &'a [String],
     own: &'a Grants,
@@ -60,7 +60,7 @@ pub fn exits<'a>(
 }
 
 /// Each of `subnets`, with each interface that leads to a part of it.
-pub fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)> {
+pub(crate) fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)> {
     let mut lans = BTreeSet::new();
     for subnet in subnets {
         let covering = routes.iter().filter(|it| it.to.contains(subnet));
@@ -74,12 +74,12 @@ pub fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)
 }
 
 /// Whether the host's own route wins over a grant of `subnet`, where they overlap.
-pub fn beats_grant(route: &HostRoute, subnet: IpNet) -> bool {
+pub(crate) fn beats_grant(route: &HostRoute, subnet: IpNet) -> bool {
     !route.is_default() && (route.attached || subnet.contains(&route.to))
 }
 
 impl Situation<'_> {
-    pub fn lay_out(&self, families: &[Family]) -> Layout {
+    pub(super) fn lay_out(&self, families: &[Family]) -> Layout {
         let mut layout = Layout::default();
         for family in families {
             self.route(*family, &mut layout);

@@ -1,8 +1,8 @@
 //! Keeps the tunnel for subnets and gateways as `layout` says it should be. A mesh with no grants
 //! has none of it.
 
-pub mod layout;
-pub mod tunnel;
+pub(crate) mod layout;
+pub(crate) mod tunnel;
 
 use srp_proto::{Node, Time};
 
@@ -17,7 +17,7 @@ use crate::linux::nftables::TunnelPolicy;
 use crate::linux::routes::{Family, Verdict};
 
 #[derive(Default)]
-pub struct Overlay {
+pub(crate) struct Overlay {
     layout: Layout,
     tunnel: Option<Tunnel>,
     /// As of the last refresh.
@@ -25,11 +25,11 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn is_active(&self) -> bool {
+    pub(super) fn is_active(&self) -> bool {
         self.tunnel.is_some()
     }
 
-    pub fn refresh(
+    pub(super) fn refresh(
         &mut self,
         now: Time,
         host: &mut Host,

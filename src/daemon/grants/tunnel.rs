@@ -14,15 +14,19 @@ const OVERHEAD: u32 = 50;
 
 /// Deletes the device when dropped, and only then the table. The device hangs from the TUN device,
 /// so a crash too takes both away.
-pub struct Tunnel(TunnelTable);
+pub(crate) struct Tunnel(TunnelTable);
 
 impl Tunnel {
-    pub fn open() -> Result<Self, Failure> {
+    pub(crate) fn open() -> Result<Self, Failure> {
         TunnelTable::open().map(Self).map_err(failed("open nftables"))
     }
 
     /// Makes the device if need be, and gives its index.
-    pub fn prepare(&mut self, host: &mut Host, policy: TunnelPolicy) -> Result<u32, Failure> {
+    pub(crate) fn prepare(
+        &mut self,
+        host: &mut Host,
+        policy: TunnelPolicy,
+    ) -> Result<u32, Failure> {
         self.0.apply(policy).map_err(failed("set up the tunnel's filter and NAT"))?;
         // IPv6 needs 1280. On a smaller link the outer packet is fragmented.
         let mtu = (host.mtu() - OVERHEAD).max(MAX_FRAME as u32);

@@ -17,12 +17,12 @@ use crate::linux::nl80211::{Capabilities, HeardCell, IFTYPE_ADHOC, Join, Nl80211
 use crate::linux::{Error, Netlink};
 
 /// A cell last heard longer ago than this may be gone.
-pub const RECENT_MS: u32 = 3000;
+pub(crate) const RECENT_MS: u32 = 3000;
 /// A broadcast is not acknowledged, so it is sent this many times.
 const RESTART_ANNOUNCEMENTS: usize = 4;
 
 #[derive(Clone, Debug)]
-pub struct Cell {
+pub(crate) struct Cell {
     pub ssid: Ssid,
     pub channel: Channel,
     /// `None` leaves it to the firmware.
@@ -53,7 +53,7 @@ fn rate_control(radio: &Capabilities) -> RateControl {
 
 impl Cell {
     /// Checks that the radio can do what the configuration asks.
-    pub fn plan(config: &InterfaceConfig, radio: &Capabilities) -> Result<Self, Failure> {
+    pub(crate) fn plan(config: &InterfaceConfig, radio: &Capabilities) -> Result<Self, Failure> {
         let refuse = |cause: String| Err(Failure::new(Kind::Configuration, cause));
         let (Some(ssid), Some(channel)) = (config.ssid.clone(), config.channel) else {
             return refuse("it is a radio: give it an ssid and a channel in srpd.toml".into());
@@ -100,7 +100,7 @@ impl Cell {
     }
 
     /// Asks the driver to join. An event gives the result.
-    pub fn join(
+    pub(crate) fn join(
         &mut self,
         netlink: &mut Netlink,
         wifi: &mut Nl80211,
@@ -145,7 +145,7 @@ impl Cell {
     }
 
     /// The radio has joined the cell `bssid`.
-    pub fn note_joined(&mut self, wifi: &mut Nl80211, link: LinkInfo, bssid: Mac) {
+    pub(super) fn note_joined(&mut self, wifi: &mut Nl80211, link: LinkInfo, bssid: Mac) {
         let index = link.index;
         // Neighbours keep their HT aggregation state for a radio that has left and come back. Its
         // data is then lost, while control frames, which are never aggregated, still pass.
@@ -164,12 +164,12 @@ impl Cell {
     }
 
     /// The rate at which its broadcasts really go, in kbit/s.
-    pub fn broadcast_rate(&self) -> u32 {
+    pub(crate) fn broadcast_rate(&self) -> u32 {
         self.rates.in_force(self.rate_control, self.heard_basic_rate)
     }
 
     /// A cell to move to, if one that comes before ours has been heard.
-    pub fn better(&self, heard: &[HeardCell]) -> Option<Mac> {
+    pub(super) fn better(&self, heard: &[HeardCell]) -> Option<Mac> {
         let (current, home) = (self.bssid.filter(|_| self.movable)?, home_bssid(&self.ssid));
         let order = |bssid: &Mac| (*bssid == home, *bssid);
         let ours = heard.iter().filter(|cell| {
@@ -183,7 +183,7 @@ impl Cell {
 }
 
 /// Adds the usual cure to a driver's refusal.
-pub fn explain(doing: &'static str) -> impl Fn(Error) -> Failure {
+pub(crate) fn explain(doing: &'static str) -> impl Fn(Error) -> Failure {
     move |error| {
         let cure = match error.errno {
             Errno::ERFKILL => {

@@ -13,7 +13,7 @@ use crate::linux::{Error, Netlink};
 /// Packets of every kind and origin, relayed ones included. Neither count ever goes down. The
 /// kernel may count a large offloaded packet as one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct QueueCounts {
+pub(crate) struct QueueCounts {
     pub sent: u64,
     pub dropped: u64,
 }
@@ -30,7 +30,7 @@ enum Counter {
 type Reading = BTreeMap<Counter, u64>;
 
 #[derive(Default)]
-pub struct Meter {
+pub(super) struct Meter {
     last: Option<Reading>,
     /// Drops that the kernel has counted since then, and that lost nothing.
     excused: u64,
@@ -39,7 +39,7 @@ pub struct Meter {
 
 impl Meter {
     /// The counts since the first call. `wifi` is for a mac80211 radio.
-    pub fn read(
+    pub(crate) fn read(
         &mut self,
         netlink: &mut Netlink,
         wifi: Option<&mut Nl80211>,
@@ -58,12 +58,12 @@ impl Meter {
     }
 
     /// As of the last reading, if there has been one.
-    pub fn totals(&self) -> Option<QueueCounts> {
+    pub(crate) fn totals(&self) -> Option<QueueCounts> {
         self.last.as_ref().map(|_| self.totals)
     }
 
     /// The queue has refused so many frames, which the daemon kept in order to try again.
-    pub fn excuse(&mut self, refusals: u64) {
+    pub(super) fn excuse(&mut self, refusals: u64) {
         self.excused += refusals;
     }
 

@@ -1,9 +1,9 @@
 //! One configured interface: gets it ready, notices when it stops being so, and tries again.
 
-pub mod cell;
-pub mod meter;
-pub mod rates;
-pub mod send_queue;
+pub(crate) mod cell;
+pub(crate) mod meter;
+pub(crate) mod rates;
+pub(crate) mod send_queue;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -53,9 +53,9 @@ enum State {
     },
 }
 
-pub type Interfaces = BTreeMap<Port, Interface>;
+pub(super) type Interfaces = BTreeMap<Port, Interface>;
 
-pub struct Interface {
+pub(crate) struct Interface {
     pub config: InterfaceConfig,
     port: Port,
     state: State,
@@ -72,7 +72,7 @@ pub struct Interface {
 }
 
 impl Interface {
-    pub fn new(config: InterfaceConfig, port: Port) -> Self {
+    pub(crate) fn new(config: InterfaceConfig, port: Port) -> Self {
         let state = State::Waiting(String::new());
         let (device, cell, complaint, due) = (None, None, None, None);
         Self {
@@ -89,51 +89,51 @@ impl Interface {
         }
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         self.config.name.as_str()
     }
 
-    pub fn device(&self) -> Option<u32> {
+    pub(crate) fn device(&self) -> Option<u32> {
         self.device
     }
 
-    pub fn socket(&mut self) -> Option<&mut AsyncFd<FrameSocket>> {
+    pub(crate) fn socket(&mut self) -> Option<&mut AsyncFd<FrameSocket>> {
         match &mut self.state {
             State::Up { socket, .. } => Some(socket),
             _ => None,
         }
     }
 
-    pub fn due(&self) -> Option<Time> {
+    pub(crate) fn due(&self) -> Option<Time> {
         self.due
     }
 
     /// Sends a control frame, at once or when there is room. Gives the number of frames lost.
-    pub fn send_control(&mut self, now: Time, to: Mac, frame: Vec<u8>) -> u64 {
+    pub(super) fn send_control(&mut self, now: Time, to: Mac, frame: Vec<u8>) -> u64 {
         let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
         outbox.send(now, to, frame, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
     }
 
     /// When to call `retry_control`. `None` unless control frames wait for room.
-    pub fn retry_due(&self) -> Option<Time> {
+    pub(super) fn retry_due(&self) -> Option<Time> {
         let State::Up { outbox, .. } = &self.state else { return None };
         outbox.due()
     }
 
     /// Gives the number of frames lost.
-    pub fn retry_control(&mut self, now: Time) -> u64 {
+    pub(super) fn retry_control(&mut self, now: Time) -> u64 {
         let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
         outbox.retry(now, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
     }
 
-    pub fn send_packet(&mut self, to: Mac, packet: &Packet) -> Result<(), Unsent> {
+    pub(super) fn send_packet(&mut self, to: Mac, packet: &Packet) -> Result<(), Unsent> {
         self.socket().ok_or(Unsent::Failed)?.get_mut().send(to, packet.ethertype(), &packet.bytes)
     }
 
     /// What it has sent, and what its own queues have dropped, since it first came up. `None`
     /// unless it is up and the kernel answers. It costs two netlink requests, and a third on a
     /// mac80211 radio.
-    pub fn queue_counts(&mut self, host: &mut Host) -> Option<QueueCounts> {
+    pub(super) fn queue_counts(&mut self, host: &mut Host) -> Option<QueueCounts> {
         let State::Up { socket, link, .. } = &mut self.state else { return None };
         self.meter.excuse(socket.get_mut().take_queue_refusals());
         // Firmware can take seconds to answer, and has no such queues.
@@ -142,7 +142,7 @@ impl Interface {
     }
 
     /// The share of the packets offered since the last call that its own queues dropped.
-    pub fn take_queue_loss(&mut self, host: &mut Host) -> f64 {
+    pub(super) fn take_queue_loss(&mut self, host: &mut Host) -> f64 {
         let Some(counts) = self.queue_counts(host) else { return 0.0 };
         let before = std::mem::replace(&mut self.audited, counts);
         let (dropped, sent) = (counts.dropped - before.dropped, counts.sent - before.sent);
@@ -151,7 +151,7 @@ impl Interface {
 
     /// The rate at which its broadcasts really go while it is up, in kbit/s. `None` for a wire,
     /// where they take no airtime.
-    pub fn broadcast_rate(&self) -> Option<u32> {
+    pub(crate) fn broadcast_rate(&self) -> Option<u32> {
         match (&self.cell, self.config.broadcast_rate, &self.state) {
             (Some(cell), ..) => Some(cell.broadcast_rate()),
             (None, Some(stated), _) => Some(stated.0),
@@ -160,7 +160,7 @@ impl Interface {
         }
     }
 
-    pub fn status(&self, neighbors: usize) -> InterfaceStatus {
+    pub(crate) fn status(&self, neighbors: usize) -> InterfaceStatus {
         let (state, detail) = match (&self.state, &self.cell) {
             (State::Waiting(reason), _) => ("waiting", Some(reason.clone())),
             (State::Joining, _) => ("joining", self.complaint.clone()),
@@ -185,13 +185,18 @@ impl Interface {
     }
 
     /// Looks at the interface afresh. A failure that waiting will not cure is also returned.
-    pub fn check(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
+    pub(crate) fn check(
+        &mut self,
+        now: Time,
+        host: &mut Host,
+        node: &mut Node,
+    ) -> Result<(), Failure> {
         let outcome = self.advance(now, host, node);
         self.conclude(now, node, outcome)
     }
 
     /// The driver reports that the radio with this index has joined a cell.
-    pub fn joined(
+    pub(crate) fn joined(
         &mut self,
         now: Time,
         host: &mut Host,
@@ -217,7 +222,7 @@ impl Interface {
     }
 
     /// The driver's word may have been lost, so a join under way is not waited for.
-    pub fn note_lost_events(&mut self, now: Time) {
+    pub(super) fn note_lost_events(&mut self, now: Time) {
         if matches!(self.state, State::Joining) {
             (self.state, self.due) = (State::Waiting(String::new()), Some(now));
         }

@@ -14,7 +14,7 @@ const MANDATORY_OFDM: [u32; 3] = [6000, 12_000, 24_000];
 
 /// What decides the rate of a driver's broadcasts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RateControl {
+pub(super) enum RateControl {
     /// The multicast rate that it is given, as in most mac80211 drivers.
     MulticastRate,
     /// The cell's lowest basic rate, as in iwlwifi.
@@ -25,7 +25,7 @@ pub enum RateControl {
 
 /// All in kbit/s.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rates {
+pub(super) struct Rates {
     pub broadcast: u32,
     /// Slowest first, and never empty.
     pub basic: Vec<u32>,
@@ -35,7 +35,7 @@ pub struct Rates {
 
 impl Rates {
     /// `offered` is what the radio has in the channel's band. The error names the cause and cure.
-    pub fn plan(
+    pub(crate) fn plan(
         config: &InterfaceConfig,
         channel: Channel,
         offered: &[u32],
@@ -79,7 +79,7 @@ impl Rates {
     /// The rate at which broadcasts really go. A radio that joins an existing cell takes on that
     /// cell's basic rates, of which `heard_basic` is the lowest. Anyone can send a beacon, so it
     /// can only lower the answer.
-    pub fn in_force(&self, control: RateControl, heard_basic: Option<u32>) -> u32 {
+    pub(super) fn in_force(&self, control: RateControl, heard_basic: Option<u32>) -> u32 {
         match control {
             RateControl::MulticastRate => self.broadcast,
             RateControl::BasicRates => {

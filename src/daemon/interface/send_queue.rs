@@ -8,7 +8,7 @@ use srp_proto::{Mac, Time};
 use crate::linux::frames::Unsent;
 
 /// A full qdisc gives no sign when it has room again, so it is asked this often.
-pub const RETRY_INTERVAL: Duration = Duration::from_millis(2);
+pub(crate) const RETRY_INTERVAL: Duration = Duration::from_millis(2);
 /// After this long a frame is stale, and the protocol's own retries take over.
 const MAX_WAIT: Duration = Duration::from_millis(250);
 const MAX_FRAMES: usize = 64;
@@ -22,14 +22,14 @@ struct Waiting {
 /// Frames for one address keep their order. They hold up no others, since a firewall that refuses
 /// one address looks just like a full queue.
 #[derive(Default)]
-pub struct Outbox {
+pub(super) struct Outbox {
     waiting: VecDeque<Waiting>,
     due: Option<Time>,
 }
 
 impl Outbox {
     /// Sends the frame, or keeps it for `retry`. Gives the number of frames lost.
-    pub fn send(
+    pub(crate) fn send(
         &mut self,
         now: Time,
         to: Mac,
@@ -51,12 +51,12 @@ impl Outbox {
         0
     }
 
-    pub fn due(&self) -> Option<Time> {
+    pub(crate) fn due(&self) -> Option<Time> {
         self.due
     }
 
     /// Sends what there is now room for. Gives the number of frames lost.
-    pub fn retry(
+    pub(super) fn retry(
         &mut self,
         now: Time,
         mut send: impl FnMut(Mac, &[u8]) -> Result<(), Unsent>,

@@ -25,7 +25,7 @@ struct Watched {
     until: Time,
 }
 
-pub struct Usage {
+pub(crate) struct Usage {
     counters: Counters,
     network: Network,
     watched: BTreeMap<MemberId, Watched>,
@@ -33,7 +33,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    pub fn open(network: Network, me: MemberId) -> Result<Self, Error> {
+    pub(crate) fn open(network: Network, me: MemberId) -> Result<Self, Error> {
         let counters = Counters::create(network.addresses(me), network.prefix6, TUNNEL_NAME)?;
         Ok(Self { counters, network, watched: BTreeMap::new(), due: None })
     }
@@ -49,7 +49,7 @@ impl Usage {
     }
 
     /// There is a route to `member`, and `released` has just left along it.
-    pub fn route_added(
+    pub(crate) fn route_added(
         &mut self,
         now: Time,
         member: MemberId,
@@ -63,25 +63,25 @@ impl Usage {
         Ok(())
     }
 
-    pub fn route_removed(&mut self, now: Time, member: MemberId) {
+    pub(crate) fn route_removed(&mut self, now: Time, member: MemberId) {
         if let Some(watched) = self.watched.get_mut(&member) {
             (watched.routed, watched.until) = (false, now + LINGER);
         }
     }
 
     /// Bytes from `member` since we began to count them.
-    pub fn received(&mut self, now: Time, member: MemberId) -> Result<u64, Error> {
+    pub(crate) fn received(&mut self, now: Time, member: MemberId) -> Result<u64, Error> {
         self.watch(now, member)?;
         self.counters.received(self.network.addresses(member))
     }
 
-    pub fn due(&self) -> Option<Time> {
+    pub(crate) fn due(&self) -> Option<Time> {
         self.due
     }
 
     /// The traffic with each route's destination since the last poll. The next is due after
     /// `interval`.
-    pub fn poll(
+    pub(crate) fn poll(
         &mut self,
         now: Time,
         interval: Duration,

@@ -26,12 +26,16 @@ fn has_ipv6_forwarding_per_interface() -> bool {
     sysctl::exists(&ipv6("all", "force_forwarding"))
 }
 
-pub fn families() -> Vec<Family> {
+pub(crate) fn families() -> Vec<Family> {
     if sysctl::exists("ipv6") { vec![Family::V4, Family::V6] } else { vec![Family::V4] }
 }
 
 /// Whether the host forwarded packets from this interface before we came.
-pub fn was_forwarding(journal: &Journal, family: Family, interface: &str) -> Result<bool, Failure> {
+pub(crate) fn was_forwarding(
+    journal: &Journal,
+    family: Family,
+    interface: &str,
+) -> Result<bool, Failure> {
     let name = match family {
         Family::V4 => ipv4(interface, "forwarding"),
         Family::V6 => ipv6("all", "forwarding"),
@@ -40,13 +44,13 @@ pub fn was_forwarding(journal: &Journal, family: Family, interface: &str) -> Res
 }
 
 /// Whether `prepare_host` must turn on IPv6 forwarding for every interface.
-pub fn opens_all_ipv6(journal: &Journal) -> Result<bool, Failure> {
+pub(super) fn opens_all_ipv6(journal: &Journal) -> Result<bool, Failure> {
     Ok(families().contains(&Family::V6)
         && !has_ipv6_forwarding_per_interface()
         && !was_forwarding(journal, Family::V6, "all")?)
 }
 
-pub fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
+pub(super) fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
     // A relay sends a packet back out of the interface it came in on, and need not have a route
     // to its source.
     for setting in HANDED_DOWN {
@@ -100,12 +104,16 @@ fn relay_settings(name: &str, radio: bool) -> Vec<(String, i32)> {
     settings
 }
 
-pub fn prepare_interface(journal: &mut Journal, name: &str, radio: bool) -> Result<(), Failure> {
+pub(super) fn prepare_interface(
+    journal: &mut Journal,
+    name: &str,
+    radio: bool,
+) -> Result<(), Failure> {
     journal.set(&relay_settings(name, radio))
 }
 
 /// Gives an interface the values that it had in effect. It may have gone.
-pub fn release_interface(journal: &mut Journal, name: &str, radio: bool) {
+pub(super) fn release_interface(journal: &mut Journal, name: &str, radio: bool) {
     for (setting, _) in relay_settings(name, radio) {
         let handed_down = HANDED_DOWN.into_iter().find(|it| setting == ipv4(name, it));
         let floor = handed_down.and_then(|it| journal.original(&ipv4("all", it)).ok());
@@ -116,7 +124,7 @@ pub fn release_interface(journal: &mut Journal, name: &str, radio: bool) {
 }
 
 /// Lets one of the host's own interfaces forward, or puts it back as it was.
-pub fn forward_from(
+pub(crate) fn forward_from(
     journal: &mut Journal,
     family: Family,
     name: &str,
@@ -142,12 +150,12 @@ fn prepare_own(name: &str, mut settings: Vec<(String, i32)>) -> Result<(), Failu
     settings.iter().try_for_each(|(name, value)| undo::write(name, *value))
 }
 
-pub fn prepare_tun(name: &str) -> Result<(), Failure> {
+pub(super) fn prepare_tun(name: &str) -> Result<(), Failure> {
     // Our ICMP errors arrive on it from our own address.
     prepare_own(name, vec![(ipv4(name, "accept_local"), 1), (ipv4(name, "rp_filter"), 0)])
 }
 
 /// Any member can send into the tunnel, as anyone in range can to a radio.
-pub fn prepare_tunnel(name: &str) -> Result<(), Failure> {
+pub(crate) fn prepare_tunnel(name: &str) -> Result<(), Failure> {
     prepare_own(name, relay_settings(name, true))
 }

@@ -13,7 +13,7 @@ use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
 use crate::linux::{Error, Netlink};
 
 /// Removes all that it added when dropped.
-pub struct Tables {
+pub(crate) struct Tables {
     netlink: Netlink,
     pub families: Vec<Family>,
     /// By device and address.
@@ -26,7 +26,7 @@ pub struct Tables {
 impl Tables {
     /// Clears what a crashed run left. The caller must hold the TUN device, which shows that no
     /// other daemon is running here.
-    pub fn open() -> Result<Self, Error> {
+    pub(crate) fn open() -> Result<Self, Error> {
         let (netlink, families) = (Netlink::route()?, forwarding::families());
         let (pins, routes, rules) = Default::default();
         let mut tables = Self { netlink, families, pins, routes, rules };
@@ -42,31 +42,31 @@ impl Tables {
     }
 
     /// The kernel marks the events that we cause with this.
-    pub fn port(&self) -> u32 {
+    pub(crate) fn port(&self) -> u32 {
         self.netlink.port()
     }
 
-    pub fn pin(&mut self, device: u32, address: IpAddr, mac: Mac) -> Result<(), Error> {
+    pub(crate) fn pin(&mut self, device: u32, address: IpAddr, mac: Mac) -> Result<(), Error> {
         self.pins.insert((device, address), mac);
         self.netlink.pin_neighbor(device, address, mac)
     }
 
-    pub fn unpin(&mut self, device: u32, address: IpAddr) -> Result<(), Error> {
+    pub(super) fn unpin(&mut self, device: u32, address: IpAddr) -> Result<(), Error> {
         self.pins.remove(&(device, address));
         self.netlink.unpin_neighbor(device, address)
     }
 
-    pub fn set_route(&mut self, route: KernelRoute) -> Result<(), Error> {
+    pub(crate) fn set_route(&mut self, route: KernelRoute) -> Result<(), Error> {
         self.routes.insert((route.table, route.to), route);
         self.netlink.replace_route(&route)
     }
 
-    pub fn remove_route(&mut self, table: u32, to: IpNet) -> Result<(), Error> {
+    pub(crate) fn remove_route(&mut self, table: u32, to: IpNet) -> Result<(), Error> {
         self.routes.remove(&(table, to));
         self.netlink.delete_route(table, to)
     }
 
-    pub fn add_rule(&mut self, rule: Rule) -> Result<(), Error> {
+    pub(crate) fn add_rule(&mut self, rule: Rule) -> Result<(), Error> {
         if !self.rules.contains(&rule) {
             self.netlink.add_rule(&rule)?;
             self.rules.insert(rule);
@@ -74,19 +74,19 @@ impl Tables {
         Ok(())
     }
 
-    pub fn remove_rule(&mut self, rule: &Rule) -> Result<(), Error> {
+    pub(crate) fn remove_rule(&mut self, rule: &Rule) -> Result<(), Error> {
         self.rules.remove(rule);
         self.netlink.delete_rule(rule)
     }
 
-    pub fn remove_rules(&mut self, unwanted: impl Fn(&Rule) -> bool) -> Result<(), Error> {
+    pub(super) fn remove_rules(&mut self, unwanted: impl Fn(&Rule) -> bool) -> Result<(), Error> {
         let rules: Vec<_> = self.rules.iter().filter(|rule| unwanted(rule)).cloned().collect();
         rules.iter().try_for_each(|rule| self.remove_rule(rule))
     }
 
     /// Puts back what is missing or changed, and counts it. Neighbours come before the routes that
     /// use them, or the kernel would ask for them by ARP.
-    pub fn restore(&mut self) -> Result<usize, Error> {
+    pub(crate) fn restore(&mut self) -> Result<usize, Error> {
         let (mut pinned, mut routed) = (BTreeSet::new(), BTreeSet::new());
         for family in &self.families {
             pinned.extend(self.netlink.pinned_neighbors(*family)?);

@@ -1,12 +1,12 @@
 //! The daemon's hold on this machine's network stack, taken at start and given up when dropped.
 
-pub mod counters;
-pub mod forwarding;
-pub mod installed;
-pub mod numbers;
-pub mod routes;
-pub mod transit_rules;
-pub mod undo;
+pub(crate) mod counters;
+pub(crate) mod forwarding;
+pub(crate) mod installed;
+pub(crate) mod numbers;
+pub(crate) mod routes;
+pub(crate) mod transit_rules;
+pub(crate) mod undo;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -28,11 +28,11 @@ use crate::linux::nl80211::Nl80211;
 use crate::linux::tun::Layer;
 use crate::linux::{Error, Netlink, tun, watch};
 
-pub const ETHERNET_MTU: u32 = 1500;
+pub(super) const ETHERNET_MTU: u32 = 1500;
 
 /// Fields are dropped in order: forwarding is off again before the rules that fence it go, and the
 /// TUN device keeps other daemons out until all is undone.
-pub struct Host {
+pub(crate) struct Host {
     pub journal: Journal,
     pub kernel: Kernel,
     pub usage: Usage,
@@ -47,7 +47,7 @@ pub struct Host {
     enlisted: BTreeMap<String, (LinkInfo, bool)>,
 }
 
-pub fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
+pub(crate) fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
     move |error| Failure::system(doing, error)
 }
 
@@ -75,7 +75,7 @@ fn create_tun(netlink: &mut Netlink) -> Result<(AsyncFd<File>, LinkInfo), Failur
 }
 
 impl Host {
-    pub fn take(credentials: &Credentials, state_folder: &Path) -> Result<Self, Failure> {
+    pub(crate) fn take(credentials: &Credentials, state_folder: &Path) -> Result<Self, Failure> {
         let mut netlink = Netlink::route().map_err(failed("open rtnetlink"))?;
         let (tun, tun_link) = create_tun(&mut netlink)?;
         let (network, me) = (&credentials.network, credentials.certificate.id);
@@ -130,7 +130,7 @@ impl Host {
     }
 
     /// Undoes what other programs have done to our TUN device, addresses and sysctls.
-    pub fn restore_settings(&mut self) -> Result<(), Failure> {
+    pub(super) fn restore_settings(&mut self) -> Result<(), Failure> {
         // A step that fails must not keep the others from running.
         let tun = self.restore_tun();
         let mut settings = self.allow_relaying();
@@ -159,7 +159,7 @@ impl Host {
     }
 
     /// Brings up an interface that is not a radio.
-    pub fn raise(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
+    pub(super) fn raise(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
         if !link.up {
             self.journal.remember_link(LinkState { name: name.to_owned(), up: false, radio: None });
             self.netlink.set_up(link.index, true).map_err(failed("bring it up"))?;
@@ -168,7 +168,7 @@ impl Host {
     }
 
     /// The interface's nl80211 type, if it is a radio.
-    pub fn radio_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
+    pub(super) fn radio_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
         if self.wifi.is_none()
             && let Some(wifi) = Nl80211::open()?
         {
@@ -179,7 +179,12 @@ impl Host {
     }
 
     /// Lets an interface relay for the mesh, and for nothing else that it did not before.
-    pub fn enlist(&mut self, name: &str, link: LinkInfo, radio: bool) -> Result<(), Failure> {
+    pub(super) fn enlist(
+        &mut self,
+        name: &str,
+        link: LinkInfo,
+        radio: bool,
+    ) -> Result<(), Failure> {
         for family in forwarding::families() {
             let shared = !radio && forwarding::was_forwarding(&self.journal, family, name)?;
             self.kernel
@@ -192,7 +197,7 @@ impl Host {
     }
 
     /// Gives an interface back as it was.
-    pub fn dismiss(&mut self, name: &str) -> Result<(), Failure> {
+    pub(super) fn dismiss(&mut self, name: &str) -> Result<(), Failure> {
         if let Some((_, radio)) = self.enlisted.remove(name) {
             forwarding::release_interface(&mut self.journal, name, radio);
         }
@@ -202,7 +207,7 @@ impl Host {
     }
 
     /// The smallest of the mesh interfaces'.
-    pub fn mtu(&self) -> u32 {
+    pub(crate) fn mtu(&self) -> u32 {
         let links = self.enlisted.values().map(|(link, _)| link.mtu);
         links.fold(ETHERNET_MTU, u32::min).max(MAX_FRAME as u32)
     }

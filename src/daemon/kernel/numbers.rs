@@ -5,17 +5,17 @@
 
 use crate::linux::routes::{Family, Rule, Verdict};
 
-pub const TUN_NAME: &str = "srp0";
-pub const TUNNEL_NAME: &str = "srp1";
-pub const TUNNEL_PORT: u16 = 7707;
+pub(crate) const TUN_NAME: &str = "srp0";
+pub(crate) const TUNNEL_NAME: &str = "srp1";
+pub(crate) const TUNNEL_PORT: u16 = 7707;
 
-pub const OWN_TABLE: u32 = 7700;
-pub const SUBNET_TABLE: u32 = 7701;
-pub const MEMBER_TABLE: u32 = 7702;
-pub const GATEWAY_TABLE: u32 = 7703;
+pub(crate) const OWN_TABLE: u32 = 7700;
+pub(crate) const SUBNET_TABLE: u32 = 7701;
+pub(crate) const MEMBER_TABLE: u32 = 7702;
+pub(crate) const GATEWAY_TABLE: u32 = 7703;
 
 #[derive(Clone, Copy)]
-pub enum Priority {
+pub(crate) enum Priority {
     /// Nothing goes from the tunnel back into the mesh.
     NoReentry = 764,
     LanToMembers,
@@ -36,7 +36,7 @@ pub enum Priority {
     Gateway = 32765,
 }
 
-pub fn rule(family: Family, priority: Priority, incoming: &str, verdict: Verdict) -> Rule {
+pub(crate) fn rule(family: Family, priority: Priority, incoming: &str, verdict: Verdict) -> Rule {
     let (priority, incoming) = (priority as u32, incoming.to_owned());
     Rule { family, priority, invert: false, incoming, from: None, to: None, verdict }
 }

@@ -18,12 +18,12 @@ use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 
 /// A neighbour, as the kernel is told of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct NextHop {
+pub(crate) struct NextHop {
     pub device: u32,
     pub mac: Mac,
 }
 
-pub struct Kernel {
+pub(crate) struct Kernel {
     pub tables: Tables,
     network: Network,
     me: MemberId,
@@ -44,12 +44,12 @@ fn gateway(family: Family, neighbor: MemberId) -> IpAddr {
 }
 
 impl Kernel {
-    pub fn new(tables: Tables, network: Network, me: MemberId) -> Self {
+    pub(crate) fn new(tables: Tables, network: Network, me: MemberId) -> Self {
         let (interfaces, neighbors, routes, sources) = Default::default();
         Self { tables, network, me, interfaces, neighbors, routes, sources }
     }
 
-    pub fn own_addresses(&self) -> Vec<IpAddr> {
+    pub(super) fn own_addresses(&self) -> Vec<IpAddr> {
         self.tables.families.iter().map(|family| self.address(*family, self.me)).collect()
     }
 
@@ -62,13 +62,13 @@ impl Kernel {
     }
 
     /// Lets the sources that we relay for come in by one more interface.
-    pub fn add_interface(&mut self, name: String) -> Result<(), Error> {
+    pub(crate) fn add_interface(&mut self, name: String) -> Result<(), Error> {
         self.interfaces.push(name);
         let rules: Vec<_> = self.sources.iter().flat_map(|it| self.transit_rules(*it)).collect();
         rules.into_iter().flatten().try_for_each(|rule| self.tables.add_rule(rule))
     }
 
-    pub fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
+    pub(crate) fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
         self.interfaces.retain(|kept| kept != name);
         let fixed =
             [Priority::Transit, Priority::Refusal, Priority::NarrowRefusal].map(|it| it as u32);
@@ -77,7 +77,7 @@ impl Kernel {
     }
 
     /// Sends the TUN device the local packets that have no route yet.
-    pub fn catch_local_packets(&mut self, tun: u32) -> Result<(), Error> {
+    pub(super) fn catch_local_packets(&mut self, tun: u32) -> Result<(), Error> {
         for family in self.tables.families.clone() {
             let (own, to) = (self.address(family, self.me), self.prefix(family));
             let route = KernelRoute {
@@ -97,7 +97,7 @@ impl Kernel {
 
     /// Ends transit in a refusal, so that no packet falls through to the host's own routes. On a
     /// `shared` interface, which the host forwarded from already, only the mesh's packets do.
-    pub fn refuse_transit(
+    pub(super) fn refuse_transit(
         &mut self,
         family: Family,
         interface: &str,
@@ -113,13 +113,13 @@ impl Kernel {
     }
 
     /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.
-    pub fn fence_ipv6(&mut self) -> Result<(), Error> {
+    pub(super) fn fence_ipv6(&mut self) -> Result<(), Error> {
         let local = rule(Family::V6, Priority::Fence, "lo", Verdict::Blackhole);
         self.tables.add_rule(Rule { invert: true, ..local })
     }
 
     /// Pins a neighbour, and moves its routes if it was on another interface.
-    pub fn neighbor_up(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
+    pub(crate) fn neighbor_up(&mut self, neighbor: MemberId, hop: NextHop) -> Result<(), Error> {
         let before = self.neighbors.insert(neighbor, hop);
         for family in self.tables.families.clone() {
             self.tables.pin(hop.device, gateway(family, neighbor), hop.mac)?;
@@ -132,7 +132,7 @@ impl Kernel {
     }
 
     /// Its routes go first, or the kernel would ask for it by ARP and believe any answer.
-    pub fn neighbor_down(&mut self, neighbor: MemberId) -> Result<(), Error> {
+    pub(crate) fn neighbor_down(&mut self, neighbor: MemberId) -> Result<(), Error> {
         self.routes_via(neighbor).into_iter().try_for_each(|pair| self.remove(pair))?;
         self.neighbors.remove(&neighbor).map_or(Ok(()), |hop| self.unpin(neighbor, hop))
     }
@@ -146,12 +146,12 @@ impl Kernel {
         self.routes.iter().filter(|(_, via)| **via == neighbor).map(|(pair, _)| *pair).collect()
     }
 
-    pub fn next_hop(&self, neighbor: MemberId) -> Option<NextHop> {
+    pub(crate) fn next_hop(&self, neighbor: MemberId) -> Option<NextHop> {
         self.neighbors.get(&neighbor).copied()
     }
 
     /// The neighbour through which this node's own packets to `destination` go.
-    pub fn own_route(&self, destination: MemberId) -> Option<MemberId> {
+    pub(crate) fn own_route(&self, destination: MemberId) -> Option<MemberId> {
         self.routes.get(&Pair { source: self.me, destination }).copied()
     }
 
@@ -167,7 +167,7 @@ impl Kernel {
         self.tables.families.iter().flat_map(each).collect()
     }
 
-    pub fn install(&mut self, pair: Pair, via: MemberId) -> Result<(), Error> {
+    pub(crate) fn install(&mut self, pair: Pair, via: MemberId) -> Result<(), Error> {
         let hop = self.next_hop(via).ok_or(nix::errno::Errno::EHOSTUNREACH)?;
         let own = pair.source == self.me;
         self.routes.insert(pair, via);
@@ -188,7 +188,7 @@ impl Kernel {
         Ok(())
     }
 
-    pub fn remove(&mut self, pair: Pair) -> Result<(), Error> {
+    pub(crate) fn remove(&mut self, pair: Pair) -> Result<(), Error> {
         if self.routes.remove(&pair).is_none() {
             return Ok(());
         }

@@ -15,13 +15,18 @@ use crate::linux::routes::{Family, Rule, Verdict};
 
 const BLOCK_BITS: u8 = 4;
 
-pub fn block_of(source: MemberId) -> RangeInclusive<MemberId> {
+pub(super) fn block_of(source: MemberId) -> RangeInclusive<MemberId> {
     let mask = (1 << BLOCK_BITS) - 1;
     MemberId(source.0 & !mask)..=MemberId(source.0 | mask)
 }
 
 /// The source's own rule, then the two that it shares with its block, in the order to add them.
-pub fn rules(network: &Network, source: MemberId, family: Family, interface: &str) -> [Rule; 3] {
+pub(crate) fn rules(
+    network: &Network,
+    source: MemberId,
+    family: Family,
+    interface: &str,
+) -> [Rule; 3] {
     let own = IpNet::from(network.addresses(source)[family as usize]);
     let narrowest = network.prefixes()[family as usize].prefix_len();
     let block = IpNet::new_assert(own.addr(), narrowest.max(own.prefix_len() - BLOCK_BITS)).trunc();

@@ -15,20 +15,20 @@ use crate::linux::nl80211::Nl80211;
 use crate::linux::{Error, Netlink, files, process, sysctl};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct LinkState {
+pub(crate) struct LinkState {
     pub name: String,
     pub up: bool,
     pub radio: Option<RadioState>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct RadioState {
+pub(crate) struct RadioState {
     pub interface_type: u32,
     pub power_save: Option<bool>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Originals {
+pub(crate) struct Originals {
     /// They mean nothing in another boot or network namespace.
     namespace: String,
     /// When last seen.
@@ -43,14 +43,14 @@ impl Document for Originals {
 }
 
 /// Puts everything back when dropped.
-pub struct Journal {
+pub(crate) struct Journal {
     path: PathBuf,
     originals: Originals,
 }
 
 impl Journal {
     /// First undoes whatever a crashed run left changed.
-    pub fn open(state_folder: &Path) -> Self {
+    pub(crate) fn open(state_folder: &Path) -> Self {
         let path = state_folder.join("undo.toml");
         let namespace = process::namespace_identity().unwrap_or_default();
         let left = files::load_if_present::<Originals>(&path).unwrap_or_else(|error| {
@@ -64,7 +64,7 @@ impl Journal {
     }
 
     /// A setting's value before we touched it.
-    pub fn original(&self, name: &str) -> Result<i32, Failure> {
+    pub(crate) fn original(&self, name: &str) -> Result<i32, Failure> {
         match self.originals.sysctls.iter().find(|(saved, _)| saved == name) {
             Some((_, value)) => Ok(*value),
             None => read(name),
@@ -72,7 +72,10 @@ impl Journal {
     }
 
     /// Notes the present values of settings that are about to change, directly or not.
-    pub fn remember(&mut self, names: impl IntoIterator<Item = String>) -> Result<(), Failure> {
+    pub(super) fn remember(
+        &mut self,
+        names: impl IntoIterator<Item = String>,
+    ) -> Result<(), Failure> {
         let known = self.originals.sysctls.len();
         for name in names {
             if !self.originals.sysctls.iter().any(|(saved, _)| *saved == name) {
@@ -88,7 +91,7 @@ impl Journal {
 
     /// We never set `ip_forward`. When the host does, as Docker will, the kernel gives every
     /// interface that value, and it is the one to go back to.
-    pub fn follow_ip_forward(&mut self) {
+    pub(super) fn follow_ip_forward(&mut self) {
         let Ok(now) = sysctl::read("ipv4/ip_forward") else { return };
         if self.originals.ip_forward.replace(now).is_some_and(|before| before != now) {
             let is_meant = |name: &str| name.starts_with("ipv4/") && name.ends_with("/forwarding");
@@ -98,14 +101,14 @@ impl Journal {
         }
     }
 
-    pub fn set(&mut self, settings: &[(String, i32)]) -> Result<(), Failure> {
+    pub(crate) fn set(&mut self, settings: &[(String, i32)]) -> Result<(), Failure> {
         let differs = |(name, value): &&(String, i32)| sysctl::read(name).ok() != Some(*value);
         let changes: Vec<_> = settings.iter().filter(differs).collect();
         self.remember(changes.iter().map(|(name, _)| name.clone()))?;
         changes.into_iter().try_for_each(|(name, value)| write(name, *value))
     }
 
-    pub fn remember_link(&mut self, state: LinkState) {
+    pub(crate) fn remember_link(&mut self, state: LinkState) {
         if !self.originals.links.iter().any(|saved| saved.name == state.name) {
             self.originals.links.push(state);
             self.save();
@@ -113,7 +116,7 @@ impl Journal {
     }
 
     /// Puts one interface back now.
-    pub fn release_link(&mut self, name: &str) {
+    pub(super) fn release_link(&mut self, name: &str) {
         if let Some(index) = self.originals.links.iter().position(|saved| saved.name == name) {
             put_back(&self.originals.links.remove(index));
             self.save();
@@ -130,11 +133,11 @@ impl Journal {
     }
 }
 
-pub fn read(name: &str) -> Result<i32, Failure> {
+pub(crate) fn read(name: &str) -> Result<i32, Failure> {
     sysctl::read(name).map_err(|error| Failure::system(format!("read /proc/sys/net/{name}"), error))
 }
 
-pub fn write(name: &str, value: i32) -> Result<(), Failure> {
+pub(crate) fn write(name: &str, value: i32) -> Result<(), Failure> {
     sysctl::write(name, value)
         .map_err(|error| Failure::system(format!("set /proc/sys/net/{name}"), error))
 }

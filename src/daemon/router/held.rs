@@ -13,20 +13,20 @@ const RESERVED_PER_DESTINATION: usize = 2;
 
 /// There is a queue only while its lookup runs or it is being released, and both are capped.
 #[derive(Default)]
-pub struct Held {
+pub(crate) struct Held {
     queues: BTreeMap<MemberId, VecDeque<Packet>>,
     total: usize,
 }
 
 impl Held {
-    pub fn has_room(&self, destination: MemberId) -> bool {
+    pub(super) fn has_room(&self, destination: MemberId) -> bool {
         let crowded = self.total >= MAX_PACKETS;
         let limit = if crowded { RESERVED_PER_DESTINATION } else { MAX_PACKETS_PER_DESTINATION };
         self.queues.get(&destination).map_or(0, VecDeque::len) < limit
     }
 
     /// False if there is no room. The newest packet is the one dropped, so the rest stay in order.
-    pub fn push(&mut self, destination: MemberId, packet: Packet) -> bool {
+    pub(crate) fn push(&mut self, destination: MemberId, packet: Packet) -> bool {
         let room = self.has_room(destination);
         if room {
             self.queues.entry(destination).or_default().push_back(packet);
@@ -36,11 +36,11 @@ impl Held {
     }
 
     /// The oldest.
-    pub fn first(&self, destination: MemberId) -> Option<&Packet> {
+    pub(crate) fn first(&self, destination: MemberId) -> Option<&Packet> {
         self.queues.get(&destination)?.front()
     }
 
-    pub fn remove_first(&mut self, destination: MemberId) {
+    pub(super) fn remove_first(&mut self, destination: MemberId) {
         let Some(queue) = self.queues.get_mut(&destination) else { return };
         self.total -= usize::from(queue.pop_front().is_some());
         if queue.is_empty() {
@@ -49,7 +49,7 @@ impl Held {
     }
 
     /// Oldest first.
-    pub fn take(&mut self, destination: MemberId) -> VecDeque<Packet> {
+    pub(crate) fn take(&mut self, destination: MemberId) -> VecDeque<Packet> {
         let queue = self.queues.remove(&destination).unwrap_or_default();
         self.total -= queue.len();
         queue

@@ -1,10 +1,10 @@
 //! The node joined to the machine: feeds it events, and carries out its actions.
 
-pub mod held;
-pub mod packet;
-pub mod release;
-pub mod reload;
-pub mod unrouted;
+pub(crate) mod held;
+pub(crate) mod packet;
+pub(crate) mod release;
+pub(crate) mod reload;
+pub(crate) mod unrouted;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -36,9 +36,9 @@ use crate::linux::{Error, process};
 const RESTORE_SPACING: Duration = Duration::from_millis(200);
 
 /// A client of `srpctl route`, and the address beyond the member that it asked about, if any.
-pub type Asker = (oneshot::Sender<Response>, Option<IpNet>);
+type Asker = (oneshot::Sender<Response>, Option<IpNet>);
 
-pub struct Router {
+pub(crate) struct Router {
     pub settings: Settings,
     pub node: Node,
     pub interfaces: Interfaces,
@@ -66,7 +66,7 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn start(
+    pub(crate) fn start(
         settings: Settings,
         state_folder: &Path,
         monitors: broadcast::Sender<Event>,
@@ -100,11 +100,11 @@ impl Router {
     }
 
     /// It runs on during a suspend, so that nothing from before one looks fresh after it.
-    pub fn now(&self) -> Time {
+    pub(crate) fn now(&self) -> Time {
         Time::ZERO + process::uptime().saturating_sub(self.started)
     }
 
-    pub fn deadline(&self) -> Option<Time> {
+    pub(super) fn deadline(&self) -> Option<Time> {
         let interfaces = self.interfaces.values().map(Interface::due);
         let others =
             [self.node.poll_timeout(), self.host.usage.due(), self.store.due(), self.restore_due()];
@@ -125,7 +125,7 @@ impl Router {
         }
     }
 
-    pub fn handle_timeout(&mut self) {
+    pub(crate) fn handle_timeout(&mut self) {
         let now = self.now();
         let is_due = |due: Option<Time>| due.is_some_and(|due| due <= now);
         if is_due(self.sending_due()) {
@@ -172,7 +172,7 @@ impl Router {
     }
 
     /// Something else has been at the host's network set-up.
-    pub fn handle_change(&mut self, change: Change) {
+    pub(super) fn handle_change(&mut self, change: Change) {
         if change == Change::Links {
             self.check_interfaces();
         }
@@ -208,7 +208,7 @@ impl Router {
         self.trouble = trouble;
     }
 
-    pub fn check_interfaces(&mut self) {
+    fn check_interfaces(&mut self) {
         let (now, host, node) = (self.now(), &mut self.host, &mut self.node);
         let outcomes: Vec<_> =
             self.interfaces.values_mut().map(|it| it.check(now, host, node)).collect();
@@ -219,7 +219,7 @@ impl Router {
     }
 
     /// Carries out the node's actions until it has no more.
-    pub fn act(&mut self) {
+    pub(super) fn act(&mut self) {
         while let Some(action) = self.node.poll_action() {
             if !matches!(action, Action::Transmit(..)) {
                 self.news.note(self.now(), &self.node, &self.interfaces, &action);
@@ -290,7 +290,7 @@ impl Router {
 
     /// Gives the kernel a route of this node's own, along which the daemon has sent `released`
     /// itself. False if the kernel refuses.
-    pub fn install_own(&mut self, destination: MemberId, via: MemberId, released: Volume) -> bool {
+    fn install_own(&mut self, destination: MemberId, via: MemberId, released: Volume) -> bool {
         let pair = Pair { source: self.node.keyring().me(), destination };
         let installed = self.install_in_kernel(pair, via);
         if installed {

@@ -22,14 +22,14 @@ const HOP_LIMIT: u8 = 64;
 
 /// An IP packet that a local program sent.
 #[derive(Debug)]
-pub struct Packet {
+pub(crate) struct Packet {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub bytes: Vec<u8>,
 }
 
 impl Packet {
-    pub fn parse(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
         let (source, destination) = match bytes.first()? >> 4 {
             4 => Ipv4Packet::new(bytes)
                 .map(|ip| (ip.get_source().into(), ip.get_destination().into())),
@@ -40,13 +40,13 @@ impl Packet {
         Some(Self { source, destination, bytes: bytes.to_vec() })
     }
 
-    pub fn ethertype(&self) -> u16 {
+    pub(crate) fn ethertype(&self) -> u16 {
         if self.source.is_ipv4() { EtherTypes::Ipv4.0 } else { EtherTypes::Ipv6.0 }
     }
 
     /// "Host unreachable" for the sender. `None` where ICMP forbids an answer: to an ICMP error,
     /// and to any IPv4 fragment but the first.
-    pub fn unreachable(&self) -> Option<Vec<u8>> {
+    pub(crate) fn unreachable(&self) -> Option<Vec<u8>> {
         match self.source {
             IpAddr::V4(sender) => unreachable4(sender, &self.bytes),
             IpAddr::V6(sender) => unreachable6(sender, &self.bytes),

@@ -36,18 +36,18 @@ struct Release {
 
 /// At most one for each route of this node's own.
 #[derive(Default)]
-pub struct Releases {
+pub(crate) struct Releases {
     under_way: BTreeMap<MemberId, Release>,
     turns: u64,
     due: Option<Time>,
 }
 
 impl Releases {
-    pub fn contains(&self, destination: MemberId) -> bool {
+    pub(crate) fn contains(&self, destination: MemberId) -> bool {
         self.under_way.contains_key(&destination)
     }
 
-    pub fn due(&self) -> Option<Time> {
+    pub(crate) fn due(&self) -> Option<Time> {
         self.due
     }
 
@@ -59,14 +59,14 @@ impl Releases {
     }
 
     /// Packets that were caught before the kernel had this route are to follow it.
-    pub fn follow_route(&mut self, now: Time, destination: MemberId, via: MemberId) {
+    pub(super) fn follow_route(&mut self, now: Time, destination: MemberId, via: MemberId) {
         self.begin(now, destination, via, None);
     }
 }
 
 impl Router {
     /// This node's own route is new, or has another next hop.
-    pub fn begin_release(&mut self, destination: MemberId, via: MemberId) {
+    pub(super) fn begin_release(&mut self, destination: MemberId, via: MemberId) {
         // A route that the kernel already has must not go on leading the old way.
         let is_move = self.host.kernel.own_route(destination).is_some();
         let now = self.now();
@@ -76,14 +76,14 @@ impl Router {
     }
 
     /// The route has gone. What is still held waits for the next one.
-    pub fn cancel_release(&mut self, destination: MemberId) {
+    pub(super) fn cancel_release(&mut self, destination: MemberId) {
         if self.releases.under_way.remove(&destination).is_some() {
             self.held.take(destination).into_iter().for_each(|packet| self.handle_packet(packet));
         }
     }
 
     /// Queues a packet behind those that are being released.
-    pub fn join_release(&mut self, destination: MemberId, packet: Packet) {
+    pub(super) fn join_release(&mut self, destination: MemberId, packet: Packet) {
         if !self.held.has_room(destination) {
             self.send_held();
         }
@@ -96,7 +96,7 @@ impl Router {
         }
     }
 
-    pub fn advance_releases(&mut self) {
+    pub(super) fn advance_releases(&mut self) {
         self.send_held();
         for _ in 0..CATCH_UP_ROUNDS {
             let turns = self.releases.turns;

@@ -12,7 +12,7 @@ use crate::linux::changes::Change;
 impl Router {
     /// `new` must be for the same member and key. If an interface cannot do what it asks, the
     /// running configuration is put back.
-    pub fn reconfigure(&mut self, new: Settings) -> Result<(), Failure> {
+    pub(crate) fn reconfigure(&mut self, new: Settings) -> Result<(), Failure> {
         if let Err(failure) = self.set_interfaces(&new.config) {
             let _ = self.set_interfaces(&self.settings.config.clone());
             return Err(failure);
@@ -24,7 +24,7 @@ impl Router {
     }
 
     /// New names come first, so that a bad one is found before anything is given up.
-    pub fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
+    pub(super) fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
         let has_name = |router: &Self, new: &InterfaceConfig| {
             router.interfaces.values().any(|it| it.config.name == new.name)
         };

@@ -12,7 +12,7 @@ use super::packet::Packet;
 const TUN_BATCH: usize = 512;
 
 impl Router {
-    pub fn read_tun(&mut self) {
+    pub(crate) fn read_tun(&mut self) {
         self.tun_backlog = false;
         let mut buffer = [0; 2048];
         for _ in 0..TUN_BATCH {
@@ -24,7 +24,7 @@ impl Router {
         self.tun_backlog = true;
     }
 
-    pub fn handle_packet(&mut self, packet: Packet) {
+    pub(super) fn handle_packet(&mut self, packet: Packet) {
         let keyring = self.node.keyring();
         // Relays forward only from a member's own address.
         let ours = |address| keyring.network().owner(address) == Some(keyring.me());
@@ -47,7 +47,7 @@ impl Router {
     }
 
     /// The lookup for `destination` has ended.
-    pub fn settle_held(&mut self, destination: MemberId, found: bool) {
+    pub(super) fn settle_held(&mut self, destination: MemberId, found: bool) {
         if self.releases.contains(destination) {
             return;
         }

@@ -1,6 +1,6 @@
 //! The control socket: its server, the answers to requests, and the events that monitors get.
 
-pub mod monitors;
-pub mod requests;
-pub mod server;
-pub mod views;
+pub(crate) mod monitors;
+pub(crate) mod requests;
+pub(crate) mod server;
+pub(crate) mod views;

@@ -14,7 +14,7 @@ use super::views;
 use crate::control::Event;
 use crate::daemon::interface::Interfaces;
 
-pub struct News {
+pub(crate) struct News {
     monitors: broadcast::Sender<Event>,
     /// Each own route as last told, so that a renewal is no news.
     paths: BTreeMap<MemberId, Vec<MemberId>>,
@@ -25,16 +25,16 @@ pub struct News {
 }
 
 impl News {
-    pub fn new(monitors: broadcast::Sender<Event>) -> Self {
+    pub(crate) fn new(monitors: broadcast::Sender<Event>) -> Self {
         let lines = Budget::new(300, Duration::from_secs(1));
         Self { monitors, paths: BTreeMap::new(), states: BTreeMap::new(), lines }
     }
 
-    pub fn tell(&self, event: Event) {
+    pub(crate) fn tell(&self, event: Event) {
         let _ = self.monitors.send(event);
     }
 
-    pub fn note_interfaces(&mut self, interfaces: &Interfaces) {
+    pub(crate) fn note_interfaces(&mut self, interfaces: &Interfaces) {
         let statuses = || interfaces.values().map(|interface| interface.status(0));
         for it in statuses().filter(|it| self.states.get(&it.name) != Some(&it.state)) {
             self.tell(Event::Interface { name: it.name, state: it.state, detail: it.detail });
@@ -42,7 +42,13 @@ impl News {
         self.states = statuses().map(|it| (it.name, it.state)).collect();
     }
 
-    pub fn note(&mut self, now: Time, node: &Node, interfaces: &Interfaces, action: &Action) {
+    pub(crate) fn note(
+        &mut self,
+        now: Time,
+        node: &Node,
+        interfaces: &Interfaces,
+        action: &Action,
+    ) {
         let Some(event) = self.event(node, interfaces, action) else { return };
         match &event {
             Event::MemberRevoked { name } => info!(name, "key revoked"),

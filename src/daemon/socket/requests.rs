@@ -12,7 +12,7 @@ use crate::failure::{Failure, Kind};
 
 impl Router {
     /// Gives back an order that only the event loop's owner can carry out.
-    pub fn handle_call(&mut self, Call { request, answer }: Call) -> Option<Order> {
+    pub(crate) fn handle_call(&mut self, Call { request, answer }: Call) -> Option<Order> {
         let response = match request {
             Request::Status => {
                 self.count_overruns();

@@ -32,13 +32,13 @@ const MAX_PRIVILEGED_CLIENTS: usize = 256;
 const MAX_UNPRIVILEGED_CLIENTS: usize = 256;
 
 /// A request, and where its answer goes.
-pub struct Call {
+pub(crate) struct Call {
     pub request: Request,
     pub answer: oneshot::Sender<Response>,
 }
 
 /// Removes the socket when dropped.
-pub struct Server {
+pub(crate) struct Server {
     path: PathBuf,
     pub calls: mpsc::Receiver<Call>,
     pub monitors: broadcast::Sender<Event>,
@@ -52,7 +52,7 @@ struct Lines {
 }
 
 impl Server {
-    pub fn start(path: &Path) -> Result<Self, Failure> {
+    pub(crate) fn start(path: &Path) -> Result<Self, Failure> {
         if std::os::unix::net::UnixStream::connect(path).is_ok() {
             let cause =
                 format!("another srpd listens on {path:?}: stop it, or give another --socket");

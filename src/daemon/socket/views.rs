@@ -22,7 +22,7 @@ use crate::linux::routes::Family;
 /// The only release that does not read notes.
 const FIRST_RELEASE: &str = "0.1.0";
 
-pub fn name(node: &Node, id: MemberId) -> String {
+pub(crate) fn name(node: &Node, id: MemberId) -> String {
     let entry = node.keyring().roster().entry(id);
     entry.map_or_else(|| id.to_string(), |entry| entry.certificate.name.to_string())
 }
@@ -44,7 +44,7 @@ fn interface_status(now: Time, node: &Node, port: Port, interface: &Interface) -
     }
 }
 
-pub fn status(
+pub(crate) fn status(
     now: Time,
     node: &Node,
     interfaces: &Interfaces,
@@ -77,7 +77,7 @@ pub fn status(
     }
 }
 
-pub fn neighbors(node: &Node, interfaces: &Interfaces) -> Vec<NeighborEntry> {
+pub(crate) fn neighbors(node: &Node, interfaces: &Interfaces) -> Vec<NeighborEntry> {
     let rules = node.rules();
     let entries = node.links().map(|(id, link)| NeighborEntry {
         name: name(node, id),
@@ -98,7 +98,7 @@ fn feature_names(features: Features) -> Vec<String> {
 }
 
 /// Reads a member's name or its own address.
-pub fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
+pub(crate) fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
     let (keyring, text) = (node.keyring(), text.trim());
     let certificate = match text.parse() {
         Ok(address) => keyring.network().owner(address).and_then(|id| keyring.roster().member(id)),
@@ -109,7 +109,7 @@ pub fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
     })
 }
 
-pub fn version(
+pub(crate) fn version(
     node: &Node,
     member: MemberId,
     description: Option<Description>,
@@ -128,7 +128,7 @@ pub fn version(
     })
 }
 
-pub fn members(node: &Node) -> Vec<MemberEntry> {
+pub(crate) fn members(node: &Node) -> Vec<MemberEntry> {
     let certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
     let entries = certificates.map(|certificate| MemberEntry {
         name: certificate.name.clone(),
@@ -141,7 +141,7 @@ pub fn members(node: &Node) -> Vec<MemberEntry> {
     entries.collect()
 }
 
-pub fn routes(node: &Node) -> Vec<RouteEntry> {
+pub(crate) fn routes(node: &Node) -> Vec<RouteEntry> {
     node.routes()
         .map(|route| describe(node, route.destination(), &route.path, &route.metrics))
         .collect()
@@ -171,7 +171,7 @@ fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]
 }
 
 /// Its own links, and those of the routes that it uses, keeps spare or relays for.
-pub fn topology(node: &Node) -> Topology {
+pub(crate) fn topology(node: &Node) -> Topology {
     let (me, rules) = (node.keyring().me(), node.rules());
     let mut links = BTreeMap::new();
     let mut add = |path: &[MemberId], metrics: &[LinkMetric]| {
@@ -199,7 +199,7 @@ pub fn topology(node: &Node) -> Topology {
 }
 
 /// Reads the DEST of `srpctl route`. An address beyond a member comes with the grant that holds it.
-pub fn target(
+pub(crate) fn target(
     node: &Node,
     host_routes: &[HostRoute],
     text: &str,
@@ -254,7 +254,7 @@ fn is_revoked(node: &Node, target: &Target) -> bool {
         .any(|it| it.revoked && [Target::Id(it.id), Target::Name(it.name.clone())].contains(target))
 }
 
-pub fn lookup(
+pub(crate) fn lookup(
     node: &Node,
     target: &Target,
     outcome: Result<MemberId, LookupError>,

@@ -1,6 +1,6 @@
 //! The roster on disk. Each network has its own files, so joining another loses nothing.
 
-pub mod retired_keys;
+pub(crate) mod retired_keys;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -21,7 +21,7 @@ use crate::linux::files::{Access, Mode};
 const WRITE_SPACING: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-pub struct RosterFile {
+pub(crate) struct RosterFile {
     certificates: Vec<Listed>,
 }
 
@@ -30,7 +30,7 @@ impl Document for RosterFile {
     const PREAMBLE: &str = "The certificates that srpd has learned.";
 }
 
-pub struct Store {
+pub(crate) struct Store {
     path: PathBuf,
     ledger: Ledger,
     /// Where damaged files should have been set aside, and could not be.
@@ -44,7 +44,7 @@ pub struct Store {
 
 impl Store {
     /// A damaged file is set aside. The other file and the neighbours supply what it held.
-    pub fn open(folder: &Path, network: &Network) -> (Self, Roster) {
+    pub(crate) fn open(folder: &Path, network: &Network) -> (Self, Roster) {
         let id = HEXLOWER.encode(&network.digest()[..8]);
         let path = folder.join(format!("roster-{id}.toml"));
         let mut roster = Roster::default();
@@ -76,12 +76,12 @@ impl Store {
         (store, roster)
     }
 
-    pub fn mark_changed(&mut self) {
+    pub(super) fn mark_changed(&mut self) {
         self.changed = true;
     }
 
     /// Records at once a certificate that ends a key.
-    pub fn retire(&mut self, signed: &SignedCertificate) {
+    pub(super) fn retire(&mut self, signed: &SignedCertificate) {
         if let Err(error) = self.ledger.add(signed) {
             warn!(%error, "cannot store a revocation: it holds only until srpd restarts");
         }
@@ -89,12 +89,12 @@ impl Store {
     }
 
     /// Whether every revocation would outlast a restart.
-    pub fn holds_revocations(&self) -> bool {
+    pub(super) fn holds_revocations(&self) -> bool {
         self.ledger.is_ready()
     }
 
     /// What the operator must know. Damage is reported until its evidence is deleted.
-    pub fn warnings(&self) -> Vec<String> {
+    pub(crate) fn warnings(&self) -> Vec<String> {
         let kept = [&self.path, &self.ledger.path].map(|path| path.with_extension("damaged"));
         let damage =
             kept.into_iter().filter(|it| it.exists() || self.unkept.contains(it)).map(|kept| {
@@ -109,12 +109,12 @@ impl Store {
         damage.chain(self.failure.clone()).chain(at_risk).collect()
     }
 
-    pub fn due(&self) -> Option<Time> {
+    pub(crate) fn due(&self) -> Option<Time> {
         (self.changed || self.writer.is_some()).then_some(self.next_write)
     }
 
     /// Starts a write if one is needed. The routing does not wait for the disk.
-    pub fn poll(&mut self, now: Time, roster: &Roster) {
+    pub(crate) fn poll(&mut self, now: Time, roster: &Roster) {
         self.next_write = now + WRITE_SPACING;
         if self.writer.as_ref().is_some_and(|writer| !writer.is_finished()) {
             return;
@@ -142,7 +142,7 @@ impl Store {
     }
 
     /// Writes what is still unwritten, and waits for it.
-    pub fn flush(&mut self, roster: &Roster) {
+    pub(super) fn flush(&mut self, roster: &Roster) {
         self.finish_write();
         let _ = self.ledger.prepare();
         if std::mem::take(&mut self.changed)

@@ -24,7 +24,7 @@ const HEADER: &str = "# srp-retired version 1. Do not edit. Blank lines are room
 /// The file is a whole number of these, and one holds some 200 certificates.
 const BLOCK: usize = 32 * 1024;
 
-pub struct Ledger {
+pub(super) struct Ledger {
     pub path: PathBuf,
     lines: BTreeSet<String>,
     /// Where the padding begins and ends. `None` while the file lacks some of `lines`.
@@ -33,7 +33,7 @@ pub struct Ledger {
 
 impl Ledger {
     /// Adds the file's certificates to `roster`. The flag is true if the file was damaged.
-    pub fn open(path: PathBuf, network: &Network, roster: &mut Roster) -> (Self, bool) {
+    pub(crate) fn open(path: PathBuf, network: &Network, roster: &mut Roster) -> (Self, bool) {
         let mut ledger = Self { path, lines: BTreeSet::new(), room: None };
         let bytes = match fs::read(&ledger.path) {
             Ok(bytes) => bytes,
@@ -55,12 +55,12 @@ impl Ledger {
     }
 
     /// Whether everything is in the file, with room for more.
-    pub fn is_ready(&self) -> bool {
+    pub(super) fn is_ready(&self) -> bool {
         self.room.is_some()
     }
 
     /// Waits for the disk. Only the authority can make that happen.
-    pub fn add(&mut self, signed: &SignedCertificate) -> io::Result<()> {
+    pub(crate) fn add(&mut self, signed: &SignedCertificate) -> io::Result<()> {
         let line = BASE64.encode(&signed.to_bytes());
         if self.lines.insert(line.clone())
             && let Some((start, end)) = self.room.take()
@@ -76,7 +76,7 @@ impl Ledger {
     }
 
     /// Writes the file anew if it is missing, damaged or full.
-    pub fn prepare(&mut self) -> io::Result<()> {
+    pub(crate) fn prepare(&mut self) -> io::Result<()> {
         if self.is_ready() {
             return Ok(());
         }

@@ -84,10 +84,10 @@ fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
     [End::Source, End::Destination].into_iter().flat_map(both).collect()
 }
 
-pub struct Counters(Netlink);
+pub(crate) struct Counters(Netlink);
 
 impl Counters {
-    pub fn create(own: [IpAddr; 2], prefix6: Ipv6Net, tunnel: &str) -> Result<Self, Error> {
+    pub(crate) fn create(own: [IpAddr; 2], prefix6: Ipv6Net, tunnel: &str) -> Result<Self, Error> {
         // IPv6 has no sysctl for this. A relay forwards out of the interface that a packet came in
         // on, so the kernel would keep telling sources to skip it.
         let drop_redirects = [
@@ -116,17 +116,17 @@ impl Counters {
     }
 
     /// Starts to count what this host sends to and receives from `addresses`.
-    pub fn watch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
+    pub(crate) fn watch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
         transact(&mut self.0, elements(libc::NFT_MSG_NEWSETELEM, NlmF::CREATE, addresses))
     }
 
-    pub fn unwatch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
+    pub(crate) fn unwatch(&mut self, addresses: [IpAddr; 2]) -> Result<(), Error> {
         transact(&mut self.0, elements(libc::NFT_MSG_DELSETELEM, NlmF::empty(), addresses))
             .or_else(|error| error.unless(&[Errno::ENOENT]))
     }
 
     /// What was sent to each watched address, and what was received from each.
-    pub fn totals(&mut self) -> Result<[Vec<(IpAddr, Volume)>; 2], Error> {
+    pub(crate) fn totals(&mut self) -> Result<[Vec<(IpAddr, Volume)>; 2], Error> {
         Ok([self.dump(End::Destination)?, self.dump(End::Source)?])
     }
 
@@ -144,7 +144,7 @@ impl Counters {
     }
 
     /// The bytes received from these watched addresses.
-    pub fn received(&mut self, addresses: [IpAddr; 2]) -> Result<u64, Error> {
+    pub(crate) fn received(&mut self, addresses: [IpAddr; 2]) -> Result<u64, Error> {
         let get = |from| element(libc::NFT_MSG_GETSETELEM, NlmF::empty(), End::Source, from);
         let responses = self.0.batch(addresses.map(get).into())?;
         Ok(counts(&responses).map(|(_, volume)| volume.bytes).sum())

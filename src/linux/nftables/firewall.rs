@@ -51,7 +51,7 @@ fn makes_way_for(rule: &Attributes, name: &str, index: u32) -> bool {
 
 /// The forward chains that end in a refusal, in tables with no rule that lets this interface
 /// through. Each is given as `FAMILY TABLE CHAIN`.
-pub fn chains_that_drop_forwarded(name: &str, index: u32) -> Result<Vec<String>, Error> {
+pub(crate) fn chains_that_drop_forwarded(name: &str, index: u32) -> Result<Vec<String>, Error> {
     let socket = &mut Netlink::open(NlFamily::Netfilter, &[])?;
     let (chains, rules) =
         (dump(socket, libc::NFT_MSG_GETCHAIN)?, dump(socket, libc::NFT_MSG_GETRULE)?);

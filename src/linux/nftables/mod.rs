@@ -6,6 +6,6 @@ mod firewall;
 mod syntax;
 mod tunnel;
 
-pub use counters::Counters;
-pub use firewall::chains_that_drop_forwarded;
-pub use tunnel::{TunnelPolicy, TunnelTable};
+pub(crate) use counters::Counters;
+pub(crate) use firewall::chains_that_drop_forwarded;
+pub(crate) use tunnel::{TunnelPolicy, TunnelTable};

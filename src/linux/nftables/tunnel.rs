@@ -32,7 +32,7 @@ const TABLE: Table = Table("srp_tunnel");
 const ESTABLISHED_OR_RELATED: u32 = 2 | 4;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TunnelPolicy {
+pub(crate) struct TunnelPolicy {
     pub device: &'static str,
     pub port: u16,
     pub mesh_interfaces: Vec<String>,
@@ -110,18 +110,18 @@ fn unsolicited() -> Vec<Attributes> {
     ]
 }
 
-pub struct TunnelTable {
+pub(crate) struct TunnelTable {
     socket: Netlink,
     applied: Option<TunnelPolicy>,
 }
 
 impl TunnelTable {
-    pub fn open() -> Result<Self, Error> {
+    pub(crate) fn open() -> Result<Self, Error> {
         Ok(Self { socket: Netlink::open(NlFamily::Netfilter, &[])?, applied: None })
     }
 
     /// Replaces the table in one step, unless it is already so.
-    pub fn apply(&mut self, policy: TunnelPolicy) -> Result<(), Error> {
+    pub(crate) fn apply(&mut self, policy: TunnelPolicy) -> Result<(), Error> {
         if self.applied.as_ref() == Some(&policy) {
             return Ok(());
         }

@@ -1,7 +1,7 @@
 //! The few nl80211 commands that an ad hoc radio needs. Numbers are from linux/nl80211.h.
 
 #[cfg(test)]
-pub mod stand_in;
+pub(crate) mod stand_in;
 
 use neli::consts::genl::{CtrlAttr, CtrlAttrMcastGrp, CtrlCmd};
 use neli::consts::nl::{GenlId, NlmF};
@@ -78,12 +78,12 @@ const RATE_IS_BASIC: u8 = 0x80;
 const CAPABILITY_IBSS: u16 = 1 << 1;
 const CAPABILITY_PRIVACY: u16 = 1 << 4;
 
-pub const IFTYPE_ADHOC: u32 = 1;
-pub const IFTYPE_P2P_DEVICE: u32 = 10;
+pub(crate) const IFTYPE_ADHOC: u32 = 1;
+pub(crate) const IFTYPE_P2P_DEVICE: u32 = 10;
 
 /// What the regulatory rules allow on one channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Permission {
+pub(crate) enum Permission {
     Allowed,
     Disabled,
     /// The radio may not transmit first, so it cannot start a cell.
@@ -92,7 +92,7 @@ pub enum Permission {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Capabilities {
+pub(crate) struct Capabilities {
     pub ibss: bool,
     /// The kernel's mac80211 runs the cell, not the adapter's firmware. Only such drivers report
     /// transmit status, honour a BSSID and keep statistics for each station.
@@ -109,7 +109,7 @@ pub struct Capabilities {
 
 /// What a radio has in one band.
 #[derive(Clone, Debug, Default)]
-pub struct Band {
+pub(crate) struct Band {
     /// In kbit/s, without HT's.
     pub rates: Vec<u32>,
     pub ht: bool,
@@ -127,7 +127,7 @@ impl Band {
 
 /// A cell to join, 20 MHz wide. Rates are in kbit/s, and must be among the band's.
 #[derive(Clone, Copy, Debug)]
-pub struct Join<'a> {
+pub(crate) struct Join<'a> {
     pub ssid: &'a str,
     pub megahertz: u32,
     pub bssid: Option<Mac>,
@@ -139,7 +139,7 @@ pub struct Join<'a> {
 
 /// An open ad hoc cell whose beacons the radio has heard.
 #[derive(Clone, Debug)]
-pub struct HeardCell {
+pub(crate) struct HeardCell {
     pub bssid: Mac,
     pub ssid: Vec<u8>,
     pub megahertz: u32,
@@ -151,7 +151,7 @@ pub struct HeardCell {
 }
 
 #[derive(Clone, Debug)]
-pub struct WirelessInterface {
+pub(crate) struct WirelessInterface {
     /// A P2P device has neither.
     pub index: Option<u32>,
     pub name: Option<String>,
@@ -184,7 +184,7 @@ impl Exchange for Netlink {
     }
 }
 
-pub struct Nl80211 {
+pub(crate) struct Nl80211 {
     socket: Box<dyn Exchange>,
     family: u16,
     mlme_group: u32,
@@ -204,7 +204,7 @@ fn on(index: u32) -> Attributes {
 
 impl Nl80211 {
     /// `None` if the kernel has no Wi-Fi support.
-    pub fn open() -> Result<Option<Self>, Error> {
+    pub(crate) fn open() -> Result<Option<Self>, Error> {
         let mut socket = Netlink::open(NlFamily::Generic, &[])?;
         let name = Attributes::default().text(CtrlAttr::FamilyName, "nl80211");
         let request = generic(GenlId::Ctrl.into(), CtrlCmd::Getfamily.into(), NlmF::empty(), name);
@@ -225,12 +225,12 @@ impl Nl80211 {
     }
 
     /// A socket for `joins`.
-    pub fn join_events(&self) -> Result<Netlink, Error> {
+    pub(crate) fn join_events(&self) -> Result<Netlink, Error> {
         Netlink::open(NlFamily::Generic, &[self.mlme_group])
     }
 
     /// The interfaces that have joined a cell since the last call, with the cell's BSSID.
-    pub fn joins(events: &mut Netlink) -> Result<Vec<(u32, Mac)>, Error> {
+    pub(crate) fn joins(events: &mut Netlink) -> Result<Vec<(u32, Mac)>, Error> {
         let events = events.events()?;
         let joins = events.iter().filter_map(|event| {
             let (_, body) = event.split::<4>().filter(|(header, _)| header[0] == CMD_JOIN_IBSS)?;
@@ -253,40 +253,40 @@ impl Nl80211 {
     }
 
     /// `None` for an interface that is not wireless.
-    pub fn interface(&mut self, index: u32) -> Result<Option<WirelessInterface>, Error> {
+    pub(crate) fn interface(&mut self, index: u32) -> Result<Option<WirelessInterface>, Error> {
         match self.ask(CMD_GET_INTERFACE, NlmF::empty(), on(index)) {
             Err(error) if error.errno == Errno::ENODEV => Ok(None),
             other => Ok(other?.first().and_then(wireless_interface)),
         }
     }
 
-    pub fn interfaces(&mut self) -> Result<Vec<WirelessInterface>, Error> {
+    pub(crate) fn interfaces(&mut self) -> Result<Vec<WirelessInterface>, Error> {
         let bodies = self.ask(CMD_GET_INTERFACE, NlmF::DUMP, Attributes::default())?;
         Ok(bodies.iter().filter_map(wireless_interface).collect())
     }
 
-    pub fn interface_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
+    pub(crate) fn interface_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
         Ok(self.interface(index)?.map(|interface| interface.kind))
     }
 
     /// Whether it is in an ad hoc cell of this name.
-    pub fn is_joined(&mut self, index: u32, ssid: &str) -> Result<bool, Error> {
+    pub(crate) fn is_joined(&mut self, index: u32, ssid: &str) -> Result<bool, Error> {
         let in_cell =
             |it: WirelessInterface| it.kind == IFTYPE_ADHOC && it.ssid == Some(ssid.into());
         Ok(self.interface(index)?.is_some_and(in_cell))
     }
 
     /// The regulatory domain's two letters.
-    pub fn country(&mut self) -> Result<String, Error> {
+    pub(crate) fn country(&mut self) -> Result<String, Error> {
         let bodies = self.ask(CMD_GET_REG, NlmF::empty(), Attributes::default())?;
         Ok(bodies.first().and_then(|body| body.get_text(ATTR_REG_ALPHA2)).unwrap_or_default())
     }
 
-    pub fn set_interface_type(&mut self, index: u32, kind: u32) -> Result<(), Error> {
+    pub(crate) fn set_interface_type(&mut self, index: u32, kind: u32) -> Result<(), Error> {
         self.order(CMD_SET_INTERFACE, on(index).u32(ATTR_IFTYPE, kind))
     }
 
-    pub fn capabilities(&mut self, index: u32) -> Result<Capabilities, Error> {
+    pub(crate) fn capabilities(&mut self, index: u32) -> Result<Capabilities, Error> {
         let mut found = Capabilities::default();
         for part in
             self.ask(CMD_GET_WIPHY, NlmF::DUMP, on(index).bytes(ATTR_SPLIT_WIPHY_DUMP, []))?
@@ -307,7 +307,7 @@ impl Nl80211 {
     }
 
     /// Success means only that the driver will try: `joins` gives the result.
-    pub fn join(&mut self, index: u32, cell: Join<'_>) -> Result<(), Error> {
+    pub(crate) fn join(&mut self, index: u32, cell: Join<'_>) -> Result<(), Error> {
         // The multicast rate is in units of 100 kbit/s, and the basic rates in units of 500.
         let basic: Vec<_> = cell.basic_rates.iter().map(|rate| (rate / 500) as u8).collect();
         let mut body = on(index)
@@ -327,36 +327,41 @@ impl Nl80211 {
 
     /// Broadcasts a deauthentication from `own`, this radio's address. Each mac80211 station in the
     /// cell that hears it forgets what it knew of this radio.
-    pub fn announce_restart(&mut self, index: u32, own: Mac, bssid: Mac) -> Result<(), Error> {
+    pub(crate) fn announce_restart(
+        &mut self,
+        index: u32,
+        own: Mac,
+        bssid: Mac,
+    ) -> Result<(), Error> {
         let (control_and_duration, sequence, reason_leaving) = ([0xc0, 0, 0, 0], [0, 0], [3, 0]);
         let addresses = [Mac::BROADCAST.0, own.0, bssid.0].concat();
         let frame = [&control_and_duration[..], &addresses, &sequence, &reason_leaving].concat();
         self.order(CMD_FRAME, on(index).bytes(ATTR_FRAME, frame).bytes(ATTR_DONT_WAIT_FOR_ACK, []))
     }
 
-    pub fn leave(&mut self, index: u32) -> Result<(), Error> {
+    pub(crate) fn leave(&mut self, index: u32) -> Result<(), Error> {
         self.order(CMD_LEAVE_IBSS, on(index)).or_else(|error| error.unless(&[Errno::ENOLINK]))
     }
 
-    pub fn power_save(&mut self, index: u32) -> Result<bool, Error> {
+    pub(crate) fn power_save(&mut self, index: u32) -> Result<bool, Error> {
         let answer = self.ask(CMD_GET_POWER_SAVE, NlmF::empty(), on(index))?;
         Ok(answer.first().and_then(|body| body.get_u32(ATTR_PS_STATE)) == Some(1))
     }
 
     /// Passes over a driver or mode that has no power saving.
-    pub fn set_power_save(&mut self, index: u32, enabled: bool) -> Result<(), Error> {
+    pub(crate) fn set_power_save(&mut self, index: u32, enabled: bool) -> Result<(), Error> {
         self.order(CMD_SET_POWER_SAVE, on(index).u32(ATTR_PS_STATE, enabled.into()))
             .or_else(|error| error.unless(&[Errno::EOPNOTSUPP]))
     }
 
     /// Reads the kernel's list. Nothing is sent on the air.
-    pub fn heard_cells(&mut self, index: u32) -> Result<Vec<HeardCell>, Error> {
+    pub(crate) fn heard_cells(&mut self, index: u32) -> Result<Vec<HeardCell>, Error> {
         let list = self.ask(CMD_GET_SCAN, NlmF::DUMP, on(index))?;
         Ok(list.iter().filter_map(|entry| heard_cell(entry.get(ATTR_BSS)?)).collect())
     }
 
     /// The rate at which we send to each station, in kbit/s.
-    pub fn station_rates(&mut self, index: u32) -> Result<Vec<(Mac, u32)>, Error> {
+    pub(crate) fn station_rates(&mut self, index: u32) -> Result<Vec<(Mac, u32)>, Error> {
         let stations = self.ask(CMD_GET_STATION, NlmF::DUMP, on(index))?;
         let rates = stations.iter().filter_map(|station| {
             let rate = station.nested(ATTR_STA_INFO).nested(STA_INFO_TX_BITRATE);
@@ -367,7 +372,7 @@ impl Nl80211 {
 
     /// The packets that mac80211's queues for each station have dropped, for waiting too long or
     /// for want of room.
-    pub fn station_drops(&mut self, index: u32) -> Result<Vec<(Mac, u64)>, Error> {
+    pub(crate) fn station_drops(&mut self, index: u32) -> Result<Vec<(Mac, u64)>, Error> {
         let stations = self.ask(CMD_GET_STATION, NlmF::DUMP, on(index))?;
         let of_queue = |tid: &Attributes| {
             let queue = tid.nested(TID_STATS_TXQ_STATS);
@@ -396,7 +401,7 @@ fn channel(attributes: &Attributes) -> Option<(u32, Permission)> {
 }
 
 /// Reads one entry of the kernel's list, which quotes a beacon that anyone may have sent.
-pub fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
+pub(crate) fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
     let bss = Attributes::parse(bytes);
     let capability = u16::from_ne_bytes(bss.array(BSS_CAPABILITY)?);
     let elements = bss.get(BSS_INFORMATION_ELEMENTS)?;

@@ -4,10 +4,10 @@
 
 use super::*;
 
-pub const INDEX: u32 = 3;
+pub(crate) const INDEX: u32 = 3;
 const IFTYPE_STATION: u32 = 2;
 
-pub struct Radio {
+pub(crate) struct Radio {
     pub ibss: bool,
     pub country: &'static str,
     pub p2p_device: bool,
@@ -21,11 +21,11 @@ fn nest() -> Attributes {
 }
 
 impl Radio {
-    pub fn raspberry_pi() -> Self {
+    pub(crate) fn raspberry_pi() -> Self {
         Self { ibss: true, country: "00", p2p_device: true, cells: Vec::new() }
     }
 
-    pub fn open(self) -> Nl80211 {
+    pub(crate) fn open(self) -> Nl80211 {
         Nl80211 { socket: Box::new(self), family: 30, mlme_group: 5 }
     }
 
