@@ -135,6 +135,8 @@ fn wireshark_decodes_every_frame(lab: &mut Lab) -> Result<()> {
     pings.wait_for_run(40)?;
     lab.cut((1, 2))?;
     pings.wait_for_run(25)?;
+    // Answered traffic needs no probes, but a neighbour that falls silent is sent one.
+    lab.cut((0, 1))?;
     fs::write(lab.path("srp.lua"), include_str!("../../../pkg/wireshark/srp.lua"))?;
     let read = |filter: &str, field: &str| -> Result<BTreeSet<String>> {
         let mut tshark = lab.on(0, &format!("tshark -T fields -e {field} -r"));
