@@ -1,4 +1,4 @@
-//! This node's place on another member's route, and what it says from there.
+//! This node's position on another member's route, and the messages that it sends from there.
 
 use super::proof::{commit_id, commit_tag, error_tag, voucher_tag};
 use crate::context::Context;
@@ -10,7 +10,7 @@ use crate::srp::checks::check_loop_free;
 use crate::time::Time;
 use crate::wire::{Commit, CommitId, Fault, Message, Pair, RouteError, Voucher};
 
-/// This node's place in one commit.
+/// What one commit asks of this node.
 pub(super) struct Duty {
     pub pair: Pair,
     pub commit: CommitId,
@@ -42,19 +42,19 @@ impl Duty {
         Ok(Self { pair, commit: id, path: path.clone(), position, expires })
     }
 
-    pub(crate) fn predecessor(&self) -> MemberId {
+    pub(super) fn predecessor(&self) -> MemberId {
         self.path[self.position - 1]
     }
 
-    pub(crate) fn onward(&self) -> &[MemberId] {
+    pub(super) fn onward(&self) -> &[MemberId] {
         &self.path[self.position + 1..]
     }
 
-    pub(crate) fn successor(&self) -> Option<MemberId> {
+    pub(super) fn successor(&self) -> Option<MemberId> {
         self.onward().first().copied()
     }
 
-    pub(crate) fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
+    pub(super) fn voucher(&self, cx: &mut Context, onward: LinkMetric) -> Result<Voucher, Refusal> {
         let metric = cx.metric_to(self.predecessor())?;
         let mut voucher = Voucher { metric, ticket: cx.ticket(), tag: Tag::default() };
         let key = cx.keyring.key_to(self.pair.source, Purpose::Confirm)?;
@@ -62,7 +62,8 @@ impl Duty {
         Ok(voucher)
     }
 
-    /// Passes a message of the source's to the successor, and says so if that link has stalled.
+    /// Passes a message of the source's to the successor, and tells the source if that link has
+    /// stalled.
     pub(super) fn send_on(&self, cx: &mut Context, message: Message) {
         let Some(successor) = self.successor() else { return };
         cx.send_for(self.pair.source, successor, message);
@@ -71,12 +72,13 @@ impl Duty {
         }
     }
 
-    /// Sends the one answer to such a message back. Both take the source's share of the queues.
-    pub(crate) fn answer(&self, cx: &mut Context, message: Message) {
+    /// Sends a confirm or a receipt back to the predecessor. Like the message that it answers, it
+    /// is charged to the source's share of the queues.
+    pub(super) fn answer(&self, cx: &mut Context, message: Message) {
         cx.send_for(self.pair.source, self.predecessor(), message);
     }
 
-    pub(crate) fn report(&self, cx: &mut Context, fault: Fault) {
+    pub(super) fn report(&self, cx: &mut Context, fault: Fault) {
         if let Ok(key) = cx.keyring.key_to(self.pair.source, Purpose::RouteError) {
             let (pair, commit, reporter) = (self.pair, self.commit, cx.me);
             let tag = error_tag(&key, &commit, reporter, fault);

@@ -1,8 +1,8 @@
-//! The paths to one destination that lost this node's packets.
+//! The paths to one destination that lost this node's packets, or broke soon after being chosen.
 //!
-//! The counts do not tell which relay lost them, so all are suspected until a path that delivers
-//! clears some. A culprit is on every path that it spoils, so it soon outweighs the rest. None of
-//! this is told to anyone, all of it fades, and it rules out no route.
+//! The byte counts do not tell which relay lost the packets, so all are suspected until a path that
+//! delivers clears some. A relay that drops is on every path that it spoils, so it soon outweighs
+//! the rest. Suspicion is told to nobody, expires, and rules out no path.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -12,15 +12,16 @@ use crate::identity::MemberId;
 use crate::metric::ONE;
 use crate::time::Time;
 
+/// How long a lossy path and its relays stay under suspicion.
 pub const LOSS_MEMORY: Duration = Duration::from_secs(300);
 /// Honest links break too, so a break is soon forgotten.
 const BREAK_MEMORY: Duration = Duration::from_secs(20);
 const MAX_RECORDS: usize = 16;
 /// Between two lossy paths, a smaller difference is no reason to move. In thousandths.
 const CLEARLY_LESS: u32 = 250;
-/// No saturated link delivers as little as this.
-pub(super) const DEAD: u32 = 50;
-const LONGEST_PAUSE: Duration = Duration::from_secs(64);
+/// A delivery, in thousandths, that is too low for congestion to explain.
+pub(super) const DEAD_DELIVERY: u32 = 50;
+const LONGEST_HOLD_DOWN: Duration = Duration::from_secs(64);
 
 /// What is held against a path. Less is better.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,16 +33,17 @@ pub(super) struct Suspicion {
 }
 
 impl Suspicion {
+    /// Whether this very path has lost packets.
     pub(super) fn is_proven(self) -> bool {
         self.loss > 0
     }
 
-    /// Whether that alone is reason to leave a path under `current`.
+    /// Whether this is so far below `current` that it is reason enough to change paths.
     pub(super) fn clearly_below(self, current: Self) -> bool {
         if self.is_proven() { self.loss + CLEARLY_LESS < current.loss } else { self < current }
     }
 
-    /// Whether it does not stand in the way of a move for another reason.
+    /// Whether this is low enough to allow a change of path that has another reason, such as cost.
     pub(super) fn allows_move_from(self, current: Self) -> bool {
         !self.is_proven() && self <= current
     }
@@ -57,28 +59,32 @@ struct Record {
 #[derive(Default)]
 pub(super) struct Losses {
     records: Vec<Record>,
-    /// A saturated link loses packets on every path, so searches come ever further apart.
-    pause: Duration,
+    /// The time between searches for another path. It doubles while loss lasts, because a saturated
+    /// link loses packets on every path.
+    hold_down: Duration,
     next_search: Time,
 }
 
 impl Losses {
-    /// `path` delivered only this share. True if another path should be sought now.
+    /// `path` delivered only `delivery` thousandths of its bytes. Returns whether to search for
+    /// another path now.
     pub(super) fn note_loss(&mut self, now: Time, path: &[MemberId], delivery: u32) -> bool {
-        let newly_dead = delivery < DEAD && !self.on(path).is_proven();
+        let newly_dead = delivery < DEAD_DELIVERY && !self.on(path).is_proven();
         if now < self.next_search && !newly_dead {
             return false;
         }
-        self.next_search = now + self.pause;
-        self.pause = (self.pause * 2 + Duration::from_secs(1)).min(LONGEST_PAUSE);
+        self.next_search = now + self.hold_down;
+        self.hold_down = (self.hold_down * 2 + Duration::from_secs(1)).min(LONGEST_HOLD_DOWN);
         self.record(path, relays(path).to_vec(), ONE - delivery, now + LOSS_MEMORY);
         true
     }
 
-    /// `path` broke soon after it was chosen. That is how a relay would cut each audit short.
+    /// `link` failed soon after `path` was chosen. A relay could hide its drops by breaking each
+    /// route before the audit ends, so the link's ends are suspected.
     pub(super) fn note_early_break(&mut self, now: Time, path: &[MemberId], link: &[MemberId]) {
         if !self.on(path).is_proven() {
-            let suspects = relays(path).iter().copied().filter(|it| link.contains(it)).collect();
+            let suspects =
+                relays(path).iter().copied().filter(|relay| link.contains(relay)).collect();
             self.record(path, suspects, 0, now + BREAK_MEMORY);
         }
     }
@@ -92,28 +98,31 @@ impl Losses {
         }
     }
 
+    /// `path` delivers, which clears it and its relays.
     pub(super) fn note_delivery(&mut self, now: Time, path: &[MemberId]) {
         self.records.retain(|record| record.path != path);
         for record in &mut self.records {
             record.suspects.retain(|relay| !path.contains(relay));
         }
-        self.pause /= 2;
-        self.next_search = self.next_search.min(now + self.pause);
+        self.hold_down /= 2;
+        self.next_search = self.next_search.min(now + self.hold_down);
     }
 
-    pub(crate) fn on(&self, path: &[MemberId]) -> Suspicion {
+    pub(super) fn on(&self, path: &[MemberId]) -> Suspicion {
         let own = self.records.iter().find(|record| record.path == path);
-        let count = |relay| self.records.iter().filter(|it| it.suspects.contains(relay)).count();
+        let count =
+            |relay| self.records.iter().filter(|record| record.suspects.contains(relay)).count();
         let weight = path.iter().map(|relay| count(relay).pow(2)).sum();
         Suspicion { loss: own.map_or(0, |record| record.loss), weight }
     }
 
     /// How many paths still have a relay under suspicion.
-    pub(crate) fn count(&self) -> u64 {
+    pub(super) fn count(&self) -> u64 {
         self.records.iter().filter(|record| !record.suspects.is_empty()).count() as u64
     }
 
-    /// Whether one of those lost packets, and did not merely break.
+    /// Whether a path that lost packets, and did not merely break, still has a relay under
+    /// suspicion.
     pub(super) fn any_proven(&self) -> bool {
         self.records.iter().any(|record| record.loss > 0 && !record.suspects.is_empty())
     }
@@ -122,11 +131,11 @@ impl Losses {
         self.records.iter().flat_map(|record| &record.suspects).copied().collect()
     }
 
-    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
         self.records.iter().map(|record| record.until).min()
     }
 
-    pub(crate) fn handle_timeout(&mut self, now: Time) {
+    pub(super) fn handle_timeout(&mut self, now: Time) {
         self.records.retain(|record| now < record.until);
     }
 }

@@ -1,17 +1,21 @@
 //! From a discovered route to kernel routes: commit, confirm, renewal and route errors.
 //!
-//! `origin` and `plan` keep this node's own routes. `transit` serves other members' commits.
+//! As a source, a node keeps one `plan` for each destination, and `origin` holds them all. A plan
+//! ranks its `candidates`, commits one as a `route`, and checks delivery with an `audit`.
+//!
+//! As a relay or a destination, a node serves other members' commits in `transit`, and holds one
+//! `duty` for each. `proof` computes the tags that both sides check.
 
-mod answers;
 mod audit;
+mod candidates;
 mod duty;
+mod failed_commits;
 mod losses;
-mod options;
 mod origin;
 mod plan;
 pub(crate) mod proof;
+mod return_traffic;
 mod route;
-mod suspects;
 mod transit;
 
 use std::time::Duration;
@@ -31,12 +35,13 @@ use crate::ticket::TICKET_LIFETIME;
 
 /// How long a source uses a route after sending its commit.
 pub const ROUTE_LIFETIME: Duration = Duration::from_secs(20);
-/// Relays outlast the source, so that its last packets arrive.
+/// How long a relay keeps a route. It outlasts the source's, so that the last packets arrive.
 pub const TRANSIT_LIFETIME: Duration = Duration::from_secs(22);
-/// A busy route is committed again after this long, and a quiet one after up to twice that.
+/// A busy route is committed again after this long, and any other route in use after up to twice
+/// this.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(8);
-/// How long a route is looked for before it is given up.
+/// How long a source looks for a route before it gives up.
 pub(crate) const SEARCH_TIME: Duration = LONGEST_WAIT;
 
-// A renewal shows the tickets of the last confirm.
+// A renewal uses the tickets from the last confirm, so they must outlast the route.
 const _: () = assert!(ROUTE_LIFETIME.as_secs() < TICKET_LIFETIME.as_secs());

@@ -18,6 +18,7 @@ use crate::time::Time;
 use crate::wire::{Confirm, Fault, Pair, Receipt, RouteError};
 
 pub(crate) struct Origin {
+    /// Drawn at start. With `sequence`, it orders this node's commits.
     epoch: u64,
     sequence: u64,
     /// At most one for each member of the roster.
@@ -63,7 +64,7 @@ impl Origin {
 
     /// Whether a commit or a review is still to finish.
     pub(crate) fn is_choosing(&self, destination: MemberId) -> bool {
-        self.plans.get(&destination).is_some_and(|plan| plan.attempt.is_some() || plan.review_due)
+        self.plans.get(&destination).is_some_and(Plan::is_choosing)
     }
 
     fn plan(&mut self, cx: &Context, destination: MemberId) -> &mut Plan {
@@ -99,22 +100,22 @@ impl Origin {
     /// Whether a commit for this destination is on its way and not yet overdue.
     pub(crate) fn is_committing(&self, destination: MemberId) -> bool {
         let attempt = self.plans.get(&destination).and_then(|plan| plan.attempt.as_ref());
-        attempt.is_some_and(|attempt| !attempt.overdue)
+        attempt.is_some_and(|attempt| !attempt.is_overdue())
     }
 
-    /// Whether some route is so busy that a pause in its answers should be noticed at once.
+    /// Whether some route is so busy that a pause in its return traffic should be noticed at once.
     pub(crate) fn is_busy(&self, now: Time) -> bool {
         self.plans.values().any(|plan| plan.is_busy(now))
     }
 
-    /// A receipt that fails changes nothing: the real one may follow.
+    /// A receipt that fails its checks changes nothing, because the real one may follow.
     pub(crate) fn handle_receipt(
         &mut self,
         cx: &mut Context,
         receipt: Receipt,
     ) -> Result<(), Refusal> {
         let Receipt { pair: Pair { destination, .. }, number, bytes, tag, .. } = receipt;
-        let awaited = self.plans.get(&destination).is_some_and(|it| it.awaits_receipt(number));
+        let awaited = self.plans.get(&destination).is_some_and(|plan| plan.awaits_receipt(number));
         require(awaited, Refusal::UnknownTally)?;
         let key = cx.keyring.key_from(destination, Purpose::Receipt)?;
         require(receipt_tag(&key, &receipt) == tag, Refusal::BadReceiptTag)?;
@@ -147,7 +148,7 @@ impl Origin {
         self.plan(cx, candidate.path[candidate.path.len() - 1]).offer(cx, candidate);
     }
 
-    /// A confirm that fails changes nothing: the real one may follow.
+    /// A confirm that fails its checks changes nothing, because the real one may follow.
     pub(crate) fn handle_confirm(
         &mut self,
         cx: &mut Context,
@@ -207,7 +208,7 @@ impl Origin {
         self.reconsider(None);
     }
 
-    /// Send_L could not hand a commit of ours to `neighbor`.
+    /// Send_L could not hand a commit of this node's to `neighbor`.
     pub(crate) fn note_undelivered(
         &mut self,
         cx: &mut Context,
@@ -243,7 +244,7 @@ impl Origin {
             }
             let next_discovery = srp.next_discovery(cx);
             if cx.neighbors.is_empty() {
-                // A query would only lengthen ReplyWait.
+                // Nobody would hear a query, and each unanswered one lengthens ReplyWait.
             } else if cx.now < next_discovery {
                 self.resume_at = Some(next_discovery);
             } else if let Some(scope) = match srp.is_flooding(destination) {

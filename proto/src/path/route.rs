@@ -11,19 +11,21 @@ use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Commit, CommitId, Confirm, Message, Ticket};
 
-/// A younger candidate is trusted to work. An older one is tried while a discovery runs too.
-const NEWS_TIME: Duration = Duration::from_secs(1);
+/// A candidate is *fresh* for this long after it is learned, and is expected to work. While an
+/// older one is being committed, a discovery runs too.
+const FRESH_TIME: Duration = Duration::from_secs(1);
 /// A confirm is never overdue sooner than this.
 const LEAST_COMMIT_WAIT: Duration = Duration::from_secs(1);
 
 /// How a candidate became known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Provenance {
-    /// From a reply to our query.
+    /// From a reply to this node's query.
     Reply,
-    /// The way back along the destination's own route.
+    /// The destination's own route to this node, reversed.
     Mirror,
-    /// The same, when the destination has just chosen that route and asks us to follow.
+    /// A `Mirror` that the destination has just discovered and chosen, so this node should use it
+    /// too.
     Follow,
     /// The route in use.
     Renewal,
@@ -44,16 +46,21 @@ pub(super) struct Candidate {
     pub round_trip: Duration,
 }
 
-/// A candidate whose commit is on its way.
+/// A candidate whose commit has been sent, and awaits its confirm.
 #[derive(Debug)]
 pub(super) struct Attempt {
     pub candidate: Candidate,
     pub commit: CommitId,
     pub sent: Time,
-    /// When its confirm should have come.
-    expected: Time,
-    /// Its confirm is late. It is still accepted, but another candidate may take its place.
-    pub overdue: bool,
+    progress: Progress,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Progress {
+    /// The confirm is expected by this time.
+    Awaited(Time),
+    /// The confirm is late. It is still accepted, but another candidate may take this one's place.
+    Overdue,
 }
 
 /// A path that every node on it has vouched for.
@@ -81,10 +88,11 @@ pub(crate) fn relays(path: &[MemberId]) -> &[MemberId] {
 }
 
 impl Candidate {
-    pub(crate) fn is_news(&self, now: Time) -> bool {
-        now - self.learned <= NEWS_TIME
+    pub(crate) fn is_fresh(&self, now: Time) -> bool {
+        now - self.learned <= FRESH_TIME
     }
 
+    /// Sends the commit for this path.
     pub(crate) fn commit(
         self,
         cx: &mut Context,
@@ -110,25 +118,46 @@ impl Candidate {
             candidate: self,
             commit: id,
             sent: cx.now,
-            expected: cx.now + wait,
-            overdue: false,
+            progress: Progress::Awaited(cx.now + wait),
         })
     }
 }
 
 impl Attempt {
-    /// When it becomes overdue, and once it is, when it has failed.
-    pub(crate) fn deadline(&self) -> Time {
-        if self.overdue { self.sent + LONGEST_WAIT } else { self.expected }
+    /// When the attempt becomes overdue, or if it is overdue, when it fails.
+    pub(super) fn deadline(&self) -> Time {
+        match self.progress {
+            Progress::Awaited(until) => until,
+            Progress::Overdue => self.fails_at(),
+        }
     }
 
-    /// Makes it overdue only when it has failed.
+    pub(super) fn fails_at(&self) -> Time {
+        self.sent + LONGEST_WAIT
+    }
+
+    pub(super) fn is_overdue(&self) -> bool {
+        self.progress == Progress::Overdue
+    }
+
+    pub(super) fn mark_overdue(&mut self) {
+        self.progress = Progress::Overdue;
+    }
+
+    /// Keeps an attempt that is not yet overdue from becoming so before it fails.
     pub(super) fn wait_longest(&mut self) {
-        self.expected = self.sent + LONGEST_WAIT;
+        if let Progress::Awaited(_) = self.progress {
+            self.progress = Progress::Awaited(self.fails_at());
+        }
     }
 
-    /// Checks the word of every node on the path. A link with a correct node at either end is
-    /// therefore real, and its metric one that this node accepted.
+    /// Whether the candidate was still fresh when its commit was sent.
+    pub(super) fn had_fresh_reply(&self) -> bool {
+        self.candidate.is_fresh(self.sent)
+    }
+
+    /// Checks the voucher of every node on the path. A link with a correct node at either end is
+    /// therefore real, and its metric is one that the correct node accepted.
     pub(crate) fn confirm(
         &self,
         cx: &mut Context,
@@ -147,7 +176,7 @@ impl Attempt {
         }
         cx.check_epsilon(cx.metric_to(sender)?, onward)?;
         let (metrics, tickets) =
-            confirm.vouchers.iter().rev().map(|v| (v.metric, v.ticket)).unzip();
+            confirm.vouchers.iter().rev().map(|voucher| (voucher.metric, voucher.ticket)).unzip();
         Ok(Route {
             path: path.clone(),
             metrics,
@@ -160,6 +189,7 @@ impl Attempt {
 }
 
 impl Route {
+    /// The last node of the path.
     pub fn destination(&self) -> MemberId {
         self.path[self.path.len() - 1]
     }
@@ -168,6 +198,7 @@ impl Route {
         self.tickets[self.tickets.len() - 1]
     }
 
+    /// The route's metric as a value that can be compared with other routes'.
     pub fn cost(&self, rules: Rules) -> Cost {
         rules.cost(self.metrics.len(), &self.metrics)
     }

@@ -28,18 +28,20 @@ const RESERVED_PER_NEIGHBOR: usize = 16;
 const TALLIES_PER_PAIR: Budget = Budget::new(8, Duration::from_millis(250));
 const SWEEP_SPACING: Duration = Duration::from_millis(250);
 
-/// The way back from the destination, offered by a commit that it accepted.
+/// The reverse of a path that this node has accepted a commit for, as its destination.
 pub(crate) struct Mirror {
     pub path: Vec<MemberId>,
     pub tickets: Vec<Ticket>,
+    /// The source has just discovered and chosen the path, so this node should use it too.
     pub follow: bool,
 }
 
 /// What is held for one pair.
 struct Entry {
-    /// The newest commit accepted, and when the first of its epoch was.
+    /// The epoch and sequence number of the newest commit accepted.
     epoch: u64,
     sequence: u64,
+    /// When the first commit of that epoch was accepted.
     epoch_began: Time,
     /// By then every ticket in an accepted commit has expired, so none can be replayed.
     forget: Time,
@@ -58,7 +60,8 @@ struct Entry {
 
 impl Entry {
     /// Within an epoch the sequence number decides. Another epoch is the later one only if its
-    /// ticket was issued after ours began, which no commit from before the source restarted shows.
+    /// ticket was issued after the held epoch began, and no commit from before the source
+    /// restarted can show such a ticket.
     fn is_superseded_by(&self, commit: &Commit, ticket_issued: Time) -> bool {
         if commit.epoch == self.epoch {
             commit.sequence > self.sequence
@@ -75,7 +78,7 @@ impl Entry {
 pub(crate) struct Transit {
     entries: BTreeMap<Pair, Entry>,
     next_sweep: Option<Time>,
-    /// By source.
+    /// The rate limit on commits, for each source.
     commits: Shares,
 }
 
@@ -145,9 +148,11 @@ impl Transit {
             watched: false,
         });
         if entry.epoch != commit.epoch {
-            (entry.epoch, entry.epoch_began) = (commit.epoch, cx.now);
+            entry.epoch = commit.epoch;
+            entry.epoch_began = cx.now;
         }
-        (entry.sequence, entry.forget) = (commit.sequence, forget);
+        entry.sequence = commit.sequence;
+        entry.forget = forget;
         entry.predecessor = duty.predecessor();
         Ok(entry)
     }
@@ -249,7 +254,8 @@ impl Transit {
         };
         require(sender == predecessor, Refusal::WrongPredecessor)?;
         require(entry.tallies.spend(cx.now), Refusal::RateLimited)?;
-        (entry.tally, entry.watched) = (Some(tally.number), tally.watch);
+        entry.tally = Some(tally.number);
+        entry.watched = tally.watch;
         match &entry.installed {
             Some(duty) => {
                 cx.notices.extend(duty.successor().filter(|_| tally.watch).map(Notice::Watch));

@@ -1,0 +1,156 @@
+//! The paths to one destination that could be committed, and the order to try them in.
+//!
+//! Two records of past trouble affect that order. They are kept apart because different evidence
+//! clears them. A confirm clears `failed_commits`, but a relay that drops data confirms every
+//! commit, so only delivered traffic clears `losses`.
+
+use std::time::Duration;
+
+use super::ROUTE_LIFETIME;
+use super::failed_commits::FailedCommits;
+use super::losses::Losses;
+use super::route::{Attempt, Candidate, Provenance, Route, relays};
+use crate::context::Context;
+use crate::identity::MemberId;
+use crate::metric::Cost;
+use crate::time::{Time, earliest};
+
+const MAX_CANDIDATES: usize = 8;
+/// A backup path is checked at this age, before it would expire.
+const BACKUP_CHECK_AGE: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub(super) struct Candidates {
+    paths: Vec<Candidate>,
+    pub failed_commits: FailedCommits,
+    pub losses: Losses,
+}
+
+impl Candidates {
+    /// A sort key that is lowest for the best candidate. In order of weight, it prefers the least
+    /// suspicion of loss, the destination's choice, the fewest failed commits, a fresh reply, and
+    /// the lowest cost.
+    pub(super) fn rank(&self, candidate: &Candidate, now: Time) -> impl Ord + use<> {
+        let Candidate { path, cost, provenance, .. } = candidate;
+        let standing = (self.losses.on(path), *provenance != Provenance::Follow);
+        (standing, self.failed_commits.on(path), !candidate.is_fresh(now), cost.is_none(), *cost)
+    }
+
+    /// Adds a candidate, in place of any with the same path. A full table drops its worst.
+    pub(super) fn add(&mut self, now: Time, mut candidate: Candidate) {
+        if let Some(index) = self.paths.iter().position(|old| old.path == candidate.path) {
+            let old = self.paths.remove(index);
+            candidate.cost = candidate.cost.or(old.cost);
+            if old.provenance == Provenance::Follow {
+                candidate.provenance = Provenance::Follow;
+            }
+        }
+        if candidate.provenance == Provenance::Follow {
+            self.paths.retain(|old| old.provenance != Provenance::Follow);
+        }
+        self.paths.push(candidate);
+        if self.paths.len() > MAX_CANDIDATES {
+            let mut candidates = std::mem::take(&mut self.paths);
+            candidates.sort_by_key(|candidate| self.rank(candidate, now));
+            candidates.pop();
+            self.paths = candidates;
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.paths.is_empty()
+    }
+
+    pub(super) fn remove(&mut self, unusable: impl Fn(&[MemberId]) -> bool) {
+        self.paths.retain(|candidate| !unusable(&candidate.path));
+    }
+
+    /// Takes the best candidate that is worth leaving `current` for. With no current route, any
+    /// candidate will do if a route is `wanted`, and otherwise only the destination's choice.
+    pub(super) fn take_best(
+        &mut self,
+        cx: &Context,
+        current: Option<&Route>,
+        wanted: bool,
+    ) -> Option<Candidate> {
+        let worth_it = |candidate: &Candidate| match current {
+            Some(current) => self.is_worth_a_move(cx, candidate, current),
+            None => wanted || candidate.provenance == Provenance::Follow,
+        };
+        let (index, _) = (self.paths.iter().enumerate())
+            .filter(|(_, candidate)| worth_it(candidate))
+            .min_by_key(|(_, candidate)| self.rank(candidate, cx.now))?;
+        Some(self.paths.remove(index))
+    }
+
+    /// The best candidate to take the place of an overdue commit. The same path will do if a query
+    /// that left after the commit has been answered along it, because the commit must then have
+    /// been lost, not delayed.
+    pub(super) fn take_replacement(&mut self, now: Time, attempt: &Attempt) -> Option<Candidate> {
+        let path = &attempt.candidate.path;
+        let has_overtaken = |other: &Candidate| {
+            other.provenance == Provenance::Reply && other.learned > attempt.sent + other.round_trip
+        };
+        let may_replace = |other: &Candidate| {
+            (other.path != *path || has_overtaken(other))
+                && self.failed_commits.on(&other.path) <= self.failed_commits.on(path)
+        };
+        let replacements = self.paths.iter().enumerate().filter(|(_, other)| may_replace(other));
+        let (index, _) = replacements.min_by_key(|(_, candidate)| self.rank(candidate, now))?;
+        Some(self.paths.remove(index))
+    }
+
+    fn is_worth_a_move(&self, cx: &Context, candidate: &Candidate, current: &Route) -> bool {
+        let [new, old] = [&candidate.path, &current.path].map(|path| self.losses.on(path));
+        let no_more_failures =
+            self.failed_commits.on(&candidate.path) <= self.failed_commits.on(&current.path);
+        if new.clearly_below(old) {
+            return old.is_proven() || (candidate.is_fresh(cx.now) && no_more_failures);
+        }
+        // A move costs airtime, and a radio link's metric is noisy.
+        let beats = if cx.is_on_air() { Cost::far_beats } else { Cost::clearly_beats };
+        let cheaper = candidate.cost.is_some_and(|cost| beats(cost, current.cost(cx.rules)));
+        new.allows_move_from(old)
+            && (candidate.provenance == Provenance::Follow
+                || (cheaper && candidate.is_fresh(cx.now) && no_more_failures))
+    }
+
+    /// The backup path: the candidate that is likeliest to work when `route` fails.
+    pub(super) fn backup(&self, route: &Route) -> Option<&Candidate> {
+        let others = self.paths.iter().filter(|candidate| candidate.path != route.path);
+        others.min_by_key(|Candidate { path, cost, .. }| {
+            let shared = relays(path).iter().filter(|relay| route.path.contains(relay)).count();
+            (self.losses.on(path), shared, cost.is_none(), *cost)
+        })
+    }
+
+    /// The backup path, if it is time to check it and get new tickets for it.
+    pub(super) fn backup_to_check(&self, now: Time, route: &Route) -> Option<Vec<MemberId>> {
+        let backup = self.backup(route).filter(|backup| now - backup.learned >= BACKUP_CHECK_AGE);
+        backup.map(|backup| backup.path.clone())
+    }
+
+    /// Whether some relay is suspected, so that the next flood must be thorough. On air a thorough
+    /// query takes much airtime, and one late confirm or early break is usually a collision, so
+    /// one of each is tolerated.
+    pub(super) fn call_for_thorough_query(&self, cx: &Context) -> bool {
+        let tolerated = u64::from(cx.is_on_air());
+        self.failed_commits.most() > tolerated
+            || self.losses.any_proven()
+            || self.losses.count() > tolerated
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        earliest([
+            self.paths.iter().map(|candidate| candidate.learned + ROUTE_LIFETIME).min(),
+            self.failed_commits.poll_timeout(),
+            self.losses.poll_timeout(),
+        ])
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Time) {
+        self.failed_commits.handle_timeout(now);
+        self.losses.handle_timeout(now);
+        self.paths.retain(|candidate| now < candidate.learned + ROUTE_LIFETIME);
+    }
+}

@@ -1,0 +1,206 @@
+//! A *plan* is this node's state machine for its route to one destination. It decides when to
+//! search, commit, switch, renew and give up. `docs/protocol.md` has its diagram.
+//!
+//! Three things make up a plan's state: the route in the kernel (`State`), at most one commit that
+//! awaits its confirm (`Attempt`), and the `TimerTable`. Events change these, and send no commit or
+//! query themselves. After each event `Origin` asks the plan what to commit (`choose`) and which
+//! discovery to begin (`take_discovery`).
+//!
+//! - `search` decides on queries.
+//! - `commit` decides on commits, and handles their confirms.
+//! - `upkeep` follows a route's traffic, delivery and links.
+
+mod commit;
+mod review;
+mod search;
+mod state;
+mod timers;
+mod upkeep;
+
+use std::time::Duration;
+
+use self::state::{Installed, State};
+use self::timers::{Timer, TimerTable};
+pub(crate) use self::upkeep::Trouble;
+use super::SEARCH_TIME;
+use super::candidates::Candidates;
+use super::route::{Attempt, Route, relays};
+use crate::action::Action;
+use crate::context::Context;
+use crate::identity::MemberId;
+use crate::round_trip::LONGEST_WAIT;
+use crate::time::{Time, earliest};
+use crate::wire::Pair;
+
+/// A route is *active* for this long after it carries a packet.
+const ACTIVE_TIME: Duration = Duration::from_secs(5);
+/// A route in doubt stays in the kernel for as long as a slow discovery and its commit can take.
+const DOUBT_TIME: Duration = LONGEST_WAIT.saturating_mul(2);
+/// How long a flood waits for a cheaper repair: a guided query's reply, the backup path's confirm,
+/// or the destination's own commit.
+const HEAD_START: Duration = Duration::from_millis(100);
+/// The time between guided queries along the last path.
+const LAST_PATH_RETRY: Duration = Duration::from_secs(3);
+/// The last path is remembered for this long after either end last chose a path.
+const LAST_PATH_MEMORY: Duration = Duration::from_secs(600);
+
+/// What a source knows of its route beyond the path.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// The share of the bytes sent that arrived, in thousandths, once there has been traffic.
+    pub delivery: Option<u32>,
+    /// Relays that the route keeps clear of, because they were on a path that lost this pair's
+    /// packets.
+    pub avoided: Vec<MemberId>,
+    /// The backup path, this node first.
+    pub spare: Option<Vec<MemberId>>,
+}
+
+pub(super) struct Plan {
+    pair: Pair,
+    state: State,
+    /// The commit that awaits its confirm.
+    pub attempt: Option<Attempt>,
+    timers: TimerTable,
+    candidates: Candidates,
+    /// The route in use is to be committed again.
+    renewal_due: bool,
+    /// A flood is to begin even if there is a sound route.
+    review_due: bool,
+    /// When the host last reported a packet for the destination.
+    last_used: Option<Time>,
+    last_flood: Option<Time>,
+    /// The path of the destination's own route to this node, this node first.
+    return_path: Vec<MemberId>,
+    /// The relays of the *last path*: that of a route which has expired or broken.
+    last_path: Option<Vec<MemberId>>,
+    /// The destination has been sent a guided query as a neighbour, and no route has come of it.
+    asked_directly: bool,
+    /// When the audit began to find loss, if it has found no good delivery since.
+    lossy_since: Option<Time>,
+}
+
+impl Plan {
+    pub(super) fn new(pair: Pair) -> Self {
+        Self {
+            pair,
+            state: State::NoRoute,
+            attempt: None,
+            timers: TimerTable::default(),
+            candidates: Candidates::default(),
+            renewal_due: false,
+            review_due: false,
+            last_used: None,
+            last_flood: None,
+            return_path: Vec::new(),
+            last_path: None,
+            asked_directly: false,
+            lossy_since: None,
+        }
+    }
+
+    /// The route in the kernel, sound or in doubt.
+    pub(super) fn route(&self) -> Option<&Route> {
+        self.state.installed().map(|installed| &installed.route)
+    }
+
+    pub(super) fn sound_route(&self) -> Option<&Route> {
+        self.state.sound().map(|installed| &installed.route)
+    }
+
+    pub(super) fn health(&self) -> Health {
+        let Some(Installed { route, audit, .. }) = self.state.installed() else {
+            return Health::default();
+        };
+        let suspects = self.candidates.losses.suspects().into_iter();
+        Health {
+            delivery: audit.delivery(),
+            avoided: suspects.filter(|relay| !route.path.contains(relay)).collect(),
+            spare: self.candidates.backup(route).map(|backup| backup.path.clone()),
+        }
+    }
+
+    /// Whether there are packets for the destination, and no route that delivers any.
+    pub(super) fn is_failing(&self, now: Time) -> bool {
+        let delivers_nothing = |installed: &Installed| installed.audit.delivery() == Some(0);
+        (self.state.sound().is_none() && self.is_searching(now))
+            || (self.is_active(now) && self.state.installed().is_some_and(delivers_nothing))
+    }
+
+    pub(super) fn is_busy(&self, now: Time) -> bool {
+        let is_busy = |installed: &Installed| installed.audit.is_busy();
+        self.is_active(now) && self.state.installed().is_some_and(is_busy)
+    }
+
+    /// Whether a commit awaits its confirm, or a review has yet to begin.
+    pub(super) fn is_choosing(&self) -> bool {
+        self.attempt.is_some() || self.review_due
+    }
+
+    fn is_active(&self, now: Time) -> bool {
+        self.last_used.is_some_and(|used| now - used < ACTIVE_TIME)
+    }
+
+    fn is_searching(&self, now: Time) -> bool {
+        self.timers.is_running(Timer::Search, now)
+    }
+
+    /// Has the plan look for a route, whenever it has no sound one, up to `until`.
+    pub(super) fn want(&mut self, until: Time) {
+        self.timers.extend(Timer::Search, until);
+    }
+
+    /// Asks for a flood. The route in use is renewed too, since the flood may not report its
+    /// metrics.
+    pub(super) fn review(&mut self) {
+        self.review_due = true;
+        self.renewal_due = true;
+    }
+
+    /// Puts the route in doubt.
+    fn doubt(&mut self, now: Time) {
+        self.state.doubt();
+        self.timers.shorten(Timer::Expiry, now + DOUBT_TIME);
+        // An active route is repaired without waiting for the next packet.
+        if self.is_active(now) {
+            self.want(now + SEARCH_TIME);
+        }
+    }
+
+    /// Takes the route out of the kernel, and remembers its relays as the last path.
+    fn uninstall(&mut self, cx: &mut Context) {
+        if let Some(installed) = self.state.take() {
+            self.last_path = Some(relays(&installed.route.path).to_vec());
+            self.timers.unset(Timer::Expiry);
+            cx.act(Action::Remove(self.pair));
+        }
+    }
+
+    /// When to call `handle_timeout`. `None` means that the plan holds nothing and can be deleted.
+    pub(super) fn poll_timeout(&self, now: Time) -> Option<Time> {
+        let timers = &self.timers;
+        earliest([
+            timers.get(Timer::Expiry),
+            timers.pending(Timer::Search, now),
+            timers.pending(Timer::CommitHoldDown, now),
+            timers.pending(Timer::FloodHoldDown, now),
+            timers.pending(Timer::LastPathHoldDown, now).filter(|_| self.is_stranded(now)),
+            self.last_path.as_ref().map(|_| timers.get(Timer::LastPathMemory).unwrap_or_default()),
+            self.attempt.as_ref().map(Attempt::deadline),
+            self.candidates.poll_timeout(),
+        ])
+    }
+
+    pub(super) fn handle_timeout(&mut self, cx: &mut Context) {
+        self.candidates.handle_timeout(cx.now);
+        self.time_out_attempt(cx);
+        if self.timers.has_expired(Timer::Expiry, cx.now) {
+            self.uninstall(cx);
+            // The route ended for lack of use, so its path is worth trying at once.
+            self.timers.unset(Timer::LastPathHoldDown);
+        }
+        if !self.timers.is_running(Timer::LastPathMemory, cx.now) {
+            self.last_path = None;
+        }
+    }
+}

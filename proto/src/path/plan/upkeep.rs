@@ -1,0 +1,183 @@
+//! How a plan follows its installed route: the traffic on it, its delivery, and its links.
+
+use std::time::Duration;
+
+use super::state::{Installed, State};
+use super::timers::Timer;
+use super::{HEAD_START, LAST_PATH_RETRY, Plan};
+use crate::action::{Action, Traffic};
+use crate::context::{Context, Notice};
+use crate::identity::MemberId;
+use crate::path::audit::{Audit, Urgency, Verdict};
+use crate::path::losses::DEAD_DELIVERY;
+use crate::path::route::{Route, uses_link};
+use crate::path::{RENEWAL_INTERVAL, SEARCH_TIME};
+use crate::wire::Message;
+
+/// A link that fails sooner than this after its path was chosen counts against the link's ends.
+const EARLY_BREAK: Duration = Duration::from_secs(5);
+/// How long a route may lose packets while airtime is short, before its relays are suspected.
+const CONGESTION_EXCUSE: Duration = Duration::from_secs(32);
+
+/// How a link has failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trouble {
+    /// An acknowledgement is very late. A route over the link is put in doubt.
+    Stalled,
+    /// The neighbour is gone. A route over the link is removed, so that packets are held.
+    Broken,
+}
+
+impl Plan {
+    /// Takes the host's report of its traffic with the destination since the last report, which may
+    /// be none. Sends a tally if one is due.
+    pub(in crate::path) fn note_sent(
+        &mut self,
+        cx: &mut Context,
+        traffic: Traffic,
+        urgency: Urgency,
+    ) {
+        if traffic.sent.packets > 0 {
+            self.mark_used(cx);
+        }
+        let is_sound = self.state.sound().is_some();
+        let Some(Installed { route, audit, .. }) = self.state.installed_mut() else { return };
+        let verdict = audit.note_sent(cx.now, traffic, route.path == self.return_path);
+        if self.attempt.as_ref().is_some_and(|attempt| attempt.candidate.path != route.path) {
+            return audit.interrupt();
+        }
+        if !is_sound {
+            return;
+        }
+        // Whether a renewal's confirm overtakes an overdue receipt shows if the path is only slow.
+        self.renewal_due |= self.attempt.is_none() && audit.is_overdue(cx.now, route.round_trip);
+        let next_hop = route.path[1];
+        if let Some(tally) = audit.take_tally(cx, self.pair, urgency) {
+            cx.notices.extend(tally.watch.then_some(Notice::Watch(next_hop)));
+            cx.send(next_hop, Message::Tally(tally));
+        }
+        // A stall that was ignored while return traffic flowed counts once that traffic stops.
+        if cx.neighbors.get(&next_hop).is_some_and(|link| link.stalled) {
+            self.note_link(cx, [cx.me, next_hop], Trouble::Stalled);
+        }
+        self.act_on_audit(cx, verdict);
+    }
+
+    /// The route has carried a packet. Only that makes a renewal or a review fall due, so an idle
+    /// route costs no airtime.
+    fn mark_used(&mut self, cx: &Context) {
+        let now = cx.now;
+        let packet_gap = self.last_used.replace(now).map_or(RENEWAL_INTERVAL, |last| now - last);
+        let Installed { route, chosen_at, review, audit } = match &mut self.state {
+            State::NoRoute => return,
+            State::InDoubt(_) => return self.want(now + SEARCH_TIME),
+            State::Sound(installed) => installed,
+        };
+        // A route that is not busy is renewed at the last packet that is sure to come in time.
+        let is_busy = audit.is_busy();
+        let lead = if is_busy { RENEWAL_INTERVAL } else { packet_gap.min(RENEWAL_INTERVAL) };
+        self.renewal_due |=
+            (now - route.committed) + lead + route.round_trip >= RENEWAL_INTERVAL * 2;
+
+        let cost = route.cost(cx.rules);
+        let age = now - *chosen_at;
+        if review.is_due(now, cost, age, is_busy) && cx.has_air_to_spare() {
+            review.note_review(now, cost, age);
+            self.review();
+        }
+    }
+
+    pub(in crate::path) fn awaits_receipt(&self, number: u64) -> bool {
+        self.state.installed().is_some_and(|installed| installed.audit.awaits(number))
+    }
+
+    /// Takes the destination's count of bytes, from a receipt that has passed its checks.
+    pub(in crate::path) fn note_received(&mut self, cx: &mut Context, bytes: u64) {
+        let Some(installed) = self.state.installed_mut() else { return };
+        let verdict = installed.audit.note_received(cx.now, bytes);
+        self.act_on_audit(cx, verdict);
+    }
+
+    /// Clears the relays of a route that delivers. Suspects those of a lossy route, and asks for a
+    /// flood to find another.
+    pub(super) fn act_on_audit(&mut self, cx: &mut Context, verdict: Option<Verdict>) {
+        let State::Sound(Installed { route: Route { path, .. }, .. }) = &self.state else { return };
+        let delivery = match verdict {
+            None => return,
+            Some(Verdict::Delivers) => {
+                self.lossy_since = None;
+                return self.candidates.losses.note_delivery(cx.now, path);
+            }
+            Some(Verdict::Loses(delivery)) => delivery,
+        };
+        // While airtime is short, congestion is the likeliest cause of partial loss, and a flood
+        // would add to it. A relay can cause congestion too, so the excuse is limited in time.
+        let lossy_for = cx.now - *self.lossy_since.get_or_insert(cx.now);
+        let is_excused =
+            delivery >= DEAD_DELIVERY && !cx.has_air_to_spare() && lossy_for < CONGESTION_EXCUSE;
+        if !is_excused && self.candidates.losses.note_loss(cx.now, path, delivery) {
+            cx.act(Action::Lossy(path.clone(), delivery));
+            self.review_due = true;
+        }
+    }
+
+    /// Whether a stalled link puts the route in doubt.
+    ///
+    /// It does not while return traffic flows over the route, since the link is then only
+    /// congested. On air, collisions stall links often, so it does only for a busy route, and only
+    /// with spare airtime. Any other route stays sound until a renewal is overdue.
+    pub(in crate::path) fn heeds_stalls(&self, cx: &Context) -> bool {
+        let audit = self.state.installed().map(|installed| &installed.audit);
+        !audit.is_some_and(|audit| audit.has_return_traffic(cx.now))
+            && (!cx.is_on_air() || (audit.is_some_and(Audit::is_busy) && cx.has_air_to_spare()))
+    }
+
+    /// `link` has failed, by this node's own measurement or by an authentic route error.
+    pub(in crate::path) fn note_link(
+        &mut self,
+        cx: &mut Context,
+        link: [MemberId; 2],
+        trouble: Trouble,
+    ) {
+        if trouble == Trouble::Stalled && !self.heeds_stalls(cx) {
+            return;
+        }
+        let affected = self.state.sound().filter(|sound| uses_link(&sound.route.path, link));
+        if let Some(Installed { route, chosen_at, .. }) = affected
+            && cx.now - *chosen_at < EARLY_BREAK
+            && self.is_active(cx.now)
+        {
+            self.candidates.losses.note_early_break(cx.now, &route.path, &link);
+        }
+        // A destination that chose the route, and is busy on it, sees the failure as soon as this
+        // node does.
+        let peer_repairs = affected.is_some_and(|sound| {
+            sound.review.is_left_to_peer() && sound.audit.relies_on_return_traffic()
+        });
+        let is_affected = affected.is_some();
+        self.drop_paths(cx, trouble, |path| uses_link(path, link));
+        if is_affected && (!self.candidates.is_empty() || peer_repairs) {
+            self.timers.set(Timer::FloodHoldDown, cx.now + HEAD_START);
+        }
+    }
+
+    /// Gives up the candidates, the route and the attempt whose paths are `unusable`.
+    pub(in crate::path) fn drop_paths(
+        &mut self,
+        cx: &mut Context,
+        trouble: Trouble,
+        unusable: impl Fn(&[MemberId]) -> bool,
+    ) {
+        self.candidates.remove(&unusable);
+        if self.route().is_some_and(|route| unusable(&route.path)) {
+            self.doubt(cx.now);
+            if trouble == Trouble::Broken {
+                self.uninstall(cx);
+                self.timers.set(Timer::LastPathHoldDown, cx.now + LAST_PATH_RETRY);
+            }
+        }
+        if self.attempt.as_ref().is_some_and(|attempt| unusable(&attempt.candidate.path)) {
+            self.abandon_attempt(cx.now);
+        }
+    }
+}
