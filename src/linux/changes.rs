@@ -6,8 +6,6 @@ use super::netlink::{Error, Netlink, Response};
 use super::routes::is_our_neighbor;
 
 const RTMSG_TABLE_OFFSET: usize = 4;
-const RTNLGRP_IPV4_NETCONF: u32 = 24;
-const RTNLGRP_IPV6_NETCONF: u32 = 25;
 
 /// Events say only where to look, so none can be missed or misread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,8 +53,8 @@ impl Netlink {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
-            RTNLGRP_IPV4_NETCONF,
-            RTNLGRP_IPV6_NETCONF,
+            libc::RTNLGRP_IPV4_NETCONF,
+            libc::RTNLGRP_IPV6_NETCONF,
         ];
         Self::open(NlFamily::Route, &groups)
     }

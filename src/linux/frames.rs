@@ -26,9 +26,9 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 /// delay the control frames behind them.
 const PACKET_SEND_BUFFER: usize = 32 << 10;
 /// Wi-Fi's voice queue, and the first band of a wired interface's: control frames overtake data.
-const CONTROL_PRIORITY: libc::c_int = 256 + 7;
-const SO_WIFI_STATUS: libc::c_int = 41;
-const SO_SELECT_ERR_QUEUE: libc::c_int = 45;
+const CONTROL_PRIORITY: libc::c_int = WIFI_USER_PRIORITY_BASE + 7;
+/// cfg80211 takes the socket priorities 256 to 263 as the 802.1D user priorities 0 to 7.
+const WIFI_USER_PRIORITY_BASE: libc::c_int = 256;
 
 /// Why a frame did not leave.
 #[derive(Debug, PartialEq, Eq)]
@@ -128,8 +128,8 @@ impl FrameSocket {
     /// Asks a mac80211 radio to say of each frame whether it was acknowledged. The socket then also
     /// becomes readable for `next_failure`.
     pub(crate) fn request_status(&mut self) -> io::Result<()> {
-        set_option(&self.handle, SO_SELECT_ERR_QUEUE, 1)?;
-        set_option(&self.handle, SO_WIFI_STATUS, 1)?;
+        set_option(&self.handle, libc::SO_SELECT_ERR_QUEUE, 1)?;
+        set_option(&self.handle, libc::SO_WIFI_STATUS, 1)?;
         self.reports_status = true;
         Ok(())
     }
@@ -148,7 +148,7 @@ impl FrameSocket {
             let failed = report.ok()?.cmsgs().into_iter().flatten().any(|message| {
                 matches!(message, ControlMessageOwned::Unknown(status)
                     if status.cmsg_header.cmsg_level == libc::SOL_SOCKET
-                        && status.cmsg_header.cmsg_type == SO_WIFI_STATUS
+                        && status.cmsg_header.cmsg_type == libc::SCM_WIFI_STATUS
                         && status.data_bytes == [0; 4])
             });
             if failed && Mac(to).is_unicast() {

@@ -14,13 +14,11 @@ use super::routes::{Family, octets};
 
 const IFINFOMSG_LENGTH: usize = 16;
 // From linux/if_link.h.
-const INFO_KIND: u16 = 1;
-const INFO_DATA: u16 = 2;
-const VXLAN_LINK: u16 = 3;
-const VXLAN_LEARNING: u16 = 7;
-const VXLAN_PORT: u16 = 15;
-const VXLAN_COLLECT_METADATA: u16 = 25;
-const VXLAN_GPE: u16 = 27;
+const IFLA_VXLAN_LINK: u16 = 3;
+const IFLA_VXLAN_LEARNING: u16 = 7;
+const IFLA_VXLAN_PORT: u16 = 15;
+const IFLA_VXLAN_COLLECT_METADATA: u16 = 25;
+const IFLA_VXLAN_GPE: u16 = 27;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct LinkInfo {
@@ -56,7 +54,7 @@ impl Netlink {
             Ifinfomsg::from_bytes_with_input(&mut std::io::Cursor::new(header), header.len())
                 .map_err(Error::protocol)?;
         let ethernet = *header.ifi_type() == Arphrd::Ether;
-        let kind = attributes.nested(Ifla::Linkinfo.into()).get_text(INFO_KIND);
+        let kind = attributes.nested(Ifla::Linkinfo.into()).get_text(libc::IFLA_INFO_KIND);
         Ok(Some(LinkInfo {
             hides_medium: kind.is_some_and(|kind| !["veth", "dsa"].contains(&kind.as_str())),
             index: *header.ifi_index() as u32,
@@ -71,12 +69,14 @@ impl Netlink {
     /// A VXLAN-GPE device: it carries bare IP packets, to wherever their route says. The kernel
     /// deletes it along with `anchor`, and keeps its MTU below that device's.
     pub(crate) fn add_tunnel(&mut self, name: &str, port: u16, anchor: u32) -> Result<(), Error> {
-        let vxlan = (Attributes::default().bytes(VXLAN_LEARNING, [0]))
-            .u32(VXLAN_LINK, anchor)
-            .bytes(VXLAN_PORT, port.to_be_bytes())
-            .bytes(VXLAN_COLLECT_METADATA, [1])
-            .bytes(VXLAN_GPE, []);
-        let info = Attributes::default().text(INFO_KIND, "vxlan").nest(INFO_DATA, vxlan);
+        let vxlan = (Attributes::default().bytes(IFLA_VXLAN_LEARNING, [0]))
+            .u32(IFLA_VXLAN_LINK, anchor)
+            .bytes(IFLA_VXLAN_PORT, port.to_be_bytes())
+            .bytes(IFLA_VXLAN_COLLECT_METADATA, [1])
+            .bytes(IFLA_VXLAN_GPE, []);
+        let info = Attributes::default()
+            .text(libc::IFLA_INFO_KIND, "vxlan")
+            .nest(libc::IFLA_INFO_DATA, vxlan);
         let attributes =
             Attributes::default().text(Ifla::Ifname, name).nest(Ifla::Linkinfo.into(), info);
         let request =

@@ -8,12 +8,15 @@ use neli::consts::rtnl::{Rta, Rtm, RtmF, Rtprot};
 use nix::net::if_::if_indextoname;
 
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
-use super::routes::{Family, destination, octets, route_header};
+use super::routes::{Family, HEADER_LENGTH, destination, octets, route_header};
 
-const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
-/// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
-const UNUSABLE: u8 = 1 | 16;
-const RTA_VIA: u16 = 18;
+// From linux/rtnetlink.h.
+const RTNH_F_DEAD: u8 = 1;
+const RTNH_F_LINKDOWN: u8 = 16;
+const RTNH_ALIGNTO: usize = 4;
+/// The size of `struct rtnexthop`.
+const RTNEXTHOP_LENGTH: usize = 8;
+const UNUSABLE: u8 = RTNH_F_DEAD | RTNH_F_LINKDOWN;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct HostRoute {
@@ -33,7 +36,8 @@ impl HostRoute {
 
 /// One for each of the route's next hops.
 fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
-    let ([_, _, _, _, table, _, _, kind, flags @ ..], attributes) = entry.split::<12>()?;
+    let ([_, _, _, _, table, _, _, kind, flags @ ..], attributes) =
+        entry.split::<HEADER_LENGTH>()?;
     let to = destination(entry).filter(|_| table == libc::RT_TABLE_MAIN)?;
     if matches!(kind, libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT) {
         let interface = "lo".to_owned();
@@ -41,7 +45,7 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
     } else if kind != libc::RTN_UNICAST {
         return None;
     }
-    let attached = [Rta::Gateway.into(), Rta::Multipath.into(), RTA_VIA]
+    let attached = [Rta::Gateway.into(), Rta::Multipath.into(), libc::RTA_VIA]
         .map(|it: u16| attributes.get(it))
         == [None; 3]
         && to.prefix_len() > 1;
@@ -51,7 +55,9 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
     let mut multipath = attributes.get(Rta::Multipath).unwrap_or_default();
     while let [a, b, flags, _, c, d, e, f, ..] = *multipath {
         hops.push((u32::from_ne_bytes([c, d, e, f]), flags));
-        let length = usize::from(u16::from_ne_bytes([a, b])).max(8).next_multiple_of(4);
+        let length = usize::from(u16::from_ne_bytes([a, b]))
+            .max(RTNEXTHOP_LENGTH)
+            .next_multiple_of(RTNH_ALIGNTO);
         multipath = multipath.get(length..).unwrap_or_default();
     }
     let routes = hops.into_iter().filter_map(|(index, flags)| {
@@ -64,12 +70,12 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
 impl Netlink {
     /// The table that would route a packet of this host's to `address`.
     pub(crate) fn table_for(&mut self, address: IpAddr) -> Result<Option<u32>, Error> {
-        let flags = RtmF::from_bits_retain(RTM_F_LOOKUP_TABLE);
+        let flags = RtmF::from_bits_retain(libc::RTM_F_LOOKUP_TABLE);
         let header = route_header(address.into()).rtm_protocol(Rtprot::Unspec).rtm_flags(flags);
         let attributes = Attributes::default().bytes(Rta::Dst, octets(address));
         let found =
             self.request(Request::new(Rtm::Getroute, NlmF::empty(), header.build(), attributes)?)?;
-        Ok(found.iter().find_map(|route| route.split::<12>()?.1.get_u32(Rta::Table)))
+        Ok(found.iter().find_map(|route| route.split::<HEADER_LENGTH>()?.1.get_u32(Rta::Table)))
     }
 
     pub(crate) fn host_routes(&mut self) -> Result<Vec<HostRoute>, Error> {

@@ -11,8 +11,6 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::time::ClockId;
 use ring::rand::{SecureRandom, SystemRandom};
 
-const SO_NETNS_COOKIE: libc::c_int = 71;
-
 pub(crate) fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     SystemRandom::new().fill(&mut bytes).map_err(|_| io::Error::other("no random numbers"))?;
@@ -33,7 +31,13 @@ pub(crate) fn namespace_identity() -> io::Result<String> {
     // SAFETY: both pointers are to live locals, and `length` is the size of the first.
     unsafe {
         let value = (&raw mut cookie).cast();
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, SO_NETNS_COOKIE, value, &mut length);
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_NETNS_COOKIE,
+            value,
+            &mut length,
+        );
     }
     Ok(format!("{}/{cookie}", boot.trim()))
 }

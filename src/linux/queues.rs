@@ -10,9 +10,8 @@ const TCMSG_LENGTH: usize = 20;
 /// Both headers have the interface's index here.
 const INDEX_OFFSET: usize = 4;
 const TCMSG_PARENT_OFFSET: usize = 12;
-// From linux/pkt_sched.h, linux/rtnetlink.h and linux/gen_stats.h.
+// From linux/pkt_sched.h and linux/gen_stats.h.
 const TC_H_ROOT: u32 = u32::MAX;
-const TCA_STATS2: u16 = 7;
 const TCA_STATS_QUEUE: u16 = 3;
 /// Of `drops` in `struct gnet_stats_queue`.
 const QUEUE_DROPS_OFFSET: usize = 8;
@@ -61,7 +60,7 @@ impl Netlink {
             number(INDEX_OFFSET) == Some(index) && number(TCMSG_PARENT_OFFSET) == Some(TC_H_ROOT)
         };
         let drops = responses.iter().find(is_our_root).and_then(|response| {
-            let statistics = response.split::<TCMSG_LENGTH>()?.1.nested(TCA_STATS2);
+            let statistics = response.split::<TCMSG_LENGTH>()?.1.nested(libc::TCA_STATS2);
             field(statistics.get(TCA_STATS_QUEUE)?, QUEUE_DROPS_OFFSET).map(u32::from_ne_bytes)
         });
         Ok(drops.unwrap_or(0))

@@ -16,15 +16,14 @@ use super::netlink::{Attributes, Error, Netlink, Request, Response};
 /// Our `rtm_protocol`: an unassigned number, the letter S.
 const PROTOCOL: u8 = 83;
 
+// From linux/neighbour.h, linux/fib_rules.h, linux/lwtunnel.h and linux/rtnetlink.h.
 const NDA_PROTOCOL: u16 = 12;
 const FRA_PROTOCOL: u16 = 21;
-const RTA_ENCAP_TYPE: u16 = 21;
-const RTA_ENCAP: u16 = 22;
 const LWTUNNEL_ENCAP_IP: u16 = 2;
 const LWTUNNEL_IP_DST: u16 = 2;
 const RTNH_F_ONLINK: u32 = 4;
 /// `rtmsg`, `fib_rule_hdr` and `ndmsg` are all this long.
-const HEADER_LENGTH: usize = 12;
+pub(super) const HEADER_LENGTH: usize = 12;
 const RTMSG_PROTOCOL_OFFSET: usize = 5;
 /// The thing to delete is gone, perhaps with its interface.
 const GONE: &[Errno] = &[Errno::ENOENT, Errno::ESRCH, Errno::ENODEV];
@@ -212,14 +211,15 @@ pub(super) fn destination(route: &Response) -> Option<IpNet> {
 
 fn parse_route(entry: &Response) -> Option<KernelRoute> {
     let ([.., kind, _, _, _, _], attributes) = entry.split::<HEADER_LENGTH>()?;
-    let (kind, device) = match (kind, attributes.nested(RTA_ENCAP).array::<4>(LWTUNNEL_IP_DST)) {
-        (libc::RTN_THROW, _) => (RouteKind::Throw, 0),
-        (libc::RTN_UNREACHABLE, _) => (RouteKind::Unreachable, 0),
-        (_, far_end) => {
-            let kind = far_end.map_or(RouteKind::Plain, |it| RouteKind::Tunnel(it.into()));
-            (kind, attributes.get_u32(Rta::Oif)?)
-        }
-    };
+    let (kind, device) =
+        match (kind, attributes.nested(libc::RTA_ENCAP).array::<4>(LWTUNNEL_IP_DST)) {
+            (libc::RTN_THROW, _) => (RouteKind::Throw, 0),
+            (libc::RTN_UNREACHABLE, _) => (RouteKind::Unreachable, 0),
+            (_, far_end) => {
+                let kind = far_end.map_or(RouteKind::Plain, |it| RouteKind::Tunnel(it.into()));
+                (kind, attributes.get_u32(Rta::Oif)?)
+            }
+        };
     Some(KernelRoute {
         table: attributes.get_u32(Rta::Table)?,
         to: destination(entry)?,
@@ -243,8 +243,9 @@ impl Netlink {
             RouteKind::Plain => Rtn::Unicast,
             RouteKind::Tunnel(far_end) => {
                 let outer = Attributes::default().bytes(LWTUNNEL_IP_DST, far_end.octets());
-                attributes = attributes.bytes(RTA_ENCAP_TYPE, LWTUNNEL_ENCAP_IP.to_ne_bytes());
-                attributes = attributes.nest(RTA_ENCAP, outer);
+                attributes =
+                    attributes.bytes(libc::RTA_ENCAP_TYPE, LWTUNNEL_ENCAP_IP.to_ne_bytes());
+                attributes = attributes.nest(libc::RTA_ENCAP, outer);
                 Rtn::Unicast
             }
             RouteKind::Throw => Rtn::Throw,

@@ -27,22 +27,23 @@ use neli::consts::socket::NlFamily;
 use nix::errno::Errno;
 use srp_proto::{MAX_HOPS, Volume};
 
+use super::constants::*;
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error, Netlink, Request, Response};
 use crate::linux::routes::{Family, address, octets};
 
 const TABLE: Table = Table("srp");
-const SET_NAME: u16 = 2;
-const SET_KEY_TYPE: u16 = 4;
-const SET_KEY_LENGTH: u16 = 5;
-const SET_ID: u16 = 10;
-const SET_EXPRESSION: u16 = 17;
-const SET_ELEMENTS: u16 = 3;
-const ELEMENT_KEY: u16 = 1;
-const ELEMENT_EXPRESSION: u16 = 7;
-const COUNTER_BYTES: u16 = 1;
-const COUNTER_PACKETS: u16 = 2;
+/// Later than a host firewall's output chains, so that packets which they drop are not counted.
+const OUTPUT_PRIORITY: i32 = 300;
+/// The ICMPv6 type of a redirect, from netinet/icmp6.h.
 const ND_REDIRECT: u8 = 137;
+const ICMPV6_TYPE_OFFSET: u32 = 0;
+const IPV4_TTL_OFFSET: u32 = 8;
+const IPV6_HOP_LIMIT_OFFSET: u32 = 7;
+// The `nft` tool's numbers for the types `ipv4_addr` and `ipv6_addr`. The kernel only stores a
+// set's key type, so that `nft` knows how to print the keys.
+const TYPE_IPADDR: u32 = 7;
+const TYPE_IP6ADDR: u32 = 8;
 
 /// The set that counts packets by this end's address.
 fn set_name(end: End, family: Family) -> &'static str {
@@ -50,33 +51,34 @@ fn set_name(end: End, family: Family) -> &'static str {
 }
 
 fn define_set(end: End, family: Family) -> Request {
-    // The first is the number by which `nft` knows how to print a key.
-    let (key_type, length) = [(7, 4), (8, 16)][family as usize];
+    let (key_type, length) = [(TYPE_IPADDR, 4), (TYPE_IP6ADDR, 16)][family as usize];
     let definition = nest()
-        .text(SET_NAME, set_name(end, family))
-        .be32(SET_KEY_TYPE, key_type)
-        .be32(SET_KEY_LENGTH, length)
-        .be32(SET_ID, length + end as u32)
-        .nest(SET_EXPRESSION, expression("counter", nest()));
+        .text(NFTA_SET_NAME, set_name(end, family))
+        .be32(NFTA_SET_KEY_TYPE, key_type)
+        .be32(NFTA_SET_KEY_LEN, length)
+        .be32(NFTA_SET_ID, length + end as u32)
+        .nest(NFTA_SET_EXPR, expression("counter", nest()));
     TABLE.message(libc::NFT_MSG_NEWSET, NlmF::CREATE, definition)
 }
 
 fn count(end: End, family: Family) -> Vec<Attributes> {
-    let lookup = expression("lookup", nest().text(1u16, set_name(end, family)).be32(2, REGISTER));
+    let data = nest().text(NFTA_LOOKUP_SET, set_name(end, family)).be32(NFTA_LOOKUP_SREG, REGISTER);
+    let lookup = expression("lookup", data);
     [load_address(family, end), vec![lookup]].concat()
 }
 
 /// Relays take a packet only from its member's address, and a traceroute's never get there.
 fn can_arrive(own: IpAddr) -> Vec<Attributes> {
-    let hop_limit = load(libc::NFT_PAYLOAD_NETWORK_HEADER, if own.is_ipv4() { 8 } else { 7 }, 1);
+    let offset = if own.is_ipv4() { IPV4_TTL_OFFSET } else { IPV6_HOP_LIMIT_OFFSET };
+    let hop_limit = load(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, 1);
     let enough = compare(libc::NFT_CMP_GTE, [MAX_HOPS as u8]);
     [address_in(End::Source, own.into()), vec![hop_limit, enough]].concat()
 }
 
 fn element(kind: i32, flags: NlmF, end: End, address: IpAddr) -> Request {
-    let list = nest().nest(LIST_ITEM, nest().nest(ELEMENT_KEY, value(octets(address))));
-    let set = nest().text(SET_NAME, set_name(end, Family::of(address)));
-    TABLE.message(kind, flags, set.nest(SET_ELEMENTS, list))
+    let list = nest().nest(NFTA_LIST_ELEM, nest().nest(NFTA_SET_ELEM_KEY, value(octets(address))));
+    let set = nest().text(NFTA_SET_ELEM_LIST_SET, set_name(end, Family::of(address)));
+    TABLE.message(kind, flags, set.nest(NFTA_SET_ELEM_LIST_ELEMENTS, list))
 }
 
 fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
@@ -92,14 +94,14 @@ impl Counters {
         // on, so the kernel would keep telling sources to skip it.
         let drop_redirects = [
             address_in(End::Destination, prefix6.into()),
-            transport(libc::IPPROTO_ICMPV6, 0, &[ND_REDIRECT]),
+            transport(libc::IPPROTO_ICMPV6, ICMPV6_TYPE_OFFSET, &[ND_REDIRECT]),
             verdict(libc::NF_DROP),
         ];
         let bare = interface(libc::NFT_META_IIFNAME, libc::NFT_CMP_NEQ, tunnel);
         let mut requests = vec![
             TABLE.create(),
-            TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, 300),
-            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, -300),
+            TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, OUTPUT_PRIORITY),
+            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, libc::NF_IP_PRI_RAW),
             TABLE.rule("output", &drop_redirects),
         ];
         for (own, family) in own.map(|own| (own, Family::of(own))) {
@@ -133,7 +135,7 @@ impl Counters {
     fn dump(&mut self, end: End) -> Result<Vec<(IpAddr, Volume)>, Error> {
         let mut responses = Vec::new();
         for family in [Family::V4, Family::V6] {
-            let set = nest().text(SET_NAME, set_name(end, family));
+            let set = nest().text(NFTA_SET_ELEM_LIST_SET, set_name(end, family));
             responses.extend(self.0.request(TABLE.message(
                 libc::NFT_MSG_GETSETELEM,
                 NlmF::DUMP,
@@ -152,11 +154,14 @@ impl Counters {
 }
 
 fn counts(responses: &[Response]) -> impl Iterator<Item = (IpAddr, Volume)> {
-    let bodies = responses.iter().filter_map(Response::split::<4>);
-    bodies.flat_map(|(_, body)| body.nested(SET_ELEMENTS).each()).filter_map(|element| {
-        let counter = element.nested(ELEMENT_EXPRESSION).nested(EXPRESSION_DATA);
-        let count = |kind| counter.array(kind).map(u64::from_be_bytes);
-        let volume = Volume { packets: count(COUNTER_PACKETS)?, bytes: count(COUNTER_BYTES)? };
-        Some((address(&element.nested(ELEMENT_KEY), DATA_VALUE)?, volume))
-    })
+    let bodies = responses.iter().filter_map(Response::split::<NFGENMSG_LENGTH>);
+    bodies.flat_map(|(_, body)| body.nested(NFTA_SET_ELEM_LIST_ELEMENTS).each()).filter_map(
+        |element| {
+            let counter = element.nested(NFTA_SET_ELEM_EXPR).nested(NFTA_EXPR_DATA);
+            let count = |kind| counter.array(kind).map(u64::from_be_bytes);
+            let volume =
+                Volume { packets: count(NFTA_COUNTER_PACKETS)?, bytes: count(NFTA_COUNTER_BYTES)? };
+            Some((address(&element.nested(NFTA_SET_ELEM_KEY), NFTA_DATA_VALUE)?, volume))
+        },
+    )
 }

@@ -1,6 +1,7 @@
 //! nftables through netlink. Our tables have the owner flag, which keeps them through a firewall
 //! reload and deletes them when their socket closes.
 
+mod constants;
 mod counters;
 mod firewall;
 mod syntax;

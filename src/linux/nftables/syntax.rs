@@ -1,30 +1,23 @@
-//! The pieces of a ruleset, as netlink attributes. Numbers are from linux/netfilter/nf_tables.h.
+//! The pieces of a ruleset, as netlink attributes.
 
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use neli::consts::nl::NlmF;
 
+use super::constants::*;
 use crate::linux::netlink::{Attributes, Error, Netlink, Request};
 use crate::linux::routes::{Family, octets};
 
-/// In every message, this names the table.
-pub(super) const OBJECT_TABLE: u16 = 1;
-pub(super) const LIST_ITEM: u16 = 1;
-const TABLE_FLAGS: u16 = 2;
-const TABLE_F_OWNER: u32 = 2;
-pub(super) const CHAIN_NAME: u16 = 3;
-pub(super) const CHAIN_HOOK: u16 = 4;
-const CHAIN_TYPE: u16 = 7;
-pub(super) const HOOK_NUMBER: u16 = 1;
-const HOOK_PRIORITY: u16 = 2;
-pub(super) const RULE_CHAIN: u16 = 2;
-pub(super) const RULE_EXPRESSIONS: u16 = 4;
-pub(super) const EXPRESSION_NAME: u16 = 1;
-pub(super) const EXPRESSION_DATA: u16 = 2;
-pub(super) const DATA_VALUE: u16 = 1;
-pub(super) const DATA_VERDICT: u16 = 2;
+/// The attribute that names the table. It has the same number in every kind of message:
+/// `NFTA_CHAIN_TABLE`, `NFTA_RULE_TABLE`, `NFTA_SET_TABLE` and `NFTA_SET_ELEM_LIST_TABLE`.
+pub(super) const OBJECT_TABLE: u16 = NFTA_TABLE_NAME;
+/// The size of `struct nfgenmsg`, the fixed header of every netfilter message.
+pub(super) const NFGENMSG_LENGTH: usize = 4;
 pub(super) const REGISTER: u32 = libc::NFT_REG_1 as u32;
+// In both IP headers, the destination address directly follows the source address.
+const IPV4_SOURCE_OFFSET: u32 = 12;
+const IPV6_SOURCE_OFFSET: u32 = 8;
 
 #[derive(Clone, Copy)]
 pub(super) enum End {
@@ -37,25 +30,33 @@ pub(super) fn nest() -> Attributes {
 }
 
 pub(super) fn value(bytes: impl AsRef<[u8]>) -> Attributes {
-    nest().bytes(DATA_VALUE, bytes)
+    nest().bytes(NFTA_DATA_VALUE, bytes)
 }
 
-/// Each expression's attributes are numbered from 1, in the order of its enum in the header.
 pub(super) fn expression(name: &str, data: Attributes) -> Attributes {
-    nest().text(EXPRESSION_NAME, name).nest(EXPRESSION_DATA, data)
+    nest().text(NFTA_EXPR_NAME, name).nest(NFTA_EXPR_DATA, data)
 }
 
 pub(super) fn load(base: i32, offset: u32, length: u32) -> Attributes {
-    let data = nest().be32(1, REGISTER).be32(2, base as u32).be32(3, offset).be32(4, length);
+    let data = nest()
+        .be32(NFTA_PAYLOAD_DREG, REGISTER)
+        .be32(NFTA_PAYLOAD_BASE, base as u32)
+        .be32(NFTA_PAYLOAD_OFFSET, offset)
+        .be32(NFTA_PAYLOAD_LEN, length);
     expression("payload", data)
 }
 
 pub(super) fn compare(operator: i32, bytes: impl AsRef<[u8]>) -> Attributes {
-    expression("cmp", nest().be32(1, REGISTER).be32(2, operator as u32).nest(3, value(bytes)))
+    let data = nest()
+        .be32(NFTA_CMP_SREG, REGISTER)
+        .be32(NFTA_CMP_OP, operator as u32)
+        .nest(NFTA_CMP_DATA, value(bytes));
+    expression("cmp", data)
 }
 
 fn meta(key: i32, operator: i32, bytes: impl AsRef<[u8]>) -> Vec<Attributes> {
-    vec![expression("meta", nest().be32(1, REGISTER).be32(2, key as u32)), compare(operator, bytes)]
+    let data = nest().be32(NFTA_META_DREG, REGISTER).be32(NFTA_META_KEY, key as u32);
+    vec![expression("meta", data), compare(operator, bytes)]
 }
 
 pub(super) fn interface(key: i32, operator: i32, name: &str) -> Vec<Attributes> {
@@ -65,8 +66,11 @@ pub(super) fn interface(key: i32, operator: i32, name: &str) -> Vec<Attributes> 
 }
 
 pub(super) fn verdict(code: i32) -> Vec<Attributes> {
-    let code = nest().nest(DATA_VERDICT, nest().be32(1, code as u32));
-    vec![expression("immediate", nest().be32(1, libc::NFT_REG_VERDICT as u32).nest(2, code))]
+    let code = nest().nest(NFTA_DATA_VERDICT, nest().be32(NFTA_VERDICT_CODE, code as u32));
+    let data = nest()
+        .be32(NFTA_IMMEDIATE_DREG, libc::NFT_REG_VERDICT as u32)
+        .nest(NFTA_IMMEDIATE_DATA, code);
+    vec![expression("immediate", data)]
 }
 
 pub(super) fn of_family(family: Family) -> Vec<Attributes> {
@@ -76,7 +80,10 @@ pub(super) fn of_family(family: Family) -> Vec<Attributes> {
 
 /// Passes only packets of the family, and loads one of their addresses.
 pub(super) fn load_address(family: Family, end: End) -> Vec<Attributes> {
-    let (source, length) = [(12, 4), (8, 16)][family as usize];
+    let (source, length) = match family {
+        Family::V4 => (IPV4_SOURCE_OFFSET, 4),
+        Family::V6 => (IPV6_SOURCE_OFFSET, 16),
+    };
     let address = load(libc::NFT_PAYLOAD_NETWORK_HEADER, source + length * end as u32, length);
     [of_family(family), vec![address]].concat()
 }
@@ -98,7 +105,8 @@ pub(super) fn transport(protocol: i32, offset: u32, bytes: &[u8]) -> Vec<Attribu
 
 pub(super) fn message(kind: i32, family: i32, flags: NlmF, attributes: Attributes) -> Request {
     let kind = (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16;
-    Request { kind, flags: flags | NlmF::ACK, header: vec![family as u8, 0, 0, 0], attributes }
+    let header = vec![family as u8, libc::NFNETLINK_V0 as u8, 0, 0];
+    Request { kind, flags: flags | NlmF::ACK, header, attributes }
 }
 
 /// One of our tables, by name.
@@ -111,20 +119,25 @@ impl Table {
     }
 
     pub(super) fn create(self) -> Request {
-        let owned = nest().be32(TABLE_FLAGS, TABLE_F_OWNER);
+        let owned = nest().be32(NFTA_TABLE_FLAGS, NFT_TABLE_F_OWNER);
         self.message(libc::NFT_MSG_NEWTABLE, NlmF::CREATE | NlmF::EXCL, owned)
     }
 
     /// `kind` is `filter` or `nat`.
     pub(super) fn chain(self, name: &str, kind: &str, hook: i32, priority: i32) -> Request {
-        let hook = nest().be32(HOOK_NUMBER, hook as u32).be32(HOOK_PRIORITY, priority as u32);
-        let chain = nest().text(CHAIN_NAME, name).nest(CHAIN_HOOK, hook).text(CHAIN_TYPE, kind);
+        let hook =
+            nest().be32(NFTA_HOOK_HOOKNUM, hook as u32).be32(NFTA_HOOK_PRIORITY, priority as u32);
+        let chain = nest()
+            .text(NFTA_CHAIN_NAME, name)
+            .nest(NFTA_CHAIN_HOOK, hook)
+            .text(NFTA_CHAIN_TYPE, kind);
         self.message(libc::NFT_MSG_NEWCHAIN, NlmF::CREATE, chain)
     }
 
     pub(super) fn rule(self, chain: &str, parts: &[Vec<Attributes>]) -> Request {
-        let list = parts.concat().into_iter().fold(nest(), |list, item| list.nest(LIST_ITEM, item));
-        let rule = nest().text(RULE_CHAIN, chain).nest(RULE_EXPRESSIONS, list);
+        let list =
+            parts.concat().into_iter().fold(nest(), |list, item| list.nest(NFTA_LIST_ELEM, item));
+        let rule = nest().text(NFTA_RULE_CHAIN, chain).nest(NFTA_RULE_EXPRESSIONS, list);
         self.message(libc::NFT_MSG_NEWRULE, NlmF::CREATE | NlmF::APPEND, rule)
     }
 }
@@ -134,7 +147,12 @@ pub(super) fn transact(socket: &mut Netlink, mut requests: Vec<Request>) -> Resu
     let marker = |kind: i32| Request {
         kind: kind as u16,
         flags: NlmF::empty(),
-        header: vec![0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8],
+        header: vec![
+            libc::AF_UNSPEC as u8,
+            libc::NFNETLINK_V0 as u8,
+            0,
+            libc::NFNL_SUBSYS_NFTABLES as u8,
+        ],
         attributes: nest(),
     };
     requests.insert(0, marker(libc::NFNL_MSG_BATCH_BEGIN));

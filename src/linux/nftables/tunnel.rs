@@ -24,12 +24,16 @@ use libc::{NF_ACCEPT, NF_DROP};
 use neli::consts::nl::NlmF;
 use neli::consts::socket::NlFamily;
 
+use super::constants::*;
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error, Netlink, Request};
 use crate::linux::routes::Family;
 
 const TABLE: Table = Table("srp_tunnel");
-const ESTABLISHED_OR_RELATED: u32 = 2 | 4;
+const ESTABLISHED_OR_RELATED: u32 = ct_state_bit(IP_CT_ESTABLISHED) | ct_state_bit(IP_CT_RELATED);
+const UDP_DESTINATION_PORT_OFFSET: u32 = 2;
+/// Ahead of the input chain of the table `srp`, so that a packet dropped here is not counted there.
+const INPUT_PRIORITY: i32 = libc::NF_IP_PRI_RAW - 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct TunnelPolicy {
@@ -59,11 +63,12 @@ fn settle(chain: &str, conditions: &[Vec<Attributes>], code: i32) -> Request {
 
 impl TunnelPolicy {
     fn filter(&self) -> Vec<Request> {
-        let port = || transport(libc::IPPROTO_UDP, 2, &self.port.to_be_bytes());
+        let port =
+            || transport(libc::IPPROTO_UDP, UDP_DESTINATION_PORT_OFFSET, &self.port.to_be_bytes());
         let members = |end| address_in(end, self.prefix);
         let mut requests = vec![
-            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, -310),
-            TABLE.chain("forward", "filter", libc::NF_INET_FORWARD, 0),
+            TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, INPUT_PRIORITY),
+            TABLE.chain("forward", "filter", libc::NF_INET_FORWARD, libc::NF_IP_PRI_FILTER),
         ];
         for name in &self.mesh_interfaces {
             let wrapped = [port(), from(name), members(End::Source), members(End::Destination)];
@@ -84,7 +89,12 @@ impl TunnelPolicy {
 
     fn masquerade(&self) -> Vec<Request> {
         let spare = |to| settle("postrouting", &[address_in(End::Destination, to)], NF_ACCEPT);
-        let mut requests = vec![TABLE.chain("postrouting", "nat", libc::NF_INET_POST_ROUTING, 100)];
+        let mut requests = vec![TABLE.chain(
+            "postrouting",
+            "nat",
+            libc::NF_INET_POST_ROUTING,
+            libc::NF_IP_PRI_NAT_SRC,
+        )];
         for (subnet, lan) in &self.lans {
             let inside = [from(lan), address_in(End::Source, *subnet)];
             requests.extend([settle("forward", &inside, NF_ACCEPT), spare(*subnet)]);
@@ -100,14 +110,14 @@ impl TunnelPolicy {
 }
 
 fn unsolicited() -> Vec<Attributes> {
-    let mask = (nest().be32(1, REGISTER).be32(2, REGISTER).be32(3, 4))
-        .nest(4, value(ESTABLISHED_OR_RELATED.to_ne_bytes()))
-        .nest(5, value([0; 4]));
-    vec![
-        expression("ct", nest().be32(1, REGISTER).be32(2, libc::NFT_CT_STATE as u32)),
-        expression("bitwise", mask),
-        compare(libc::NFT_CMP_EQ, [0; 4]),
-    ]
+    let mask = nest()
+        .be32(NFTA_BITWISE_SREG, REGISTER)
+        .be32(NFTA_BITWISE_DREG, REGISTER)
+        .be32(NFTA_BITWISE_LEN, size_of::<u32>() as u32)
+        .nest(NFTA_BITWISE_MASK, value(ESTABLISHED_OR_RELATED.to_ne_bytes()))
+        .nest(NFTA_BITWISE_XOR, value([0; 4]));
+    let state = nest().be32(NFTA_CT_DREG, REGISTER).be32(NFTA_CT_KEY, libc::NFT_CT_STATE as u32);
+    vec![expression("ct", state), expression("bitwise", mask), compare(libc::NFT_CMP_EQ, [0; 4])]
 }
 
 pub(crate) struct TunnelTable {

@@ -1,4 +1,4 @@
-//! The few nl80211 commands that an ad hoc radio needs. Numbers are from linux/nl80211.h.
+//! The few nl80211 commands that an ad hoc radio needs.
 
 #[cfg(test)]
 pub(crate) mod stand_in;
@@ -12,6 +12,7 @@ use srp_proto::Mac;
 use super::links;
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
 
+// From linux/nl80211.h, where each name starts with `NL80211_`. The libc crate has none of them.
 const CMD_GET_WIPHY: u8 = 1;
 const CMD_GET_INTERFACE: u8 = 5;
 const CMD_SET_INTERFACE: u8 = 6;
@@ -49,21 +50,21 @@ const ATTR_SPLIT_WIPHY_DUMP: u16 = 174;
 
 const BAND_2GHZ: u16 = 0;
 const BAND_5GHZ: u16 = 1;
-const BAND_FREQS: u16 = 1;
-const BAND_RATES: u16 = 2;
-const BAND_HT_CAPA: u16 = 4;
-const BITRATE_RATE: u16 = 1;
+const BAND_ATTR_FREQS: u16 = 1;
+const BAND_ATTR_RATES: u16 = 2;
+const BAND_ATTR_HT_CAPA: u16 = 4;
+const BITRATE_ATTR_RATE: u16 = 1;
 const CHAN_HT20: u32 = 1;
-const FREQUENCY_FREQ: u16 = 1;
-const FREQUENCY_DISABLED: u16 = 2;
-const FREQUENCY_NO_IR: u16 = 3;
-const FREQUENCY_RADAR: u16 = 5;
+const FREQUENCY_ATTR_FREQ: u16 = 1;
+const FREQUENCY_ATTR_DISABLED: u16 = 2;
+const FREQUENCY_ATTR_NO_IR: u16 = 3;
+const FREQUENCY_ATTR_RADAR: u16 = 5;
 const STA_INFO_TX_BITRATE: u16 = 8;
 const STA_INFO_TID_STATS: u16 = 31;
 const TID_STATS_TXQ_STATS: u16 = 6;
 const TXQ_STATS_DROPS: u16 = 4;
 const TXQ_STATS_OVERLIMIT: u16 = 6;
-const RATE_BITRATE32: u16 = 5;
+const RATE_INFO_BITRATE32: u16 = 5;
 const BSS_BSSID: u16 = 1;
 const BSS_FREQUENCY: u16 = 2;
 const BSS_CAPABILITY: u16 = 5;
@@ -72,14 +73,24 @@ const BSS_STATUS: u16 = 9;
 const BSS_SEEN_MS_AGO: u16 = 10;
 const FEATURE_SK_TX_STATUS: u32 = 1;
 const FEATURE_HT_IBSS: u32 = 1 << 1;
-const ELEMENT_RATES: u8 = 1;
-const ELEMENT_MORE_RATES: u8 = 50;
-const RATE_IS_BASIC: u8 = 0x80;
-const CAPABILITY_IBSS: u16 = 1 << 1;
-const CAPABILITY_PRIVACY: u16 = 1 << 4;
-
+const PS_ENABLED: u32 = 1;
 pub(crate) const IFTYPE_ADHOC: u32 = 1;
 pub(crate) const IFTYPE_P2P_DEVICE: u32 = 10;
+
+/// The size of `struct genlmsghdr`, the fixed header of every generic netlink message.
+const GENL_HDRLEN: usize = 4;
+/// The value of the `version` field in our requests.
+const GENL_VERSION: u8 = 1;
+
+// From IEEE 802.11.
+const IEEE80211_STYPE_DEAUTH: u8 = 0xc0;
+const WLAN_REASON_DEAUTH_LEAVING: u16 = 3;
+const WLAN_EID_SSID: u8 = 0;
+const WLAN_EID_SUPP_RATES: u8 = 1;
+const WLAN_EID_EXT_SUPP_RATES: u8 = 50;
+const RATE_IS_BASIC: u8 = 0x80;
+const WLAN_CAPABILITY_IBSS: u16 = 1 << 1;
+const WLAN_CAPABILITY_PRIVACY: u16 = 1 << 4;
 
 /// What the regulatory rules allow on one channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,10 +129,10 @@ pub(crate) struct Band {
 impl Band {
     /// A split dump describes a band over several messages.
     fn add(&mut self, part: &Attributes) {
-        let rates = part.nested(BAND_RATES).each();
-        let rates = rates.iter().filter_map(|rate| rate.get_u32(BITRATE_RATE));
+        let rates = part.nested(BAND_ATTR_RATES).each();
+        let rates = rates.iter().filter_map(|rate| rate.get_u32(BITRATE_ATTR_RATE));
         self.rates.extend(rates.map(|rate| rate.saturating_mul(100)));
-        self.ht |= part.get(BAND_HT_CAPA).is_some();
+        self.ht |= part.get(BAND_ATTR_HT_CAPA).is_some();
     }
 }
 
@@ -191,11 +202,11 @@ pub(crate) struct Nl80211 {
 }
 
 fn generic(family: u16, command: u8, flags: NlmF, attributes: Attributes) -> Request {
-    Request { kind: family, flags, header: vec![command, 1, 0, 0], attributes }
+    Request { kind: family, flags, header: vec![command, GENL_VERSION, 0, 0], attributes }
 }
 
 fn bodies(responses: &[Response]) -> Vec<Attributes> {
-    responses.iter().filter_map(|response| Some(response.split::<4>()?.1)).collect()
+    responses.iter().filter_map(|response| Some(response.split::<GENL_HDRLEN>()?.1)).collect()
 }
 
 fn on(index: u32) -> Attributes {
@@ -233,7 +244,8 @@ impl Nl80211 {
     pub(crate) fn joins(events: &mut Netlink) -> Result<Vec<(u32, Mac)>, Error> {
         let events = events.events()?;
         let joins = events.iter().filter_map(|event| {
-            let (_, body) = event.split::<4>().filter(|(header, _)| header[0] == CMD_JOIN_IBSS)?;
+            let (_, body) =
+                event.split::<GENL_HDRLEN>().filter(|(header, _)| header[0] == CMD_JOIN_IBSS)?;
             Some((body.get_u32(ATTR_IFINDEX)?, Mac(body.array(ATTR_MAC)?)))
         });
         Ok(joins.collect())
@@ -299,7 +311,9 @@ impl Nl80211 {
             found.band_2_ghz.add(&bands.nested(BAND_2GHZ));
             found.band_5_ghz.add(&bands.nested(BAND_5GHZ));
             for band in bands.each() {
-                found.channels.extend(band.nested(BAND_FREQS).each().iter().filter_map(channel));
+                found
+                    .channels
+                    .extend(band.nested(BAND_ATTR_FREQS).each().iter().filter_map(channel));
             }
         }
         found.driver = self.interface(index)?.and_then(|it| links::driver(&it.name?));
@@ -333,7 +347,8 @@ impl Nl80211 {
         own: Mac,
         bssid: Mac,
     ) -> Result<(), Error> {
-        let (control_and_duration, sequence, reason_leaving) = ([0xc0, 0, 0, 0], [0, 0], [3, 0]);
+        let (control_and_duration, sequence) = ([IEEE80211_STYPE_DEAUTH, 0, 0, 0], [0, 0]);
+        let reason_leaving = WLAN_REASON_DEAUTH_LEAVING.to_le_bytes();
         let addresses = [Mac::BROADCAST.0, own.0, bssid.0].concat();
         let frame = [&control_and_duration[..], &addresses, &sequence, &reason_leaving].concat();
         self.order(CMD_FRAME, on(index).bytes(ATTR_FRAME, frame).bytes(ATTR_DONT_WAIT_FOR_ACK, []))
@@ -345,7 +360,7 @@ impl Nl80211 {
 
     pub(crate) fn power_save(&mut self, index: u32) -> Result<bool, Error> {
         let answer = self.ask(CMD_GET_POWER_SAVE, NlmF::empty(), on(index))?;
-        Ok(answer.first().and_then(|body| body.get_u32(ATTR_PS_STATE)) == Some(1))
+        Ok(answer.first().and_then(|body| body.get_u32(ATTR_PS_STATE)) == Some(PS_ENABLED))
     }
 
     /// Passes over a driver or mode that has no power saving.
@@ -365,7 +380,10 @@ impl Nl80211 {
         let stations = self.ask(CMD_GET_STATION, NlmF::DUMP, on(index))?;
         let rates = stations.iter().filter_map(|station| {
             let rate = station.nested(ATTR_STA_INFO).nested(STA_INFO_TX_BITRATE);
-            Some((Mac(station.array(ATTR_MAC)?), rate.get_u32(RATE_BITRATE32)?.saturating_mul(100)))
+            Some((
+                Mac(station.array(ATTR_MAC)?),
+                rate.get_u32(RATE_INFO_BITRATE32)?.saturating_mul(100),
+            ))
         });
         Ok(rates.collect())
     }
@@ -389,13 +407,13 @@ impl Nl80211 {
 
 fn channel(attributes: &Attributes) -> Option<(u32, Permission)> {
     let limits = [
-        (FREQUENCY_DISABLED, Permission::Disabled),
-        (FREQUENCY_RADAR, Permission::Radar),
-        (FREQUENCY_NO_IR, Permission::ListenOnly),
+        (FREQUENCY_ATTR_DISABLED, Permission::Disabled),
+        (FREQUENCY_ATTR_RADAR, Permission::Radar),
+        (FREQUENCY_ATTR_NO_IR, Permission::ListenOnly),
     ];
     let limit = limits.into_iter().find(|(flag, _)| attributes.get(*flag).is_some());
     Some((
-        attributes.get_u32(FREQUENCY_FREQ)?,
+        attributes.get_u32(FREQUENCY_ATTR_FREQ)?,
         limit.map_or(Permission::Allowed, |(_, limit)| limit),
     ))
 }
@@ -405,16 +423,17 @@ pub(crate) fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
     let bss = Attributes::parse(bytes);
     let capability = u16::from_ne_bytes(bss.array(BSS_CAPABILITY)?);
     let elements = bss.get(BSS_INFORMATION_ELEMENTS)?;
-    // The SSID is element 0, and comes first.
-    let [0, length, rest @ ..] = elements else { return None };
-    (capability & (CAPABILITY_IBSS | CAPABILITY_PRIVACY) == CAPABILITY_IBSS).then_some(HeardCell {
-        bssid: Mac(bss.array(BSS_BSSID)?),
-        ssid: rest.get(..usize::from(*length))?.to_vec(),
-        megahertz: bss.get_u32(BSS_FREQUENCY)?,
-        joined: bss.get(BSS_STATUS).is_some(),
-        age_ms: bss.get_u32(BSS_SEEN_MS_AGO)?,
-        lowest_basic_rate: lowest_basic_rate(elements),
-    })
+    // The SSID is always a beacon's first element.
+    let [WLAN_EID_SSID, length, rest @ ..] = elements else { return None };
+    (capability & (WLAN_CAPABILITY_IBSS | WLAN_CAPABILITY_PRIVACY) == WLAN_CAPABILITY_IBSS)
+        .then_some(HeardCell {
+            bssid: Mac(bss.array(BSS_BSSID)?),
+            ssid: rest.get(..usize::from(*length))?.to_vec(),
+            megahertz: bss.get_u32(BSS_FREQUENCY)?,
+            joined: bss.get(BSS_STATUS).is_some(),
+            age_ms: bss.get_u32(BSS_SEEN_MS_AGO)?,
+            lowest_basic_rate: lowest_basic_rate(elements),
+        })
 }
 
 /// In kbit/s, from a beacon's elements.
@@ -423,7 +442,7 @@ fn lowest_basic_rate(mut elements: &[u8]) -> Option<u32> {
     while let [kind, length, rest @ ..] = elements
         && let Some((body, later)) = rest.split_at_checked(usize::from(*length))
     {
-        if [ELEMENT_RATES, ELEMENT_MORE_RATES].contains(kind) {
+        if [WLAN_EID_SUPP_RATES, WLAN_EID_EXT_SUPP_RATES].contains(kind) {
             rates.extend(body);
         }
         elements = later;

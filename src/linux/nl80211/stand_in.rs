@@ -6,6 +6,7 @@ use super::*;
 
 pub(crate) const INDEX: u32 = 3;
 const IFTYPE_STATION: u32 = 2;
+const BSS_STATUS_IBSS_JOINED: u32 = 2;
 
 pub(crate) struct Radio {
     pub ibss: bool,
@@ -46,18 +47,19 @@ impl Radio {
         let kinds = [IFTYPE_STATION].into_iter().chain(self.ibss.then_some(IFTYPE_ADHOC));
         let kinds = kinds.fold(nest(), |list, kind| list.bytes(kind as u16, []));
         let channel = |megahertz: u32| {
-            let mut channel = nest().u32(FREQUENCY_FREQ, megahertz);
+            let mut channel = nest().u32(FREQUENCY_ATTR_FREQ, megahertz);
             if megahertz > 5000 && self.country == "00" {
-                channel = channel.bytes(FREQUENCY_NO_IR, []);
+                channel = channel.bytes(FREQUENCY_ATTR_NO_IR, []);
             }
-            let band = nest().nest(BAND_FREQS, nest().nest(0, channel));
+            let band = nest().nest(BAND_ATTR_FREQS, nest().nest(0, channel));
             nest().nest(ATTR_WIPHY_BANDS, nest().nest(u16::from(megahertz > 5000), band))
         };
         let features = nest().nest(ATTR_SUPPORTED_IFTYPES, kinds).u32(ATTR_FEATURE_FLAGS, 0);
         let band = |(index, rates): (u16, &[u32])| {
-            let rate = |list: Attributes, rate: &u32| list.nest(0, nest().u32(BITRATE_RATE, *rate));
-            let band = nest().nest(BAND_RATES, rates.iter().fold(nest(), rate));
-            nest().nest(ATTR_WIPHY_BANDS, nest().nest(index, band.bytes(BAND_HT_CAPA, [0; 2])))
+            let rate =
+                |list: Attributes, rate: &u32| list.nest(0, nest().u32(BITRATE_ATTR_RATE, *rate));
+            let band = nest().nest(BAND_ATTR_RATES, rates.iter().fold(nest(), rate));
+            nest().nest(ATTR_WIPHY_BANDS, nest().nest(index, band.bytes(BAND_ATTR_HT_CAPA, [0; 2])))
         };
         let rates = [10, 20, 55, 110, 60, 90, 120, 180, 240, 360, 480, 540];
         let bands = [(BAND_2GHZ, &rates[..]), (BAND_5GHZ, &rates[4..])].map(band);
@@ -68,10 +70,13 @@ impl Radio {
         let cell = |(index, (first, megahertz)): (usize, &(u8, u32))| {
             let bss =
                 (nest().bytes(BSS_BSSID, [*first, 0, 0, 0, 0, 1]).u32(BSS_FREQUENCY, *megahertz))
-                    .bytes(BSS_CAPABILITY, CAPABILITY_IBSS.to_ne_bytes())
+                    .bytes(BSS_CAPABILITY, WLAN_CAPABILITY_IBSS.to_ne_bytes())
                     .bytes(BSS_INFORMATION_ELEMENTS, b"\0\x04farm")
                     .u32(BSS_SEEN_MS_AGO, 100);
-            nest().nest(ATTR_BSS, if index == 0 { bss.u32(BSS_STATUS, 2) } else { bss })
+            nest().nest(
+                ATTR_BSS,
+                if index == 0 { bss.u32(BSS_STATUS, BSS_STATUS_IBSS_JOINED) } else { bss },
+            )
         };
         self.cells.iter().enumerate().map(cell).collect()
     }
