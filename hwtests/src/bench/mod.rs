@@ -236,6 +236,13 @@ const TRIALS: &[Trial] = &[
         run: sharing::crowd,
     },
     Trial {
+        name: "gathering",
+        nodes: 24,
+        medium: Medium::Air(Radios::STEADY),
+        entries: ON_AIR,
+        run: sharing::gathering,
+    },
+    Trial {
         name: "overload",
         nodes: 16,
         medium: Medium::Air(Radios::FADING),

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::contender::Contender;
 use super::{Figure, Round};
 use crate::dice::Dice;
 use crate::testbed::Airtime;
@@ -73,6 +74,17 @@ pub(super) fn room(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
+/// How many of the room's links srp has a session on, 20 s after the start.
+fn links_up(round: &Round, setting: &str) -> Result<Option<Figure>> {
+    if round.contender != Contender::Srp {
+        return Ok(None);
+    }
+    let neighbors = |node| Ok(round.lab.list(node, "neighbors", "name")?.len());
+    let link_ends = (0..ROOM_NODES).map(neighbors).sum::<Result<usize>>()?;
+    let share = link_ends as f64 * 100.0 / (ROOM_NODES * (ROOM_NODES - 1)) as f64;
+    Ok(Some(Figure::new(format!("Links that are up after 20 s, {setting}, %"), share)))
+}
+
 /// From the moment they are switched on, each pair sends an echo a second until one is answered.
 pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
@@ -81,6 +93,7 @@ pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
     let mut silent: Vec<_> = field::all_pairs(ROOM_NODES).map(either_way).collect();
     let (began, pairs) = (echoes.now(), silent.len());
     let (mut last_answer, mut talking_at_20) = (began, pairs);
+    let mut links = None;
     for second in 1..=CROWD_PATIENCE_SECONDS {
         let so_far = 0..echoes.plan_flows(Kind::Echo, &silent, 1.0, 1.0, &mut dice).end;
         echoes.run_for(1.0)?;
@@ -92,6 +105,7 @@ pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
         });
         if second == 20 {
             talking_at_20 -= silent.len();
+            links = links_up(round, "crowd")?;
         }
         if silent.is_empty() {
             break;
@@ -104,6 +118,23 @@ pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
         Figure { at_least, ..Figure::new("Until every pair has talked, crowd, s", took) },
         Figure::new("Pairs that have talked after 20 s, crowd, %", share),
     ];
+    figures.extend(links);
     figures.extend(round.airtime_figures("crowd", &round.lab.testbed.channel()?.take_airtime()?));
+    Ok(figures)
+}
+
+/// The same crowd has no traffic for 20 s. Then each pair sends a single echo, all within 10 s.
+pub(super) fn gathering(round: &mut Round) -> Result<Vec<Figure>> {
+    fill_room(round)?;
+    let (lab, mut dice) = (&round.lab, Dice::new(round.seed));
+    let mut echoes = Echoes::new(lab)?;
+    echoes.run_for(20.0)?;
+    let mut figures = Vec::from_iter(links_up(round, "gathering")?);
+    let either_way = |(a, b)| *dice.pick(&[(a, b), (b, a)]);
+    let pairs: Vec<_> = field::all_pairs(ROOM_NODES).map(either_way).collect();
+    let batch = echoes.plan_flows(Kind::Echo, &pairs, 0.1, 10.0, &mut dice);
+    echoes.run_for(15.0)?;
+    figures.extend(delivery_figures("gathering", echoes.delivery(&batch)));
+    figures.extend(round.airtime_figures("gathering", &lab.testbed.channel()?.take_airtime()?));
     Ok(figures)
 }
