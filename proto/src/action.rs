@@ -1,4 +1,5 @@
-//! What the protocol core asks of its host.
+//! The types that a [`Node`](crate::Node) exchanges with its *host*: the program that runs the node
+//! and does its I/O, such as the daemon or the simulator.
 
 use std::fmt;
 use std::ops::Add;
@@ -8,18 +9,19 @@ use crate::metric::LinkMetric;
 use crate::time::Time;
 use crate::wire::{Features, Mac, Pair};
 
-/// The host's number for one of its interfaces.
+/// Identifies one of the host's network interfaces. The host chooses the numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Port(pub usize);
 
-/// Where a neighbour is reached.
+/// A link-layer address: a local interface, and a MAC address on that interface's link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
     pub port: Port,
     pub mac: Mac,
 }
 
-/// Whom a lookup is for. Its certificate need not have arrived yet.
+/// The member that a route lookup is for, by address or by name. A lookup may begin before the
+/// member's certificate has arrived.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Target {
     Id(MemberId),
@@ -35,65 +37,81 @@ impl fmt::Display for Target {
     }
 }
 
+/// Why a route lookup failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LookupError {
+    /// The roster has no certificate for the target, or the target is revoked.
     UnknownMember,
+    /// The target is a member, but no route was confirmed before the lookup's deadline.
     NoRoute,
-    /// Too many lookups are under way.
+    /// The table of pending lookups is full.
     Busy,
 }
 
-/// The host carries these out in order: a route is in the kernel before the confirm that vouches
-/// for it leaves.
+/// A request or a notification from the node to its host.
+///
+/// The host must carry out actions in the order given. For example, a route has to be in the kernel
+/// before the confirm that vouches for the route is transmitted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Send a frame. The address may be the broadcast address.
+    /// Send these bytes as the payload of an Ethernet frame. The MAC address may be the broadcast
+    /// address.
     Transmit(Hop, Vec<u8>),
-    /// A neighbour has appeared, or is now reached another way.
+    /// The member has become a neighbour, or is now reached by another interface or MAC address.
     NeighborUp(MemberId, Hop),
+    /// The last link to this neighbour is gone.
     NeighborDown(MemberId),
-    /// Forward the pair's packets to this neighbour, in place of any earlier one.
+    /// Forward the pair's packets to this neighbour, replacing any earlier next hop for the pair.
     Install(Pair, MemberId),
+    /// Remove the pair's route from the kernel.
     Remove(Pair),
-    /// A lookup has ended.
+    /// The result of [`Node::handle_lookup`](crate::Node::handle_lookup).
     Resolved(Target, Result<MemberId, LookupError>),
-    /// An inquiry has ended. `None` if the member did not answer.
+    /// The result of [`Node::handle_inquiry`](crate::Node::handle_inquiry). `None` if the member is
+    /// unknown or did not answer in time.
     Described(MemberId, Option<Description>),
     /// The roster has a new certificate for this member.
     Learned(MemberId),
-    /// That certificate ends a key of the member's. It must outlast any restart.
+    /// The member was revoked or given a new key. The host must store the member's new certificate
+    /// durably, so that the old key is not accepted again after a restart.
     Retired(MemberId),
-    /// Read how many bytes have arrived from this member, and call `Node::handle_received`.
+    /// Read how many bytes of data have arrived from this member, and pass the total to
+    /// [`Node::handle_received`](crate::Node::handle_received).
     Count(MemberId),
-    /// Send what has no other route to these gateways, for IPv4 and for IPv6.
+    /// Use these gateways as the default routes for IPv4 and for IPv6. `None` means no gateway.
     Gateways([Option<MemberId>; 2]),
-    /// SRP has accepted a reply. For logs and judges: it calls for nothing.
+    /// Notification only: a discovery has accepted a reply with this path.
     Discovered(Finding),
-    /// Every node on a route has vouched for it, and it is in use. Likewise.
+    /// Notification only: every node on this path has vouched for it, and the route is in use.
     Confirmed(Finding),
-    /// The link to this neighbour has stopped answering. Likewise.
+    /// Notification only: an acknowledgement from this neighbour is very late, or the radio cannot
+    /// deliver frames to the neighbour.
     Stalled(MemberId),
-    /// This path delivered only so many thousandths of this node's traffic. Likewise.
+    /// Notification only: this path delivered just the given share, in thousandths, of the bytes
+    /// that this node sent along it.
     Lossy(Vec<MemberId>, u32),
 }
 
-/// What a member says of itself.
+/// A member's answer to an inquiry about its software.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Description {
-    /// The member's own text. `None` for the first release, which does not read the question.
+    /// The version that the member claims to run. The text is arbitrary, so escape it for display.
+    /// `None` for release 0.1.0, which does not understand inquiries.
     pub release: Option<String>,
+    /// The optional protocol features that the member claims to support.
     pub features: Features,
 }
 
-/// What the host has exchanged with one member since it last said.
+/// The data exchanged with one member since the host's previous report on that member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
+    /// Sent to the member.
     pub sent: Volume,
-    /// Packets from that member.
+    /// The number of packets received from the member.
     pub heard: u64,
 }
 
-/// An amount of traffic.
+/// An amount of data traffic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Volume {
     pub packets: u64,
@@ -101,13 +119,13 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// Rounded up, so that some traffic never becomes none.
+    /// Multiplies both counts by `factor`, rounding up. A count above zero stays above zero.
     pub fn scaled(self, factor: f64) -> Self {
         let scale = |count: u64| ((count as f64 * factor).ceil() as u64).max(count.min(1));
         Self { packets: scale(self.packets), bytes: scale(self.bytes) }
     }
 
-    /// What a count has grown by.
+    /// How much each count has grown since `earlier`, or zero for a count that has fallen.
     pub fn since(self, earlier: Self) -> Self {
         Self {
             packets: self.packets.saturating_sub(earlier.packets),
@@ -124,10 +142,14 @@ impl Add for Volume {
     }
 }
 
-/// A route, with the claim that each of its links was up at some moment from `since` until now.
+/// A path that this node has accepted. The protocol claims that each of the path's links was up at
+/// some moment between `since` and the time of the action.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
+    /// The source first, the destination last.
     pub path: Vec<MemberId>,
+    /// The links' metrics, in the order of `path`.
     pub metrics: Vec<LinkMetric>,
+    /// When this node sent the query or commit that the path answers.
     pub since: Time,
 }

@@ -1,4 +1,4 @@
-//! Rate limits.
+//! Token buckets for rate limits.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,7 +22,7 @@ impl Budget {
         Self { burst, refill, full_at: Time::ZERO }
     }
 
-    /// Takes a token if there is one.
+    /// Takes a token and returns true, or returns false and changes nothing if the bucket is empty.
     pub fn spend(&mut self, now: Time) -> bool {
         let full_at = self.full_at.max(now) + self.refill;
         let affordable = full_at - now <= self.refill * self.burst;
@@ -33,20 +33,20 @@ impl Budget {
     }
 }
 
-/// A budget for each member, so that one cannot spend another's. Callers charge only members of the
-/// roster, which caps the table.
+/// A separate token bucket for each member, so that no member can use up another's allowance.
+/// Callers must charge only members of the roster, since nothing else bounds the table.
 pub(crate) struct Shares {
-    each: Budget,
-    spent: BTreeMap<MemberId, Budget>,
+    template: Budget,
+    buckets: BTreeMap<MemberId, Budget>,
 }
 
 impl Shares {
     pub(crate) const fn new(burst: u32, refill: Duration) -> Self {
-        Self { each: Budget::new(burst, refill), spent: BTreeMap::new() }
+        Self { template: Budget::new(burst, refill), buckets: BTreeMap::new() }
     }
 
     pub(crate) fn spend(&mut self, now: Time, member: MemberId) -> Result<(), Refusal> {
-        let budget = self.spent.entry(member).or_insert_with(|| self.each.clone());
+        let budget = self.buckets.entry(member).or_insert_with(|| self.template.clone());
         require(budget.spend(now), Refusal::RateLimited)
     }
 }

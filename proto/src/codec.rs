@@ -1,21 +1,24 @@
-//! Big-endian fields and counted lists: the primitives of every binary format here.
+//! Big-endian integers and counted lists, from which all of srp's binary formats are built.
 
-/// The bytes end early, run on, or hold a value that the format forbids.
+/// A decoding error: the input is too short, too long, or holds a value that the format forbids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Malformed;
 
-/// A value with one binary form.
+/// A value with a binary encoding.
 pub trait Codec: Sized {
+    /// Appends the value's encoding to `out`.
     fn put(&self, out: &mut Vec<u8>);
+    /// Decodes one value from the front of `input`, and consumes its bytes.
     fn get(input: &mut Reader<'_>) -> Result<Self, Malformed>;
 
+    /// Encodes the value into a new buffer.
     fn to_bytes(&self) -> Vec<u8> {
         let mut out = Vec::new();
         self.put(&mut out);
         out
     }
 
-    /// Refuses bytes left over.
+    /// Decodes a value that must fill `bytes` exactly.
     fn from_bytes(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut input = Reader::new(bytes);
         let value = input.get()?;
@@ -23,7 +26,7 @@ pub trait Codec: Sized {
     }
 }
 
-/// A cursor that cannot read past its end.
+/// A cursor over input bytes. Reading past the end is an error, never a panic.
 pub struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -39,11 +42,12 @@ impl<'a> Reader<'a> {
         self.0.split_off(..count).ok_or(Malformed)
     }
 
+    /// Consumes and returns all the remaining bytes.
     pub(crate) fn rest(&mut self) -> &'a [u8] {
         std::mem::take(&mut self.0)
     }
 
-    /// A list of at most `limit` items.
+    /// Reads a count byte and that many items. Fails if the count is above `limit`.
     pub(crate) fn list<T: Codec>(&mut self, limit: usize) -> Result<Vec<T>, Malformed> {
         let count = usize::from(self.get::<u8>()?);
         if count > limit {
@@ -103,7 +107,7 @@ impl<A: Codec, B: Codec> Codec for (A, B) {
     }
 }
 
-/// A count byte, then the items. Every list in the formats is capped below 256 where it is built.
+/// A count byte, then the items. Code that builds a list must keep it below 256 items.
 impl<T: Codec> Codec for Vec<T> {
     fn put(&self, out: &mut Vec<u8>) {
         put_list(self, out);
@@ -122,7 +126,8 @@ pub(crate) fn put_list<T: Codec>(items: &[T], out: &mut Vec<u8>) {
     }
 }
 
-/// Gives a struct the binary form of its fields in the order listed. `field <= N` caps a list.
+/// Implements `Codec` for a struct by encoding its fields in the order listed. `field <= N` makes
+/// decoding reject a list of more than N items.
 macro_rules! fields {
     ($name:ty { $($field:tt $(<= $limit:expr)?),* $(,)? }) => {
         impl $crate::codec::Codec for $name {

@@ -12,54 +12,62 @@ use crate::identity::{Keyring, MacKey, MemberId, SignedCertificate};
 use crate::metric::{LinkMetric, Rules, from_fixed};
 use crate::pacer::{Carrier, Class, Pacer};
 use crate::refusal::{Refusal, require};
-use crate::ticket::TicketOffice;
+use crate::ticket::TicketIssuer;
 use crate::time::Time;
 use crate::wire::{Broadcast, Features, Message, Ticket, Uplinks};
 
-/// A query's frame without its tags, a few hops from its source.
+/// The typical size of a query's frame a few hops from its source, without the link tags.
 pub(crate) const QUERY_BYTES: usize = 90;
-/// The most neighbours that a relay's jitter makes room for.
+/// The most neighbours that `Context::relay_window` allows time for.
 const MAX_CONTENDERS: usize = 16;
 
-/// The chance that a broadcast each way crosses a link, in thousandths.
+/// A link's two-way delivery ratio in thousandths: the probability that one broadcast in each
+/// direction arrives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delivery(pub u32);
 
 impl Delivery {
+    /// The ratio as a number from 0 to 1.
     pub fn share(self) -> f64 {
         from_fixed(self.0)
     }
 }
 
-/// A member with which the link is up in both directions.
+/// The state of a link to a neighbour: a member with which this node has a session, and whose first
+/// report has arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Neighbor {
+    /// The local interface, and the neighbour's MAC address.
     pub hop: Hop,
+    /// The link's metric, computed from both ends' readings.
     pub metric: LinkMetric,
-    /// It owes an acknowledgement for too long.
+    /// An acknowledgement is very late, or the radio cannot deliver frames. The link stays in use.
     pub stalled: bool,
+    /// Estimated from lost hellos, whichever metric the network uses.
     pub delivery: Delivery,
+    /// The optional protocol features that the neighbour announced.
     pub features: Features,
 }
 
 impl Neighbor {
-    /// Whether it loses so many broadcasts that one cannot be relied on to arrive.
+    /// Whether the two-way delivery ratio is under 90%, so that a broadcast may need repair.
     pub(crate) fn is_lossy(&self) -> bool {
         self.delivery.0 < 900
     }
 
-    /// Whether it is worth using on a radio where two other links would do. A lossier link makes
-    /// the radio retry at a low rate, which takes many times the air.
+    /// Whether the link is *strong*: not stalled, and with a two-way delivery ratio of 60% or more.
+    /// On a weaker link the radio retries at a low rate, which takes many times the airtime.
     pub(crate) fn is_strong(&self) -> bool {
         self.delivery.0 >= 600 && !self.stalled
     }
 }
 
-/// Whom a neighbour's last hello had tags for. It is a hint, which nothing authenticates.
+/// A neighbour's own neighbours, read from the list of tags on its last hello. The list is not
+/// authenticated, so it is only a hint.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Audience {
     pub members: Vec<MemberId>,
-    /// How many of those, from the first, it says that it has a strong link to.
+    /// The sender claims a strong link to this many of `members`, counted from the start.
     pub strong: usize,
 }
 
@@ -69,52 +77,56 @@ impl Audience {
     }
 }
 
-/// A message on its way down to the link layer.
+/// A message that waits to be handed to the link layer.
 #[derive(Clone, Debug)]
 pub struct Outgoing {
-    /// `None` for Bcast_L.
+    /// The neighbour for a reliable unicast (Send_L), or `None` for a broadcast (Bcast_L).
     pub to: Option<MemberId>,
     pub message: Message,
-    /// The member whose share of the send queue it takes: this node, or the member it serves.
+    /// The member on whose behalf the message is sent, which may be this node. A unicast counts
+    /// against the payer's share of the send queue and of the airtime.
     pub payer: MemberId,
 }
 
-/// What one layer must tell the others.
+/// An event that one layer of the node raises for the other layers.
 #[derive(Debug)]
 pub(crate) enum Notice {
-    /// A neighbour has appeared, or is now reached another way.
+    /// A member has become a neighbour, or is now reached by another interface or MAC address.
     NeighborUp,
+    /// The last link to this neighbour is gone.
     NeighborDown(MemberId),
     /// Every link to this neighbour has stalled.
     Stalled(MemberId),
     /// A busy route runs through this neighbour, so its link should be probed.
     Watch(MemberId),
-    /// Send_L gave up.
+    /// A reliable unicast to this neighbour could not be queued, or was never acknowledged.
     Undelivered(MemberId, Message),
     /// The roster has a new certificate for this member.
     Learned(MemberId),
-    /// The member was revoked or has a new key: whatever rests on the old key must go.
+    /// The member was revoked or has a new key, so its sessions and the routes through it must end.
     KeyRetired(MemberId),
 }
 
+/// The clock, keys, neighbour table and output queues that every layer of a node works with.
 pub(crate) struct Context {
     pub now: Time,
     pub me: MemberId,
     pub rules: Rules,
     pub keyring: Keyring,
-    /// Kept by the link layer and read by the rest.
+    /// The best link to each neighbour. Only the link layer changes this table.
     pub neighbors: BTreeMap<MemberId, Neighbor>,
+    /// Each neighbour's own neighbours. Only the link layer changes this table.
     pub audiences: BTreeMap<MemberId, Audience>,
     /// One for each interface that is up.
     pub pacers: BTreeMap<Port, Pacer>,
-    /// What this node offers as a gateway.
+    /// The address families in which this node offers a default route as a gateway.
     pub uplinks: Uplinks,
     pub outbox: VecDeque<Outgoing>,
     pub notices: VecDeque<Notice>,
     pub actions: VecDeque<Action>,
     pub refused: BTreeMap<Refusal, u64>,
-    pub tickets: TicketOffice,
-    /// How often `check_epsilon` has run.
+    pub tickets: TicketIssuer,
+    /// How many times `check_epsilon` has run under a metric other than `hops`.
     pub epsilon_checks: Cell<u64>,
     rng: ChaCha20Rng,
 }
@@ -137,23 +149,24 @@ impl Context {
             notices: VecDeque::new(),
             actions: VecDeque::new(),
             refused: BTreeMap::new(),
-            tickets: TicketOffice::new(MacKey::from_seed(ticket_seed)),
+            tickets: TicketIssuer::new(MacKey::from_seed(ticket_seed)),
             epsilon_checks: Cell::new(0),
             rng,
         }
     }
 
-    /// Send_L on this node's own behalf.
+    /// Queues a reliable unicast (Send_L) on this node's own behalf.
     pub(crate) fn send(&mut self, to: MemberId, message: Message) {
         self.send_for(self.me, to, message);
     }
 
-    /// Send_L in answer to, or on behalf of, the member `payer`.
+    /// Queues a reliable unicast (Send_L) that is charged to `payer`, the member that caused it.
     pub(crate) fn send_for(&mut self, payer: MemberId, to: MemberId, message: Message) {
         self.outbox.push_back(Outgoing { to: Some(to), message, payer });
     }
 
-    /// Bcast_L, at once and on every interface. The caller has waited until `ready(class)`.
+    /// Queues a broadcast (Bcast_L) on every interface, and charges the pacers. The broadcast is
+    /// not delayed, so the caller must have waited until `ready(class)`.
     pub(crate) fn broadcast(&mut self, class: Class, message: Message) {
         let bytes = Broadcast::OVERHEAD + message.encode().len();
         for pacer in self.pacers.values_mut() {
@@ -166,52 +179,61 @@ impl Context {
         self.pacers.entry(port).or_insert_with(|| Pacer::new(Time::ZERO, Carrier::Wire))
     }
 
-    /// The largest of the interfaces' values for something. A broadcast goes out on all of them, so
-    /// the slowest sets its pace.
+    /// The maximum of `value` over all interfaces' pacers. A broadcast goes out on every interface,
+    /// so the slowest interface sets the pace.
     pub(crate) fn slowest<T: Ord + Default>(&self, value: impl Fn(&Pacer) -> T) -> T {
         self.pacers.values().map(value).max().unwrap_or_default()
     }
 
-    /// Time for the other neighbours of a query's sender to rebroadcast it, one after another.
+    /// The *relay window*, the unit in which floods are timed: how long this node's neighbours,
+    /// less two, need to rebroadcast a query one after another.
     pub(crate) fn relay_window(&self) -> Duration {
         let contenders = self.neighbors.len().saturating_sub(2).min(MAX_CONTENDERS) as u32;
         self.slowest(|pacer| pacer.broadcast_airtime(QUERY_BYTES)) * contenders
     }
 
+    /// Whether any interface is on a shared channel.
     pub(crate) fn is_on_air(&self) -> bool {
         self.pacers.values().any(|pacer| pacer.carrier != Carrier::Wire)
     }
 
-    /// Whether there is air for what a working route can do without.
+    /// Whether every interface has *spare airtime*. Optional traffic, such as probes and checks of
+    /// backup paths, is sent only while this holds.
     pub(crate) fn has_air_to_spare(&self) -> bool {
-        self.pacers.values().all(|pacer| pacer.has_plenty(self.now))
+        self.pacers.values().all(|pacer| pacer.has_spare_airtime(self.now))
     }
 
-    /// A wait that suits a wire, made longer on a radio, where frames queue behind each other.
+    /// Doubles `wait` if any interface is on a shared channel, where frames queue behind each
+    /// other.
     pub(crate) fn stretched(&self, wait: Duration) -> Duration {
         if self.is_on_air() { wait * 2 } else { wait }
     }
 
-    /// Whether the link to `neighbor` is a *fringe* link: a weak radio link that two strong ones
-    /// bypass. Only a thorough query uses it.
+    /// Whether the link to `neighbor` is a *fringe* link: a radio link that is not strong, and
+    /// whose ends have strong links to a common neighbour. Ordinary queries do not cross such a
+    /// link, but thorough and guided queries do.
     pub(crate) fn is_fringe(&self, neighbor: MemberId) -> bool {
         let is_radio = |link: &Neighbor| {
             self.pacers.get(&link.hop.port).is_some_and(|pacer| pacer.carrier != Carrier::Wire)
         };
         let bypasses = |(via, link): (&MemberId, &Neighbor)| {
             link.is_strong()
-                && self.audiences.get(via).is_some_and(|it| it.has_strong_link_to(neighbor))
+                && self
+                    .audiences
+                    .get(via)
+                    .is_some_and(|audience| audience.has_strong_link_to(neighbor))
         };
         self.neighbors.get(&neighbor).is_some_and(|link| is_radio(link) && !link.is_strong())
             && self.neighbors.iter().any(bypasses)
     }
 
-    /// From when every interface may send a frame of this class.
+    /// The earliest time at which every interface may send a frame of this class.
     pub(crate) fn ready(&self, class: Class) -> Time {
         self.slowest(|pacer| pacer.ready(class))
     }
 
-    /// Verifies a certificate, and keeps it if it is news. True if that retires the member's key.
+    /// Verifies a certificate. If it is newer than the roster's, stores it and notifies the other
+    /// layers. Returns true if it revokes the member or replaces the member's key.
     pub(crate) fn learn(&mut self, signed: SignedCertificate) -> Result<bool, Refusal> {
         let Some(learned) = self.keyring.learn(signed)? else { return Ok(false) };
         self.notices.push_back(Notice::Learned(learned.member));
@@ -235,12 +257,12 @@ impl Context {
         }
     }
 
-    /// This node's value for its link to `neighbor`.
+    /// The metric of this node's link to `neighbor`.
     pub(crate) fn metric_to(&self, neighbor: MemberId) -> Result<LinkMetric, Refusal> {
         self.neighbors.get(&neighbor).map(|neighbor| neighbor.metric).ok_or(Refusal::NoSession)
     }
 
-    /// The ε check on the two ends' values for one link.
+    /// The ε check: fails if the two ends' metrics for one link differ by more than ε.
     pub(crate) fn check_epsilon(
         &self,
         ours: LinkMetric,
@@ -250,6 +272,7 @@ impl Context {
         require(self.rules.agree(ours, theirs), Refusal::MetricDisagreement)
     }
 
+    /// Issues a ticket for the current time.
     pub(crate) fn ticket(&self) -> Ticket {
         self.tickets.issue(self.now)
     }
@@ -260,12 +283,12 @@ impl Context {
         bytes
     }
 
-    /// A random index into `length` items.
+    /// A random number in `0..length`.
     pub(crate) fn below(&mut self, length: usize) -> usize {
         ((u64::from(self.rng.next_u32()) * length as u64) >> 32) as usize
     }
 
-    /// A uniformly random span of at most `limit`.
+    /// A uniformly random duration between zero and `limit`.
     pub(crate) fn jitter(&mut self, limit: Duration) -> Duration {
         limit.mul_f64(f64::from(self.rng.next_u32()) / f64::from(u32::MAX))
     }

@@ -1,7 +1,11 @@
-//! The choice of a gateway, for each address family.
+//! Chooses a gateway for each address family.
 //!
-//! A gateway says in each receipt whether it has an uplink. So one in use is heard from every
-//! second, and one that is idle costs nothing. The others are asked only when it fails.
+//! Each delivery receipt from a gateway says whether it has an uplink. So a gateway that carries
+//! traffic is checked every second, and an idle one costs nothing. Only when a family has no
+//! working gateway does the node run a *survey*: it finds a route to each gateway, asks each for a
+//! receipt, and chooses the one with an uplink and the best route.
+//!
+//! Arrays of two are indexed by address family: IPv4, then IPv6.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,41 +19,47 @@ use crate::wire::Uplinks;
 
 /// How many gateways are considered: those with the lowest addresses.
 const MAX_GATEWAYS: usize = 16;
-/// How long the way to a gateway may be under repair before another is sought.
+/// How long the chosen gateway may be unreachable before a survey looks for another.
 const REPAIR_TIME: Duration = Duration::from_millis(700);
-/// How long a survey waits for better answers after its first.
+/// How long a survey waits for better gateways after the first usable one has answered.
 const GRACE: Duration = Duration::from_millis(250);
-/// The longest pause between surveys that find nothing: with no gateway at all, and with one for
-/// the other family.
-const LONGEST_PAUSES: [Duration; 2] = [Duration::from_secs(8), Duration::from_secs(120)];
+/// The longest hold-down between failed surveys: first while no family has a working gateway, and
+/// second while the other family has one.
+const LONGEST_HOLD_DOWNS: [Duration; 2] = [Duration::from_secs(8), Duration::from_secs(120)];
 
-/// For IPv4 and for IPv6.
+/// The gateway in use for IPv4, and the one for IPv6. `None` where there is none.
 pub type Choice = [Option<MemberId>; 2];
 
 struct Survey {
+    /// Only receipts that arrive at or after this time count as answers to the survey.
     began: Time,
     ends: Time,
 }
 
 #[derive(Default)]
 pub(crate) struct Gateways {
+    /// The families in which the host needs a gateway.
     needed: Uplinks,
     chosen: Choice,
-    /// What each gateway last said, and when.
+    /// The uplinks that each gateway's last receipt announced, and when the receipt arrived.
     reports: BTreeMap<MemberId, (Uplinks, Time)>,
-    /// Since when each chosen gateway has been out of reach.
-    failing: [Option<Time>; 2],
-    /// As of the last look.
+    /// Since when each chosen gateway has been unreachable.
+    unreachable_since: [Option<Time>; 2],
+    /// Whether each family had a usable gateway at the end of the last call to `advance`.
     working: [bool; 2],
     survey: Option<Survey>,
-    /// The earliest that the next survey may begin, and whether one is waiting to.
-    next_survey: (Time, bool),
-    pause: Duration,
+    /// The earliest time at which the next survey may begin.
+    next_survey_at: Time,
+    /// A family needs a gateway, and the survey is waiting for `next_survey_at`.
+    survey_pending: bool,
+    /// The current hold-down between surveys. It doubles with each survey that fails.
+    hold_down: Duration,
 }
 
+/// The other members whose certificates allow them to be gateways.
 fn granted(cx: &Context) -> impl Iterator<Item = MemberId> {
-    let members = cx.keyring.roster().members().filter(|it| it.grants.gateway && it.id != cx.me);
-    members.map(|certificate| certificate.id).take(MAX_GATEWAYS)
+    let gateways = cx.keyring.roster().members().filter(|member| member.grants.gateway);
+    gateways.map(|gateway| gateway.id).filter(|id| *id != cx.me).take(MAX_GATEWAYS)
 }
 
 fn is_granted(cx: &Context, id: MemberId) -> bool {
@@ -63,19 +73,22 @@ impl Gateways {
 
     pub(crate) fn set_needed(&mut self, needed: Uplinks) {
         if std::mem::replace(&mut self.needed, needed) != needed {
-            self.hurry();
+            self.reset_hold_down();
         }
     }
 
-    /// Something has changed that may bring a gateway within reach.
-    pub(crate) fn hurry(&mut self) {
-        (self.next_survey.0, self.pause) = (Time::ZERO, Duration::ZERO);
+    /// Allows a survey at once. Called after a change that may have made a gateway reachable.
+    pub(crate) fn reset_hold_down(&mut self) {
+        self.next_survey_at = Time::ZERO;
+        self.hold_down = Duration::ZERO;
     }
 
-    /// How eager we are for this member's next receipt.
+    /// How soon the route to `member` should ask for a receipt: at once if a survey awaits the
+    /// member's answer, and every second of traffic if the member is a chosen gateway.
     pub(crate) fn urgency(&self, member: MemberId) -> Urgency {
-        let unheard =
-            |survey: &Survey| self.reports.get(&member).is_some_and(|it| it.1 < survey.began);
+        let unheard = |survey: &Survey| {
+            self.reports.get(&member).is_some_and(|(_, received)| *received < survey.began)
+        };
         if self.survey.as_ref().is_some_and(unheard) {
             Urgency::Now
         } else if self.chosen.contains(&Some(member)) {
@@ -85,24 +98,29 @@ impl Gateways {
         }
     }
 
-    /// From a receipt that has passed its checks.
+    /// Records the uplinks announced in an authenticated receipt, if `member` is a surveyed
+    /// gateway.
     pub(crate) fn note_report(&mut self, now: Time, member: MemberId, uplinks: Uplinks) {
         if let Some(report) = self.reports.get_mut(&member) {
             *report = (uplinks, now);
         }
     }
 
+    /// Checks the chosen gateways, starts or continues a survey if needed, and tells the host of
+    /// any change.
     pub(crate) fn advance(&mut self, cx: &mut Context, origin: &mut Origin) {
         let (before, working) = (self.chosen, self.working);
-        let lacking = [0, 1].map(|family| self.lacks(cx, origin, family));
+        let lacking = [0, 1].map(|family| self.needs_gateway(cx, origin, family));
         self.working = [0, 1].map(|family| self.chosen[family].is_some() && !lacking[family]);
-        // The loss of a gateway does not wait out the pause after a search for the other family.
+        // When a working gateway is lost, survey at once, even during a hold-down that failed
+        // surveys for the other family have built up.
         if (0..2).any(|family| working[family] && lacking[family]) {
-            (self.survey, self.next_survey.0, self.pause) = (None, Time::ZERO, Duration::ZERO);
+            self.survey = None;
+            self.reset_hold_down();
         }
         if let Some(survey) = self.survey.take() {
-            self.conduct(cx, origin, survey, lacking);
-        } else if lacking.contains(&true) && self.next_survey.0 <= cx.now {
+            self.continue_survey(cx, origin, survey, lacking);
+        } else if lacking.contains(&true) && self.next_survey_at <= cx.now {
             let gateways: Vec<_> = granted(cx).collect();
             self.reports.retain(|id, _| gateways.contains(id) || before.contains(&Some(*id)));
             for gateway in &gateways {
@@ -112,26 +130,40 @@ impl Gateways {
             let began = cx.now + Duration::from_micros(1);
             self.survey = Some(Survey { began, ends: cx.now + SEARCH_TIME });
         }
-        self.next_survey.1 = lacking.contains(&true) && self.survey.is_none();
+        self.survey_pending = lacking.contains(&true) && self.survey.is_none();
         if self.chosen != before {
             cx.act(Action::Gateways(self.chosen));
         }
     }
 
-    /// Whether the family needs another gateway. One that is only out of reach is kept until then,
-    /// so that traffic goes on seeking it.
-    fn lacks(&mut self, cx: &Context, origin: &Origin, family: usize) -> bool {
-        let has_uplink = |id: &MemberId| self.reports.get(id).is_some_and(|it| it.0[family]);
+    /// Updates the state of the family's gateway, and returns whether the family needs another.
+    ///
+    /// A gateway that has lost its uplink or its grant is dropped at once. One that is merely
+    /// unreachable stays chosen until it is replaced, so that traffic keeps triggering discoveries
+    /// for it.
+    fn needs_gateway(&mut self, cx: &Context, origin: &Origin, family: usize) -> bool {
+        let has_uplink =
+            |id: &MemberId| self.reports.get(id).is_some_and(|(uplinks, _)| uplinks[family]);
         let needed = self.needed[family];
         self.chosen[family] =
             self.chosen[family].filter(|id| needed && has_uplink(id) && is_granted(cx, *id));
-        let failing = self.chosen[family].is_some_and(|id| origin.is_failing(cx.now, id));
-        self.failing[family] = failing.then(|| self.failing[family].unwrap_or(cx.now));
-        let given_up = self.failing[family].is_some_and(|since| cx.now - since >= REPAIR_TIME);
+        let is_unreachable = self.chosen[family].is_some_and(|id| origin.is_failing(cx.now, id));
+        self.unreachable_since[family] =
+            is_unreachable.then(|| self.unreachable_since[family].unwrap_or(cx.now));
+        let given_up =
+            self.unreachable_since[family].is_some_and(|since| cx.now - since >= REPAIR_TIME);
         needed && (self.chosen[family].is_none() || given_up)
     }
 
-    fn conduct(&mut self, cx: &Context, origin: &Origin, mut survey: Survey, lacking: [bool; 2]) {
+    /// Ends the survey if its time is up, all gateways have answered or none is needed any more.
+    /// Each `lacking` family then gets the best gateway that answered.
+    fn continue_survey(
+        &mut self,
+        cx: &Context,
+        origin: &Origin,
+        mut survey: Survey,
+        lacking: [bool; 2],
+    ) {
         let heard = || self.reports.iter().filter(|(_, (_, when))| *when >= survey.began);
         let best = [0, 1].map(|family| {
             let working = heard().filter(|(id, (uplinks, _))| {
@@ -152,22 +184,24 @@ impl Gateways {
             return;
         }
         for family in (0..2).filter(|family| best[*family].is_some()) {
-            (self.chosen[family], self.failing[family]) = (best[family], None);
+            self.chosen[family] = best[family];
+            self.unreachable_since[family] = None;
             self.working[family] = true;
         }
-        let longest = LONGEST_PAUSES[usize::from(self.working.contains(&true))];
-        self.pause = (self.pause * 2).max(Duration::from_millis(500)).min(longest);
+        let longest = LONGEST_HOLD_DOWNS[usize::from(self.working.contains(&true))];
+        self.hold_down = (self.hold_down * 2).max(Duration::from_millis(500)).min(longest);
         if (0..2).all(|family| !lacking[family] || best[family].is_some()) {
-            self.pause = Duration::ZERO;
+            self.hold_down = Duration::ZERO;
         }
-        self.next_survey.0 = cx.now + self.pause;
+        self.next_survey_at = cx.now + self.hold_down;
     }
 
     pub(crate) fn poll_timeout(&self, now: Time) -> Option<Time> {
-        let repairs = self.failing.map(|since| Some(since? + REPAIR_TIME).filter(|due| *due > now));
+        let repairs =
+            self.unreachable_since.map(|since| Some(since? + REPAIR_TIME).filter(|due| *due > now));
         let survey = self.survey.as_ref().map(|survey| survey.ends);
         earliest(
-            [survey, self.next_survey.1.then_some(self.next_survey.0)].into_iter().chain(repairs),
+            [survey, self.survey_pending.then_some(self.next_survey_at)].into_iter().chain(repairs),
         )
     }
 }

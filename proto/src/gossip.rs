@@ -1,7 +1,9 @@
-//! Spreads certificates. Hellos carry the roster's digest, and a node that hears another digest
-//! than its own sends its inventory and is sent what it lacks.
+//! Synchronises rosters between neighbours.
 //!
-//! Asking one neighbour at a time keeps a crowd from all sending the same certificates.
+//! Each hello carries a digest of its sender's roster. A node that hears a digest other than its
+//! own sends that neighbour an *inventory*, the list of the serials that it holds. The neighbour
+//! answers with the certificates that the node lacks. A node asks one neighbour at a time, so that
+//! its neighbours do not all send it the same certificates.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,23 +16,28 @@ use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Inventory, MAX_MESSAGE, Message};
 
-/// Between questions to any neighbours, unless a crowd calls for longer.
-const PACE: Duration = Duration::from_millis(10);
-/// Before the same question to the same neighbour.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The least time between two inventories, to any neighbours. A large crowd makes it longer.
+const INVENTORY_GAP: Duration = Duration::from_millis(10);
+/// The least time before an inventory is repeated to a neighbour when neither roster has changed.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(2);
 const SERIALS_PER_INVENTORY: usize = 150;
 const FRAMES_PER_ANSWER: usize = 8;
 
+/// The state of roster synchronisation with one neighbour.
 struct Peer {
+    /// The roster digest in the neighbour's last hello.
     digest: RosterDigest,
+    /// When this entry was created.
     met: Time,
-    /// Its digest and ours when we last asked, and when that was.
+    /// The neighbour's digest, this node's digest, and the time, as of the last inventory sent.
     asked: Option<(RosterDigest, RosterDigest, Time)>,
-    /// It has said hello, or sent news, since we last asked.
+    /// The neighbour has sent a hello or a new certificate since the last inventory.
     heard: bool,
-    /// Where our next inventory for it begins.
+    /// The first address of the next inventory. A large roster takes several inventories.
     cursor: MemberId,
+    /// Limits the signatures that this node verifies for the neighbour.
     signatures: Budget,
+    /// Limits the inventories that this node answers for the neighbour.
     answers: Budget,
 }
 
@@ -47,43 +54,49 @@ impl Peer {
         }
     }
 
-    /// When to ask it, if its roster differs from ours.
+    /// When to send the neighbour an inventory. `None` if its roster matches ours, or if the last
+    /// inventory was complete and the neighbour has been silent since.
     fn due(&self, ours: RosterDigest) -> Option<Time> {
         let midway = self.cursor != MemberId::MIN;
         (self.digest != ours && (self.heard || midway)).then(|| match self.asked {
-            Some((theirs, then, at)) if !midway && (theirs, then) == (self.digest, ours) => {
-                at + PATIENCE
+            Some((their_old, our_old, at))
+                if !midway && (their_old, our_old) == (self.digest, ours) =>
+            {
+                at + REPEAT_INTERVAL
             }
-            Some((.., at)) => at + PACE * 2,
+            Some((.., at)) => at + INVENTORY_GAP * 2,
             None => self.met,
         })
     }
 }
 
-/// Time for a crowd's nodes to be sent a full answer each, and to leave most of the channel free.
-fn spread(cx: &Context) -> Duration {
+/// The interval over which a crowd spreads its inventories: long enough for every node to receive a
+/// full frame of certificates while most of the channel stays free.
+fn crowd_interval(cx: &Context) -> Duration {
     cx.slowest(|pacer| pacer.contention_window(pacer.frame_airtime(MAX_MESSAGE, true))) * 8
 }
 
-/// Handshakes come first, since they bring the neighbours' certificates anyway.
-fn may_ask(cx: &Context) -> Time {
-    cx.ready(Class::Upkeep).max(cx.slowest(Pacer::met_at))
+/// The earliest time at which the pacers allow an inventory. Pending handshakes go first, since
+/// they bring the neighbours' certificates anyway.
+fn inventory_allowed_at(cx: &Context) -> Time {
+    cx.ready(Class::Upkeep).max(cx.slowest(Pacer::handshakes_first_until))
 }
 
 #[derive(Default)]
 pub(crate) struct Gossip {
     peers: BTreeMap<MemberId, Peer>,
-    next_question: Time,
+    next_inventory: Time,
 }
 
 impl Gossip {
     pub(crate) fn hear_hello(&mut self, cx: &mut Context, from: MemberId, digest: RosterDigest) {
-        // All who hear this hello would otherwise ask at the same moment.
-        if digest != cx.keyring.roster().digest() && self.next_question < cx.now {
-            self.next_question = cx.now + cx.jitter(spread(cx));
+        // Add jitter, or every node that heard this hello would send its inventory at once.
+        if digest != cx.keyring.roster().digest() && self.next_inventory < cx.now {
+            self.next_inventory = cx.now + cx.jitter(crowd_interval(cx));
         }
         let peer = self.peer(cx, from);
-        (peer.digest, peer.heard) = (digest, true);
+        peer.digest = digest;
+        peer.heard = true;
     }
 
     pub(crate) fn forget(&mut self, neighbor: MemberId) {
@@ -94,6 +107,7 @@ impl Gossip {
         self.peers.entry(id).or_insert_with(|| Peer::new(cx))
     }
 
+    /// Sends a neighbour the certificates that its inventory lacks, or holds in an older version.
     pub(crate) fn answer(
         &mut self,
         cx: &mut Context,
@@ -103,7 +117,7 @@ impl Gossip {
         require(self.peer(cx, from).answers.spend(cx.now), Refusal::RateLimited)?;
         let theirs: BTreeMap<MemberId, u32> = inventory.serials.into_iter().collect();
         let roster = cx.keyring.roster().clone();
-        let mut news = roster
+        let mut missing = roster
             .within(inventory.first..=inventory.last)
             .filter(|entry| theirs.get(&entry.certificate.id) < Some(&entry.certificate.serial))
             .map(|entry| &entry.signed)
@@ -111,7 +125,7 @@ impl Gossip {
         for _ in 0..FRAMES_PER_ANSWER {
             let mut room = MAX_MESSAGE - 2;
             let mut batch = Vec::new();
-            while let Some(signed) = news.next_if(|signed| signed.encoded_length() <= room) {
+            while let Some(signed) = missing.next_if(|signed| signed.encoded_length() <= room) {
                 room -= signed.encoded_length();
                 batch.push(signed.clone());
             }
@@ -122,6 +136,7 @@ impl Gossip {
         Ok(())
     }
 
+    /// Verifies and stores those certificates of a neighbour's answer that are new to the roster.
     pub(crate) fn accept(
         &mut self,
         cx: &mut Context,
@@ -143,19 +158,21 @@ impl Gossip {
     }
 
     pub(crate) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
-        self.next(cx).map(|(due, _)| due.max(self.next_question).max(may_ask(cx)))
+        self.next(cx).map(|(due, _)| due.max(self.next_inventory).max(inventory_allowed_at(cx)))
     }
 
-    /// The neighbour that has waited longest to be asked.
+    /// The neighbour whose inventory is due first, and when.
     fn next(&self, cx: &Context) -> Option<(Time, MemberId)> {
         let ours = cx.keyring.roster().digest();
         self.peers.iter().filter_map(|(id, peer)| Some((peer.due(ours)?, *id))).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, cx: &mut Context) {
-        let ready = |(due, _): &(Time, _)| cx.now >= self.next_question.max(*due).max(may_ask(cx));
+        let ready = |(due, _): &(Time, _)| {
+            cx.now >= self.next_inventory.max(*due).max(inventory_allowed_at(cx))
+        };
         let Some((_, id)) = self.next(cx).filter(ready) else { return };
-        self.next_question = cx.now + PACE.max(spread(cx));
+        self.next_inventory = cx.now + INVENTORY_GAP.max(crowd_interval(cx));
         let peer = self.peer(cx, id);
         let roster = cx.keyring.roster();
         let first = peer.cursor;

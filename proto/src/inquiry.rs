@@ -1,4 +1,5 @@
-//! Asks another member, by a note, which release it runs and what it supports, and answers others.
+//! Asks other members which release they run and which features they support, and answers the same
+//! question from them. Questions and answers travel as notes (see `wire::Note`).
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,16 +14,17 @@ use crate::wire::{Extension, Extensions, Features, Note};
 
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 const RETRY: Duration = Duration::from_secs(2);
-/// Time to find a slow route, and for a note each way.
-const PATIENCE: Duration = Duration::from_secs(12);
+/// How long an inquiry may take: enough to find a slow route and to send a note each way.
+const INQUIRY_TIMEOUT: Duration = Duration::from_secs(12);
 
 struct Inquiry {
-    /// When to ask again. `None` while there is no route to ask along.
+    /// When to repeat the question. `None` if it is due, and will be sent as soon as there is a
+    /// route.
     retry: Option<Time>,
-    gives_up: Time,
+    deadline: Time,
 }
 
-/// At most one for each member of the roster.
+/// The pending inquiries: at most one for each member of the roster.
 #[derive(Default)]
 pub(crate) struct Inquiries(BTreeMap<MemberId, Inquiry>);
 
@@ -35,14 +37,14 @@ impl Inquiries {
         if cx.keyring.roster().member(member).is_none() {
             return cx.act(Action::Described(member, None));
         }
-        self.0.entry(member).or_insert(Inquiry { retry: None, gives_up: cx.now + PATIENCE });
-        origin.want(cx, member, cx.now + PATIENCE);
+        self.0.entry(member).or_insert(Inquiry { retry: None, deadline: cx.now + INQUIRY_TIMEOUT });
+        origin.want(cx, member, cx.now + INQUIRY_TIMEOUT);
     }
 
-    /// Sends the notes that are due, and ends the inquiries that have had no answer.
+    /// Sends the questions that are due, and ends the inquiries that have timed out.
     pub(crate) fn advance(&mut self, cx: &mut Context, origin: &Origin, srp: &mut Srp) {
         self.0.retain(|member, inquiry| {
-            if inquiry.gives_up <= cx.now {
+            if inquiry.deadline <= cx.now {
                 cx.act(Action::Described(*member, None));
                 return false;
             }
@@ -57,7 +59,8 @@ impl Inquiries {
         });
     }
 
-    /// A note has come along `path`, which ends at this node.
+    /// Handles a note that came along `path`, from its first node to this one. The note may answer
+    /// an inquiry of this node's, ask a question, or both.
     pub(crate) fn read(
         &mut self,
         cx: &mut Context,
@@ -83,7 +86,8 @@ impl Inquiries {
         srp.send_note(cx, &path, note.sender_ticket, fields);
     }
 
-    /// `member` has proved that it answered a note as a plain query, as only the first release does.
+    /// Ends the inquiry to `member`, whose authenticated reply shows that it treated the note as an
+    /// ordinary query. Only release 0.1.0 does so.
     pub(crate) fn note_unread(&mut self, cx: &mut Context, member: MemberId) {
         self.conclude(cx, member, Description { release: None, features: Features::default() });
     }
@@ -97,7 +101,7 @@ impl Inquiries {
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.0
             .values()
-            .flat_map(|inquiry| inquiry.retry.into_iter().chain([inquiry.gives_up]))
+            .flat_map(|inquiry| inquiry.retry.into_iter().chain([inquiry.deadline]))
             .min()
     }
 }

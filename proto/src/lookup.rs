@@ -1,4 +1,5 @@
-//! Requests for a route, from a held packet or from `srpctl route`, and when each is answered.
+//! Tracks the host's requests for a route, and decides when each has succeeded or failed. A request
+//! comes from a packet that has no route, or from `srpctl route`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,29 +12,36 @@ use crate::srp::Srp;
 use crate::time::Time;
 
 const MAX_LOOKUPS: usize = 1024;
-/// Of those, how many may be for no known member. A scan of the prefix gets only this share.
+/// How many pending lookups may be for targets that are not in the roster. The limit keeps a scan
+/// of the mesh's prefix from filling the table.
 const MAX_UNKNOWN: usize = 64;
-/// A radio can take ten seconds to join its cell, and a lookup made meanwhile waits for it.
-const LONGEST_WAIT: Duration = Duration::from_secs(15);
-/// For this long after an interface comes up, each new neighbour or certificate restarts the wait.
+/// The longest that a lookup's deadline can be extended to. A radio can take ten seconds to join
+/// its cell, and a lookup made meanwhile must outlast that.
+const LONGEST_LOOKUP: Duration = Duration::from_secs(15);
+/// For this long after an interface comes up, each new neighbour or certificate restarts the search
+/// time of the pending lookups.
 const FORMING_TIME: Duration = Duration::from_secs(15);
 
 struct Lookup {
+    /// `None` while the target is not in the roster.
     member: Option<MemberId>,
-    asked: Time,
-    /// Only a route committed since then will do.
+    /// When the host made the request.
+    requested_at: Time,
+    /// Only a route committed at or after this time satisfies the lookup.
     not_before: Time,
-    /// How long the plan has been told to search.
-    wanted: Time,
+    /// The deadline last passed to `Origin::want`.
+    search_until: Time,
+    /// The host asked for a fresh route, and `Origin` has yet to be told to run a discovery.
     review_due: bool,
-    /// Its deadline has passed, and it waits for a commit.
-    overtime: bool,
+    /// The deadline has passed, but a commit is under way and the lookup waits for its result.
+    awaits_commit: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Lookups {
     pending: BTreeMap<Target, Lookup>,
-    /// When an interface last came up, and when the mesh last grew soon after that.
+    /// When an interface last came up, and when the last neighbour or certificate arrived within
+    /// `FORMING_TIME` of that. `None` until an interface has come up.
     forming: Option<(Time, Time)>,
 }
 
@@ -46,16 +54,22 @@ fn resolve(cx: &Context, target: &Target) -> Option<MemberId> {
     certificate.map(|certificate| certificate.id)
 }
 
-fn deadline(forming: Option<(Time, Time)>, asked: Time) -> Time {
-    let latest = asked + LONGEST_WAIT;
-    forming.map_or(latest, |(_, grew)| (asked.max(grew) + SEARCH_TIME).min(latest))
+/// When a lookup made at `asked` stops searching. `forming` is `Lookups::forming`.
+fn deadline(forming: Option<(Time, Time)>, requested_at: Time) -> Time {
+    let latest = requested_at + LONGEST_LOOKUP;
+    forming.map_or(latest, |(_, last_arrival)| {
+        (requested_at.max(last_arrival) + SEARCH_TIME).min(latest)
+    })
 }
 
 impl Lookups {
+    /// Starts a lookup, or joins the pending one for the same target. Answers at once if a usable
+    /// route exists or the table is full.
     pub(crate) fn begin(&mut self, cx: &mut Context, origin: &Origin, target: Target, fresh: bool) {
         let member = resolve(cx, &target);
-        let at_hand = |id: &MemberId| *id == cx.me || (!fresh && origin.sound_route(*id).is_some());
-        if let Some(id) = member.filter(at_hand) {
+        let is_reachable =
+            |id: &MemberId| *id == cx.me || (!fresh && origin.sound_route(*id).is_some());
+        if let Some(id) = member.filter(is_reachable) {
             return cx.act(Action::Resolved(target, Ok(id)));
         }
         if !self.pending.contains_key(&target) {
@@ -69,14 +83,16 @@ impl Lookups {
         }
         let lookup = self.pending.entry(target).or_insert(Lookup {
             member,
-            asked: cx.now,
+            requested_at: cx.now,
             not_before: Time::ZERO,
-            wanted: Time::ZERO,
+            search_until: Time::ZERO,
             review_due: false,
-            overtime: false,
+            awaits_commit: false,
         });
         if fresh && lookup.not_before == Time::ZERO {
-            (lookup.asked, lookup.not_before, lookup.review_due) = (cx.now, cx.now, true);
+            lookup.requested_at = cx.now;
+            lookup.not_before = cx.now;
+            lookup.review_due = true;
         }
     }
 
@@ -85,27 +101,28 @@ impl Lookups {
     }
 
     pub(crate) fn note_new_neighbor(&mut self, now: Time) {
-        if let Some((port_up, grew)) = &mut self.forming
+        if let Some((port_up, last_arrival)) = &mut self.forming
             && now - *port_up < FORMING_TIME
         {
-            *grew = now;
+            *last_arrival = now;
         }
     }
 
     pub(crate) fn note_roster_change(&mut self, cx: &Context) {
         self.note_new_neighbor(cx.now);
         for (target, lookup) in &mut self.pending {
-            (lookup.member, lookup.wanted) = (resolve(cx, target), Time::ZERO);
+            lookup.member = resolve(cx, target);
+            lookup.search_until = Time::ZERO;
         }
     }
 
-    /// Tells the plans what is wanted of them.
-    pub(crate) fn press(&mut self, cx: &Context, origin: &mut Origin) {
+    /// Asks `origin` to search for each pending target until the lookup's deadline.
+    pub(crate) fn request_routes(&mut self, cx: &Context, origin: &mut Origin) {
         for lookup in self.pending.values_mut() {
             let Some(member) = lookup.member.filter(|member| *member != cx.me) else { continue };
-            let deadline = deadline(self.forming, lookup.asked);
-            if lookup.wanted != deadline {
-                lookup.wanted = deadline;
+            let deadline = deadline(self.forming, lookup.requested_at);
+            if lookup.search_until != deadline {
+                lookup.search_until = deadline;
                 origin.want(cx, member, deadline);
             }
             if std::mem::take(&mut lookup.review_due) {
@@ -114,8 +131,9 @@ impl Lookups {
         }
     }
 
-    /// Answers a lookup once its discovery has ended and the best reply is installed, or at its
-    /// deadline. Held packets do not wait for this: they leave on the first route.
+    /// Answers each lookup whose discovery has ended with the best path installed, or whose
+    /// deadline has passed. Held packets do not wait for this answer: they leave on the first route
+    /// installed.
     pub(crate) fn conclude(&mut self, cx: &mut Context, origin: &Origin, srp: &Srp) {
         let forming = self.forming;
         self.pending.retain(|target, lookup| {
@@ -123,11 +141,11 @@ impl Lookups {
                 origin.sound_route(*id).is_some_and(|route| route.committed >= lookup.not_before)
             });
             let settled = routed.is_some_and(|id| !origin.is_choosing(id) && !srp.is_flooding(id));
-            // A reply that comes late in the search still gets the time for its commit.
-            let late = deadline(forming, lookup.asked) <= cx.now;
-            lookup.overtime = late && lookup.member.is_some_and(|id| origin.is_committing(id));
-            let longest = lookup.asked + LONGEST_WAIT <= cx.now;
-            let over = settled || (late && (routed.is_some() || !lookup.overtime || longest));
+            // A commit that is under way at the deadline gets time to be confirmed.
+            let late = deadline(forming, lookup.requested_at) <= cx.now;
+            lookup.awaits_commit = late && lookup.member.is_some_and(|id| origin.is_committing(id));
+            let longest = lookup.requested_at + LONGEST_LOOKUP <= cx.now;
+            let over = settled || (late && (routed.is_some() || !lookup.awaits_commit || longest));
             if over {
                 let error =
                     lookup.member.map_or(LookupError::UnknownMember, |_| LookupError::NoRoute);
@@ -138,7 +156,7 @@ impl Lookups {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        let searching = self.pending.values().filter(|lookup| !lookup.overtime);
-        searching.map(|lookup| deadline(self.forming, lookup.asked)).min()
+        let searching = self.pending.values().filter(|lookup| !lookup.awaits_commit);
+        searching.map(|lookup| deadline(self.forming, lookup.requested_at)).min()
     }
 }

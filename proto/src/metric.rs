@@ -5,19 +5,20 @@ use serde::{Deserialize, Serialize};
 /// One link's metric, in thousandths of the metric's unit.
 pub type LinkMetric = u32;
 
-/// The value 1.0.
+/// The value 1.0 in fixed point.
 pub const ONE: LinkMetric = 1000;
 
-/// The nearest fixed-point value.
+/// Converts to the nearest fixed-point value, saturating at zero and at the maximum.
 pub fn to_fixed(value: f64) -> LinkMetric {
     (value * f64::from(ONE)).round() as LinkMetric
 }
 
+/// Converts a fixed-point value, in thousandths, to a real number.
 pub fn from_fixed(fixed: impl Into<u64>) -> f64 {
     fixed.into() as f64 / f64::from(ONE)
 }
 
-/// What a network compares routes by.
+/// The quantity by which a network compares routes. All members use the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
@@ -34,39 +35,45 @@ pub enum Metric {
     Hops,
 }
 
-/// The paper's g: how link metrics make a route metric.
+/// How the metrics of a route's links combine into the route's metric: the paper's function g.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Aggregate {
+    /// The sum. Lower is better.
     Add,
-    /// Links carry −ln of their value, so the product is a sum too.
+    /// The product. Each link's metric is stored as −ln of its value, so the stored values are
+    /// summed.
     Product,
+    /// The largest link metric. Lower is better.
     Max,
+    /// The smallest link metric, as for bandwidth. Higher is better.
     Min,
 }
 
-/// Where a node gets its value for one of its links.
+/// How a node obtains the metric of each of its links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Measure {
-    /// From both ends' reports, by the named metric's formula.
+    /// Each end reports its own reading to the other, and both apply this metric's formula.
     Reported(Metric),
-    /// From the host alone, as in the paper's model. The simulator measures this way.
+    /// Each end uses its host's reading alone, as in the paper's model. For simulations.
     Given,
 }
 
-/// All that the protocol needs to know of a metric.
+/// How a metric is measured, combined along a route, and checked. [`Metric::rules`] gives the
+/// standard rules for each metric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     pub measure: Measure,
     pub aggregate: Aggregate,
-    /// ε: the most by which a link's two ends may differ.
+    /// ε: the most by which the two ends of a link may differ on its metric.
     pub epsilon: LinkMetric,
-    /// δ̃: the most by which a correct node's own value is taken to be wrong.
+    /// δ̃: the most by which a correct node's own measurement of a link is assumed to be wrong.
     pub delta: LinkMetric,
 }
 
 impl Metric {
-    /// The metric's number in MAC inputs and in the network's digest.
+    /// The number that stands for the metric in authenticators and in the network's digest. It is
+    /// part of the wire format.
     pub fn code(self) -> u8 {
         match self {
             Self::Hops => 0,
@@ -77,6 +84,7 @@ impl Metric {
         }
     }
 
+    /// The metric's name in files and on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Self::Hops => "hops",
@@ -87,6 +95,7 @@ impl Metric {
         }
     }
 
+    /// The standard rules for this metric, with δ̃ equal to ε.
     pub fn rules(self) -> Rules {
         let (aggregate, epsilon) = match self {
             Self::Hops | Self::Cost => (Aggregate::Add, 0),
@@ -98,29 +107,33 @@ impl Metric {
     }
 }
 
-/// How bad a route is. Lower is better, whatever the metric.
+/// A route's rank among other routes under the same [`Rules`]. Lower is better for every metric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cost(u64);
 
 impl Cost {
-    /// Better by enough to be worth a route change: a sixteenth.
+    /// Whether `self` is *clearly better* than `other`: by more than a sixteenth. That justifies a
+    /// change of route on a wire.
     pub(crate) fn clearly_beats(self, other: Self) -> bool {
         self.0 + self.0 / 16 < other.0
     }
 
-    /// Better by enough to be worth a flood, or a route change on a radio: a quarter.
+    /// Whether `self` is better than `other` by more than a quarter. That justifies a flood, or a
+    /// change of route on a shared channel.
     pub(crate) fn far_beats(self, other: Self) -> bool {
         self.0 + self.0 / 4 < other.0
     }
 }
 
 impl Rules {
-    /// False under basic SRP, whose messages carry no metrics.
+    /// Whether messages carry link metrics, as in the paper's augmented SRP. False for
+    /// [`Metric::Hops`], which is basic SRP.
     pub fn augmented(self) -> bool {
         self.measure != Measure::Reported(Metric::Hops)
     }
 
-    /// Whether no route of more links could clearly beat this one link.
+    /// Whether a direct link with this metric is so good that no longer route could be clearly
+    /// better.
     pub(crate) fn is_unbeatable(self, link: LinkMetric) -> bool {
         let perfect = match self.measure {
             Measure::Reported(Metric::Hops | Metric::Etx) => ONE,
@@ -130,11 +143,13 @@ impl Rules {
         !self.cost(2, &[perfect; 2]).clearly_beats(self.cost(1, &[link]))
     }
 
-    /// Whether a link's metric comes from the host's reading.
+    /// Whether link metrics are computed from readings that the host supplies.
     pub(crate) fn takes_reading(self) -> bool {
         matches!(self.measure, Measure::Given | Measure::Reported(Metric::Bandwidth | Metric::Cost))
     }
 
+    /// The number that stands for these rules in authenticators: [`Metric::code`], or 255 for
+    /// [`Measure::Given`].
     pub fn code(self) -> u8 {
         match self.measure {
             Measure::Reported(metric) => metric.code(),
@@ -147,12 +162,13 @@ impl Rules {
         if self.augmented() { links } else { 0 }
     }
 
-    /// The ε check.
+    /// The ε check: whether the two ends' metrics for one link differ by at most ε.
     pub fn agree(self, ours: LinkMetric, theirs: LinkMetric) -> bool {
         ours.abs_diff(theirs) <= self.epsilon
     }
 
-    /// The route metric. It cannot overflow: a route has at most 32 links.
+    /// Combines link metrics into the route's metric, in fixed point. It cannot overflow, since a
+    /// route has at most 32 links.
     pub fn total(self, links: &[LinkMetric]) -> u64 {
         let links = links.iter().copied().map(u64::from);
         match self.aggregate {
@@ -162,22 +178,24 @@ impl Rules {
         }
     }
 
-    /// Ranks a route of `hops` links. Between routes of equal metric, the shorter one wins.
+    /// Ranks a route of `hops` links with the metrics `links`. Except under [`Aggregate::Add`],
+    /// each hop adds a small penalty, so the shorter of two routes with equal metrics wins.
     pub fn cost(self, hops: usize, links: &[LinkMetric]) -> Cost {
         let hops = hops as u64;
         let total = self.total(links);
         Cost(match self.aggregate {
             _ if !self.augmented() => hops * u64::from(ONE),
             Aggregate::Add => total,
-            // A hop weighs as much as 1% loss.
+            // Each hop costs as much as 1% loss.
             Aggregate::Product => total + hops * 10,
-            // A hop weighs as much as an eighth of a one-hop route's metric.
+            // Each hop after the first adds an eighth of the cost of a one-hop route.
             Aggregate::Max => total * (hops + 7),
             Aggregate::Min => (1 << 48) / total.max(1) * (hops + 7),
         })
     }
 
-    /// Lemma 3's Δ for a route of `hops` links, in fixed point.
+    /// The most by which the metric of a route of `hops` links can differ from the truth, if relays
+    /// lie within the ε check. This is Δ in the paper's Lemma 3, in fixed point.
     pub fn accuracy_bound(self, hops: usize) -> u64 {
         let (n, epsilon, delta) = (hops as u64, u64::from(self.epsilon), u64::from(self.delta));
         match self.aggregate {
@@ -186,14 +204,15 @@ impl Rules {
         }
     }
 
-    /// The same bound around a route's total, in the unit that people read.
+    /// The [`accuracy_bound`](Self::accuracy_bound) of a route with these link metrics, in the
+    /// metric's natural unit.
     pub fn real_accuracy(self, links: &[LinkMetric]) -> f64 {
         let (total, bound) = (self.total(links), self.accuracy_bound(links.len()));
         let error = |other| (self.real(other) - self.real(total)).abs();
         error(total + bound).max(error(total.saturating_sub(bound)))
     }
 
-    /// A fixed-point link or route metric in the unit that people read.
+    /// Converts a fixed-point link or route metric to the metric's natural unit, for display.
     pub fn real(self, fixed: u64) -> f64 {
         let value = from_fixed(fixed);
         if self.aggregate == Aggregate::Product { libm::exp(-value) } else { value }

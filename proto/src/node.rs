@@ -1,8 +1,4 @@
-//! The whole protocol as one state machine: events and time in, actions out.
-//!
-//! It does no I/O, reads no clock and draws all its randomness from its seed, so the daemon and the
-//! simulator run it alike. After any `handle_*` call the host drains `poll_action` and asks
-//! `poll_timeout` when to call `handle_timeout`.
+//! The whole protocol as one state machine: events and time go in, and actions come out.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -23,10 +19,21 @@ use crate::srp::{Outcome, Srp};
 use crate::time::{Time, earliest};
 use crate::wire::{Message, Pair, Uplinks};
 
-/// How often the host reports its traffic: usually, and while some route is busy.
+/// How often the host reports data traffic while no route is busy. See [`Node::traffic_interval`].
 pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(200);
+/// How often the host reports data traffic while a route is busy (eight packets a second or more).
 const BUSY_TRAFFIC_INTERVAL: Duration = Duration::from_millis(40);
 
+/// One member's instance of the protocol.
+///
+/// A node does no I/O, reads no clock and draws all its randomness from its seed, so it behaves the
+/// same in the daemon and in the simulator. The host drives it in a loop:
+///
+/// - Pass each event to a `handle_*` method, with the current time. A time earlier than one already
+///   passed is treated as that later time.
+/// - Call [`poll_action`](Self::poll_action) until it returns `None`, and carry out the actions.
+/// - Call [`poll_timeout`](Self::poll_timeout) to learn when to call
+///   [`handle_timeout`](Self::handle_timeout).
 pub struct Node {
     cx: Context,
     link: Link,
@@ -40,8 +47,8 @@ pub struct Node {
 }
 
 impl Node {
-    /// `seed` must be secret and new at each start: nonces, query identifiers and tickets follow
-    /// from it.
+    /// Creates a node with no interfaces. `seed` must be secret and new at each start, because
+    /// nonces, query identifiers and the ticket key are derived from it.
     pub fn new(keyring: Keyring, rules: Rules, seed: [u8; 32]) -> Self {
         let mut cx = Context::new(keyring, rules, seed);
         Self {
@@ -57,8 +64,12 @@ impl Node {
         }
     }
 
-    /// An interface can send and receive, from the address in `own`. `reading` is its links' cost
-    /// or bandwidth, for the metrics that take one from the host.
+    /// Starts the protocol on an interface. `own` gives the interface's port and MAC address. If
+    /// the port was already up, its sessions end first.
+    ///
+    /// `reading` is the initial cost or bandwidth of the interface's links, in fixed point. Under
+    /// the other metrics it only decides between equally good links to a neighbour: the lowest
+    /// wins.
     pub fn handle_port_up(&mut self, now: Time, own: Hop, carrier: Carrier, reading: u32) {
         self.step(now, |node| {
             node.link.port_up(&mut node.cx, own, carrier, reading);
@@ -66,23 +77,28 @@ impl Node {
         });
     }
 
+    /// Stops the protocol on an interface, and ends the sessions on it.
     pub fn handle_port_down(&mut self, now: Time, port: Port) {
         self.step(now, |node| node.link.port_down(&mut node.cx, port));
     }
 
-    /// The host has a reading for the link to one station.
+    /// Sets this node's *reading*, its own measurement of cost or bandwidth in fixed point, for the
+    /// link to the neighbour at `hop`. Does nothing if no session has that address.
     pub fn handle_reading(&mut self, now: Time, hop: Hop, reading: u32) {
         self.step(now, |node| node.link.set_reading(&mut node.cx, hop, reading));
     }
 
-    /// A frame has arrived from `hop`. Any bytes will do.
+    /// Processes the payload of an Ethernet frame that arrived from `hop`. The bytes need not be
+    /// trusted: an invalid frame is dropped, and counted in [`refused`](Self::refused).
     pub fn handle_frame(&mut self, now: Time, hop: Hop, frame: &[u8]) {
         if let Some((sender, message)) = self.open_frame(now, hop, frame) {
             self.handle_message(now, sender, message);
         }
     }
 
-    /// The first half of `handle_frame`: Receive_L.
+    /// The first half of [`handle_frame`](Self::handle_frame): the paper's Receive_L. Returns the
+    /// authenticated sender and message, or `None` if the frame was dropped or was meant for the
+    /// link layer alone.
     pub fn open_frame(&mut self, now: Time, hop: Hop, frame: &[u8]) -> Option<(MemberId, Message)> {
         self.step(now, |node| {
             let received = node.link.receive(&mut node.cx, hop, frame);
@@ -90,7 +106,8 @@ impl Node {
         })
     }
 
-    /// The second half of `handle_frame`, for a message whose sender has been proved.
+    /// The second half of [`handle_frame`](Self::handle_frame). `sender` must be authenticated, as
+    /// by [`open_frame`](Self::open_frame).
     pub fn handle_message(&mut self, now: Time, sender: MemberId, message: Message) {
         self.step(now, |node| {
             let outcome = node.dispatch(sender, message);
@@ -98,28 +115,34 @@ impl Node {
         });
     }
 
-    /// Finds a route, and ends in `Action::Resolved`. With `fresh`, a known route will not do.
+    /// Looks for a route to `target`. The result comes as [`Action::Resolved`], once for all
+    /// concurrent lookups of the same target. With `fresh`, the node runs a discovery even if it
+    /// has a route, and only a route committed after this call counts.
     pub fn handle_lookup(&mut self, now: Time, target: Target, fresh: bool) {
         self.step(now, |node| node.lookups.begin(&mut node.cx, &node.origin, target, fresh));
     }
 
-    /// Asks a member which release it runs, and ends in `Action::Described`.
+    /// Asks a member which release it runs. The result comes as [`Action::Described`].
     pub fn handle_inquiry(&mut self, now: Time, member: MemberId) {
         self.step(now, |node| node.inquiries.begin(&mut node.cx, &mut node.origin, member));
     }
 
+    /// How often the host should call [`handle_traffic`](Self::handle_traffic) at present. The
+    /// interval is shorter while a route is busy, so that a break is noticed sooner.
     pub fn traffic_interval(&self) -> Duration {
         if self.origin.is_busy(self.cx.now) { BUSY_TRAFFIC_INTERVAL } else { TRAFFIC_INTERVAL }
     }
 
-    /// What the host has exchanged with `destination` since it last said, even if nothing. It says
-    /// so every `traffic_interval` for each route of this node's own.
+    /// Reports the data exchanged with `destination` since the previous report. The host must call
+    /// this every [`traffic_interval`](Self::traffic_interval) for each of this node's own
+    /// [`routes`](Self::routes), even if there was no traffic.
     pub fn handle_traffic(&mut self, now: Time, destination: MemberId, traffic: Traffic) {
         let urgency = self.gateways.urgency(destination);
         self.step(now, |node| node.origin.note_sent(&mut node.cx, destination, traffic, urgency));
     }
 
-    /// The default routes that this node can offer as a gateway, and those that it needs from one.
+    /// Sets the address families in which this node offers a default route as a gateway, and those
+    /// in which it needs a gateway. The gateways chosen come as [`Action::Gateways`].
     pub fn handle_uplinks(&mut self, now: Time, offered: Uplinks, needed: Uplinks) {
         self.step(now, |node| {
             node.cx.uplinks = offered;
@@ -127,7 +150,8 @@ impl Node {
         });
     }
 
-    /// The answer to `Action::Count`: the bytes from `source` since the host began to count them.
+    /// Answers [`Action::Count`]. `bytes` is the running total of data received from `source` since
+    /// the host began to count.
     pub fn handle_received(&mut self, now: Time, source: MemberId, bytes: u64) {
         self.step(now, |node| {
             let outcome = node.transit.answer_tally(&mut node.cx, source, bytes);
@@ -135,12 +159,15 @@ impl Node {
         });
     }
 
-    /// The radio reports that the station at `hop` did not acknowledge a frame.
+    /// Reports that the radio gave up on a frame to the station at `hop`. A few such reports in a
+    /// row mark the link as stalled, without waiting for a timer.
     pub fn handle_radio_failure(&mut self, now: Time, hop: Hop) {
         self.step(now, |node| node.link.note_radio_failure(&mut node.cx, hop));
     }
 
-    /// The operator hands in a certificate, and the mesh spreads it if it is news.
+    /// Adds a certificate from the operator to the roster, from where it spreads to other members.
+    /// Fails if the certificate is invalid or the roster is full. A valid certificate that is no
+    /// newer than the roster's changes nothing, and is not an error.
     pub fn handle_certificate(
         &mut self,
         now: Time,
@@ -149,7 +176,8 @@ impl Node {
         self.step(now, |node| node.cx.learn(signed).map(drop))
     }
 
-    /// The host could not carry out `Action::Install`.
+    /// Reports that the host could not carry out [`Action::Install`]. The node withdraws the pair's
+    /// route.
     pub fn handle_install_failure(&mut self, now: Time, pair: Pair) {
         self.step(now, |node| {
             if pair.source == node.cx.me {
@@ -160,6 +188,7 @@ impl Node {
         });
     }
 
+    /// Runs the timers that are due. Calling this early is harmless.
     pub fn handle_timeout(&mut self, now: Time) {
         self.step(now, |node| {
             node.link.handle_timeout(&mut node.cx);
@@ -170,6 +199,8 @@ impl Node {
         });
     }
 
+    /// When [`handle_timeout`](Self::handle_timeout) is next due, or `None` if no timer is running.
+    /// The time may be in the past, and any call that takes `&mut self` may change it.
     pub fn poll_timeout(&self) -> Option<Time> {
         earliest([
             self.link.poll_timeout(&self.cx),
@@ -183,6 +214,7 @@ impl Node {
         ])
     }
 
+    /// Takes the next action for the host to carry out, or returns `None` if there is none.
     pub fn poll_action(&mut self) -> Option<Action> {
         while self.cx.actions.is_empty() {
             let outgoing = self.cx.outbox.pop_front()?;
@@ -195,7 +227,9 @@ impl Node {
         Some(action)
     }
 
-    /// Hands a message to the link layer.
+    /// Hands a message to the link layer, which frames and authenticates it.
+    /// [`poll_action`](Self::poll_action) does this for the node's own messages, so only a host
+    /// that injects messages needs to call it.
     pub fn transmit(&mut self, outgoing: Outgoing) {
         self.link.send(&mut self.cx, outgoing);
         if !self.cx.notices.is_empty() {
@@ -203,77 +237,91 @@ impl Node {
         }
     }
 
-    /// The messages that `poll_action` has yet to hand to the link layer.
+    /// The messages that [`poll_action`](Self::poll_action) has yet to hand to the link layer. A
+    /// simulated adversary edits this queue.
     pub fn outbox(&mut self) -> &mut VecDeque<Outgoing> {
         &mut self.cx.outbox
     }
 
+    /// This node's credentials, and the roster as it stands now.
     pub fn keyring(&self) -> &Keyring {
         &self.cx.keyring
     }
 
+    /// The metric rules that the node was created with.
     pub fn rules(&self) -> Rules {
         self.cx.rules
     }
 
+    /// Every link that is up. A neighbour that is heard on two interfaces appears twice.
     pub fn links(&self) -> impl Iterator<Item = (MemberId, Neighbor)> {
         self.link.links()
     }
 
-    /// `None` unless the interface is up.
+    /// Recent statistics of an interface's control traffic. `None` unless the interface is up.
     pub fn channel_use(&self, now: Time, port: Port) -> Option<ChannelUse> {
         self.link.channel_use(&self.cx, port, now)
     }
 
+    /// The installed route for this node's own packets to `destination`.
     pub fn route(&self, destination: MemberId) -> Option<&Route> {
         self.origin.route(destination)
     }
 
-    /// Where this node's packets for `destination` go first.
+    /// The link-layer address of the next hop on this node's route to `destination`.
     pub fn first_hop(&self, destination: MemberId) -> Option<Hop> {
         Some(self.cx.neighbors.get(&self.route(destination)?.path[1])?.hop)
     }
 
+    /// The measured delivery, avoided relays and backup path of the route to `destination`. The
+    /// default value if there is no route.
     pub fn health(&self, destination: MemberId) -> Health {
         self.origin.health(destination)
     }
 
+    /// The installed routes of which this node is the source.
     pub fn routes(&self) -> impl Iterator<Item = &Route> {
         self.origin.routes()
     }
 
-    /// How many other pairs' packets this node forwards.
+    /// The number of pairs whose packets this node forwards as a relay.
     pub fn transit_routes(&self) -> usize {
         self.transit.paths().count()
     }
 
+    /// The path of each pair whose packets this node forwards as a relay, source first.
     pub fn transit_paths(&self) -> impl Iterator<Item = &[MemberId]> {
         self.transit.paths()
     }
 
+    /// The gateways in use, as last announced by [`Action::Gateways`].
     pub fn gateways(&self) -> Choice {
         self.gateways.chosen()
     }
 
+    /// How many frames, messages and packets have been dropped since the start, by reason.
     pub fn refused(&self) -> &BTreeMap<Refusal, u64> {
         &self.cx.refused
     }
 
+    /// How many times the ε check has compared the two ends' metrics for a link, pass or fail.
     pub fn epsilon_checks(&self) -> u64 {
         self.cx.epsilon_checks.get()
     }
 
-    /// Adds drops of the host's to the counters.
+    /// Adds drops that happened in the host to the counters in [`refused`](Self::refused).
     pub fn count(&mut self, refusal: Refusal, drops: u64) {
         if drops > 0 {
             *self.cx.refused.entry(refusal).or_default() += drops;
         }
     }
 
+    /// The number of unfinished handshakes that the node holds state for, on all interfaces.
     pub fn open_handshakes(&self) -> usize {
         self.link.open_handshakes()
     }
 
+    /// Advances the clock, runs `event`, and lets the layers react to it.
     fn step<T>(&mut self, now: Time, event: impl FnOnce(&mut Self) -> T) -> T {
         self.cx.now = self.cx.now.max(now);
         let result = event(self);
@@ -281,6 +329,7 @@ impl Node {
         result
     }
 
+    /// Passes an authenticated message to the layer that handles its type.
     fn dispatch(&mut self, sender: MemberId, message: Message) -> Result<(), Refusal> {
         let Self { cx, gossip, srp, origin, transit, gateways, .. } = self;
         match message {
@@ -314,10 +363,11 @@ impl Node {
         Ok(())
     }
 
-    /// Lets each layer react to what the others have done.
+    /// Delivers the layers' notices and discovery outcomes to each other, and then lets each layer
+    /// start whatever work has become possible.
     fn settle(&mut self) {
         while let Some(notice) = self.cx.notices.pop_front() {
-            self.spread(notice);
+            self.deliver_notice(notice);
         }
         let Self { cx, srp, origin, lookups, gateways, inquiries, .. } = self;
         for outcome in srp.take_outcomes() {
@@ -329,20 +379,22 @@ impl Node {
                 Outcome::NoteAnswered { read: true, .. } => {}
             }
         }
-        lookups.press(cx, origin);
+        lookups.request_routes(cx, origin);
         gateways.advance(cx, origin);
         origin.advance(cx, srp);
         lookups.conclude(cx, origin, srp);
         inquiries.advance(cx, origin, srp);
     }
 
-    fn spread(&mut self, notice: Notice) {
+    /// Passes one notice to every layer that it concerns.
+    fn deliver_notice(&mut self, notice: Notice) {
         let Self { cx, link, gossip, origin, transit, lookups, gateways, .. } = self;
         match notice {
             Notice::NeighborUp => {
-                // Later neighbours come and go too often to ask every gateway again.
+                // Only the first neighbour restarts the search for a gateway. Further neighbours
+                // come and go too often to poll every gateway each time.
                 if cx.neighbors.len() == 1 {
-                    gateways.hurry();
+                    gateways.reset_hold_down();
                 }
                 lookups.note_new_neighbor(cx.now);
                 origin.reconsider(None);
@@ -373,8 +425,9 @@ impl Node {
             }
             Notice::Learned(member) => {
                 cx.act(Action::Learned(member));
-                if cx.keyring.roster().member(member).is_some_and(|it| it.grants.gateway) {
-                    gateways.hurry();
+                let certificate = cx.keyring.roster().member(member);
+                if certificate.is_some_and(|certificate| certificate.grants.gateway) {
+                    gateways.reset_hold_down();
                 }
                 link.announce(cx);
                 lookups.note_roster_change(cx);

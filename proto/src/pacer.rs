@@ -1,44 +1,49 @@
-//! Invariant 10: control traffic keeps to a share of the channel.
+//! Limits control traffic to a fixed share of the channel (invariant 10 of the threat model).
+//! `docs/airtime.md` gives the rules in full.
 //!
-//! Each interface has one pacer, which counts estimated airtime. A node cannot hear all that its
-//! neighbours send, so it assumes that each of them sends as much as it does. It therefore charges
-//! a frame's airtime once for every node in its *crowd*: the nodes that share its channel.
+//! Each interface has one *pacer*: a set of token buckets that count estimated airtime. A node
+//! cannot hear all that its neighbours send, so it assumes that each of them sends as much as it
+//! does. It therefore charges a frame's airtime once for every node in its *crowd*: the nodes that
+//! share its channel, itself included.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// All frames but periodic hellos together take one part in this many of the channel.
+/// The crowd's control frames, other than periodic hellos, may take 1/`SHARE` of the channel.
 const SHARE: u32 = 6;
-/// An interface that has just come up has a handshake to make with every neighbour, and gets twice
-/// the share for this long.
+/// For this long after it comes up, an interface on a shared channel gets twice the usual share,
+/// because it has a handshake to make with every neighbour.
 const FORMING_TIME: Duration = Duration::from_secs(20);
-/// Periodic hellos take one part in this many.
+/// The crowd's periodic hellos may take 1/`HELLO_SHARE` of the channel.
 const HELLO_SHARE: u32 = 25;
-/// An idle node saves up its share for this long, and may then spend that at once.
+/// The depth of the main token bucket. A node's unused share accumulates as *savings* for up to
+/// this long, and can be spent on a burst.
 const SAVINGS: Duration = Duration::from_secs(24);
-/// A class saves up its guaranteed part of the share for this long.
+/// The depth of each class's own token bucket, which fills at the class's guaranteed rate.
 const CLASS_SAVINGS: Duration = Duration::from_secs(2);
-/// Savings are spent no faster than one part in this many of the channel, after a first burst.
+/// While it spends savings, the crowd may take at most 1/`PEAK_SHARE` of the channel.
 const PEAK_SHARE: u32 = 2;
+/// The depth of the token bucket that enforces `PEAK_SHARE`. `Route` and `Relay` get four times
+/// this depth.
 const PEAK_BURST: Duration = Duration::from_millis(200);
 
 /// 802.11's MAC header, LLC header and checksum.
 const FRAMING_BYTES: usize = 38;
-/// The longest preamble of 802.11. At higher rates it stands for the gaps between frames.
+/// The longest preamble of 802.11. At higher rates it also approximates the interframe gaps.
 const PREAMBLE: Duration = Duration::from_micros(192);
-/// No driver need tell us a unicast's rate, so a link that loses nothing is taken to have this one.
+/// The assumed rate of a unicast's first attempt, in kbit/s. Drivers need not report the real one.
 const UNICAST_KILOBITS: u32 = 6000;
 const ACK_BYTES: usize = 36;
-/// The most attempts that a unicast is charged for.
+/// The most transmissions by the radio that one unicast is charged for.
 const MOST_ATTEMPTS: f64 = 4.0;
-/// On a wire, only the receivers' processors are scarce. These prices hold a node to some hundreds
-/// of broadcasts, or a thousand unicasts, a second.
+/// On a wire only the receivers' processors are scarce, so frames have a fixed nominal airtime.
+/// These values limit a node to about 330 broadcasts or 1,600 unicasts a second.
 const WIRE_BROADCAST: Duration = Duration::from_micros(500);
 const WIRE_UNICAST: Duration = Duration::from_micros(100);
 
-/// What an interface sends on.
+/// The kind of medium that an interface sends on. It determines pacing and timers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Carrier {
     /// A fast link on which frames do not collide.
@@ -47,28 +52,32 @@ pub enum Carrier {
     Air(NonZeroU32),
 }
 
-/// What a frame is for. Each class is guaranteed a part of the share, so none can starve another.
-/// Beyond its part it borrows from the node's savings, and the more urgent classes borrow deeper.
+/// A control frame's traffic class.
+///
+/// Each class is guaranteed a part of the node's share, so no class can starve another. Beyond that
+/// part a class borrows from the node's savings, and more urgent classes may use more of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Class {
     /// Unicasts that set up, check or repair a route.
     Route,
-    /// The first copy of another member's query.
+    /// The first copy of another member's flooded query.
     Relay,
-    /// A flood of this node's own. It borrows less than `Relay`, so that when the channel is short
-    /// of air, floods wait at their sources and those that have begun are finished.
+    /// This node's own flooded query. It may borrow less than `Relay`, so when airtime is short,
+    /// new floods wait at their sources while floods under way are completed.
     Flood,
-    /// Readings, probes, certificates and extra hellos.
+    /// Link reports after the first, probes, certificates and extra hellos.
     Upkeep,
     /// Handshakes, and checks that a neighbour still has its session. Anyone in range can cause
-    /// these, so once the interface has met its neighbours they borrow as little as `Surplus`.
+    /// these frames, so after `FORMING_TIME` this class may borrow only as much as `Surplus`.
     Handshake,
-    /// What a discovery can do without, and the queries of a member that sends too many.
+    /// Frames that a discovery can do without, and frames for a member that has exceeded its share.
+    /// They are charged double.
     Surplus,
 }
 
 impl Class {
-    /// Its guaranteed part of the share, and how much of the savings it may borrow, in eighths.
+    /// The class's guaranteed part of the share, and the part of the savings that may be spent
+    /// before the class must stop borrowing. Both are in eighths.
     fn eighths(self) -> (u32, u32) {
         match self {
             Self::Route => (3, 8),
@@ -80,41 +89,46 @@ impl Class {
     }
 }
 
-/// Each account is kept as the time at which all that was charged to it will have been earned.
+/// The airtime accounts of one interface. Each token bucket is stored as the time at which it will
+/// be full again if nothing more is charged.
 #[derive(Clone, Debug)]
 pub(crate) struct Pacer {
     pub carrier: Carrier,
-    /// The nodes on the channel, this one included.
+    /// The number of nodes on the channel, this one included.
     pub crowd: u32,
-    /// Senders heard that have no session yet. Anyone can forge those, so they slow only handshakes
-    /// and extra hellos.
+    /// The number of senders that have been heard but have no session yet. Anyone can forge such
+    /// senders, so this count slows only handshakes and extra hellos.
     pub prospects: u32,
-    /// Several of them still wait to be challenged.
+    /// More than two senders are waiting to be challenged to a handshake.
     pub is_meeting: bool,
-    /// The bytes of tags that a broadcast carries.
+    /// The size of a broadcast's link tags, one for each session.
     pub tag_bytes: usize,
-    total: Time,
-    peak: Time,
-    classes: [Time; 6],
+    /// The bucket that holds the savings. Every frame is charged to it.
+    savings_full_at: Time,
+    /// The bucket that limits how fast the savings are spent.
+    peak_full_at: Time,
+    /// Each class's guaranteed bucket, indexed by `Class`.
+    classes_full_at: [Time; 6],
+    /// `FORMING_TIME` after the interface came up.
     forming_until: Time,
 }
 
+/// The airtime of an 802.11 frame with a payload of `bytes`, at a rate in kbit/s.
 fn airtime(bytes: usize, kilobits: u32) -> Duration {
     PREAMBLE + Duration::from_micros((bytes + FRAMING_BYTES) as u64 * 8000 / u64::from(kilobits))
 }
 
 impl Pacer {
     pub(crate) fn new(now: Time, carrier: Carrier) -> Self {
-        let (total, peak, classes) = Default::default();
         Self {
             carrier,
             crowd: 1,
             prospects: 0,
             is_meeting: false,
             tag_bytes: 0,
-            total,
-            peak,
-            classes,
+            savings_full_at: Time::ZERO,
+            peak_full_at: Time::ZERO,
+            classes_full_at: [Time::ZERO; 6],
             forming_until: now + FORMING_TIME,
         }
     }
@@ -136,15 +150,17 @@ impl Pacer {
         }
     }
 
-    /// Time for the other neighbours of a broadcast's sender to send such a frame, one after
-    /// another.
+    /// How long the other neighbours of a broadcast's sender need to send one frame each, one after
+    /// another, if each frame takes `airtime`.
     pub(crate) fn contention_window(&self, airtime: Duration) -> Duration {
         airtime * self.crowd.saturating_sub(3)
     }
 
-    /// A unicast and the neighbour's acknowledgement. The sender pays for both, so that it can go
-    /// at once, and so that a neighbour cannot use up our share by sending us messages. The radio
-    /// is expected to send each of them `attempts` times, and slowly after the first.
+    /// The airtime of a unicast and its acknowledgement. The radio is expected to transmit each of
+    /// them `attempts` times, with the retries at the broadcast rate.
+    ///
+    /// The sender pays for both frames. So an acknowledgement never waits for a pacer, and a
+    /// neighbour cannot use up this node's share by sending it messages to acknowledge.
     pub(crate) fn exchange_airtime(&self, bytes: usize, is_slow: bool, attempts: f64) -> Duration {
         let both = |is_slow| {
             self.unicast_airtime(bytes, is_slow) + self.unicast_airtime(ACK_BYTES, is_slow)
@@ -152,7 +168,7 @@ impl Pacer {
         both(is_slow) + both(true).mul_f64(attempts.clamp(1.0, MOST_ATTEMPTS) - 1.0)
     }
 
-    /// The airtime of one whole frame, sent once. A wire has none.
+    /// The airtime of one transmission of a frame of `bytes`, tags included. Zero on a wire.
     pub(crate) fn frame_airtime(&self, bytes: usize, is_broadcast: bool) -> Duration {
         match self.carrier {
             Carrier::Wire => Duration::ZERO,
@@ -161,12 +177,12 @@ impl Pacer {
         }
     }
 
-    /// How long the channel is busy if the whole crowd sends such a frame.
+    /// The channel time used if every node of the crowd sends for `airtime`. A wire is not shared.
     fn for_crowd(&self, airtime: Duration) -> Duration {
         if self.carrier == Carrier::Wire { airtime } else { airtime * self.crowd }
     }
 
-    /// How long a node takes to earn this much airtime.
+    /// How long this node's share takes to accumulate `airtime`.
     pub(crate) fn time_to_earn(&self, airtime: Duration) -> Duration {
         self.for_crowd(airtime) * SHARE
     }
@@ -176,20 +192,22 @@ impl Pacer {
         self.for_crowd(self.broadcast_airtime(bytes)) * HELLO_SHARE
     }
 
-    /// From when a frame of this class may be sent.
+    /// The earliest time at which a frame of this class may be sent.
     pub(crate) fn ready(&self, class: Class) -> Time {
-        // A node that has only begun to meet its crowd would flood for its own neighbours.
-        let met = if class == Class::Flood { self.met_at() } else { Time::ZERO };
+        // Hold floods while many handshakes are pending: the destination may well turn out to be a
+        // neighbour.
+        let met = if class == Class::Flood { self.handshakes_first_until() } else { Time::ZERO };
         self.ready_within(class, 4).max(met)
     }
 
-    /// When the time ends in which an interface that has come up is taken to be meeting neighbours.
+    /// The end of the interface's start-up period, `FORMING_TIME` after it came up.
     pub(crate) fn formed_at(&self) -> Time {
         self.forming_until
     }
 
-    /// While a radio that has just come up is meeting a crowd: the latest that this may last.
-    pub(crate) fn met_at(&self) -> Time {
+    /// Until when floods and certificate requests yield to handshakes: the end of the start-up
+    /// period if several senders on a shared channel wait to be challenged, or else `Time::ZERO`.
+    pub(crate) fn handshakes_first_until(&self) -> Time {
         if self.is_meeting && self.carrier != Carrier::Wire {
             self.forming_until
         } else {
@@ -197,57 +215,64 @@ impl Pacer {
         }
     }
 
-    /// From when the class has used no more than three quarters of what it may.
+    /// Like `ready`, but leaves a quarter of the class's guarantee and of its savings unspent.
     pub(crate) fn ready_with_room(&self, class: Class) -> Time {
         self.ready_within(class, 3)
     }
 
-    /// From when the class is within so many quarters of each of its limits.
+    /// The earliest time at which the class may send, on its guarantee or by borrowing, if it uses
+    /// only `quarters`/4 of the depth of its own bucket and of its part of the savings.
     fn ready_within(&self, class: Class, quarters: u32) -> Time {
-        let guaranteed = self.classes[class as usize].earlier_by(CLASS_SAVINGS * quarters / 4);
-        let savings_of =
-            |class: Class| self.total.earlier_by(SAVINGS * class.eighths().1 / 8 * quarters / 4);
+        let guaranteed =
+            self.classes_full_at[class as usize].earlier_by(CLASS_SAVINGS * quarters / 4);
+        let savings_of = |class: Class| {
+            self.savings_full_at.earlier_by(SAVINGS * class.eighths().1 / 8 * quarters / 4)
+        };
         let savings = savings_of(class);
         let burst = match class {
-            // Challenges have a pace of their own, and each response answers one.
+            // Handshakes skip the peak limit: challenges are already spaced out, and each response
+            // answers one challenge.
             Class::Handshake if savings < self.forming_until => return guaranteed.min(savings),
             Class::Handshake => return guaranteed.min(savings_of(Class::Surplus)),
             Class::Route | Class::Relay => PEAK_BURST * 4,
             Class::Flood | Class::Upkeep | Class::Surplus => PEAK_BURST,
         };
-        guaranteed.min(savings.max(self.peak.earlier_by(burst)))
+        guaranteed.min(savings.max(self.peak_full_at.earlier_by(burst)))
     }
 
-    /// From when this node's latest burst should have left the channel.
-    pub(crate) fn calm_at(&self) -> Time {
-        self.peak.earlier_by(PEAK_BURST)
+    /// The time by which this node's latest burst of frames should have left the channel.
+    pub(crate) fn burst_ends_at(&self) -> Time {
+        self.peak_full_at.earlier_by(PEAK_BURST)
     }
 
-    /// Whether most of the savings are unspent. Surplus alone never makes this false.
-    pub(crate) fn has_plenty(&self, now: Time) -> bool {
-        self.carrier == Carrier::Wire || (self.total - now < SAVINGS / 5 && self.calm_at() <= now)
+    /// Whether the interface has *spare airtime*: four fifths of the savings are unspent, and the
+    /// latest burst is over. A wire always has. `Surplus` stops borrowing before a fifth is spent.
+    pub(crate) fn has_spare_airtime(&self, now: Time) -> bool {
+        self.carrier == Carrier::Wire
+            || (self.savings_full_at - now < SAVINGS / 5 && self.burst_ends_at() <= now)
     }
 
     /// Whether the savings are so low that new floods have to wait.
     pub(crate) fn is_rationing(&self, now: Time) -> bool {
-        self.total - now > SAVINGS * Class::Flood.eighths().1 / 8
+        self.savings_full_at - now > SAVINGS * Class::Flood.eighths().1 / 8
     }
 
     pub(crate) fn charge(&mut self, now: Time, class: Class, airtime: Duration) {
         let mut cost = self.time_to_earn(airtime);
-        // This keeps a flooder from filling the share.
+        // At double cost, a member that sends too much can cause at most half the share's airtime.
         if class == Class::Surplus {
             cost *= 2;
         }
         if now < self.forming_until && self.carrier != Carrier::Wire {
             cost /= 2;
         }
-        self.total = self.total.max(now) + cost;
-        self.peak = self.peak.max(now) + self.for_crowd(airtime) * PEAK_SHARE;
-        // The whole crowd relays a flood of our own, so it takes that much more of the guarantee.
+        self.savings_full_at = self.savings_full_at.max(now) + cost;
+        self.peak_full_at = self.peak_full_at.max(now) + self.for_crowd(airtime) * PEAK_SHARE;
+        // Every node of the crowd will relay this node's flood, so charge the guarantee for each.
         let cost = if class == Class::Flood { self.for_crowd(cost) } else { cost };
-        // A borrowed frame does not count against the guarantee.
-        let account = &mut self.classes[class as usize];
+        // If the class's own bucket is empty, the frame was sent on borrowed savings, and does not
+        // count against the guarantee.
+        let account = &mut self.classes_full_at[class as usize];
         if *account <= now + CLASS_SAVINGS {
             *account = now.max(*account) + cost * 8 / class.eighths().0;
         }
@@ -259,14 +284,14 @@ mod tests {
     use super::Class::*;
     use super::*;
 
-    /// The share of fifty minutes that each class gets, for a crowd of ten, if all are always
-    /// eager.
-    fn shares<const N: usize>(classes: [Class; N]) -> [f64; N] {
+    /// The part of the channel, in forty-eighths, that each class gets over fifty minutes in a
+    /// crowd of ten, if every class always has a frame to send.
+    fn shares<const N: usize>(senders: [Class; N]) -> [f64; N] {
         let mut pacer = Pacer::new(Time::ZERO, Carrier::Air(NonZeroU32::new(1000).unwrap()));
         pacer.crowd = 10;
         let (mut shares, frame) = ([0.0; N], Duration::from_millis(1));
         for now in (60_000..3_060_000).map(|millis| Time::ZERO + Duration::from_millis(millis)) {
-            for (share, class) in shares.iter_mut().zip(classes) {
+            for (share, class) in shares.iter_mut().zip(senders) {
                 if pacer.ready(class) <= now {
                     pacer.charge(now, class, frame);
                     *share += frame.as_secs_f64() * 10.0 / 3000.0;

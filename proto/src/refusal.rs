@@ -1,108 +1,125 @@
-//! Every reason for which a node drops something. The names are the keys of `dropped` in `status`.
+//! The reasons for which a node drops a frame, a message or a packet.
 
 use serde::Serialize;
 
 use crate::codec::Malformed;
 
+/// Why a frame, message or packet was dropped. [`Node::refused`](crate::Node::refused) counts each
+/// reason, and `srpctl status` lists the counts under `dropped`.
+///
+/// Step numbers are those of the paper's Appendix A, or of Appendix B where marked B.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Refusal {
     // Any layer.
-    /// The bytes are not a frame or message of this version.
+    /// The bytes are not a valid frame or message of this wire version.
     Malformed,
-    /// A later release's frame kind, message type or certificate format.
+    /// The frame kind, message type or certificate format is unknown, and may be a later release's.
     UnknownType,
-    /// It names a member whose certificate we lack, or that is revoked.
+    /// The message names a member that is not in the roster, or is revoked.
     UnknownMember,
-    /// The sender has spent its allowance of work.
+    /// The sender has exceeded a rate limit.
     RateLimited,
 
     // The link layer.
+    /// The frame has another wire version.
     OtherVersion,
+    /// The frame has another network's identifier.
     OtherNetwork,
     /// The frame names this node as its sender.
     OwnIdentity,
-    /// The certificate is not the authority's, not the sender's, or superseded.
+    /// The certificate is not signed by the authority, is not the sender's, or is superseded.
     BadCertificate,
-    /// A handshake step that answers no live challenge of ours.
+    /// The handshake frame is for another node, or does not echo an unexpired nonce of this node's.
     StaleHandshake,
-    /// A handshake step not made with the certified key, or made for other MAC addresses.
+    /// The handshake's proof was not made with the certified key, or covers other MAC addresses.
     BadHandshakeProof,
-    /// No handshake with the sender has finished.
+    /// The link is not up: the handshake is unfinished, or the neighbour's first report is missing.
     NoSession,
-    /// The frame comes from another MAC address than the handshake bound.
+    /// The frame's source MAC address is not unicast, or is not the one proved in the handshake.
     WrongMac,
-    /// A broadcast with no tag for this node.
+    /// The broadcast has no tag for this node.
     NotTagged,
-    /// Not made with the session's key.
+    /// The frame's tag was not made with the session's key.
     BadLinkTag,
+    /// The frame has been received before, or is too old for the replay window.
     ReplayedFrame,
+    /// The interface has the maximum number of sessions.
     NeighborTableFull,
+    /// The queue of unicasts to a neighbour is full, or one member's share of the queue is.
     SendQueueFull,
+    /// The certificate is for a new address, and the roster has the maximum number of members.
     RosterFull,
 
-    // SRP. The numbers are the steps of the paper's appendices.
-    /// 2.2.1, 2.3.1.
+    // Route discovery.
+    /// The query has been handled already, and this copy is no improvement (2.2.1, 2.3.1).
     DuplicateQuery,
-    /// 2.2.2, 2.3.2.
+    /// The query's sender is not the last node that the query lists (2.2.2, 2.3.2).
     WrongPrecursor,
-    /// 2.2.3, 2.3.3, 4.3, and the same check on a commit.
+    /// A node appears twice in the path of a query, reply or commit (2.2.3, 2.3.3, 4.3).
     Loop,
-    /// B 2.2.4.a, B 2.3.4.a.
+    /// The number of metrics does not match the number of links (B 2.2.4.a, B 2.3.4.a).
     MetricCount,
-    /// 2.3.4.
+    /// The source's tag on the query, A, is wrong (2.3.4).
     BadQueryAuthenticator,
+    /// Relaying the query would make a route longer than [`MAX_HOPS`](crate::MAX_HOPS).
     HopLimit,
+    /// The sending neighbour has used up its share of the table of recent queries.
     QueryTableFull,
-    /// More queries came than a node may relay, and this one came the busiest way.
+    /// The query waited too long to be broadcast, or the queue of queries overflowed.
     QueryBacklogFull,
-    /// A first query that came over a weak radio link, which two strong ones bypass.
+    /// An ordinary query arrived over a weak radio link that two strong links bypass.
     FringeLink,
-    /// A guided query that is for other relays.
+    /// A guided query names another node as its next relay.
     NotInGuide,
-    /// The route does not pass through this node.
+    /// The path does not include this node, or a route error's reporter is not further along it.
     NotOnRoute,
-    /// 4.1, and the same check on a confirm or route error.
+    /// A reply (4.1), confirm, route error or receipt did not come from the next node on the path.
     WrongSuccessor,
-    /// 4.2.
+    /// The reply's sender was not overheard to relay a valid copy of the query (4.2).
     NotInForwardList,
-    /// 4, 5: a reply to a query that this node did not send, or that has ended.
+    /// The reply or recall is for a query that this node did not send, or has forgotten (4, 5).
     UnknownQuery,
-    /// 4: the route up to here is not the list that this node relayed.
+    /// The reply's path up to this node differs from the list that this node relayed (4).
     WrongPrefix,
-    /// B 2.1.1, B 2.2.5, B 4.2.1: a link's two ends differ by more than ε.
+    /// The two ends' metrics for a link differ by more than ε (B 2.1.1, B 2.2.5, B 4.2.1).
     MetricDisagreement,
-    /// B 2.2.5: the successor's metric is not the one it was overheard to give.
+    /// The successor's metric in the reply differs from the one overheard in its copy of the query
+    /// (B 2.2.5).
     MetricChanged,
-    /// B 4.2.2.
+    /// The metrics of the links before this node differ from those that it relayed (B 4.2.2).
     WrongMetricPrefix,
-    /// 4.5.
+    /// The destination's tag on the reply, A′, is wrong (4.5).
     BadReplyAuthenticator,
 
-    // Paths.
-    /// A commit from another neighbour than the route's previous node.
+    // Installing and checking routes.
+    /// A commit or tally did not come from the previous node on the path.
     WrongPredecessor,
+    /// The source's tag for this node on the commit is wrong.
     BadCommitTag,
-    /// A commit whose ticket is expired, forged, or from before this node restarted.
+    /// The ticket in a commit or note is expired, forged, or from before this node restarted.
     StaleTicket,
-    /// A commit no newer than the one held for its pair.
+    /// The commit is no newer than the one that this node holds for the same pair.
     ReplayedCommit,
-    /// A confirm or route error for no commit that this node holds.
+    /// The confirm or route error refers to a commit that this node does not hold.
     UnknownCommit,
-    /// A confirm without the word of every node on the route.
+    /// The confirm lacks a valid voucher from some node on the path.
     BadVoucher,
     /// The successor claims the MAC address of another node on the route.
     SharedMac,
+    /// The reporter's tag on the route error is wrong.
     BadErrorTag,
+    /// This node has no room for another pair's route, in total or from this source.
     RouteTableFull,
-    /// A tally for no route that this node holds, or a receipt for no tally.
+    /// The tally is for a route that this node does not hold, or the receipt matches no tally.
     UnknownTally,
+    /// The destination's tag on the receipt is wrong.
     BadReceiptTag,
 
-    // Local packets.
-    /// No room to hold a packet while its route is found.
+    // Drops in the host, reported through `Node::count`.
+    /// There was no room to hold a packet while its route was being found.
     HoldQueueFull,
-    /// A held packet whose destination could not be reached.
+    /// A packet was held for a destination to which no route was found.
     NoRoute,
     /// The interface could not take a frame.
     InterfaceBusy,
@@ -111,6 +128,7 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// The variant's name in snake case, as `srpctl status` shows it.
     pub fn name(self) -> String {
         serde_json::json!(self).as_str().unwrap_or_default().to_owned()
     }
@@ -122,7 +140,7 @@ impl From<Malformed> for Refusal {
     }
 }
 
-/// One check: passes, or refuses for the given reason.
+/// Returns `Err(otherwise)` unless `condition` holds.
 pub(crate) fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
     if condition { Ok(()) } else { Err(otherwise) }
 }

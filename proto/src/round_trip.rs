@@ -1,14 +1,15 @@
 //! Timers that follow the measured round trip.
 //!
-//! Every wait in the protocol has two ends. An answer is *overdue* after a time that follows the
-//! round trips seen so far, and the node then retransmits or looks for another way. The answer is
-//! still accepted until `LONGEST_WAIT`, and only then has anything failed.
+//! Every wait in the protocol has two deadlines. An answer is *overdue* after a time estimated from
+//! earlier round trips, and the node then retransmits or tries another path. A late answer is still
+//! accepted until `LONGEST_WAIT`, when the exchange has *failed*.
 
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// How long any answer is waited for. It allows a round trip of 3 s, and some retransmissions.
+/// The time after which an unanswered exchange has failed. It allows for a round trip of 3 s and
+/// some retransmissions.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(4);
 /// How long `Peak` remembers a slow answer.
 const PEAK_MEMORY: Duration = Duration::from_secs(30);
@@ -24,17 +25,21 @@ impl RoundTrip {
         }));
     }
 
-    /// After how long an answer is overdue. `None` before the first sample.
+    /// The retransmission timeout: the time after which an answer is overdue. `None` before the
+    /// first sample.
     pub(crate) fn timeout(self) -> Option<Duration> {
         self.0.map(|(smoothed, deviation)| smoothed + (deviation * 4).max(smoothed / 4))
     }
 }
 
-/// The longest recent wait. It sets an alarm that must seldom ring falsely, where `RoundTrip` sets
-/// a retransmission, which costs little if it is needless.
+/// The longest wait for an answer in the last `PEAK_MEMORY`.
+///
+/// Failure detection uses this maximum, because a false alarm is costly. Retransmission uses the
+/// tighter estimate of `RoundTrip`, because a needless retransmission is cheap.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Peak {
     longest: Duration,
+    /// When `longest` is forgotten.
     until: Time,
 }
 
@@ -45,7 +50,8 @@ impl Peak {
         }
     }
 
-    /// After how long a wait that began at `since` is alarming.
+    /// How long a wait that began at `since` may last before it suggests a failure: 1.5 times the
+    /// peak, or zero if the peak had been forgotten by `since`.
     pub(crate) fn timeout(self, since: Time) -> Duration {
         if since < self.until { self.longest * 3 / 2 } else { Duration::ZERO }
     }

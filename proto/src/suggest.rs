@@ -1,6 +1,7 @@
-//! Guesses at what a mistyped word should have been.
+//! Spelling suggestions for error messages.
 
-/// ` (did you mean X?)` for the nearest of `known`, or nothing if none is near.
+/// Returns ` (did you mean X?)`, where X is the word of `known` at the least edit distance from
+/// `typed`, ignoring case. Returns an empty string if no word is close.
 pub fn hint<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let distance = |word: &str| strsim::osa_distance(&typed.to_lowercase(), &word.to_lowercase());
     let limit = (typed.len() / 3).max(1);

@@ -1,7 +1,9 @@
-//! Tickets prove to a node that a message was made recently, with no clock and no stored state.
+//! Tickets prove to a node that a message was made recently, with no synchronised clocks and no
+//! stored state.
 //!
-//! A node hands out its uptime under a key that it drew at start. A commit's tag covers the ticket,
-//! so the node knows that the commit was made after that moment of its present run.
+//! A *ticket* is the issuing node's uptime, authenticated under a key that the node drew at start.
+//! A source includes the ticket under its tag on a commit. The issuer then knows that the commit
+//! was made after the ticket was issued, and so after the issuer's last restart.
 
 use std::time::Duration;
 
@@ -10,11 +12,13 @@ use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::Ticket;
 
+/// How long a node accepts a ticket after issuing it.
 pub const TICKET_LIFETIME: Duration = Duration::from_secs(40);
 
-pub(crate) struct TicketOffice(MacKey);
+/// Issues and checks this node's tickets.
+pub(crate) struct TicketIssuer(MacKey);
 
-impl TicketOffice {
+impl TicketIssuer {
     pub(crate) fn new(key: MacKey) -> Self {
         Self(key)
     }
@@ -23,7 +27,8 @@ impl TicketOffice {
         self.at(now.as_millis())
     }
 
-    /// When the ticket was issued, to the millisecond below.
+    /// Checks that this node issued the ticket within `TICKET_LIFETIME` and since its last restart.
+    /// Returns the time of issue, rounded down to a millisecond.
     pub(crate) fn check(&self, now: Time, ticket: Ticket) -> Result<Time, Refusal> {
         // The ticket carries the low 32 bits of the time, and its proof covers all 64.
         let age = u64::from((now.as_millis() as u32).wrapping_sub(ticket.issued));
@@ -49,22 +54,22 @@ mod tests {
 
     #[test]
     fn a_ticket_is_good_for_its_lifetime_even_when_the_counter_wraps() {
-        let office = TicketOffice::new(MacKey::from_seed([1; 32]));
+        let issuer = TicketIssuer::new(MacKey::from_seed([1; 32]));
         for issued in [0, 5000, (1 << 32) - 10] {
-            let ticket = office.issue(at(issued));
-            assert_eq!(office.check(at(issued + 39_999), ticket), Ok(at(issued)));
+            let ticket = issuer.issue(at(issued));
+            assert_eq!(issuer.check(at(issued + 39_999), ticket), Ok(at(issued)));
             for late in [40_000, 1 << 32] {
-                assert_eq!(office.check(at(issued + late), ticket), Err(Refusal::StaleTicket));
+                assert_eq!(issuer.check(at(issued + late), ticket), Err(Refusal::StaleTicket));
             }
         }
     }
 
     #[test]
     fn a_ticket_cannot_be_postdated_or_outlive_a_restart() {
-        let [office, restarted] = [1, 2].map(|n| TicketOffice::new(MacKey::from_seed([n; 32])));
-        let ticket = office.issue(at(100));
+        let [issuer, restarted] = [1, 2].map(|n| TicketIssuer::new(MacKey::from_seed([n; 32])));
+        let ticket = issuer.issue(at(100));
         let postdated = Ticket { issued: 101, ..ticket };
-        assert_eq!(office.check(at(200), postdated), Err(Refusal::StaleTicket));
+        assert_eq!(issuer.check(at(200), postdated), Err(Refusal::StaleTicket));
         assert_eq!(restarted.check(at(200), ticket), Err(Refusal::StaleTicket));
     }
 }

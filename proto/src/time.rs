@@ -1,20 +1,23 @@
-//! Time as the protocol core sees it: a number handed in, never a clock read.
+//! The protocol's monotonic time. The host passes it in, and this crate never reads a clock.
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-/// Microseconds since an arbitrary origin. It never runs backwards and says nothing of the date.
+/// A monotonic instant, in microseconds since an origin that the host chooses. It is unrelated to
+/// the date. Arithmetic saturates, and never panics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(u64);
 
 impl Time {
+    /// The origin. As a deadline, it has always passed.
     pub const ZERO: Self = Self(0);
 
+    /// Whole milliseconds since the origin, rounded down.
     pub fn as_millis(self) -> u64 {
         self.0 / 1000
     }
 
-    /// No earlier than the origin.
+    /// Subtracts `span`, stopping at the origin.
     pub(crate) fn earlier_by(self, span: Duration) -> Self {
         Self::ZERO + (self - (Self::ZERO + span))
     }
@@ -38,7 +41,7 @@ impl Sub for Time {
     }
 }
 
-/// The first of several optional deadlines.
+/// The earliest of the deadlines that are set, or `None` if none is.
 pub fn earliest(deadlines: impl IntoIterator<Item = Option<Time>>) -> Option<Time> {
     deadlines.into_iter().flatten().min()
 }

@@ -1,4 +1,4 @@
-//! The offline key that admits members, and its record of whom it admitted.
+//! The authority: the offline key that signs a network's certificates, with its record of them.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -15,14 +15,20 @@ use super::{
 use crate::metric::Metric;
 use crate::suggest::hint;
 
+/// A network's signing key and settings, and every certificate that it has issued. The caller must
+/// save the authority after each change, or a serial could be issued twice.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Authority {
     #[serde(with = "base64")]
     secret_key: [u8; 32],
+    /// The Wi-Fi channel that new members are given.
     pub channel: Channel,
+    /// The SSID that new members are given.
     pub ssid: Ssid,
     /// Every certificate issued, oldest first.
     issued: Vec<Listed>,
+    /// The settings that every certificate is signed for. Changing them invalidates all
+    /// certificates.
     pub network: Network,
 }
 
@@ -31,6 +37,7 @@ impl Document for Authority {
     const PREAMBLE: &str = "SECRET. Whoever reads this file can enrol members. Keep it offline.";
 }
 
+/// Why the authority refused to issue a certificate. Each message is written for the operator.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum EnrollError {
     #[error("{0} is already enrolled, as {1}: choose another name")]
@@ -62,6 +69,8 @@ fn key_pair(seed: &[u8; 32]) -> Ed25519KeyPair {
 }
 
 impl Authority {
+    /// Creates a network with no members. `seed` becomes the signing key, so it must be random and
+    /// secret. Fails with a message for the operator if the prefixes are unusable.
     pub fn new(
         seed: [u8; 32],
         name: Name,
@@ -76,7 +85,7 @@ impl Authority {
         Ok(Self { secret_key: seed, channel, ssid, issued: Vec::new(), network })
     }
 
-    /// An authority with a known key, for simulations.
+    /// An authority with a predictable key, for tests and simulations only.
     pub fn example(seed: u8, metric: Metric) -> Self {
         let make = || {
             let prefixes = ("10.77.0.0/16".parse().ok()?, "fd77::/64".parse().ok()?);
@@ -86,8 +95,10 @@ impl Authority {
         make().expect("the example's settings are valid")
     }
 
-    /// Certifies a new member: at `address`, or else at the one that its name had until revoked,
-    /// or else at the lowest never used.
+    /// Issues a certificate to a new member. Without an `address`, a name that was revoked gets its
+    /// old address back, and any other name gets the lowest address never used.
+    ///
+    /// Fails if a current member has the name or the address, or if the key was ever certified.
     pub fn enroll(
         &mut self,
         name: Name,
@@ -112,10 +123,13 @@ impl Authority {
         let id = match address {
             Some(address) => (self.network.owner(address.into()))
                 .ok_or(EnrollError::AddressOutside(address, prefix))?,
-            None => (newest.values().filter(|it| it.name == name).max_by_key(|it| it.serial))
-                .map(|revoked| revoked.id)
-                .or_else(|| prefix.hosts().map(MemberId::from).find(|id| !newest.contains_key(id)))
-                .ok_or(EnrollError::Full(newest.len()))?,
+            None => (newest
+                .values()
+                .filter(|held| held.name == name)
+                .max_by_key(|held| held.serial))
+            .map(|revoked| revoked.id)
+            .or_else(|| prefix.hosts().map(MemberId::from).find(|id| !newest.contains_key(id)))
+            .ok_or(EnrollError::Full(newest.len()))?,
         };
         if let Some(holder) = members().find(|member| member.id == id) {
             return Err(EnrollError::AddressTaken(id, holder.name.clone()));
@@ -127,7 +141,7 @@ impl Authority {
         self.issue(Certificate { id, serial: 0, revoked: false, key, name, grants })
     }
 
-    /// Gives the member with this name exactly these grants, in a newer certificate.
+    /// Issues the named member a new certificate, in which `grants` replace its earlier grants.
     pub fn grant(&mut self, name: &Name, grants: Grants) -> Result<SignedCertificate, EnrollError> {
         let (_, certificate) = self.newest_named(name)?;
         if certificate.revoked {
@@ -137,13 +151,15 @@ impl Authority {
         self.issue(Certificate { grants, ..certificate })
     }
 
-    /// One subnet may lie inside another's, and the longer prefix then wins.
+    /// Refuses invalid grants, and a subnet that another member already has. A subnet may lie
+    /// inside another member's subnet, and the longer prefix then wins.
     fn check_grants(&self, owner: MemberId, grants: &Grants) -> Result<(), EnrollError> {
         grants.check(&self.network).map_err(EnrollError::BadGrant)?;
         let newest: BTreeMap<_, _> =
-            self.certificates()?.into_iter().map(|it| (it.id, it)).collect();
+            self.certificates()?.into_iter().map(|held| (held.id, held)).collect();
         for other in newest.into_values().filter(|other| other.id != owner && !other.revoked) {
-            if let Some(subnet) = grants.subnets.iter().find(|it| other.grants.subnets.contains(it))
+            if let Some(subnet) =
+                grants.subnets.iter().find(|subnet| other.grants.subnets.contains(subnet))
             {
                 return Err(EnrollError::SubnetTaken(*subnet, other.name));
             }
@@ -162,7 +178,8 @@ impl Authority {
         }
     }
 
-    /// Ends the key of the member with this name. Asked again, it gives the same revocation.
+    /// Issues a revocation for the named member. If the member is already revoked, returns the
+    /// existing revocation.
     pub fn revoke(&mut self, name: &Name) -> Result<SignedCertificate, EnrollError> {
         match self.newest_named(name)? {
             (signed, Certificate { revoked: true, .. }) => Ok(signed),
@@ -172,7 +189,8 @@ impl Authority {
         }
     }
 
-    /// Signs `certificate` with the next serial, which supersedes any other for its address.
+    /// Signs and records `certificate` with the next serial, so that it supersedes all earlier ones
+    /// for its address. Unlike [`enroll`](Self::enroll), this does not check the contents.
     pub fn issue(&mut self, certificate: Certificate) -> Result<SignedCertificate, EnrollError> {
         let key = key_pair(&self.secret_key);
         let newest = self.issued.last().map(|last| last.0.verify(&self.network));

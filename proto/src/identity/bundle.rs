@@ -1,14 +1,17 @@
-//! The one file that takes a machine into a network.
+//! The file that `srpctl enroll` writes and `srpctl join` reads.
 
 use serde::{Deserialize, Serialize};
 
 use super::document::base64;
 use super::{Channel, Document, Network, SecretKey, SignedCertificate, Ssid};
 
-/// The secret is written first, so a bundle that was cut short cannot pass for one without it.
+/// Everything that a machine needs to join a network.
+///
+/// The secret key is written first, so that a truncated bundle cannot be mistaken for a complete
+/// bundle that has no secret key.
 #[derive(Serialize, Deserialize)]
 pub struct Bundle {
-    /// Absent when the member made its own key.
+    /// Absent if the member generated its own key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_key: Option<Enclosed>,
     #[serde(with = "base64")]
@@ -18,6 +21,7 @@ pub struct Bundle {
     pub network: Network,
 }
 
+/// A secret key inside a [`Bundle`], written as base64.
 #[derive(Serialize, Deserialize)]
 pub struct Enclosed(#[serde(with = "base64")] pub SecretKey);
 

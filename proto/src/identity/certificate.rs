@@ -1,4 +1,4 @@
-//! The authority's statement about one address.
+//! Certificates: the authority's signed statements of who holds each address.
 
 use std::sync::Arc;
 
@@ -10,22 +10,24 @@ use crate::refusal::{Refusal, require};
 
 const FORMAT: u8 = 1;
 const SIGNATURE_LENGTH: usize = 64;
-/// Small enough for a handshake frame.
+/// The longest signed certificate, in bytes. It must fit in a handshake frame.
 const MAX_LENGTH: usize = 1024;
 
-/// Of two certificates for one address, the higher serial holds. None expires: that would take a
-/// clock.
+/// Binds an address to a member's name, public key and grants. Certificates do not expire, because
+/// members need not have a clock.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
     pub id: MemberId,
+    /// Of two certificates for the same address, the one with the higher serial is in force.
     pub serial: u32,
+    /// The certificate is a revocation: the address has no member.
     pub revoked: bool,
     pub key: PublicKey,
     pub name: Name,
     pub grants: Grants,
 }
 
-/// It runs to the end of its input, since the grants are left out when there are none.
+/// Decoding consumes all the input, because the grants come last and are omitted when empty.
 impl Codec for Certificate {
     fn put(&self, out: &mut Vec<u8>) {
         (((self.id, self.serial), self.revoked), self.key).put(out);
@@ -45,8 +47,9 @@ impl Codec for Certificate {
     }
 }
 
-/// A certificate as it travels and is stored: format, fields, later releases' fields, signature.
-/// Having one says nothing about the signature; `verify` does.
+/// A certificate as it is sent and stored: a format byte, the fields, any fields that later
+/// releases add, and the signature. A value of this type is untrusted until
+/// [`verify`](Self::verify) succeeds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SignedCertificate(Arc<[u8]>);
 
@@ -73,13 +76,14 @@ impl SignedCertificate {
         self.0.split_last_chunk().ok_or(Malformed)
     }
 
-    /// What it claims, unchecked.
+    /// Decodes the certificate without checking its signature.
     pub fn claims(&self) -> Result<Certificate, Refusal> {
         let mut input = Reader::new(self.split()?.0);
         require(input.get::<u8>()? == FORMAT, Refusal::UnknownType)?;
         Ok(input.get()?)
     }
 
+    /// Decodes the certificate, and checks that the authority signed it for `network`'s settings.
     pub fn verify(&self, network: &Network) -> Result<Certificate, Refusal> {
         let certificate = self.claims()?;
         let (body, signature) = self.split()?;
@@ -115,7 +119,7 @@ mod tests {
     fn any_altered_byte_or_setting_breaks_the_signature() {
         let mut authority = Authority::example(1, Metric::Etx);
         let key = SecretKey::from_seed([2; 32]).public();
-        let subnets = ["192.168.5.0/24", "fd05::/48"].map(|it| it.parse().unwrap()).into();
+        let subnets = ["192.168.5.0/24", "fd05::/48"].map(|text| text.parse().unwrap()).into();
         let grants = Grants { gateway: true, subnets };
         let signed = authority.enroll("a".parse().unwrap(), None, key, grants.clone()).unwrap();
         assert_eq!(signed.claims().unwrap().grants, grants);

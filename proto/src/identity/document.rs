@@ -1,4 +1,4 @@
-//! Versioned TOML: the form of every file that srp writes.
+//! The TOML files that hold keys and certificates. Each begins with its format and version.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -7,27 +7,31 @@ use super::tidy::tidy;
 use super::{Name, Network, PublicKey, SecretKey, SignedCertificate};
 use crate::suggest::hint;
 
-/// A file's text does not hold the document that was asked for.
+/// Why a file's text is not a valid document of the expected kind.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}{cause}", line.map(|line| format!("line {line}: ")).unwrap_or_default())]
 pub struct DocumentError {
+    /// The line at fault, counted from 1, if known.
     pub line: Option<usize>,
+    /// A message for the operator.
     pub cause: String,
 }
 
 impl DocumentError {
+    /// An error that belongs to no particular line.
     pub fn new(cause: impl Into<String>) -> Self {
         Self { line: None, cause: cause.into() }
     }
 
-    /// Parses TOML. An error gives the line's number and never its text, which may be a secret.
+    /// Parses TOML, after undoing common damage from copying and pasting. An error gives the line's
+    /// number but does not quote the line, which may hold a secret.
     pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Self> {
         let text = &tidy(text);
         toml::from_str(text).map_err(|error| {
             let mut cause = error.message().replace(char::is_control, " ");
             let line_of = |offset| text.bytes().take(offset).filter(|b| *b == b'\n').count() + 1;
             let (last, mut line) =
-                (line_of(text.trim_end().len()), error.span().map(|it| line_of(it.start)));
+                (line_of(text.trim_end().len()), error.span().map(|span| line_of(span.start)));
             let mut words = cause.split('`').skip(1).step_by(2);
             if cause.starts_with("unknown ")
                 && let Some(typed) = words.next()
@@ -35,7 +39,7 @@ impl DocumentError {
                 let hint = hint(typed, words);
                 cause = cause.replacen(&format!("`{typed}`"), &format!("`{typed}`{hint}"), 1);
             } else if cause.starts_with("missing field")
-                && error.span().is_none_or(|it| it.start == 0)
+                && error.span().is_none_or(|span| span.start == 0)
             {
                 line = Some(last);
             }
@@ -52,17 +56,21 @@ impl DocumentError {
 
 /// A TOML file that starts with its `format` and `version`.
 pub trait Document: Serialize + DeserializeOwned {
+    /// The value of the file's `format` key.
     const FORMAT: &str;
+    /// The only value of the file's `version` key that this release reads and writes.
     const VERSION: u32 = 1;
     /// The comment at the top of the file.
     const PREAMBLE: &str;
 
+    /// The file's whole text: preamble, format, version and fields.
     fn to_text(&self) -> String {
         let body = toml::to_string(self).expect("documents are tables of strings and integers");
         let Header { format, version } = Header::of::<Self>();
         format!("# {}\nformat = \"{format}\"\nversion = {version}\n{body}", Self::PREAMBLE)
     }
 
+    /// Parses a file's text. Fails if the text is damaged, or has another format or version.
     fn from_text(text: &str) -> Result<Self, DocumentError> {
         let table: toml::Table = DocumentError::parse(text)?;
         let expected = Header::of::<Self>();
@@ -97,7 +105,7 @@ impl Header {
     }
 }
 
-/// A member's secret, alone in its file.
+/// The file that holds a member's secret key and nothing else.
 #[derive(Serialize, Deserialize)]
 pub struct SecretKeyFile {
     #[serde(with = "base64")]
@@ -109,6 +117,7 @@ impl Document for SecretKeyFile {
     const PREAMBLE: &str = "SECRET. Whoever reads this file can act as this member.";
 }
 
+/// The file in which a member that generated its own key sends the public key to the authority.
 #[derive(Serialize, Deserialize)]
 pub struct PublicKeyFile {
     #[serde(with = "base64")]
@@ -120,7 +129,7 @@ impl Document for PublicKeyFile {
     const PREAMBLE: &str = "Not secret. Give this file to `srpctl enroll --public-key`.";
 }
 
-/// The public half of a member's credentials.
+/// The file that holds a member's certificate and its network's settings, but no secret.
 #[derive(Serialize, Deserialize)]
 pub struct MemberFile {
     #[serde(with = "base64")]
@@ -133,7 +142,8 @@ impl Document for MemberFile {
     const PREAMBLE: &str = "This member's certificate. Signed by the authority: do not edit.";
 }
 
-/// A revocation, or new grants. The names are for people: only the certificate counts.
+/// The file that carries a revocation or new grants from the authority to the mesh. The two names
+/// are only labels for the operator, and are not authenticated.
 #[derive(Serialize, Deserialize)]
 pub struct Update {
     pub network: Name,

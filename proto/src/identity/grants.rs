@@ -1,4 +1,4 @@
-//! What a member may route for beyond its own address.
+//! The destinations that a member may route for, besides its own addresses.
 
 use std::net::IpAddr;
 
@@ -9,14 +9,17 @@ use crate::codec::{Codec, Malformed, Reader, fields};
 
 const MAX_SUBNETS: usize = 16;
 
+/// The routing rights in a member's certificate. The default is none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Grants {
-    /// It may offer a default route.
+    /// The member may offer a default route.
     pub gateway: bool,
+    /// Prefixes outside the mesh whose packets are routed to the member.
     pub subnets: Vec<IpNet>,
 }
 fields!(Grants { gateway, subnets <= MAX_SUBNETS });
 
+/// Whether two prefixes have an address in common.
 pub fn overlap(a: IpNet, b: IpNet) -> bool {
     a.contains(&b) || b.contains(&a)
 }
@@ -29,11 +32,13 @@ fn is_reserved(address: IpAddr) -> bool {
 }
 
 impl Grants {
+    /// Whether nothing is granted.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 
-    /// Explains why the subnets cannot be granted in this network, if they cannot.
+    /// Checks that the subnets can be granted in `network`. The error is a message for the
+    /// operator.
     pub fn check(&self, network: &Network) -> Result<(), String> {
         if self.subnets.len() > MAX_SUBNETS {
             return Err(format!("a member can have at most {MAX_SUBNETS} subnets"));
@@ -61,7 +66,7 @@ impl Grants {
     }
 }
 
-/// The address as a list of 4 or 16 bytes, then the length.
+/// The address as a counted list of 4 or 16 bytes, then the prefix length.
 impl Codec for IpNet {
     fn put(&self, out: &mut Vec<u8>) {
         let octets = match self.addr() {

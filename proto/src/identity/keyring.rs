@@ -1,4 +1,4 @@
-//! One member's view of everyone's keys.
+//! A member's own credentials, and the keys that it shares with other members.
 
 use std::collections::BTreeMap;
 
@@ -9,15 +9,18 @@ use super::{
 };
 use crate::refusal::{Refusal, require};
 
-/// What a member needs to prove who it is.
+/// A member's secret key, with the matching certificate and the network's settings.
 #[derive(Clone, Debug)]
 pub struct Credentials {
     pub network: Network,
+    /// The certificate as it is sent to other members.
     pub signed: SignedCertificate,
+    /// The verified contents of `signed`.
     pub certificate: Certificate,
     secret: SecretKey,
 }
 
+/// Why a network, a certificate and a secret key do not belong together.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CredentialsError {
     #[error(
@@ -30,6 +33,7 @@ pub enum CredentialsError {
 }
 
 impl Credentials {
+    /// Checks that the certificate is signed for `network` and was issued for `secret`.
     pub fn new(
         network: Network,
         signed: SignedCertificate,
@@ -43,7 +47,7 @@ impl Credentials {
     }
 }
 
-/// The roster, and the pair keys that follow from it. Each pair key is computed once.
+/// A member's credentials and roster, with a cache of the pair keys derived from them.
 #[derive(Clone)]
 pub struct Keyring {
     credentials: Credentials,
@@ -53,17 +57,20 @@ pub struct Keyring {
 }
 
 impl Keyring {
-    /// `roster` must have been admitted under the credentials' network.
+    /// Adds the member's own certificate to `roster`, whose certificates must have been verified
+    /// for the same network as `credentials`.
     pub fn new(credentials: Credentials, mut roster: Roster) -> Self {
         let own = Entry {
             certificate: credentials.certificate.clone(),
             signed: credentials.signed.clone(),
         };
-        // A full roster only keeps others from learning our certificate at second hand.
+        // A full roster is no reason to fail. Neighbours still get this node's certificate in the
+        // handshake, though they cannot request it by an inventory.
         let _ = roster.insert(own);
         Self { network_id: credentials.network.id(), credentials, roster, pairs: BTreeMap::new() }
     }
 
+    /// This member's own address.
     pub fn me(&self) -> MemberId {
         self.credentials.certificate.id
     }
@@ -84,7 +91,8 @@ impl Keyring {
         &self.roster
     }
 
-    /// Verifies a certificate and keeps it if it is news.
+    /// Verifies a certificate and adds it to the roster. Returns `None` if the roster already has
+    /// one at least as new for the same address.
     pub fn learn(&mut self, signed: SignedCertificate) -> Result<Option<Learned>, Refusal> {
         let entry = Entry::verify(&self.credentials.network, signed)?;
         let member = entry.certificate.id;
@@ -98,7 +106,8 @@ impl Keyring {
         Ok(Some(Learned { member, key_retired }))
     }
 
-    /// The key shared with a member in good standing.
+    /// The key shared with `peer`, computed on first use. Fails if `peer` is unknown, revoked, or
+    /// this member itself.
     pub fn pair(&mut self, peer: MemberId) -> Result<&PairKey, Refusal> {
         require(peer != self.me(), Refusal::Loop)?;
         if !self.pairs.contains_key(&peer) {
@@ -108,20 +117,21 @@ impl Keyring {
         Ok(&self.pairs[&peer])
     }
 
-    /// The key shared with whoever holds this certificate's secret. Costs an X25519 operation.
+    /// Computes the key shared with the holder of a certificate, which need not be in the roster.
+    /// Each call costs an X25519 operation.
     pub fn agree(&self, peer: &Certificate) -> Result<PairKey, Refusal> {
         let Credentials { network, certificate: own, secret, .. } = &self.credentials;
         PairKey::agree(&network.digest(), secret, (own.id, own.key), (peer.id, peer.key))
             .ok_or(Refusal::BadCertificate)
     }
 
-    /// The key with which we tag for `peer`.
+    /// The key with which this member makes tags for `peer` to check.
     pub fn key_to(&mut self, peer: MemberId, purpose: Purpose) -> Result<MacKey, Refusal> {
         let me = self.me();
         Ok(self.pair(peer)?.derive(purpose, me, &[]))
     }
 
-    /// The key with which `peer` tags for us.
+    /// The key with which `peer` makes tags for this member to check.
     pub(crate) fn key_from(&mut self, peer: MemberId, purpose: Purpose) -> Result<MacKey, Refusal> {
         Ok(self.pair(peer)?.derive(purpose, peer, &[]))
     }
@@ -131,6 +141,6 @@ impl Keyring {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Learned {
     pub member: MemberId,
-    /// The member was revoked or has a new key: whatever rests on the old key must go.
+    /// The member was revoked or has a new key, so its sessions and the routes through it must end.
     pub key_retired: bool,
 }

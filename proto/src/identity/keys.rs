@@ -8,15 +8,17 @@ use subtle::ConstantTimeEq;
 use super::MemberId;
 use crate::codec::{Codec, Malformed, Reader, fields};
 
-/// A member's static X25519 secret.
+/// A member's static X25519 secret key. Its `Debug` output hides the key.
 #[derive(Clone)]
 pub struct SecretKey(x25519_dalek::StaticSecret);
 
+/// A member's static X25519 public key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PublicKey(pub [u8; 32]);
 fields!(PublicKey { 0 });
 
 impl SecretKey {
+    /// Uses `seed` as the key, so the seed must be random and secret.
     pub fn from_seed(seed: [u8; 32]) -> Self {
         Self(seed.into())
     }
@@ -27,7 +29,7 @@ impl SecretKey {
 }
 
 impl PublicKey {
-    /// False for the few points whose shared secret anyone can compute.
+    /// False for the low-order points, whose shared secret anyone can compute.
     pub(super) fn is_usable(self) -> bool {
         SecretKey::from_seed([1; 32]).0.diffie_hellman(&self.0.into()).was_contributory()
     }
@@ -49,7 +51,8 @@ impl fmt::Debug for SecretKey {
     }
 }
 
-/// What a derived key may be used for. The numbers are part of the wire format.
+/// The kind of message that a derived key authenticates. Each purpose has its own key, so a tag
+/// made for one is invalid for any other. The numbers are part of the wire format.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     Handshake = 1,
@@ -67,7 +70,8 @@ pub enum Purpose {
 pub struct PairKey(hkdf::Prk);
 
 impl PairKey {
-    /// Both members get the same key. `None` if the peer's public key is unusable.
+    /// Derives the key by static X25519 and HKDF. Both members get the same key. Returns `None` if
+    /// the other member's public key is a low-order point.
     pub fn agree(
         network_digest: &[u8; 32],
         secret: &SecretKey,
@@ -80,7 +84,8 @@ impl PairKey {
         shared.was_contributory().then(|| Self(salt.extract(shared.as_bytes())))
     }
 
-    /// The key with which `sender` tags for the other member, for one purpose.
+    /// Derives the key with which `sender`, one of the two members, makes tags for the other. Each
+    /// purpose, direction and `context` gives an independent key.
     pub fn derive(&self, purpose: Purpose, sender: MemberId, context: &[u8]) -> MacKey {
         let info = [b"srp 1".as_slice(), &[purpose as u8], &sender.0.to_be_bytes(), context];
         let key = self.0.expand(&info, hmac::HMAC_SHA256);
@@ -88,15 +93,18 @@ impl PairKey {
     }
 }
 
+/// An HMAC-SHA-256 key for making and checking [`Tag`]s.
 #[derive(Clone)]
 pub struct MacKey(hmac::Key);
 
 impl MacKey {
+    /// Uses `seed` as the key, so the seed must be random and secret.
     pub fn from_seed(seed: [u8; 32]) -> Self {
         Self(hmac::Key::new(hmac::HMAC_SHA256, &seed))
     }
 
-    /// Tags the concatenation of `parts`. The caller makes that concatenation unambiguous.
+    /// Computes the tag of the concatenation of `parts`. The parts are not delimited, so the caller
+    /// must ensure that different inputs cannot concatenate to the same bytes.
     pub fn tag(&self, parts: &[&[u8]]) -> Tag {
         let mut context = hmac::Context::with_key(&self.0);
         for part in parts {
@@ -106,7 +114,8 @@ impl MacKey {
     }
 }
 
-/// HMAC-SHA-256 cut to 128 bits. Comparison takes constant time.
+/// A message authentication code: HMAC-SHA-256 truncated to 128 bits. Comparison takes constant
+/// time.
 #[derive(Clone, Copy, Debug, Default, Eq)]
 pub struct Tag(pub [u8; 16]);
 fields!(Tag { 0 });

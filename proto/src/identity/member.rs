@@ -1,4 +1,4 @@
-//! The two things a member is known by.
+//! A member's two identifiers: its address and its name.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -16,9 +16,12 @@ pub struct MemberId(pub u32);
 fields!(MemberId { 0 });
 
 impl MemberId {
+    /// The lowest value, for use as a range bound.
     pub const MIN: Self = Self(0);
+    /// The highest value, for use as a range bound.
     pub const MAX: Self = Self(u32::MAX);
 
+    /// The member's IPv4 address in the mesh.
     pub fn address(self) -> Ipv4Addr {
         Ipv4Addr::from(self.0)
     }
@@ -42,12 +45,14 @@ impl fmt::Debug for MemberId {
     }
 }
 
-/// The name of a member or a network: one lower-case host name label, so it is safe in any output
-/// and can never be taken for an address.
+/// The name of a member or a network: 1 to 32 lower-case letters, digits, hyphens and underscores,
+/// starting with a letter or digit. So a name needs no escaping in any output, and cannot be
+/// mistaken for an address. Parsing ignores letter case and surrounding spaces.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Name(String);
 
+/// The error from parsing text that is not a valid [`Name`].
 #[derive(Debug, thiserror::Error)]
 #[error(
     "{0:?} is not a valid name: use 1 to 32 letters (a-z), digits, hyphens and underscores, \

@@ -1,4 +1,8 @@
-//! Who is who: the authority, certificates, keys and the roster.
+//! Membership and keys.
+//!
+//! A [`Network`] has one [`Authority`], an offline signing key that issues each *member* a
+//! [`Certificate`]. The certificates that a node knows make up its [`Roster`]. Any two members
+//! derive a shared [`PairKey`] from their certificates, without exchanging a message.
 
 mod authority;
 mod bundle;

@@ -1,4 +1,4 @@
-//! The settings that define a network. Every certificate is bound to them.
+//! The settings that define a network.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -10,6 +10,8 @@ use super::{MemberId, Name, sha256};
 use crate::codec::{Codec, fields};
 use crate::metric::Metric;
 
+/// The settings that all members of a network share. Every certificate's signature covers them, so
+/// they cannot change once members are enrolled.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Network {
@@ -17,18 +19,22 @@ pub struct Network {
     /// The authority's Ed25519 public key.
     #[serde(with = "base64")]
     pub authority: [u8; 32],
+    /// The range of the members' IPv4 addresses.
     pub prefix: Ipv4Net,
+    /// The range of the members' IPv6 addresses.
     pub prefix6: Ipv6Net,
     pub metric: Metric,
 }
 
-/// Tells frames of different networks apart. It proves nothing.
+/// The first bytes of a network's digest. Every frame carries them, so that other networks' frames
+/// can be dropped cheaply. They are public, and authenticate nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NetworkId(pub [u8; 4]);
 fields!(NetworkId { 0 });
 
 impl Network {
-    /// Covers every field, so a certificate fails under altered settings.
+    /// A hash of all the settings. Certificates and pair keys depend on it, so they are invalid
+    /// under altered settings.
     pub fn digest(&self) -> [u8; 32] {
         sha256(&[
             b"srp network 1",
@@ -40,12 +46,14 @@ impl Network {
         ])
     }
 
+    /// The identifier that this network's frames carry.
     pub fn id(&self) -> NetworkId {
         let [a, b, c, d, ..] = self.digest();
         NetworkId([a, b, c, d])
     }
 
-    /// Explains why the prefixes cannot number a mesh, if they cannot.
+    /// Checks that both prefixes are usable for members' addresses. The error is a message for the
+    /// operator.
     pub fn check(&self) -> Result<(), String> {
         let (prefix, prefix6) = (self.prefix, self.prefix6);
         if prefix.trunc() != prefix {
@@ -75,15 +83,18 @@ impl Network {
         Ipv6Addr::from(u128::from(self.prefix6.network()) | u128::from(host))
     }
 
+    /// The members' IPv4 prefix, then their IPv6 prefix.
     pub fn prefixes(&self) -> [IpNet; 2] {
         [self.prefix.into(), self.prefix6.into()]
     }
 
+    /// A member's IPv4 address, then its IPv6 address.
     pub fn addresses(&self, member: MemberId) -> [IpAddr; 2] {
         [member.address().into(), self.address6(member).into()]
     }
 
-    /// The member that has this address or would have it once enrolled.
+    /// The member that has this address, or would have it once enrolled. `None` unless the address
+    /// is a host address in one of the network's prefixes.
     pub fn owner(&self, address: IpAddr) -> Option<MemberId> {
         let address = match address {
             IpAddr::V4(address) => address,

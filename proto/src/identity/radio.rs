@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-/// The name of the ad hoc cell.
+/// The name of the ad hoc cell: 1 to 32 bytes of text with no control characters.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Ssid(String);
@@ -36,12 +36,13 @@ impl FromStr for Ssid {
     }
 }
 
-/// A 20 MHz channel in the 2.4 or 5 GHz band.
+/// The number of a 20 MHz Wi-Fi channel in the 2.4 or 5 GHz band.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u32")]
 pub struct Channel(u32);
 
 impl Channel {
+    /// The channel's centre frequency.
     pub fn megahertz(self) -> u32 {
         match self.0 {
             14 => 2484,
@@ -54,11 +55,12 @@ impl Channel {
         self.0 > 14
     }
 
-    /// Channel 14 is for 802.11b alone, which rules out HT too.
+    /// False for channel 14, which permits only 802.11b rates, and so neither OFDM nor HT.
     pub fn allows_ofdm(self) -> bool {
         self.0 != 14
     }
 
+    /// The channel with this centre frequency, if there is one.
     pub fn from_megahertz(frequency: u32) -> Option<Self> {
         (1..=177).filter_map(|n| Self::try_from(n).ok()).find(|c| c.megahertz() == frequency)
     }

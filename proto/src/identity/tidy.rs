@@ -1,12 +1,14 @@
-//! Undoes what editors and chat programs do to our TOML files. Every line keeps its number.
+//! Repairs TOML that was damaged by an editor or a chat program: curly quotes, code fences, changed
+//! letter case and wrapped base64.
 
 /// Keys whose values mean the same in any letter case, and have no spaces.
-const PLAIN: [&str; 5] = ["format", "metric", "prefix", "prefix6", "bssid"];
+const CASELESS_KEYS: [&str; 5] = ["format", "metric", "prefix", "prefix6", "bssid"];
 /// Keys whose values are base64, which may have been wrapped.
-const LONG: [&str; 4] = ["certificate", "secret_key", "public_key", "authority"];
+const BASE64_KEYS: [&str; 4] = ["certificate", "secret_key", "public_key", "authority"];
 
+/// Returns the repaired text. Every line keeps its number, so that errors point to the right line.
 pub(super) fn tidy(text: &str) -> String {
-    let straight = |line: &str| {
+    let straighten_quotes = |line: &str| {
         let line = line.trim();
         if line.contains(['"', '\'']) {
             line.to_owned()
@@ -14,7 +16,7 @@ pub(super) fn tidy(text: &str) -> String {
             line.replace(['“', '”', '„'], "\"")
         }
     };
-    let mut lines: Vec<String> = text.split('\n').map(straight).collect();
+    let mut lines: Vec<String> = text.split('\n').map(straighten_quotes).collect();
     for index in 0..lines.len() {
         let line = &lines[index];
         let is_word =
@@ -25,10 +27,10 @@ pub(super) fn tidy(text: &str) -> String {
             lines[index].make_ascii_lowercase();
         } else if let Some((key, value)) = line.split_once('=').filter(|(key, _)| is_word(key)) {
             let (key, mut value) = (key.trim().to_ascii_lowercase(), value.trim().to_owned());
-            if LONG.contains(&key.as_str()) && value.matches('"').count() == 1 {
-                unwrap(&mut value, &mut lines[index + 1..]);
+            if BASE64_KEYS.contains(&key.as_str()) && value.matches('"').count() == 1 {
+                join_wrapped(&mut value, &mut lines[index + 1..]);
             }
-            if PLAIN.contains(&key.as_str()) {
+            if CASELESS_KEYS.contains(&key.as_str()) {
                 value = value.to_ascii_lowercase().replace([' ', '\t'], "");
             }
             if !key.is_empty() && !value.is_empty() {
@@ -39,8 +41,9 @@ pub(super) fn tidy(text: &str) -> String {
     lines.join("\n")
 }
 
-/// Moves the rest of an open string out of the lines that follow it.
-fn unwrap(value: &mut String, rest: &mut [String]) {
+/// Rejoins a wrapped base64 string: appends its continuation lines in `rest` to `value`, and leaves
+/// those lines empty. Does nothing if the closing quote is missing.
+fn join_wrapped(value: &mut String, rest: &mut [String]) {
     let is_base64 =
         |line: &str| line.chars().all(|c| c.is_ascii_alphanumeric() || "+/=".contains(c));
     let end = rest.iter().position(|line| !is_base64(line));

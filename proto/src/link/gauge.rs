@@ -1,37 +1,42 @@
-//! What one interface's control traffic costs and suffers, for the operator to read. The protocol
-//! decides nothing by it.
+//! Statistics of one interface's control traffic, for the operator. They do not affect the
+//! protocol.
 
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// Every figure is an average in which what happened this long ago has 1/e of the weight.
+/// The time constant of the exponential averages: an event this old has 1/e of its first weight.
 const MEMORY: Duration = Duration::from_secs(10);
-/// An acknowledgement takes this long only if its message was queued or lost on the way.
+/// An acknowledgement that takes this long counts as late: a frame was queued or lost on the way.
 const LATE: Duration = Duration::from_millis(20);
-/// The channel is congested when, of at least this many recent messages, this share were late.
+/// The share of late acknowledgements is taken over at least this many messages, so that one late
+/// message on a quiet channel does not read as congestion.
 const ENOUGH_MESSAGES: f64 = 5.0;
+/// The value of [`ChannelUse::late`] from which a channel is reported as congested.
 pub const CONGESTED_SHARE: f64 = 0.25;
 
-/// The state of one interface's channel.
+/// One interface's control traffic, averaged over about the last 10 s. Shares run from 0 to 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ChannelUse {
-    /// The share of the time taken by the control frames that this node sent, and that it
-    /// received, by the pacer's estimate of their airtime.
+    /// The share of the time taken by the control frames that this node sent, by estimated airtime.
+    /// Zero on a wire.
     pub sent: f64,
+    /// The same share for the control frames that this node received.
     pub heard: f64,
-    /// The share of the messages on good links whose acknowledgement was late.
+    /// The share of acknowledgements that took 20 ms or more, leaving out very lossy links.
     pub late: f64,
+    /// `late` has reached [`CONGESTED_SHARE`], or airtime is so short that new floods must wait.
     pub congested: bool,
 }
 
+/// A sum that decays exponentially, with the time constant `MEMORY`.
 #[derive(Clone, Copy, Default)]
-struct FadingSum {
+struct DecayingSum {
     sum: f64,
     as_of: Time,
 }
 
-impl FadingSum {
+impl DecayingSum {
     fn at(self, now: Time) -> f64 {
         self.sum * libm::exp(-(now - self.as_of).div_duration_f64(MEMORY))
     }
@@ -43,10 +48,10 @@ impl FadingSum {
 
 #[derive(Default)]
 pub(super) struct Gauge {
-    sent: FadingSum,
-    heard: FadingSum,
-    acknowledged: FadingSum,
-    late: FadingSum,
+    sent: DecayingSum,
+    heard: DecayingSum,
+    acknowledged: DecayingSum,
+    late: DecayingSum,
 }
 
 impl Gauge {
@@ -63,7 +68,7 @@ impl Gauge {
         self.late.add(now, f64::from(u8::from(took >= LATE)));
     }
 
-    /// `rationed` if the pacer has run out of savings and is holding queries back.
+    /// `rationed` says that the pacer's savings are so low that new floods must wait.
     pub(crate) fn read(&self, now: Time, rationed: bool) -> ChannelUse {
         let late = self.late.at(now) / self.acknowledged.at(now).max(ENOUGH_MESSAGES);
         let congested = rationed || late >= CONGESTED_SHARE;

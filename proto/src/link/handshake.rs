@@ -1,7 +1,9 @@
-//! Challenge, response, finish: proves that a member is here now, hears us, and uses this MAC.
+//! The three-way handshake (challenge, response, finish) that starts a session. It proves that the
+//! peer is a member, is present now, hears this node, and uses the MAC address that it sends from.
 //!
-//! We keep one nonce per peer, whichever side began. So when both begin at once they reach
-//! the same keys, and a forged challenge cannot displace a handshake under way.
+//! A node keeps one nonce for each peer, whichever side began the handshake. So two nodes that
+//! challenge each other at once derive the same keys, and a forged challenge cannot displace a
+//! handshake under way.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,42 +21,47 @@ use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Body, Handshake, Mac, Nonce, Step};
 
-/// Long enough for a slow answer to a repeated challenge.
+/// How long an unfinished handshake is kept: enough for a slow answer to a repeated challenge.
 const NONCE_LIFETIME: Duration = LONGEST_WAIT.saturating_mul(2);
-/// Challenges, and responses, to one peer. Frames forged in its name use up no other's turn.
+/// The rate limit on challenges to one peer, and separately on responses. Each peer has its own
+/// limit, so frames forged in one peer's name do not block handshakes with others.
 const FRAMES_PER_PEER: Budget = Budget::new(4, Duration::from_millis(250));
-/// Open challenges to senders that have shown no certificate. Anyone in range can cause those.
+/// The most open challenges to *strangers*: senders with no certificate in the roster. Anyone in
+/// range can cause such challenges.
 const MAX_STRANGERS: usize = 64;
 
-/// A finished handshake.
-pub(super) struct Agreement {
+/// The result of a completed handshake, from which a session is made.
+pub(super) struct SessionKeys {
     pub peer: MemberId,
     pub hop: Hop,
     pub send_key: MacKey,
     pub receive_key: MacKey,
-    /// The frame that finishes it for the peer, if that falls to us.
+    /// The finish frame, if this node was the challenger and so must still send it.
     pub finish: Option<Vec<u8>>,
 }
 
-struct Open {
+/// An unfinished handshake with one peer.
+struct OpenHandshake {
     nonce: Nonce,
     expires: Time,
-    /// We accept a response only if we have challenged.
+    /// This node has challenged the peer. A response is accepted only then.
     challenged: bool,
     challenges: Budget,
     responses: Budget,
+    /// The handshake counts towards `MAX_STRANGERS`.
     stranger: bool,
 }
 
 /// The handshakes on one interface.
 pub(super) struct Handshakes {
-    open: BTreeMap<MemberId, Open>,
+    open: BTreeMap<MemberId, OpenHandshake>,
     next_sweep: Time,
     strangers: usize,
     pub prospects: Prospects,
-    /// A new session starts with full allowances, so a peer may not start them at will.
+    /// Limits how often each peer may start a session, since a new session resets its rate limits.
     sessions: Shares,
-    /// Certificates that we verify, with the X25519 operation that follows.
+    /// Limits the signature checks and X25519 operations for certificates that are new to the
+    /// roster.
     public_key_work: Budget,
 }
 
@@ -70,7 +77,8 @@ fn frame(
     Body::Handshake(Handshake { step, receiver, nonce, echo, proof, certificate })
 }
 
-/// Sends a frame that the other side has proved nothing to deserve.
+/// Sends a challenge or response, and charges it to the `Handshake` class. The receiver has not
+/// been authenticated yet.
 fn pay_and_send(cx: &mut Context, hop: Hop, body: Body<'_>) {
     let (now, frame) = (cx.now, encode(cx, body));
     let pacer = cx.pacer(hop.port);
@@ -90,14 +98,15 @@ impl Handshakes {
         }
     }
 
-    /// Challenges the prospects whose turn has come.
+    /// Challenges the waiting senders that are due.
     pub(super) fn challenge_next(&mut self, cx: &mut Context, port: Port) {
         while let Some((peer, hop)) = self.prospects.pop(cx, port) {
             self.challenge(cx, peer, hop);
         }
     }
 
-    /// If the challenge is lost, the peer's next frame brings another chance.
+    /// Sends a challenge, unless `peer` is revoked or a limit is reached. A lost challenge is not
+    /// retransmitted: the peer's next frame triggers another.
     fn challenge(&mut self, cx: &mut Context, peer: MemberId, hop: Hop) {
         self.sweep(cx.now);
         let stranger = cx.keyring.roster().entry(peer).is_none();
@@ -108,29 +117,30 @@ impl Handshakes {
         }
         let open = self.open(cx, peer, stranger);
         open.challenged = true;
-        let (nonce, its_turn) = (open.nonce, open.challenges.spend(cx.now));
-        if its_turn {
+        let (nonce, within_limit) = (open.nonce, open.challenges.spend(cx.now));
+        if within_limit {
             let body = frame(cx, Step::Challenge, peer, [nonce, [0; 16]], Tag::default());
             pay_and_send(cx, hop, body);
         }
     }
 
+    /// Handles a handshake frame. Returns the session's keys if the frame completes the handshake.
     pub(crate) fn receive(
         &mut self,
         cx: &mut Context,
         (peer, hop): (MemberId, Hop),
         own_mac: Mac,
         handshake: Handshake,
-    ) -> Result<Option<Agreement>, Refusal> {
+    ) -> Result<Option<SessionKeys>, Refusal> {
         require(handshake.receiver == cx.me, Refusal::StaleHandshake)?;
         self.sweep(cx.now);
         let theirs = End { id: peer, mac: hop.mac, nonce: handshake.nonce };
         if handshake.step == Step::Challenge {
             let pair = self.pair_key(cx, peer, &handshake.certificate)?;
             let open = self.open(cx, peer, false);
-            let (nonce, its_turn) = (open.nonce, open.responses.spend(cx.now));
+            let (nonce, within_limit) = (open.nonce, open.responses.spend(cx.now));
             let has_room = cx.pacer(hop.port).ready(Class::Handshake) <= cx.now;
-            require(its_turn && has_room, Refusal::RateLimited)?;
+            require(within_limit && has_room, Refusal::RateLimited)?;
             let proof = handshake_proof(
                 &pair,
                 Step::Response,
@@ -150,12 +160,13 @@ impl Handshakes {
         let pair = self.pair_key(cx, peer, &handshake.certificate)?;
         let proven = handshake_proof(&pair, handshake.step, theirs, ours) == handshake.proof;
         require(proven, Refusal::BadHandshakeProof)?;
-        // The nonce is spent, so no two sessions share keys.
+        // Use each nonce once, so that no two sessions have the same keys.
         self.open.remove(&peer);
         self.prospects.forget(peer);
-        let news = cx.keyring.roster().is_news(&handshake.certificate.claims()?);
-        if news && cx.learn(handshake.certificate)? {
-            // All sessions with this member are about to end. The next handshake will stand.
+        let is_newer = cx.keyring.roster().is_news(&handshake.certificate.claims()?);
+        if is_newer && cx.learn(handshake.certificate)? {
+            // The certificate replaces the member's key, which is about to end all sessions with
+            // the member, including one started here. So leave the session to the next handshake.
             return Ok(None);
         }
         self.sessions.spend(cx.now, peer)?;
@@ -166,11 +177,12 @@ impl Handshakes {
         });
         let (send_key, receive_key) =
             (session_key(&pair, ours, theirs), session_key(&pair, theirs, ours));
-        Ok(Some(Agreement { peer, hop, send_key, receive_key, finish }))
+        Ok(Some(SessionKeys { peer, hop, send_key, receive_key, finish }))
     }
 
-    /// The key shared with the holder of `signed`. Public-key work is done only for a certificate
-    /// that is newer than the roster's. An older one will do if its key is still the member's.
+    /// The key shared with the holder of `signed`. The signature is verified only if the
+    /// certificate is newer than the roster's. Any other certificate is accepted if its key is the
+    /// one in the roster.
     fn pair_key(
         &mut self,
         cx: &mut Context,
@@ -188,13 +200,15 @@ impl Handshakes {
         cx.keyring.pair(peer).cloned()
     }
 
-    fn open(&mut self, cx: &mut Context, peer: MemberId, stranger: bool) -> &mut Open {
+    /// The unfinished handshake with `peer`, which is started afresh if there is none or it has
+    /// expired.
+    fn open(&mut self, cx: &mut Context, peer: MemberId, stranger: bool) -> &mut OpenHandshake {
         if self.open.get(&peer).is_some_and(|open| open.expires <= cx.now) {
             self.open.remove(&peer);
         }
         self.open.entry(peer).or_insert_with(|| {
             self.strangers += usize::from(stranger);
-            Open {
+            OpenHandshake {
                 nonce: cx.random(),
                 expires: cx.now + NONCE_LIFETIME,
                 challenged: false,
@@ -205,6 +219,7 @@ impl Handshakes {
         })
     }
 
+    /// Removes expired handshakes, at most once a second.
     pub(super) fn sweep(&mut self, now: Time) {
         if now >= self.next_sweep {
             self.open.retain(|_, open| now < open.expires);

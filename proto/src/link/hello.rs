@@ -1,8 +1,9 @@
-//! When to say hello: quickly after a change and then ever more rarely, as in Trickle (RFC 6206).
+//! Schedules an interface's hellos: frequent after a change, then at growing intervals, as in
+//! Trickle (RFC 6206).
 //!
-//! On a radio, loss never hastens a hello. *Periodic* hellos have a share of the channel to
-//! themselves, since neighbours would drop a node that fell silent. The *extra* ones after a change
-//! wait for the pacer.
+//! *Periodic* hellos have their own share of the channel, since neighbours would drop a node that
+//! fell silent. The *extra* hellos that follow a change wait for the pacer. On a shared channel,
+//! loss never causes extra hellos, because they would add to any congestion.
 
 use std::time::Duration;
 
@@ -12,26 +13,29 @@ use crate::context::Context;
 use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
 
-/// The interval between periodic hellos, unless a crowd calls for a longer one.
+/// The interval between periodic hellos, unless a large crowd needs a longer one to keep to its
+/// share.
 pub(super) const USUAL_INTERVAL: Duration = Duration::from_secs(4);
-/// No neighbour is waited for longer, whatever interval it announces.
+/// The longest hello interval that a node uses, or accepts from a neighbour.
 pub(super) const LONGEST_INTERVAL: Duration = Duration::from_secs(300);
 /// The interval for a node that has no neighbour yet.
 const LONELY_INTERVAL: Duration = Duration::from_secs(1);
-/// The shortest interval, for each neighbour.
+/// Extra hellos are at least this far apart for each other node in the crowd.
 const GAP_PER_NEIGHBOR: Duration = Duration::from_millis(10);
-/// A hello's frame without its tags.
+/// The size of a hello's frame, without the link tags.
 pub(super) const HELLO_BYTES: usize = 41;
-/// Hellos in a survey: enough to measure a link's loss to a few percent.
-const SURVEY_LENGTH: u32 = 256;
+/// The number of hellos sent to remeasure a link: enough to estimate its loss to a few percent.
+const REMEASURE_HELLOS: u32 = 256;
 
 pub(super) struct HelloSchedule {
+    /// When the next periodic hello is due.
     periodic: Time,
-    /// When the next extra hello is due, and the interval that led to it.
+    /// When the next extra hello is due, and the current interval between extra hellos.
     extra: Option<(Time, Duration)>,
-    /// Hellos still to send before the interval grows.
-    survey_left: u32,
-    surveys: Budget,
+    /// How many more hellos to send before the interval between extra hellos starts to grow.
+    remeasure_hellos_left: u32,
+    /// Limits how often links are remeasured.
+    remeasurements: Budget,
 }
 
 pub(super) fn periodic_interval(pacer: &Pacer) -> Duration {
@@ -41,7 +45,8 @@ pub(super) fn periodic_interval(pacer: &Pacer) -> Duration {
 
 fn shortest_interval(pacer: &Pacer) -> Duration {
     let paced = pacer.time_to_earn(pacer.broadcast_airtime(HELLO_BYTES));
-    // Hellos that collide with a crowd's handshakes would make its links read as lossy.
+    // Stay slower than the crowd's handshakes: hellos lost in collisions with them would make the
+    // links look lossy.
     paced
         .max(challenge_interval(pacer) * 2)
         .max(GAP_PER_NEIGHBOR * pacer.crowd.saturating_sub(1).max(2))
@@ -52,8 +57,8 @@ impl HelloSchedule {
         Self {
             periodic: now,
             extra: Some((now, GAP_PER_NEIGHBOR)),
-            survey_left: 0,
-            surveys: Budget::new(2, Duration::from_secs(120)),
+            remeasure_hellos_left: 0,
+            remeasurements: Budget::new(2, Duration::from_secs(120)),
         }
     }
 
@@ -66,7 +71,8 @@ impl HelloSchedule {
         self.periodic <= now
     }
 
-    /// There is news for the neighbours, or a new neighbour that must measure its link.
+    /// Restarts the extra hellos at the shortest interval, because the roster has changed or a new
+    /// neighbour needs to measure its link.
     pub(crate) fn hurry(&mut self, cx: &mut Context, pacer: &Pacer) {
         let shortest = shortest_interval(pacer);
         if self.extra.is_none_or(|(_, interval)| interval > shortest) {
@@ -75,22 +81,27 @@ impl HelloSchedule {
         }
     }
 
-    /// A link that read as clean loses frames. On a wire that is no sign of congestion, and hellos
-    /// cost nothing, so a run of them measures the link afresh.
-    pub(crate) fn survey(&mut self, cx: &mut Context, pacer: &Pacer) {
-        if pacer.carrier == Carrier::Wire && self.survey_left == 0 && self.surveys.spend(cx.now) {
-            self.survey_left = SURVEY_LENGTH;
+    /// Starts a run of frequent hellos, so that a clean link that has begun to lose frames is
+    /// measured afresh. Does nothing on a shared channel, where the loss may be due to congestion.
+    pub(crate) fn remeasure(&mut self, cx: &mut Context, pacer: &Pacer) {
+        if pacer.carrier == Carrier::Wire
+            && self.remeasure_hellos_left == 0
+            && self.remeasurements.spend(cx.now)
+        {
+            self.remeasure_hellos_left = REMEASURE_HELLOS;
             self.hurry(cx, pacer);
         }
     }
 
+    /// Schedules the next hellos after one has been sent.
     pub(crate) fn sent(&mut self, cx: &mut Context, pacer: &Pacer) {
         let longest = periodic_interval(pacer);
         let mut after = |wait: Duration| cx.now + wait * 7 / 8 + cx.jitter(wait / 4);
         self.periodic = after(longest);
-        // They slow down gently, since each is one more sample of a new link's loss.
-        self.survey_left = self.survey_left.saturating_sub(1);
-        let eighths = if self.survey_left > 0 { 8 } else { 9 };
+        // The interval grows by only an eighth each time, since every hello is another sample of a
+        // new link's loss.
+        self.remeasure_hellos_left = self.remeasure_hellos_left.saturating_sub(1);
+        let eighths = if self.remeasure_hellos_left > 0 { 8 } else { 9 };
         let next =
             self.extra.map(|(_, interval)| (interval * eighths / 8).max(shortest_interval(pacer)));
         self.extra = next.filter(|next| *next < longest).map(|next| (after(next), next));

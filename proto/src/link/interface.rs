@@ -1,4 +1,4 @@
-//! One interface: its sessions, its hellos, and whose turn it is to send.
+//! One interface: its sessions, its hellos, and the scheduling of its unicasts.
 
 use std::collections::BTreeMap;
 
@@ -18,13 +18,14 @@ use crate::wire::{Beacon, Body, Broadcast, Extension, Extensions, Hello, Mac, Me
 pub(crate) struct Interface {
     pub port: Port,
     pub mac: Mac,
-    /// The host's reading for a link that it knows nothing more about.
+    /// The host's default reading for links on this interface.
     pub reading: u32,
     pub handshakes: Handshakes,
     pub sessions: BTreeMap<MemberId, Session>,
     pub gauge: Gauge,
-    /// How many broadcasts it has sent, and how many of them were hellos.
+    /// How many broadcasts the interface has sent.
     counter: u64,
+    /// How many of the broadcasts were hellos.
     hellos: u32,
     hello: HelloSchedule,
     payers: Payers,
@@ -46,13 +47,14 @@ impl Interface {
         }
     }
 
-    /// Bcast_L. The caller has paid the pacer. The tags for strong links come first.
+    /// Bcast_L: broadcasts `message` with a tag for each session, in several frames if the tags do
+    /// not fit in one. Tags for strong links come first. The caller must have charged the pacer.
     pub(crate) fn broadcast(&mut self, cx: &mut Context, message: &[u8]) {
         self.counter += 1;
         let (counter, digest) = (self.counter, sha256(&[message]));
         let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
         let (strong, weak): (Vec<_>, Vec<_>) =
-            self.sessions.values().partition(|it| it.is_strong());
+            self.sessions.values().partition(|session| session.is_strong());
         let mut tags: Vec<_> = strong.into_iter().chain(weak).map(tag).collect();
         let capacity = Broadcast::capacity(message.len()).max(1);
         let split = tags.len() > capacity;
@@ -67,12 +69,14 @@ impl Interface {
         }
     }
 
-    /// Tells the pacer how many nodes share the channel: as many as this node hears, or as its
-    /// neighbours do. The largest of their counts is left out, so one liar cannot slow us down.
+    /// Updates the pacer's counts of the nodes on the channel. The crowd is this node plus its
+    /// number of neighbours, or the number that a neighbour claims if that is larger. With several
+    /// neighbours the largest claim is ignored, so that a single liar cannot slow this node down.
     pub(super) fn count_crowd(&self, cx: &mut Context) {
         let (mut largest, mut second) = (0, 0);
-        for audience in self.sessions.values().map(|session| session.audience) {
-            (largest, second) = (largest.max(audience), second.max(largest.min(audience)));
+        for neighbor_count in self.sessions.values().map(|session| session.neighbor_count) {
+            second = second.max(largest.min(neighbor_count));
+            largest = largest.max(neighbor_count);
         }
         let theirs = if self.sessions.len() == 1 { largest } else { second };
         let pacer = cx.pacer(self.port);
@@ -82,8 +86,9 @@ impl Interface {
         pacer.tag_bytes = self.sessions.len() * Broadcast::BYTES_PER_TAG;
     }
 
-    /// When several reliable neighbours go unheard at once, the channel is at fault and not their
-    /// links. Readings that followed it would outlast the congestion by minutes.
+    /// Stops counting lost hellos for a while if a third of the reliable neighbours, and at least
+    /// two, are missing hellos at once. The cause is then a congested channel, and readings that
+    /// included the loss would stay poor for minutes after the congestion ended.
     pub(super) fn excuse_common_loss(&mut self, cx: &mut Context) {
         let reliable = || self.sessions.values().filter(|session| session.loss.was_reliable());
         let missing = reliable().filter(|session| session.loss.is_missing()).count();
@@ -98,9 +103,9 @@ impl Interface {
         self.hello.hurry(cx, &pacer);
     }
 
-    pub(crate) fn survey(&mut self, cx: &mut Context) {
+    pub(crate) fn remeasure(&mut self, cx: &mut Context) {
         let pacer = cx.pacer(self.port).clone();
-        self.hello.survey(cx, &pacer);
+        self.hello.remeasure(cx, &pacer);
     }
 
     pub(super) fn say_hello_if_due(&mut self, cx: &mut Context) {
@@ -129,8 +134,8 @@ impl Interface {
         self.hello.sent(cx, &pacer);
     }
 
-    /// Sends the unicasts that are due, for as long as the pacer allows. Payers take turns, so that
-    /// each gets only its share. Returns the neighbours that were sent something.
+    /// Sends the unicasts that are due, for as long as the pacer allows, serving their payers
+    /// round-robin. Returns the neighbours that were sent a frame.
     pub(super) fn send_due(&mut self, cx: &mut Context) -> Vec<MemberId> {
         let mut served = Vec::new();
         loop {

@@ -1,7 +1,8 @@
-//! The share of a neighbour's hellos that arrive, counted from the gaps in their numbers.
+//! Measures the share of a neighbour's hellos that arrive, from the gaps in their sequence numbers.
 //!
-//! Queries are left out: the copies of a flood collide with each other, so counting them would make
-//! each flood worsen every link. A released neighbour numbers only its broadcasts as a whole.
+//! Queries are not counted: the copies of a flood collide with each other, so every flood would
+//! make every link look worse. Release 0.1.0 does not number its hellos, so for such a neighbour
+//! all broadcasts are counted.
 
 use std::time::Duration;
 
@@ -9,16 +10,19 @@ use super::hello::USUAL_INTERVAL;
 use super::window::{WIDTH, Window};
 use crate::time::Time;
 
-/// When this many of the latest broadcasts contradict the rest, the link has changed.
+/// The sizes of the recent samples that are compared with the whole window. If one differs by more
+/// than chance, the link has changed, and older hellos are no longer counted.
 const RECENT: [u32; 2] = [8, 32];
-/// A link's first hellos compete with its crowd's handshakes. As it ages, this many are left out.
+/// A new link's first hellos collide with the crowd's handshakes. So the oldest third of a link's
+/// hellos, up to this many, are not counted.
 const EARLY: u32 = 12;
-/// A silence is suspicious once a live link would cause it less often than this.
+/// A silent neighbour is probed once the probability that the link's usual loss explains the
+/// silence falls to about this value.
 const UNLIKELY: f64 = 0.002;
-/// The fewest and most hellos that a neighbour may miss before it is probed.
+/// The lower and upper bounds on the hellos that a neighbour may miss before it is probed.
 const MISSES_ALLOWED: (f64, f64) = (3.0, 16.0);
 
-/// How many of a number of broadcasts arrived.
+/// How many broadcasts a neighbour sent over some period, and how many of them arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Sample {
     pub arrived: u32,
@@ -26,11 +30,13 @@ pub(super) struct Sample {
 }
 
 impl Sample {
+    /// The delivery ratio, or 1 for an empty sample.
     pub(crate) fn share(self) -> f64 {
         if self.sent == 0 { 1.0 } else { f64::from(self.arrived) / f64::from(self.sent) }
     }
 
-    /// Whether it is more than `deviations` standard deviations, and one frame, from `share`.
+    /// Whether the arrivals differ from those expected at the delivery ratio `share` by more than
+    /// `deviations` standard deviations plus one frame.
     pub(super) fn contradicts(self, share: f64, deviations: f64) -> bool {
         let expected = f64::from(self.sent) * share;
         let spread = (expected * (1.0 - share)).sqrt();
@@ -38,19 +44,21 @@ impl Sample {
     }
 }
 
+/// The record of one neighbour's hellos.
 pub(super) struct Loss {
     window: Window,
-    /// How many of the window's counters date from after the link last changed.
+    /// How many of the window's latest counters are counted: those since the link last changed.
     relevant: u32,
-    /// How many have been sent since the first that arrived.
+    /// How many hellos the neighbour has sent, starting with the first one that arrived.
     age: u32,
-    /// Between the neighbour's periodic hellos.
+    /// The interval between the neighbour's periodic hellos.
     pub hello_interval: Duration,
     last_broadcast: Time,
-    /// Hellos that should have come since then.
+    /// How many hellos are overdue since `last_broadcast`.
     missed: u32,
-    /// Hellos lost before then are put down to congestion, and `skipped` counts those.
+    /// Until this time, lost hellos are attributed to congestion and not counted against the link.
     excused_until: Time,
+    /// How many hellos were excused. Subtracting this from each counter closes their gaps.
     skipped: u64,
 }
 
@@ -69,7 +77,8 @@ impl Loss {
         }
     }
 
-    /// Call only for an authenticated broadcast that is no replay.
+    /// Records the arrival of a hello. Call only for an authenticated broadcast that is not a
+    /// replay.
     pub(crate) fn record(&mut self, now: Time, counter: u64) {
         let gap = counter.saturating_sub(self.skipped).saturating_sub(self.window.newest());
         if now < self.excused_until && self.age > 0 {
@@ -79,24 +88,27 @@ impl Loss {
         let advance = counter.saturating_sub(self.window.newest()).min(WIDTH.into()) as u32;
         self.age = self.age.saturating_add(if self.age == 0 { 1 } else { advance });
         self.window.record(counter);
-        (self.last_broadcast, self.missed) = (now, 0);
+        self.last_broadcast = now;
+        self.missed = 0;
         self.relevant =
             WIDTH.min(self.relevant + advance).min(self.age - (self.age / 3).min(EARLY));
         let all = self.sample();
         let changed = |count: &u32| {
-            // The latest are part of all, so they differ from it less the larger a part they are.
+            // The recent sample is part of the whole one, so the larger that part is, the less the
+            // two can differ by chance. Scale the threshold accordingly.
             let part = f64::from(*count) / f64::from(all.sent);
             part <= 0.5 && self.latest(*count).contradicts(all.share(), 3.0 * (1.0 - part).sqrt())
         };
         self.relevant = RECENT.into_iter().find(changed).unwrap_or(WIDTH).min(self.relevant);
     }
 
-    /// Whether its latest hellos are missing, but not so many that it has probably left.
+    /// Whether the neighbour's latest hellos are overdue, but not so many that it has probably
+    /// left.
     pub(super) fn is_missing(&self) -> bool {
         (1..=MISSES_ALLOWED.1 as u32).contains(&self.missed)
     }
 
-    /// The channel is congested, so the hellos that are being lost say nothing of this link.
+    /// Stops counting lost hellos for three hello intervals, because the channel is congested.
     pub(crate) fn excuse(&mut self, now: Time) {
         self.excused_until = now + self.hello_interval * 3;
     }
@@ -110,20 +122,21 @@ impl Loss {
         Sample { arrived, sent }
     }
 
-    /// Hellos that are overdue count as lost, or a link that is hardly ever heard would look good.
+    /// The sample from which the link's reading is taken. Overdue hellos count as lost unless they
+    /// are excused, or a link that is hardly ever heard would look good.
     pub(crate) fn sample(&self) -> Sample {
         let Sample { arrived, sent } = self.latest(self.relevant);
         let is_excused = self.next_miss() < self.excused_until + self.hello_interval;
         Sample { arrived, sent: if is_excused { sent } else { sent + self.missed } }
     }
 
-    /// Whether nearly all its hellos used to arrive.
+    /// Whether at least 85% of the neighbour's hellos arrived, not counting those now overdue.
     pub(super) fn was_reliable(&self) -> bool {
         let past = self.latest(self.relevant);
         past.sent >= RECENT[0] && past.share() >= 0.85
     }
 
-    /// When the next hello counts as lost.
+    /// When the next hello will count as lost: half an interval after it is due.
     pub(super) fn next_miss(&self) -> Time {
         self.last_broadcast + self.hello_interval * (2 * self.missed + 3) / 2
     }
@@ -167,7 +180,8 @@ mod tests {
         let mut clean = heard(1..=2);
         clean.handle_timeout(Time::ZERO + Duration::from_secs(10));
         assert_eq!(clean.sample(), Sample { arrived: 2, sent: 4 });
-        let silences = [clean, heard((1..100).step_by(2))].map(|it| it.longest_silence().as_secs());
+        let silences =
+            [clean, heard((1..100).step_by(2))].map(|loss| loss.longest_silence().as_secs());
         assert_eq!(silences, [12, 32]);
     }
 }

@@ -1,7 +1,8 @@
-//! Neighbours, and the paper's Send_L, Bcast_L and Receive_L.
+//! The link layer: finds and authenticates neighbours, measures their links, and provides the
+//! paper's reliable unicast (Send_L), broadcast (Bcast_L) and reception (Receive_L).
 //!
-//! A message leaves this layer only if it comes, for the first time and in a live session, from
-//! the member that its frame names.
+//! A received message reaches the other layers only if its frame belongs to a current session, is
+//! authenticated as coming from the member that it names, and is not a replay.
 
 mod gauge;
 mod handshake;
@@ -12,17 +13,17 @@ mod outbox;
 mod payers;
 pub(crate) mod proof;
 mod prospects;
-mod pulse;
 mod quality;
 mod receive;
 mod session;
+mod stall;
 mod window;
 
 use std::collections::BTreeMap;
 
 pub use gauge::{CONGESTED_SHARE, ChannelUse};
 
-use self::handshake::Agreement;
+use self::handshake::SessionKeys;
 use self::interface::Interface;
 use self::quality::Quality;
 use self::session::Session;
@@ -34,7 +35,7 @@ use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Body, Frame, Mac};
 
-/// Sessions on one interface.
+/// The most sessions on one interface.
 const MAX_NEIGHBORS: usize = 256;
 
 fn encode(cx: &Context, body: Body<'_>) -> Vec<u8> {
@@ -83,47 +84,50 @@ impl Link {
             session.quality.set_given(reading);
             session.measure(cx.now);
             let peer = session.peer;
-            self.publish(cx, peer);
+            self.update_neighbor(cx, peer);
             self.send_due(cx, hop.port);
         }
     }
 
-    /// The radio could not deliver a frame to the station at `hop`.
+    /// Records that the radio gave up on a frame to the station at `hop`.
     pub(crate) fn note_radio_failure(&mut self, cx: &mut Context, hop: Hop) {
         if let Some(session) = self.session_at(hop) {
             session.note_radio_failure(cx.now);
             let peer = session.peer;
-            self.publish(cx, peer);
+            self.update_neighbor(cx, peer);
         }
     }
 
-    /// Probes the link in use to `peer` for a while.
+    /// Starts or prolongs frequent probing of the link in use to `peer`, if there is spare airtime.
     pub(crate) fn watch(&mut self, cx: &Context, peer: MemberId) {
         if let Some(session) = self.session_in_use(cx, peer).filter(|_| cx.has_air_to_spare()) {
-            session.pulse.watch(cx.now);
+            session.stall_detector.watch(cx.now);
         }
     }
 
     fn session_at(&mut self, hop: Hop) -> Option<&mut Session> {
-        self.interfaces.get_mut(&hop.port)?.sessions.values_mut().find(|it| it.hop == hop)
+        self.interfaces.get_mut(&hop.port)?.sessions.values_mut().find(|session| session.hop == hop)
     }
 
     fn session_in_use(&mut self, cx: &Context, peer: MemberId) -> Option<&mut Session> {
         self.interfaces.get_mut(&cx.neighbors.get(&peer)?.hop.port)?.sessions.get_mut(&peer)
     }
 
-    /// Says hello soon, because the roster's digest has changed.
+    /// Schedules extra hellos on every interface, to advertise a changed roster digest.
     pub(crate) fn announce(&mut self, cx: &mut Context) {
         for interface in self.interfaces.values_mut() {
             interface.hurry_hello(cx);
         }
     }
 
-    /// Send_L or Bcast_L. A failed Send_L ends in `Notice::Undelivered`.
+    /// Sends a message by Send_L or Bcast_L. A Send_L that fails raises `Notice::Undelivered`.
     pub(crate) fn send(&mut self, cx: &mut Context, Outgoing { to, message, payer }: Outgoing) {
         let Some(peer) = to else {
             let message = message.encode();
-            return self.interfaces.values_mut().for_each(|it| it.broadcast(cx, &message));
+            for interface in self.interfaces.values_mut() {
+                interface.broadcast(cx, &message);
+            }
+            return;
         };
         let Some(session) = self.session_in_use(cx, peer) else {
             return cx.notices.push_back(Notice::Undelivered(peer, message));
@@ -135,12 +139,15 @@ impl Link {
 
     fn send_due(&mut self, cx: &mut Context, port: Port) {
         let served = self.interfaces.get_mut(&port).map(|interface| interface.send_due(cx));
-        // A report changes the link's metric as it leaves.
-        served.into_iter().flatten().for_each(|peer| self.publish(cx, peer));
+        // Sending a report changes the link's metric, so update the neighbour table.
+        served.into_iter().flatten().for_each(|peer| self.update_neighbor(cx, peer));
     }
 
     pub(crate) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
-        let paced = self.interfaces.values().filter_map(|it| Some((it, cx.pacers.get(&it.port)?)));
+        let paced = self
+            .interfaces
+            .values()
+            .filter_map(|interface| Some((interface, cx.pacers.get(&interface.port)?)));
         paced.map(|(interface, pacer)| interface.poll_timeout(pacer)).min()
     }
 
@@ -159,7 +166,7 @@ impl Link {
                 changed.extend((session.as_neighbor() != published).then_some(session.peer));
             }
         }
-        changed.into_iter().for_each(|peer| self.publish(cx, peer));
+        changed.into_iter().for_each(|peer| self.update_neighbor(cx, peer));
         for (peer, port) in gone {
             self.close(cx, peer, port);
         }
@@ -168,7 +175,7 @@ impl Link {
         }
     }
 
-    /// Counts a frame that the host is about to send.
+    /// Adds a frame that the host is about to send to the interface's statistics.
     pub(crate) fn note_transmitted(&mut self, cx: &mut Context, hop: Hop, bytes: usize) {
         if let Some(interface) = self.interfaces.get_mut(&hop.port) {
             let airtime = cx.pacer(hop.port).frame_airtime(bytes, hop.mac == Mac::BROADCAST);
@@ -187,15 +194,18 @@ impl Link {
         sessions.filter_map(|session| Some((session.peer, session.as_neighbor()?)))
     }
 
-    fn establish(&mut self, cx: &mut Context, agreement: Agreement) -> Result<(), Refusal> {
-        let (peer, port) = (agreement.peer, agreement.hop.port);
-        // A peer that shakes hands again has restarted, and has lost its routes.
+    /// Starts a session from a completed handshake, replacing any session with the same peer on the
+    /// same interface.
+    fn establish(&mut self, cx: &mut Context, keys: SessionKeys) -> Result<(), Refusal> {
+        let (peer, port) = (keys.peer, keys.hop.port);
+        // A peer that repeats the handshake has lost its session, as by a restart. Closing the old
+        // session withdraws the routes that relied on it.
         self.close(cx, peer, port);
         let interface = self.interfaces.get_mut(&port).ok_or(Refusal::NoSession)?;
         require(interface.sessions.len() < MAX_NEIGHBORS, Refusal::NeighborTableFull)?;
         let quality = Quality::new(cx.rules.measure, interface.reading);
         let carrier = cx.pacer(port).carrier;
-        interface.sessions.insert(peer, Session::new(cx, agreement, quality, carrier));
+        interface.sessions.insert(peer, Session::new(cx, keys, quality, carrier));
         interface.count_crowd(cx);
         Ok(())
     }
@@ -209,20 +219,24 @@ impl Link {
         }
     }
 
+    /// Reports the queued messages of a removed session as undelivered, and updates the neighbour
+    /// table.
     fn retire(&self, cx: &mut Context, session: Session) {
         let peer = session.peer;
         let unsent = session.outbox.into_messages();
         cx.notices.extend(unsent.map(|message| Notice::Undelivered(peer, message)));
-        self.publish(cx, peer);
+        self.update_neighbor(cx, peer);
     }
 
-    /// Shows the other layers and the host the best link to `peer`.
-    fn publish(&self, cx: &mut Context, peer: MemberId) {
+    /// Updates the neighbour table with the best link to `peer`, or removes `peer` if no link is
+    /// left. Notifies the host and the other layers if the link has moved, stalled or gone.
+    fn update_neighbor(&self, cx: &mut Context, peer: MemberId) {
         let rules = cx.rules;
         let before = cx.neighbors.get(&peer).map(|neighbor| neighbor.hop);
         let links = self.interfaces.values().filter_map(|interface| {
             let link = interface.sessions.get(&peer)?.as_neighbor()?;
-            // Between equally good links take the cheaper interface, and then the one in use.
+            // Between equally good links, prefer the interface with the lower configured cost, and
+            // then the link already in use.
             let price = if rules.takes_reading() { 0 } else { interface.reading };
             Some((
                 (link.stalled, rules.cost(1, &[link.metric]), price, Some(link.hop) != before),

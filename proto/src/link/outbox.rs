@@ -1,4 +1,5 @@
-//! Send_L's messages to one neighbour, from when they are queued until they are acknowledged.
+//! The queue of reliable unicasts (Send_L) to one neighbour, with their retransmission timers. A
+//! message stays in the queue until it is acknowledged or expires.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,44 +11,52 @@ use crate::round_trip::{LONGEST_WAIT, RoundTrip};
 use crate::time::Time;
 use crate::wire::Message;
 
-/// Messages that wait, in all and on behalf of any one other member.
+/// The most messages in the queue: half the size of the receiver's replay window.
 const MAX_WAITING: usize = WIDTH as usize / 2;
+/// The most messages in the queue on behalf of any one other member.
 const MAX_WAITING_PER_PAYER: usize = MAX_WAITING / 4;
-/// Messages sent and not yet acknowledged. The rest wait, so a slow neighbour is sent less.
+/// The most messages that are sent and unacknowledged. The rest wait, so a slow neighbour is sent
+/// less.
 const MAX_IN_FLIGHT: usize = 32;
-/// The time to the first retransmission: before any round trip is known, at least, and at most.
+/// The retransmission timeout until a round trip has been measured.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 const LEAST_TIMEOUT: Duration = Duration::from_millis(20);
-/// A radio has retried the frame already, so a late answer is more likely queued than lost.
+/// The least retransmission timeout on a shared channel. The radio has already retried the frame,
+/// so a late acknowledgement is more likely queued than lost.
 const LEAST_TIMEOUT_ON_AIR: Duration = Duration::from_millis(70);
 const LONGEST_TIMEOUT: Duration = Duration::from_millis(3500);
-/// Retransmitted messages that are remembered after their acknowledgement.
+/// The most entries in `Outbox::ambiguous`.
 const MAX_REMEMBERED: usize = 8;
 
 pub(crate) struct Waiting {
     pub message: Message,
     pub payer: MemberId,
     pub class: Class,
-    /// Its number, once it has been sent.
+    /// The message's frame counter, assigned at its first transmission.
     pub counter: Option<u64>,
+    /// How many times the message has been transmitted.
     pub tries: u32,
-    /// When it was queued, and from its first try on, when that was.
+    /// When the message was first transmitted or, until then, when it was queued.
     since: Time,
+    /// When to transmit the message next.
     due: Time,
 }
 
 #[derive(Default)]
 pub(crate) struct Outbox {
     waiting: VecDeque<Waiting>,
+    /// The highest counter assigned.
     counter: u64,
     /// The highest counter acknowledged.
     acknowledged: u64,
     round_trip: RoundTrip,
     on_air: bool,
-    /// The counters of retransmitted messages, and how long the first acknowledgement took. It may
-    /// have answered any copy (Karn's problem). A second one shows that it answered an early copy.
+    /// The counters of acknowledged messages that had been retransmitted, each with the time from
+    /// first transmission to acknowledgement. That time is no valid round-trip sample, since the
+    /// acknowledgement may answer any copy (Karn's problem). A second acknowledgement shows that
+    /// the first answered an early copy, and the sample is then used.
     ambiguous: VecDeque<(u64, Duration)>,
-    /// Tries since the last acknowledgement.
+    /// The number of transmissions since the last acknowledgement.
     pub unanswered: u32,
 }
 
@@ -63,13 +72,12 @@ impl Outbox {
     }
 
     pub(crate) fn push(&mut self, now: Time, message: Message, payer: MemberId, class: Class) {
-        let (counter, tries) = (None, 0);
         self.waiting.push_back(Waiting {
             message,
             payer,
             class,
-            counter,
-            tries,
+            counter: None,
+            tries: 0,
             since: now,
             due: now,
         });
@@ -87,23 +95,24 @@ impl Outbox {
         self.waiting.iter().filter(|waiting| waiting.counter.is_some()).count()
     }
 
-    /// After how long an acknowledgement is overdue.
+    /// The retransmission timeout, before any back-off.
     pub(crate) fn timeout(&self) -> Duration {
         let least = if self.on_air { LEAST_TIMEOUT_ON_AIR } else { LEAST_TIMEOUT };
         self.round_trip.timeout().unwrap_or(FIRST_TIMEOUT).clamp(least, LONGEST_TIMEOUT)
     }
 
-    /// The messages that only time or the pacer holds back, each with its index and when it is due.
+    /// The messages that `MAX_IN_FLIGHT` does not hold back, each with its index and due time.
     pub(super) fn sendable(&self) -> impl Iterator<Item = (usize, &Waiting, Time)> {
         let open = self.in_flight() < MAX_IN_FLIGHT;
         let all = self.waiting.iter().enumerate();
-        all.filter(move |(_, it)| open || it.counter.is_some())
-            .map(|(index, it)| (index, it, it.due))
+        all.filter(move |(_, waiting)| open || waiting.counter.is_some())
+            .map(|(index, waiting)| (index, waiting, waiting.due))
     }
 
-    /// Notes a try of the message at `index`. Each waits half as long again as the last, or on a
-    /// radio three times as long if no route depends on the message.
-    pub(super) fn note_try(&mut self, now: Time, index: usize) -> (u64, &mut Waiting) {
+    /// Records a transmission of the message at `index`, and returns its counter and its entry.
+    /// Each retransmission waits 1.5 times as long as the last. On a shared channel the factor is
+    /// 3, except in the `Route` class.
+    pub(super) fn note_transmission(&mut self, now: Time, index: usize) -> (u64, &mut Waiting) {
         let timeout = self.timeout();
         let waiting = &mut self.waiting[index];
         let counter = *waiting.counter.get_or_insert_with(|| {
@@ -120,19 +129,19 @@ impl Outbox {
     }
 
     /// Makes the oldest message in flight due at once.
-    pub(super) fn hasten(&mut self, now: Time) {
+    pub(super) fn retransmit_oldest_now(&mut self, now: Time) {
         if let Some(oldest) = self.waiting.iter_mut().find(|waiting| waiting.counter.is_some()) {
             oldest.due = now;
         }
     }
 
-    /// Takes an authenticated acknowledgement, and gives the time since the first try. `None` if it
-    /// is no news.
+    /// Handles an authenticated acknowledgement, and returns the time since the message's first
+    /// transmission. Returns `None` for a duplicate, or for a counter that was never sent.
     pub(super) fn acknowledge(&mut self, now: Time, counter: u64) -> Option<Duration> {
         let index = self.waiting.iter().position(|waiting| waiting.counter == Some(counter));
         let (tries, took) = match index.and_then(|index| self.waiting.remove(index)) {
             Some(waiting) => (waiting.tries, now - waiting.since),
-            // It came after Send_L had given up. The link is alive all the same.
+            // The message has already expired, but its acknowledgement shows that the link works.
             None if self.acknowledged < counter && counter <= self.counter => (1, LONGEST_WAIT),
             None => {
                 let index = self.ambiguous.iter().position(|(known, _)| *known == counter)?;
@@ -156,13 +165,15 @@ impl Outbox {
         self.waiting.iter().map(|waiting| waiting.since + LONGEST_WAIT).min()
     }
 
-    /// Removes the messages that have waited too long, for their turn or for an acknowledgement.
+    /// Removes and returns the messages that have waited `LONGEST_WAIT`, either for their first
+    /// transmission or for an acknowledgement.
     pub(super) fn expire(&mut self, now: Time) -> Vec<Waiting> {
         if self.next_expiry().is_none_or(|expiry| now < expiry) {
             return Vec::new();
         }
         let all = std::mem::take(&mut self.waiting).into_iter();
-        let (expired, kept): (Vec<_>, Vec<_>) = all.partition(|it| it.since + LONGEST_WAIT <= now);
+        let (expired, kept): (Vec<_>, Vec<_>) =
+            all.partition(|waiting| waiting.since + LONGEST_WAIT <= now);
         self.waiting = kept.into();
         expired
     }
@@ -187,14 +198,15 @@ mod tests {
     #[test]
     fn the_back_off_stops_growing_however_often_a_message_is_tried() {
         let mut outbox = with_one_message();
-        let dues: Vec<_> = (0..1000).map(|_| outbox.note_try(Time::ZERO, 0).1.due).collect();
+        let dues: Vec<_> =
+            (0..1000).map(|_| outbox.note_transmission(Time::ZERO, 0).1.due).collect();
         assert_eq!([dues[0], dues[999]], [Time::ZERO + FIRST_TIMEOUT, Time::ZERO + LONGEST_WAIT]);
     }
 
     #[test]
     fn a_message_that_was_never_sent_cannot_be_acknowledged() {
         let mut outbox = with_one_message();
-        let (counter, _) = outbox.note_try(Time::ZERO, 0);
+        let (counter, _) = outbox.note_transmission(Time::ZERO, 0);
         assert_eq!(outbox.acknowledge(Time::ZERO, counter + 1), None);
         assert_eq!(outbox.acknowledge(Time::ZERO, counter), Some(Duration::ZERO));
     }

@@ -1,8 +1,10 @@
-//! Shares an interface's unicasts among their *payers*: the members on whose behalf they are sent.
+//! Shares an interface's unicast airtime among *payers*: the members on whose behalf messages are
+//! sent.
 //!
-//! Payers take turns while messages wait for the pacer. Each may also use only a part of this
-//! node's airtime, and beyond that part its messages are sent as surplus. So a member that keeps
-//! this node relaying or answering cannot spend the savings that other routes need.
+//! While messages wait for the pacer, their payers are served round-robin. Each other member also
+//! has a token bucket for a part of this node's share, beyond which its messages go in the
+//! `Surplus` class. So a member that keeps this node relaying or answering cannot spend the savings
+//! that other routes need.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,31 +13,33 @@ use crate::identity::MemberId;
 use crate::pacer::{Class, Pacer};
 use crate::time::Time;
 
-/// In the long run, another member may use one part in this many of this node's share.
+/// In the long run, each other member may use 1/`PART` of this node's share.
 const PART: u32 = 3;
-/// It may use at once what its part earns in this time.
+/// The depth of each member's token bucket, as the time that it takes to fill.
 const BURST: Duration = Duration::from_secs(12);
 
 #[derive(Default)]
 pub(super) struct Payers {
-    /// For other members: when their part will have earned all that was sent for them.
+    /// Each other member's token bucket, stored as the time when it will be full again.
     debts: BTreeMap<MemberId, Time>,
-    /// While messages wait for the pacer: the payers served, each with the number of its last turn.
+    /// The number of each payer's last turn. Cleared whenever no message waits for the pacer.
     turns: BTreeMap<MemberId, u64>,
+    /// The number of the latest turn.
     turn: u64,
 }
 
 impl Payers {
-    /// From when a message of this class may be sent for `payer`.
+    /// The earliest time at which a message of this class may be sent for `payer`.
     pub(crate) fn ready(&self, pacer: &Pacer, payer: MemberId, class: Class) -> Time {
         pacer.ready(class).max(self.within_part(payer).min(pacer.ready(Class::Surplus)))
     }
 
+    /// The earliest time at which the payer's token bucket is not empty.
     fn within_part(&self, payer: MemberId) -> Time {
         self.debts.get(&payer).map_or(Time::ZERO, |debt| debt.earlier_by(BURST))
     }
 
-    /// The payer with the lowest value has waited longest.
+    /// The number of the payer's last turn. The payer with the lowest value, or `None`, goes next.
     pub(crate) fn last_turn(&self, payer: MemberId) -> Option<u64> {
         self.turns.get(&payer).copied()
     }
@@ -45,8 +49,9 @@ impl Payers {
         self.turns.insert(payer, self.turn);
     }
 
-    /// Charges another member for a message that took `cost` to earn. Returns the class that the
-    /// pacer should charge it to.
+    /// Charges `payer` for a message whose airtime takes this node `cost` to earn. Returns the
+    /// class to charge in the pacer: `Surplus` if the payer's bucket is empty, and otherwise
+    /// `class`.
     pub(crate) fn charge(
         &mut self,
         now: Time,
@@ -62,7 +67,8 @@ impl Payers {
         class
     }
 
-    /// No message waits for the pacer, so turns begin afresh.
+    /// Resets the round-robin order and forgets full buckets. Call when no message waits for the
+    /// pacer.
     pub(crate) fn settle(&mut self, now: Time) {
         self.turns.clear();
         self.debts.retain(|_, debt| now < *debt);

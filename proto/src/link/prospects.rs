@@ -1,12 +1,12 @@
-//! Senders that are heard and have no session yet: whether to challenge each, and when.
+//! Decides whether and when to challenge *prospects*: senders that are heard but have no session.
 //!
-//! A broadcast at the lowest rate now and then reaches a node that no unicast would. A link like
-//! that is not worth a handshake where its two ends share a good neighbour, or while others wait
-//! for theirs. There it must first deliver its first two broadcasts, or three of any four. These
-//! broadcasts cannot be authenticated, and decide only when a challenge is sent.
+//! A broadcast at the lowest rate sometimes reaches a node that no unicast would. Such a link is
+//! not worth a handshake if its ends have a good neighbour in common, or while other prospects are
+//! waiting. In those cases the sender must first deliver its first two broadcasts, or three of any
+//! four. These broadcasts cannot be authenticated, so they decide only when a challenge is sent.
 //!
-//! On a radio, challenges leave one at a time and at random, because everyone who heard a hello
-//! would otherwise answer it at the same moment.
+//! On a shared channel, challenges are sent one at a time at random intervals. Otherwise every node
+//! that heard a hello would answer it at the same moment.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,11 +18,11 @@ use crate::pacer::{Class, Pacer};
 use crate::time::Time;
 use crate::wire::{Body, Broadcast};
 
-/// Counters remembered for each sender.
+/// How many broadcast counters are remembered for each sender.
 const REMEMBERED: usize = 4;
-/// Senders that wait to be challenged. Beyond it a new one takes the place of one at random.
+/// The most senders that may wait to be challenged. A further sender replaces a random one.
 const MAX_WAITING: usize = 32;
-/// A handshake's three frames and the two reports that follow, with their acknowledgements.
+/// The total size of a handshake's three frames, the first two reports and their acknowledgements.
 const HANDSHAKE_BYTES: usize = 1100;
 
 /// The mean time between one node's challenges. If the whole crowd keeps to it, handshakes take a
@@ -34,22 +34,24 @@ pub(super) fn challenge_interval(pacer: &Pacer) -> Duration {
 
 #[derive(Default)]
 pub(super) struct Prospects {
-    /// The latest counters of members of the roster.
+    /// The latest broadcast counters of each prospect that is in the roster, newest first.
     heard: BTreeMap<MemberId, [Option<u64>; REMEMBERED]>,
     waiting: Vec<(MemberId, Hop)>,
-    /// When the pause before the next challenge began, and its length in hundredths of the mean.
-    /// It grows with the crowd while it lasts.
+    /// When the pause before the next challenge began, and its length as a percentage of
+    /// `challenge_interval`. Storing a percentage lets a pause lengthen if the crowd grows
+    /// meanwhile.
     pause: (Time, u32),
 }
 
 impl Prospects {
-    /// Notes a frame from a sender with no session.
+    /// Records a frame from a sender with no session, and queues the sender for a challenge if it
+    /// qualifies.
     pub(crate) fn hear(&mut self, cx: &mut Context, sender: (MemberId, Hop), frame: &Body<'_>) {
-        let is_earned = match frame {
+        let qualifies = match frame {
             Body::Broadcast(broadcast) => self.admits(cx, sender.0, broadcast),
             _ => true,
         };
-        if !is_earned || self.waiting.contains(&sender) {
+        if !qualifies || self.waiting.contains(&sender) {
             return;
         }
         if self.waiting.len() == MAX_WAITING {
@@ -61,17 +63,19 @@ impl Prospects {
         self.waiting.push(sender);
     }
 
+    /// Records a broadcast, and returns whether its sender now qualifies for a challenge.
     fn admits(&mut self, cx: &Context, sender: MemberId, frame: &Broadcast<'_>) -> bool {
-        let is_good =
-            |id| cx.neighbors.get(id).is_some_and(|it| it.delivery.share() >= 0.5 && !it.stalled);
+        let is_good = |id| {
+            cx.neighbors.get(id).is_some_and(|link| link.delivery.share() >= 0.5 && !link.stalled)
+        };
         let within_two_hops = frame.tags.iter().any(|(receiver, _)| is_good(receiver));
         let has_choice = within_two_hops || (cx.is_on_air() && self.waiting.len() > 1);
         if !has_choice || cx.keyring.roster().member(sender).is_none() {
             return true;
         }
         let heard = self.heard.entry(sender).or_default();
-        // The sender has restarted, or someone forges its frames. Either way the count says
-        // nothing.
+        // The counter went backwards: the sender has restarted, or its frames are being forged.
+        // Either way the recorded counters say nothing about the link.
         if heard[0].is_some_and(|latest| frame.counter < latest) {
             return true;
         }
@@ -95,8 +99,8 @@ impl Prospects {
         self.waiting.len()
     }
 
-    /// A challenge leaves room in the pacer for responses, or a crowd would begin handshakes and
-    /// finish none.
+    /// When the next challenge may be sent, if a sender is waiting. Challenges leave part of the
+    /// pacer's allowance for responses, or a crowd would start many handshakes and finish none.
     pub(crate) fn due(&self, pacer: &Pacer) -> Option<Time> {
         let ready = pacer.ready_with_room(Class::Handshake);
         let (began, hundredths) = self.pause;
@@ -111,7 +115,7 @@ impl Prospects {
         Some(self.waiting.swap_remove(cx.below(self.waiting.len())))
     }
 
-    /// `member` has proved itself in a handshake.
+    /// Removes `member`, which has completed a handshake.
     pub(crate) fn forget(&mut self, member: MemberId) {
         self.heard.remove(&member);
         self.waiting.retain(|(waiting, _)| *waiting != member);

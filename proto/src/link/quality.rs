@@ -1,8 +1,8 @@
-//! A link's metric, from one reading at each end.
+//! Computes a link's metric from the two ends' *readings*: each end's own measurement of the link.
 //!
-//! Each end sends its reading by Send_L when it has moved by more than noise, and both compute the
-//! metric from the two readings last sent. So they agree exactly, except while a report is in the
-//! air, and a steady link costs no traffic, however lossy it is.
+//! Each end sends its reading in a report when the reading has changed by more than noise, and both
+//! compute the metric from the two readings last reported. So the ends agree exactly, except while
+//! a report is in transit, and a steady link needs no reports, however lossy it is.
 
 use super::loss::Sample;
 use crate::context::Delivery;
@@ -10,22 +10,24 @@ use crate::metric::{LinkMetric, Measure, Metric, ONE, from_fixed, to_fixed};
 
 /// The delivery ratio below which all links count as equally bad.
 const WORST_DELIVERY: f64 = 0.05;
-/// A delivery ratio is reported when the broadcasts counted put it this many standard deviations
-/// from the last one reported or are four times as many, and the difference is at least
-/// `LEAST_STEP`.
+/// A change in the delivery ratio is significant if it exceeds this many standard deviations of the
+/// sampling noise.
 const DEVIATIONS: f64 = 1.5;
+/// The smallest change in the delivery ratio that is reported. The change must also be significant,
+/// or rest on four times as many broadcasts as the last report did.
 const LEAST_STEP: f64 = 0.04;
-/// The least delivery ratio of a link that counts as losing nothing, in thousandths.
+/// A link is *clean* if the neighbour reports at least this delivery ratio, in thousandths.
 const CLEAN: u32 = 950;
-/// With this many broadcasts and none lost, a link reads as perfect whatever it read before.
+/// A sample of at least this many broadcasts with no loss is reported as a perfect link, however
+/// small the change.
 const CLEAN_RUN: u32 = 16;
 
 #[derive(Clone, Debug)]
 pub(super) struct Quality {
     measure: Measure,
-    /// The reading that we last reported.
+    /// The reading that this node last reported.
     ours: u32,
-    /// How many broadcasts that reading rests on.
+    /// The number of broadcasts in the sample behind `ours`.
     counted: u32,
     /// The host's latest reading, for the metrics that do not count loss.
     given: u32,
@@ -47,30 +49,34 @@ impl Quality {
     /// `None` until the neighbour has reported.
     pub(crate) fn metric(&self) -> Option<LinkMetric> {
         let (theirs, _) = self.theirs?;
-        let round_trip = || ratio(self.ours) * ratio(theirs);
+        let two_way_ratio = || ratio(self.ours) * ratio(theirs);
         Some(match self.measure {
             Measure::Given => self.ours,
             Measure::Reported(Metric::Hops) => ONE,
-            Measure::Reported(Metric::Etx) => to_fixed(1.0 / round_trip()),
-            Measure::Reported(Metric::Reliability) => to_fixed(-libm::log(round_trip())),
+            Measure::Reported(Metric::Etx) => to_fixed(1.0 / two_way_ratio()),
+            Measure::Reported(Metric::Reliability) => to_fixed(-libm::log(two_way_ratio())),
             Measure::Reported(Metric::Bandwidth) => self.ours.min(theirs),
             Measure::Reported(Metric::Cost) => self.ours.max(theirs),
         })
     }
 
-    /// The chance that a broadcast each way arrives. Where the neighbour reports no loss, its
-    /// direction is taken to be like ours.
+    /// The two-way delivery ratio, given the sample of the neighbour's `broadcasts`. If the
+    /// neighbour has not reported, or its readings are not delivery ratios, the link is assumed to
+    /// be symmetric.
     pub(crate) fn delivery(&self, broadcasts: Sample) -> Delivery {
         let ours = broadcasts.share().max(WORST_DELIVERY);
         let theirs = self.theirs.filter(|_| counts_loss(self.measure));
         Delivery(to_fixed(ours * theirs.map_or(ours, |(reading, _)| ratio(reading))))
     }
 
-    /// Whether the neighbour has reported that it hears nearly all our hellos, or nothing yet.
+    /// Whether the metric counts loss, and the neighbour has reported hearing nearly all of this
+    /// node's hellos or has not reported yet.
     pub(super) fn is_clean(&self) -> bool {
         counts_loss(self.measure) && self.theirs.is_none_or(|(reading, _)| reading >= CLEAN)
     }
 
+    /// Stores the neighbour's reading, unless a report with a higher frame counter has arrived
+    /// already.
     pub(super) fn hear_report(&mut self, reading: u32, counter: u64) {
         if self.theirs.is_none_or(|(_, newest)| counter > newest) {
             self.theirs = Some((reading, counter));
@@ -79,13 +85,13 @@ impl Quality {
 
     pub(super) fn set_given(&mut self, given: u32) {
         self.given = given;
-        // In the paper's model each end goes by its own value alone.
+        // In the paper's model each end uses its own reading alone, so no report is needed.
         if self.measure == Measure::Given {
             self.ours = given;
         }
     }
 
-    /// Whether our reading has moved by more than noise since we reported it.
+    /// Whether this node's measurement differs enough from its last report to need a new one.
     pub(super) fn is_outdated(&self, broadcasts: Sample) -> bool {
         match self.measure {
             Measure::Reported(Metric::Hops) | Measure::Given => false,
@@ -94,15 +100,16 @@ impl Quality {
             Measure::Reported(Metric::Etx | Metric::Reliability) => {
                 let reported = from_fixed(self.ours);
                 let moved = (broadcasts.share() - reported).abs() >= LEAST_STEP;
-                let is_surer = broadcasts.sent >= 4 * self.counted.max(CLEAN_RUN);
+                let has_larger_sample = broadcasts.sent >= 4 * self.counted.max(CLEAN_RUN);
                 let clean = broadcasts.arrived == broadcasts.sent && broadcasts.sent >= CLEAN_RUN;
-                (moved && (is_surer || broadcasts.contradicts(reported, DEVIATIONS)))
+                (moved && (has_larger_sample || broadcasts.contradicts(reported, DEVIATIONS)))
                     || (clean && self.ours != ONE)
             }
         }
     }
 
-    /// The reading for a report that leaves now. From here on it is our half of the metric.
+    /// Returns the reading for a report that is being sent now. The link's metric uses this reading
+    /// from now on.
     pub(crate) fn update(&mut self, broadcasts: Sample) -> u32 {
         if self.is_outdated(broadcasts) {
             self.counted = broadcasts.sent;

@@ -1,4 +1,5 @@
-//! Receive_L.
+//! The paper's Receive_L: authenticates incoming frames, and handles those meant for the link
+//! layer.
 
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ use crate::wire::{Ack, Beacon, Body, Broadcast, Extension, Features, Frame, Mess
 type Received = Result<Option<Message>, Refusal>;
 
 impl Link {
-    /// Checks a frame that came from `hop`, and returns its proven sender and message.
+    /// Checks a frame that came from `hop`. Returns its authenticated sender and its message, or
+    /// `None` if it holds nothing for the other layers.
     pub(crate) fn receive(
         &mut self,
         cx: &mut Context,
@@ -31,7 +33,7 @@ impl Link {
             .gauge
             .note_heard(cx.now, cx.pacer(hop.port).frame_airtime(bytes.len(), is_broadcast));
         let received = self.open(cx, (sender, hop), body);
-        self.publish(cx, sender);
+        self.update_neighbor(cx, sender);
         self.send_due(cx, hop.port);
         Ok(received?.map(|message| (sender, message)))
     }
@@ -45,9 +47,10 @@ impl Link {
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
         let session = interface.sessions.get(&sender);
         let known = session.is_some_and(|session| session.hop == hop);
-        if !known && session.is_some_and(|session| !session.pulse.is_stalled()) {
-            // It may be the neighbour's second radio in this cell. If instead the neighbour has a
-            // new address, the probe stalls the link and a handshake follows.
+        if !known && session.is_some_and(|session| !session.stall_detector.is_stalled()) {
+            // The frame may come from a second radio of the same neighbour, so keep the session. If
+            // the neighbour has changed its MAC address instead, the probe goes unanswered, the
+            // link stalls, and a new handshake is allowed.
             interface.probe(cx, sender);
             return Err(Refusal::WrongMac);
         }
@@ -55,7 +58,7 @@ impl Link {
             Body::Handshake(handshake) => {
                 let agreed =
                     interface.handshakes.receive(cx, (sender, hop), interface.mac, handshake)?;
-                agreed.map_or(Ok(()), |agreement| self.establish(cx, agreement)).map(|()| None)
+                agreed.map_or(Ok(()), |keys| self.establish(cx, keys)).map(|()| None)
             }
             _ if !known => {
                 interface.handshakes.prospects.hear(cx, (sender, hop), &body);
@@ -87,7 +90,8 @@ impl Interface {
             if frame.split {
                 return Ok(None);
             }
-            // The sender may have restarted. If so, any frame from us makes it begin a handshake.
+            // The sender may have restarted and lost its session. If so, any frame from this node
+            // makes it begin a handshake.
             self.probe(cx, sender);
             return Err(Refusal::NotTagged);
         };
@@ -114,10 +118,11 @@ impl Interface {
         let members: Vec<_> = frame.tags.iter().map(|(receiver, _)| *receiver).collect();
         let strong = beacon.map_or(members.len(), |beacon| beacon.strong.into());
         cx.audiences.insert(sender, Audience { members, strong });
-        // A released node gives no count. If it split its hello, there is another frame of tags.
+        // A hello from release 0.1.0 has no neighbour count, so count its tags. If the tags were
+        // split over several frames, assume two full frames.
         let tags = if frame.split { 2 * Broadcast::capacity(0) } else { frame.tags.len() };
         let count = beacon.map_or(tags, |beacon| beacon.neighbors.into());
-        if std::mem::replace(&mut session.audience, count) != count {
+        if std::mem::replace(&mut session.neighbor_count, count) != count {
             self.count_crowd(cx);
         }
         Ok(Some(message))
@@ -134,7 +139,7 @@ impl Interface {
         let report = match Message::decode(frame.message)? {
             Message::Report(report) => report,
             Message::Probe(_) => {
-                session.pulse.note_probed(cx.now);
+                session.stall_detector.note_probed(cx.now);
                 return Ok(None);
             }
             message => return Ok(Some(message)),
@@ -142,13 +147,13 @@ impl Interface {
         let first = session.quality.metric().is_none();
         let was_clean = session.quality.is_clean();
         session.quality.hear_report(report.reading, frame.counter);
-        let is_surprise = was_clean && !session.quality.is_clean();
+        let newly_lossy = was_clean && !session.quality.is_clean();
         if first {
             session.features = report.extensions.read(Extension::Features).unwrap_or_default();
             self.hurry_hello(cx);
         }
-        if is_surprise {
-            self.survey(cx);
+        if newly_lossy {
+            self.remeasure(cx);
         }
         Ok(None)
     }
@@ -157,13 +162,14 @@ impl Interface {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
         let retransmitted = session.outbox.unanswered > session.outbox.in_flight() as u32 + 1;
         let took = session.open_ack(cx.now, ack)?;
-        let is_surprise = retransmitted && session.quality.is_clean();
-        // A link at the edge of its range is slow on an empty channel too.
+        let newly_lossy = retransmitted && session.quality.is_clean();
+        // Leave very lossy links out of the congestion statistics: they are slow on an idle channel
+        // too.
         if session.quality.delivery(session.loss.sample()).share() >= 0.25 {
             self.gauge.note_acknowledged(cx.now, took);
         }
-        if is_surprise {
-            self.survey(cx);
+        if newly_lossy {
+            self.remeasure(cx);
         }
         Ok(None)
     }

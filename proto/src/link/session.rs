@@ -1,13 +1,14 @@
-//! One live link to one neighbour: its keys, its replay windows, and what it has yet to be sent.
+//! A session with one neighbour on one interface: its keys, replay windows, link measurements and
+//! send queue.
 
 use std::time::Duration;
 
-use super::handshake::Agreement;
+use super::handshake::SessionKeys;
 use super::loss::Loss;
 use super::outbox::Outbox;
 use super::proof::frame_tag;
-use super::pulse::Pulse;
 use super::quality::Quality;
+use super::stall::StallDetector;
 use super::window::{Arrival, Window};
 use super::{encode, transmit};
 use crate::action::{Action, Hop};
@@ -21,9 +22,10 @@ use crate::wire::{
     Ack, Body, Broadcast, Extension, Extensions, Features, Message, Report, Unicast,
 };
 
-/// The neighbour is gone when Send_L gives up, if this many tries in a row have had no answer.
+/// A session ends when a Send_L fails and at least this many transmissions in a row are
+/// unacknowledged.
 const FATAL_TRIES: u32 = 4;
-/// How many messages a radio is taken to need before it finds a better rate than its lowest.
+/// A radio is assumed to send this many messages on a new link at its lowest rate.
 const SLOW_START: u64 = 4;
 
 pub(crate) struct Session {
@@ -31,24 +33,27 @@ pub(crate) struct Session {
     pub hop: Hop,
     pub quality: Quality,
     pub loss: Loss,
-    pub pulse: Pulse,
+    pub stall_detector: StallDetector,
     pub outbox: Outbox,
-    /// What the neighbour announced in its first report.
+    /// The features that the neighbour announced in its first report.
     pub features: Features,
-    /// How many neighbours it has on this channel, by its last hello.
-    pub audience: usize,
+    /// How many neighbours the peer has on this channel, according to its last hello.
+    pub neighbor_count: usize,
     send_key: MacKey,
     receive_key: MacKey,
-    /// Our last handshake frame, repeated until the peer shows that it has the keys.
+    /// This node's finish frame of the handshake. It is sent with every report until an
+    /// authenticated frame shows that the peer has the session's keys.
     finish: Option<Vec<u8>>,
     unicasts: Window,
     broadcasts: Window,
-    heard: Time,
-    /// Messages that we will process from this neighbour.
+    /// When the last new, authenticated frame arrived from the neighbour.
+    last_heard: Time,
+    /// Limits the messages that this node processes from the neighbour.
     allowance: Budget,
-    /// Reports that a frame with no valid tag may cause.
+    /// Limits the session checks that unauthenticated frames can trigger.
     probes: Budget,
-    /// Acknowledgements of repeats, which anyone can cause: of the newest frame, and of older ones.
+    /// Limits acknowledgements of duplicate frames, which anyone can trigger by replay. Duplicates
+    /// of the newest frame use the first bucket, and duplicates of older frames use the second.
     repeats: [Budget; 2],
 }
 
@@ -69,33 +74,28 @@ fn report(reading: u32) -> Message {
 }
 
 impl Session {
-    pub(crate) fn new(
-        cx: &Context,
-        agreement: Agreement,
-        quality: Quality,
-        carrier: Carrier,
-    ) -> Self {
-        let Agreement { peer, hop, send_key, receive_key, finish } = agreement;
+    pub(crate) fn new(cx: &Context, keys: SessionKeys, quality: Quality, carrier: Carrier) -> Self {
+        let SessionKeys { peer, hop, send_key, receive_key, finish } = keys;
         let mut session = Self {
             peer,
             hop,
             quality,
             loss: Loss::new(cx.now),
-            pulse: Pulse::new(cx.now, cx.me < peer),
+            stall_detector: StallDetector::new(cx.now, cx.me < peer),
             outbox: Outbox::new(carrier),
             features: Features::default(),
-            audience: 0,
+            neighbor_count: 0,
             send_key,
             receive_key,
             finish,
             unicasts: Window::default(),
             broadcasts: Window::default(),
-            heard: cx.now,
+            last_heard: cx.now,
             allowance: Budget::new(1024, Duration::from_micros(500)),
             probes: Budget::new(2, Duration::from_secs(1)),
             repeats: [const { Budget::new(32, Duration::from_millis(20)) }; 2],
         };
-        // The link is of no use until the first reports have crossed.
+        // The link cannot be used until the first reports are exchanged, so this one is urgent.
         session.outbox.push(cx.now, report(session.quality.reading()), peer, Class::Route);
         session
     }
@@ -105,7 +105,7 @@ impl Session {
         Some(Neighbor {
             hop: self.hop,
             metric: self.quality.metric()?,
-            stalled: self.pulse.is_stalled(),
+            stalled: self.stall_detector.is_stalled(),
             delivery: self.quality.delivery(self.loss.sample()),
             features: self.features,
         })
@@ -115,7 +115,7 @@ impl Session {
         self.as_neighbor().is_some_and(|link| link.is_strong())
     }
 
-    /// Send_L. The message waits for the pacer.
+    /// Queues a message for Send_L, or raises `Notice::Undelivered` if the queue is full.
     pub(crate) fn send(&mut self, cx: &mut Context, message: Message, payer: MemberId) {
         if self.outbox.has_room(payer, cx.me) {
             let class = class_of(&message, self.peer);
@@ -125,7 +125,8 @@ impl Session {
         cx.notices.push_back(Notice::Undelivered(self.peer, message));
     }
 
-    /// Queues a report, unless one is on its way. It carries the reading as of its first try.
+    /// Queues a report, unless one is already queued. The reading is filled in at the report's
+    /// first transmission.
     fn report(&mut self, now: Time) {
         if !self.is_reporting() {
             self.outbox.push(now, report(self.quality.reading()), self.peer, Class::Upkeep);
@@ -136,30 +137,30 @@ impl Session {
         self.outbox.iter().any(|waiting| matches!(waiting.message, Message::Report(_)))
     }
 
-    /// Reports our reading if it has changed by more than noise.
+    /// Queues a report if this node's reading has changed by more than noise.
     pub(crate) fn measure(&mut self, now: Time) {
         if self.quality.is_outdated(self.loss.sample()) {
             self.report(now);
         }
     }
 
-    /// Checks that the neighbour still hears us, since a frame that anyone could forge suggests
-    /// not.
+    /// Checks that the neighbour still has this session, by sending a report for it to acknowledge.
+    /// Called when an unauthenticated frame suggests that it does not.
     pub(crate) fn probe(&mut self, now: Time) {
         if !self.is_reporting() && self.probes.spend(now) {
             self.outbox.push(now, report(self.quality.reading()), self.peer, Class::Handshake);
         }
     }
 
-    /// Sends the outbox's message at `index`, and gives the airtime to charge for that.
+    /// Transmits the outbox's message at `index`, and returns the airtime to charge for it.
     pub(super) fn try_sending(
         &mut self,
         cx: &mut Context,
         pacer: &Pacer,
         index: usize,
     ) -> Duration {
-        self.pulse.note_sent(cx.now, self.outbox.timeout());
-        let (counter, waiting) = self.outbox.note_try(cx.now, index);
+        self.stall_detector.note_sent(cx.now, self.outbox.timeout());
+        let (counter, waiting) = self.outbox.note_transmission(cx.now, index);
         let is_report = matches!(waiting.message, Message::Report(_));
         if is_report && waiting.tries == 1 {
             waiting.message = report(self.quality.update(self.loss.sample()));
@@ -179,18 +180,20 @@ impl Session {
         airtime
     }
 
-    /// The radio could not deliver a frame to this neighbour.
+    /// Records that the radio gave up on a frame to this neighbour.
     pub(crate) fn note_radio_failure(&mut self, now: Time) {
-        if self.pulse.note_radio_failure(now) {
-            self.outbox.hasten(now);
+        if self.stall_detector.note_radio_failure(now) {
+            self.outbox.retransmit_oldest_now(now);
         }
     }
 
-    /// `digest` is the hash of the message, so that it is read once for all neighbours.
+    /// This neighbour's tag for a broadcast. The tag covers `digest`, the message's hash, so that
+    /// the message is hashed only once for all neighbours.
     pub(super) fn tag_broadcast(&self, counter: u64, digest: &[u8; 32]) -> Tag {
         frame_tag(&self.send_key, Broadcast::KIND, counter, digest)
     }
 
+    /// Checks a broadcast's tag, its counter and the neighbour's rate limit.
     pub(super) fn open_broadcast(
         &mut self,
         now: Time,
@@ -203,7 +206,8 @@ impl Session {
         self.admit(now)
     }
 
-    /// Acknowledges a repeat too, since the first acknowledgement may be the frame that was lost.
+    /// Checks and acknowledges a unicast. A duplicate is refused but acknowledged again, since the
+    /// first acknowledgement may have been lost.
     pub(super) fn open_unicast(
         &mut self,
         cx: &mut Context,
@@ -211,10 +215,11 @@ impl Session {
     ) -> Result<(), Refusal> {
         let counter = frame.counter;
         self.authenticate(Unicast::KIND, counter, frame.message, frame.tag)?;
-        // Before the first report only a report is of use. The rest will be sent again.
+        // Until the neighbour's first report, leave other messages unacknowledged. The neighbour
+        // will retransmit them.
         let is_report = || matches!(Message::decode(frame.message), Ok(Message::Report(_)));
         require(self.quality.metric().is_some() || is_report(), Refusal::NoSession)?;
-        // A message over the allowance is not acknowledged, so its sender tries again.
+        // A message over the rate limit is not acknowledged, so its sender will retransmit it.
         if self.unicasts.classify(counter) == Arrival::New {
             self.admit(cx.now)?;
         }
@@ -227,12 +232,12 @@ impl Session {
         require(arrival == Arrival::New, Refusal::ReplayedFrame)
     }
 
-    /// Returns how long the acknowledgement took.
+    /// Checks an acknowledgement, and returns the time since the message's first transmission.
     pub(super) fn open_ack(&mut self, now: Time, ack: &Ack) -> Result<Duration, Refusal> {
         self.authenticate(Ack::KIND, ack.counter, &[], ack.tag)?;
         let took = self.outbox.acknowledge(now, ack.counter).ok_or(Refusal::ReplayedFrame)?;
-        self.heard = now;
-        self.pulse.note_acknowledged(now, self.outbox.in_flight() > 0);
+        self.last_heard = now;
+        self.stall_detector.note_acknowledged(now, self.outbox.in_flight() > 0);
         self.measure(now);
         Ok(took)
     }
@@ -253,44 +258,54 @@ impl Session {
     }
 
     fn admit(&mut self, now: Time) -> Result<(), Refusal> {
-        self.heard = now;
+        self.last_heard = now;
         require(self.allowance.spend(now), Refusal::RateLimited)
     }
 
-    /// When a link with nothing to acknowledge is given something.
+    /// When to probe the link, because it is watched or the neighbour has been silent. `None` while
+    /// the outbox holds a message, which tests the link just as well.
     fn probe_due(&self) -> Option<Time> {
-        let silence = self.heard + self.loss.longest_silence();
-        self.outbox.is_empty().then(|| self.pulse.probe_due().map_or(silence, |it| it.min(silence)))
+        let silence = self.last_heard + self.loss.longest_silence();
+        self.outbox
+            .is_empty()
+            .then(|| self.stall_detector.probe_due().map_or(silence, |due| due.min(silence)))
     }
 
-    /// `ready` gives the time from which a payer's messages of a class may be sent.
+    /// `ready` gives the earliest time at which a payer's messages of a class may be sent.
     pub(crate) fn poll_timeout(&self, ready: impl Fn(MemberId, Class) -> Time) -> Option<Time> {
-        let tries = self.outbox.sendable().map(|(_, it, due)| due.max(ready(it.payer, it.class)));
+        let tries = self
+            .outbox
+            .sendable()
+            .map(|(_, waiting, due)| due.max(ready(waiting.payer, waiting.class)));
         earliest([
             tries.min(),
             self.outbox.next_expiry(),
-            self.pulse.alarm_due(),
+            self.stall_detector.stalls_at(),
             self.probe_due(),
             Some(self.loss.next_miss()),
         ])
     }
 
-    /// Gives up on old messages, and queues the probes that are due. False if the neighbour is
-    /// gone.
+    /// Expires old messages, and queues any report or probe that is due. Returns false if the
+    /// neighbour has stopped answering and the session should end.
     pub(crate) fn handle_timeout(&mut self, cx: &mut Context) -> bool {
-        self.pulse.handle_timeout(cx.now);
+        self.stall_detector.handle_timeout(cx.now);
         let expired = self.outbox.expire(cx.now);
         let failed = expired.iter().any(|waiting| waiting.tries > 0);
-        // The neighbour must end up with our reading, or the two ends would disagree for good.
-        if failed || expired.iter().any(|it| matches!(it.message, Message::Report(_))) {
+        // Report again after a failure. If a report were lost for good, the two ends would keep
+        // disagreeing on the metric.
+        if failed || expired.iter().any(|waiting| matches!(waiting.message, Message::Report(_))) {
             self.report(cx.now);
         }
-        cx.notices.extend(expired.into_iter().map(|it| Notice::Undelivered(self.peer, it.message)));
+        cx.notices.extend(
+            expired.into_iter().map(|waiting| Notice::Undelivered(self.peer, waiting.message)),
+        );
         self.measure(cx.now);
         if self.probe_due().is_some_and(|due| due <= cx.now) {
             self.outbox.push(cx.now, Message::Probe([]), self.peer, Class::Upkeep);
         }
-        // Meeting a neighbour again costs air, so congestion alone does not soon end a session.
+        // A new handshake would add to congestion, so allow eight times as many unacknowledged
+        // transmissions while the whole channel is losing hellos.
         let fatal = FATAL_TRIES * if self.loss.is_excused(cx.now) { 8 } else { 1 };
         !failed || self.outbox.unanswered < fatal
     }

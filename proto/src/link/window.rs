@@ -1,23 +1,24 @@
-//! Which of a sender's recent counters have arrived.
+//! A sliding window that records which of a sender's recent frame counters have arrived.
 
 /// How many counters a window remembers.
 pub(crate) const WIDTH: u32 = 2 * u128::BITS;
 
+/// Whether a counter has been seen before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Arrival {
     New,
     Repeat,
-    /// Too far behind to tell.
-    Ancient,
+    /// The counter is older than the window, so it may or may not have been seen.
+    TooOld,
 }
 
-/// A replay window. Its gaps also measure loss.
+/// A replay window. Counting its gaps also measures loss.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Window {
     newest: u64,
-    /// Bit n stands for `newest - n`. The low half comes first.
+    /// Bit n is set if the counter `newest - n` has arrived. Element 0 holds bits 0 to 127.
     seen: [u128; 2],
-    /// How many of the bits lie at or after the first counter seen.
+    /// How many bits are in use: the counters from the first one seen to `newest`, up to `WIDTH`.
     span: u32,
 }
 
@@ -28,7 +29,7 @@ impl Window {
 
     pub(crate) fn classify(&self, counter: u64) -> Arrival {
         match self.newest.checked_sub(counter).filter(|_| self.span > 0) {
-            Some(behind) if behind >= u64::from(WIDTH) => Arrival::Ancient,
+            Some(behind) if behind >= u64::from(WIDTH) => Arrival::TooOld,
             Some(behind) if self.seen[behind as usize / 128] >> (behind % 128) & 1 == 1 => {
                 Arrival::Repeat
             }
@@ -36,7 +37,8 @@ impl Window {
         }
     }
 
-    /// Call only for an authenticated frame.
+    /// Marks `counter` as seen, and returns whether it had been. Call only for an authenticated
+    /// frame.
     pub(crate) fn record(&mut self, counter: u64) -> Arrival {
         let arrival = self.classify(counter);
         if self.span == 0 || counter > self.newest {
@@ -73,7 +75,7 @@ mod tests {
         let mut window = Window::default();
         let counters = [500, 500, 502, 501, 501, 502, 247, 247, 246, 757, 502, 501];
         let expected =
-            [New, Repeat, New, New, Repeat, Repeat, New, Repeat, Ancient, New, Repeat, Ancient];
+            [New, Repeat, New, New, Repeat, Repeat, New, Repeat, TooOld, New, Repeat, TooOld];
         assert_eq!(counters.map(|counter| window.record(counter)), expected);
     }
 
@@ -81,7 +83,7 @@ mod tests {
     fn the_extremes_do_not_overflow() {
         let mut window = Window::default();
         let counters = [0, 0, u64::MAX, u64::MAX, 0];
-        assert_eq!(counters.map(|n| window.record(n)), [New, Repeat, New, Repeat, Ancient]);
+        assert_eq!(counters.map(|n| window.record(n)), [New, Repeat, New, Repeat, TooOld]);
     }
 
     #[test]

@@ -1,12 +1,15 @@
-//! Queries that wait to be broadcast: for their jitter to pass, and for the pacer.
+//! The queue of queries that wait to be broadcast, until their random delay has passed and the
+//! pacer allows it.
 //!
-//! A flooder can invent the start of a query's list, but not the end: from its own name on, correct
-//! relays wrote it. So every query that it makes names it. That gives two defences.
+//! A member that sends too many queries can invent the start of each query's list of nodes. But
+//! correct relays write the list from that member's own name onwards, so all its queries name it.
+//! The queue uses this fact in two ways:
 //!
-//! - A member that too many queries name is *heavy*. Its queries are sent as surplus, which leaves
-//!   the pacer's savings to everyone else.
-//! - Turns are shared among the neighbours, a neighbour's among the nodes before it, and so on back.
-//!   A member that a flooder makes heavy by naming it therefore still gets its turn.
+//! - A member that is named by too many queries is *heavy*, and any other is *light*. Queries that
+//!   name a heavy member go in the `Surplus` class, which leaves the pacer's savings to others.
+//! - The queue is fair at each hop. The waiting queries' paths form a tree rooted at this node, and
+//!   the branches at each fork have equal chances of being served. So a member that an attacker has
+//!   made heavy by naming it still gets its turn.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,57 +22,65 @@ use crate::refusal::Refusal;
 use crate::time::Time;
 use crate::wire::Query;
 
+/// The most queries that may wait to be broadcast.
 pub const MAX_BACKLOG: usize = 256;
-/// By then the source has asked again.
+/// A query that has waited this long is dropped, since its source will have sent another.
 pub(crate) const MAX_WAIT: Duration = Duration::from_secs(3);
-/// How long a flood of this node's own gives way to others.
+/// Once this node's own flood has waited this long, other floods no longer postpone it.
 const MAX_DEFERRAL: Duration = Duration::from_secs(2);
 /// How many queries in quick succession may name a member before it is heavy.
 pub const LIGHT_BURST: u32 = 32;
-/// In the long run a light member is named by one in this many of the queries that we could send.
+/// In the long run, the queries that name a light member may use 1/`LIGHT_PART` of this node's
+/// share of the channel.
 const LIGHT_PART: u32 = 4;
-/// The most urgent first.
+/// The classes in which queries are broadcast, in order of priority.
 const CLASSES: [Class; 3] = [Class::Relay, Class::Flood, Class::Surplus];
 
 struct Waiting {
-    /// The nodes that it has come through, this node first.
-    way: Vec<MemberId>,
+    /// The query's path in reverse: this node first, the source last.
+    reverse_path: Vec<MemberId>,
     class: Class,
-    /// It has been counted against the members that it names.
+    /// The query has been counted against the members that it names.
     is_charged: bool,
-    since: Time,
+    /// When the query was queued.
+    queued_at: Time,
+    /// When the query's delay ends.
     due: Time,
     query: Query,
 }
 
-/// A query whose turn has come.
+/// A query that has left the queue, to be broadcast now.
 pub(super) struct Turn {
     pub query: Query,
     pub class: Class,
-    /// The neighbours that have sent us a copy, and are no farther from its source than we are.
+    /// The neighbours that sent this node a copy, and are no more hops from the source than this
+    /// node is.
     pub heard: Vec<MemberId>,
 }
 
 #[derive(Default)]
 pub(super) struct Backlog {
-    /// Sorted by `way`, so each branch is a slice. Of equal ways the oldest comes first.
+    /// Sorted by `reverse_path`, so each branch of the tree is a contiguous slice. Queries with the
+    /// same path are in order of arrival.
     waiting: Vec<Waiting>,
-    /// For members of the roster: when the queries that named each will have been paid off.
+    /// A token bucket for each member named by queries, stored as the time when it will be full
+    /// again.
     debts: BTreeMap<MemberId, Time>,
-    /// When the latest flood should have passed.
+    /// When the latest flood should be over, so that this node's own flood may begin.
     quiet_at: Time,
 }
 
 impl Backlog {
-    /// Queues `query` as this node would send it. `is_optional` if an earlier copy has done the
-    /// job. When the backlog is full, a query of the largest branch is dropped.
+    /// Queues `query`, in the form in which this node will broadcast it, until `due`. `is_optional`
+    /// means that this node has already relayed another copy. If the queue overflows, a query from
+    /// the largest branch is dropped.
     pub(crate) fn push(&mut self, cx: &mut Context, query: Query, due: Time, is_optional: bool) {
-        let way: Vec<_> =
+        let reverse_path: Vec<_> =
             query.node_list.iter().rev().copied().chain([query.pair.source]).collect();
         let is_first = !is_optional && self.copies(&query).next().is_none();
-        let is_light = self.weigh(cx, &way[1..], is_first);
-        let class = match way.len() {
-            // Another member can ask for a note, so one must not hold up our own floods.
+        let is_light = self.check_and_charge(cx, &reverse_path[1..], is_first);
+        let class = match reverse_path.len() {
+            // Another member can make this node send notes, so notes must not delay its floods.
             1 if query.has_note() => Class::Surplus,
             1 => Class::Flood,
             _ if is_light && !is_optional => Class::Relay,
@@ -79,40 +90,45 @@ impl Backlog {
         if class == Class::Relay && is_first {
             self.defer_own(cx);
         }
-        let index = self.waiting.partition_point(|other| other.way <= way);
-        let waiting = Waiting { way, class, is_charged: is_first, since: cx.now, due, query };
+        let index = self.waiting.partition_point(|other| other.reverse_path <= reverse_path);
+        let waiting =
+            Waiting { reverse_path, class, is_charged: is_first, queued_at: cx.now, due, query };
         self.waiting.insert(index, waiting);
         if self.waiting.len() > MAX_BACKLOG {
             let all: Vec<_> = (0..self.waiting.len()).collect();
             let largest =
-                |sizes: &[usize]| (0..sizes.len()).max_by_key(|it| sizes[*it]).unwrap_or(0);
-            self.waiting.remove(self.follow(&all, largest));
+                |sizes: &[usize]| (0..sizes.len()).max_by_key(|branch| sizes[*branch]).unwrap_or(0);
+            self.waiting.remove(self.descend(&all, largest));
             cx.count(Refusal::QueryBacklogFull);
         }
     }
 
-    /// A flood is passing. Two at once would lose each other's copies and replies, so this node's
-    /// own wait until it should be over, and then for a random time, since other sources wait too.
+    /// Postpones this node's own floods because another flood is passing. On a shared channel, two
+    /// floods at once would lose copies and replies to collisions. The wait includes jitter, since
+    /// other sources are waiting too.
     fn defer_own(&mut self, cx: &mut Context) {
         if !cx.is_on_air() {
             return;
         }
         self.quiet_at = cx.now + cx.relay_window() * 3 + cx.jitter(cx.relay_window() * 6);
         for own in self.waiting.iter_mut().filter(|waiting| waiting.class == Class::Flood) {
-            if cx.now < own.since + MAX_DEFERRAL {
+            if cx.now < own.queued_at + MAX_DEFERRAL {
                 own.due = self.quiet_at;
             }
         }
     }
 
-    /// Whether all of `members` are light. With `charge`, counts a query against them all, or
-    /// against the farthest heavy one alone, so that those who relay for a flooder stay light.
-    fn weigh(&mut self, cx: &Context, members: &[MemberId], charge: bool) -> bool {
-        let price =
-            cx.slowest(|it| it.time_to_earn(it.broadcast_airtime(QUERY_BYTES))) * LIGHT_PART;
+    /// Returns whether all of `members`, listed nearest first, are light.
+    ///
+    /// With `charge`, also counts one query against each of them. If any is heavy, only the heavy
+    /// member farthest from this node is charged, so that the nodes that relay for it stay light.
+    fn check_and_charge(&mut self, cx: &Context, members: &[MemberId], charge: bool) -> bool {
+        let price = cx.slowest(|pacer| pacer.time_to_earn(pacer.broadcast_airtime(QUERY_BYTES)))
+            * LIGHT_PART;
         let limit = cx.now + price * LIGHT_BURST;
-        let heavy =
-            members.iter().rfind(|it| self.debts.get(it).is_some_and(|debt| *debt >= limit));
+        let heavy = members
+            .iter()
+            .rfind(|member| self.debts.get(member).is_some_and(|debt| *debt >= limit));
         for member in heavy.map_or(members, std::slice::from_ref).iter().filter(|_| charge) {
             let debt = self.debts.entry(*member).or_default();
             *debt = (cx.now.max(*debt) + price).min(limit + price * LIGHT_BURST / 8);
@@ -124,35 +140,40 @@ impl Backlog {
         self.waiting.iter().enumerate().filter(|(_, waiting)| waiting.query.is_copy_of(query))
     }
 
-    /// Draws lots at each fork, and gives the best waiting copy of the query that wins.
+    /// Takes the next query to broadcast, if one is due and the pacers allow it. The query is
+    /// chosen by a random branch at each fork of the tree, and its lowest-cost waiting copy is
+    /// returned.
     pub(crate) fn pop(&mut self, cx: &mut Context) -> Option<Turn> {
         let (now, before) = (cx.now, self.waiting.len());
-        self.waiting.retain(|waiting| now - waiting.since <= MAX_WAIT);
+        self.waiting.retain(|waiting| now - waiting.queued_at <= MAX_WAIT);
         (self.waiting.len()..before).for_each(|_| cx.count(Refusal::QueryBacklogFull));
         let (class, due) = CLASSES.into_iter().find_map(|class| {
-            let is_due = |(_, it): &(usize, &Waiting)| it.class == class && it.due <= now;
+            let is_due =
+                |(_, waiting): &(usize, &Waiting)| waiting.class == class && waiting.due <= now;
             let due = self.waiting.iter().enumerate().filter(is_due).map(|(index, _)| index);
             Some((class, Vec::from_iter(due)))
-                .filter(|it| !it.1.is_empty() && cx.ready(class) <= now)
+                .filter(|(_, indices)| !indices.is_empty() && cx.ready(class) <= now)
         })?;
-        let winner = &self.waiting[self.follow(&due, |sizes| cx.below(sizes.len()))].query;
+        let winner = &self.waiting[self.descend(&due, |sizes| cx.below(sizes.len()))].query;
         let copies = self.copies(winner).filter(|(_, copy)| copy.class == class);
-        let (best, _) = copies.min_by_key(|(_, it)| (prefix_cost(cx.rules, &it.query), it.due))?;
-        let longest = self.waiting[best].way.len() + 1;
-        let no_farther = self.copies(winner).filter(|(_, copy)| copy.way.len() <= longest);
+        let (best, _) =
+            copies.min_by_key(|(_, copy)| (prefix_cost(cx.rules, &copy.query), copy.due))?;
+        let longest = self.waiting[best].reverse_path.len() + 1;
+        let no_farther = self.copies(winner).filter(|(_, copy)| copy.reverse_path.len() <= longest);
         let mut heard: Vec<_> =
-            no_farther.filter_map(|(_, copy)| copy.way.get(1).copied()).collect();
+            no_farther.filter_map(|(_, copy)| copy.reverse_path.get(1).copied()).collect();
         heard.dedup();
-        let Waiting { way, is_charged, query, .. } = self.waiting.remove(best);
-        // Several copies of a thorough query may be relayed, and each takes air.
-        self.weigh(cx, &way[1..], query.is_thorough() && !is_charged);
+        let Waiting { reverse_path, is_charged, query, .. } = self.waiting.remove(best);
+        // Several copies of a thorough query may be relayed, so charge for each of them.
+        self.check_and_charge(cx, &reverse_path[1..], query.is_thorough() && !is_charged);
         if class == Class::Flood {
             self.defer_own(cx);
         }
         Some(Turn { query, class, heard })
     }
 
-    /// Drops the copies of `query` that are `needless` now that it has had its turn.
+    /// Drops the waiting copies of `query` for which `needless` is true, once one copy has been
+    /// taken for broadcast.
     pub(super) fn prune(
         &mut self,
         cx: &mut Context,
@@ -165,13 +186,15 @@ impl Backlog {
         (self.waiting.len()..before).for_each(|_| cx.count(Refusal::DuplicateQuery));
     }
 
-    /// Among these indices, follows `choose` to one way and gives its oldest query. At each fork
-    /// `choose` is given the branches' sizes.
-    fn follow(&self, mut among: &[usize], mut choose: impl FnMut(&[usize]) -> usize) -> usize {
-        let (way, mut depth) = (|index: &usize| &self.waiting[*index].way, 0);
-        while way(&among[0]) != way(&among[among.len() - 1]) {
-            let branches: Vec<_> =
-                among.chunk_by(|a, b| way(a).get(depth) == way(b).get(depth)).collect();
+    /// Descends the tree of the queries at the indices `among`, and returns the index of the oldest
+    /// query at the leaf reached. At each fork, `choose` is given the branches' sizes and picks
+    /// one.
+    fn descend(&self, mut among: &[usize], mut choose: impl FnMut(&[usize]) -> usize) -> usize {
+        let (reverse_path, mut depth) = (|index: &usize| &self.waiting[*index].reverse_path, 0);
+        while reverse_path(&among[0]) != reverse_path(&among[among.len() - 1]) {
+            let branches: Vec<_> = among
+                .chunk_by(|a, b| reverse_path(a).get(depth) == reverse_path(b).get(depth))
+                .collect();
             among = branches[choose(&Vec::from_iter(branches.iter().map(|branch| branch.len())))];
             depth += 1;
         }

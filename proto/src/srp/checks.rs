@@ -1,4 +1,4 @@
-//! The steps that more than one role runs, and the two authenticators.
+//! The checks that several roles in a discovery share, and the authenticators A and A′.
 
 use crate::codec::{Codec, put_list};
 use crate::context::Context;
@@ -7,7 +7,8 @@ use crate::metric::{Cost, Rules};
 use crate::refusal::{Refusal, require};
 use crate::wire::{Query, Reply, VERSION};
 
-/// A = f_K(S, T, Q). The leading letter keeps a query from being read as a one-hop reply.
+/// Computes A = f_K(S, T, Q), which also covers the query's options. The input starts with a letter
+/// of its own, so that A cannot pass as the A′ of a one-hop reply.
 pub fn query_authenticator(key: &MacKey, rules: Rules, query: &Query) -> Tag {
     let mut text = vec![b'Q', VERSION, rules.code()];
     (query.pair, query.id).put(&mut text);
@@ -15,8 +16,8 @@ pub fn query_authenticator(key: &MacKey, rules: Rules, query: &Query) -> Tag {
     key.tag(&[&text])
 }
 
-/// A′ = f_K(S, T, Q, Route, MetricList). The leading letter says whether T read a note in the
-/// query, so that no relay can make T look like a release that does not.
+/// Computes A′ = f_K(S, T, Q, Route, MetricList). The input's first letter says whether T read a
+/// note in the query, so that no relay can make T appear to run a release without notes.
 pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply, note_read: bool) -> Tag {
     let mut text = vec![if note_read { b'N' } else { b'R' }, VERSION, rules.code()];
     (reply.pair, reply.id).put(&mut text);
@@ -25,45 +26,48 @@ pub fn reply_authenticator(key: &MacKey, rules: Rules, reply: &Reply, note_read:
     key.tag(&[&text])
 }
 
-/// The node that must have sent this copy of the query.
+/// The node that must have sent this copy of the query: the last relay listed, or else the source.
 pub fn precursor(query: &Query) -> MemberId {
     query.node_list.last().copied().unwrap_or(query.pair.source)
 }
 
-/// The cost of the way that this copy has come.
+/// The cost of the path that this copy of the query has travelled so far.
 pub(super) fn prefix_cost(rules: Rules, query: &Query) -> Cost {
     rules.cost(query.node_list.len(), &query.metric_list)
 }
 
-/// Steps 2.2.2 and 2.3.2.
+/// Steps 2.2.2 and 2.3.2: the query must come from the last node that it lists.
 pub(super) fn check_precursor(query: &Query, sender: MemberId) -> Result<(), Refusal> {
     require(precursor(query) == sender, Refusal::WrongPrecursor)
 }
 
-/// Steps 2.2.3, 2.3.3 and 4.3, on a whole path with both its ends.
+/// Steps 2.2.3, 2.3.3 and 4.3: no node may appear twice. `path` must include S and T.
 pub fn check_loop_free(path: &[MemberId]) -> Result<(), Refusal> {
     let repeats = path.iter().enumerate().any(|(index, node)| path[..index].contains(node));
     require(!repeats, Refusal::Loop)
 }
 
-/// Steps B 2.2.4.a and B 2.3.4.a.
+/// Steps B 2.2.4.a and B 2.3.4.a: the query must carry one metric for each relay listed, or none
+/// under basic SRP.
 pub(super) fn check_metric_count(rules: Rules, query: &Query) -> Result<(), Refusal> {
     let expected = rules.metric_count(query.node_list.len());
     require(query.metric_list.len() == expected, Refusal::MetricCount)
 }
 
-/// A route through a revoked or unknown member could never be committed.
+/// Refuses a path through a revoked or unknown member, since such a path could never be committed.
 pub(crate) fn check_members(cx: &Context, path: &[MemberId]) -> Result<(), Refusal> {
     let roster = cx.keyring.roster();
     require(path.iter().all(|id| roster.member(*id).is_some()), Refusal::UnknownMember)
 }
 
-/// Whether a copy of a thorough query avoids a relay that all the earlier copies went through.
+/// Whether `copy` is a thorough query that avoids a relay through which all the `earlier` copies
+/// came.
 ///
-/// A false copy must name the member that made it. Acting on such copies, despite 2.2.1 and 2.3.1,
-/// means that one member cannot suppress every true copy by rushing (though it may by
-/// flooding). Each leaves fewer relays
-/// common to all, so there are at most as many as a list has entries.
+/// Nodes act on such a copy despite steps 2.2.1 and 2.3.1. That defeats *rushing*, in which a
+/// member relays a false copy early so that the true copies are dropped as duplicates: a false copy
+/// must name its maker, so a true copy that avoids the maker is still accepted. (A member that also
+/// floods can still suppress it.) Each accepted copy shrinks the set of common relays, so the
+/// length of the first copy's list bounds their number.
 pub(super) fn avoids_a_common_relay<'a>(
     copy: &Query,
     earlier: impl Iterator<Item = &'a [MemberId]>,
@@ -74,12 +78,12 @@ pub(super) fn avoids_a_common_relay<'a>(
     relays.any(|relay| !copy.node_list.contains(relay))
 }
 
-/// S ‖ NodeList ‖ T.
+/// The whole path that a query describes: S, the relays listed, and T.
 pub fn query_path(query: &Query) -> Vec<MemberId> {
     [&[query.pair.source], query.node_list.as_slice(), &[query.pair.destination]].concat()
 }
 
-/// Step 4.6: S, V1, …, Vn−1, T.
+/// Step 4.6: the whole path that a reply describes, from S to T.
 pub fn reply_path(reply: &Reply) -> Vec<MemberId> {
     let relays = reply.route.iter().rev().copied();
     [reply.pair.source].into_iter().chain(relays).chain([reply.pair.destination]).collect()

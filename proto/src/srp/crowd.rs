@@ -1,7 +1,7 @@
-//! When to rebroadcast a query among other nodes that are about to, and when not to at all.
+//! Decides how long to delay a query's rebroadcast, and whether to suppress the rebroadcast.
 //!
-//! A broadcast's tags show whom its sender hears. They are only a hint: a false one can hold back a
-//! first query, and the thorough one that follows is always relayed.
+//! Suppression relies on the neighbour lists in hellos, which are not authenticated. A false list
+//! can suppress an ordinary query, but the thorough query that follows is always relayed.
 
 use std::time::Duration;
 
@@ -9,37 +9,40 @@ use crate::context::{Context, Neighbor};
 use crate::identity::MemberId;
 use crate::wire::Query;
 
-/// With fewer neighbours than this, every query is worth relaying.
-const CROWD: usize = 6;
-/// Other relays that must have been heard, so that the source still has routes to choose from.
+/// A node with fewer neighbours than this never suppresses a rebroadcast.
+const MIN_NEIGHBORS_TO_SUPPRESS: usize = 6;
+/// A rebroadcast is suppressed only if this many neighbours besides the first have sent the query,
+/// so that the source still gets a choice of paths.
 const OTHER_RELAYS: usize = 1;
 
-/// How long to hold a copy from `sender`. Every hop adds to the wait, and a lossy one adds more,
-/// so that the copy that came the best way is usually the first and only one relayed.
-pub(crate) fn hold(cx: &mut Context, sender: MemberId) -> Duration {
+/// How long to wait before rebroadcasting a query from `sender`: 0.5 to 1.5 relay windows at
+/// random, and up to two more if the link is lossy. So the copy that came by the best path usually
+/// arrives first, and is the only one relayed.
+pub(crate) fn relay_delay(cx: &mut Context, sender: MemberId) -> Duration {
     let loss = cx.neighbors.get(&sender).map_or(0.0, |link| 1.0 - link.delivery.share());
     cx.jitter(cx.relay_window()) + cx.relay_window().mul_f64(0.5 + 2.0 * loss)
 }
 
-/// How many of `senders` addressed their last broadcast to `neighbor`.
+/// How many of `senders` listed `neighbor` in their last hello.
 pub(super) fn coverage(cx: &Context, senders: &[MemberId], neighbor: MemberId) -> usize {
     let audiences = senders.iter().filter_map(|sender| cx.audiences.get(sender));
     audiences.filter(|audience| audience.members.contains(&neighbor)).count()
 }
 
-/// Whether a rebroadcast would reach nobody new. `heard` are the neighbours that have sent `query`.
+/// Whether to suppress a rebroadcast of `query`, because the neighbours in `heard`, which have
+/// already sent it, reach all of this node's other neighbours.
 pub(super) fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bool {
     let is_reached = |(neighbor, link): (&MemberId, &Neighbor)| {
         let mut audiences = heard.iter().filter_map(|sender| cx.audiences.get(sender));
         heard.contains(neighbor)
             || cx.is_fringe(*neighbor)
-            || audiences.any(|it| {
-                it.has_strong_link_to(*neighbor)
-                    || (!link.is_strong() && it.members.contains(neighbor))
+            || audiences.any(|audience| {
+                audience.has_strong_link_to(*neighbor)
+                    || (!link.is_strong() && audience.members.contains(neighbor))
             })
     };
     !query.is_thorough()
-        && cx.neighbors.len() >= CROWD
+        && cx.neighbors.len() >= MIN_NEIGHBORS_TO_SUPPRESS
         && heard.len() > OTHER_RELAYS
         && cx.neighbors.iter().all(is_reached)
 }

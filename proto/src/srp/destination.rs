@@ -1,11 +1,11 @@
-//! The sought node: steps 2.3 and 3.
+//! The destination's role in a discovery: checking queries (step 2.3) and replying (step 3).
 
 use super::Outcome;
 use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     query_authenticator, query_path, reply_authenticator,
 };
-use super::mailbox::Mailbox;
+use super::note_filter::NoteFilter;
 use super::seen::Seen;
 use crate::context::Context;
 use crate::identity::{MemberId, Purpose, Tag};
@@ -14,13 +14,15 @@ use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{Message, Query, Reply};
 
-/// How many precursors are answered whatever their routes are like.
+/// For one query, this many precursors get a reply regardless of the cost of their paths.
 const MAX_PRECURSORS: usize = 4;
-/// The same on a radio, unless the query is thorough: enough for a route and a spare.
+/// Replaces `MAX_PRECURSORS` on a shared channel, unless the query is thorough. Two replies give
+/// the source a route and a backup path.
 const MAX_PRECURSORS_ON_AIR: usize = 2;
-/// How many answers one precursor can get: the first, then only for clearly better routes.
+/// The most replies to one precursor. Each after the first must be for a clearly better path.
 const MAX_ANSWERS_PER_PRECURSOR: usize = 4;
 
+/// A copy of a query to which this node has replied.
 struct Answered {
     precursor: MemberId,
     node_list: Vec<MemberId>,
@@ -29,16 +31,16 @@ struct Answered {
 
 pub(crate) struct Destination {
     seen: Seen<Answered>,
-    mailbox: Mailbox,
+    notes: NoteFilter,
 }
 
 impl Destination {
     pub(crate) fn new() -> Self {
-        Self { seen: Seen::new(), mailbox: Mailbox::default() }
+        Self { seen: Seen::new(), notes: NoteFilter::default() }
     }
 
-    /// Step 2.3. Nothing is recorded until every check has passed. Returns the query's note, if
-    /// any.
+    /// Steps 2.3 and 3: checks a query and replies to it. The query counts as seen only once it is
+    /// authenticated. Returns the note that the query carries, if any.
     pub(crate) fn process(
         &mut self,
         cx: &mut Context,
@@ -67,7 +69,7 @@ impl Destination {
         let authentic = query_authenticator(&key, cx.rules, &query) == query.authenticator;
         require(authentic, Refusal::BadQueryAuthenticator)?;
         self.seen.record(cx.now, sender, &query, answer)?;
-        let note = query.has_note().then(|| self.mailbox.open(cx, &query)).transpose()?;
+        let note = query.has_note().then(|| self.notes.open(cx, &query)).transpose()?;
 
         // Step 3.1.
         let mut reply = Reply {
@@ -85,23 +87,24 @@ impl Destination {
         Ok(note.map(|note| Outcome::Note { path, note }))
     }
 
-    /// With one answer per query, whoever rushes would always be on the route.
+    /// Step 2.3.1: whether this copy of the query should get no reply. Several copies are answered,
+    /// because with a single reply the member that relays fastest would always be on the route.
     fn previously_seen(&self, cx: &Context, query: &Query, new: &Answered) -> bool {
         let earlier = || self.seen.copies(query);
         if avoids_a_common_relay(query, earlier().map(|old| old.node_list.as_slice())) {
             return false;
         }
-        let same_way = || earlier().filter(|old| old.precursor == new.precursor);
+        let same_precursor = || earlier().filter(|old| old.precursor == new.precursor);
         let beats = |old: &Answered| new.cost.clearly_beats(old.cost);
         let mut precursors: Vec<_> = earlier().map(|old| old.precursor).collect();
         precursors.sort_unstable();
         precursors.dedup();
-        let frugal = cx.is_on_air() && !query.is_thorough();
-        let enough = if frugal { MAX_PRECURSORS_ON_AIR } else { MAX_PRECURSORS };
-        match same_way().count() {
+        let saves_airtime = cx.is_on_air() && !query.is_thorough();
+        let enough = if saves_airtime { MAX_PRECURSORS_ON_AIR } else { MAX_PRECURSORS };
+        match same_precursor().count() {
             0 => precursors.len() >= enough && !earlier().all(beats),
             MAX_ANSWERS_PER_PRECURSOR.. => true,
-            _ => !same_way().all(beats),
+            _ => !same_precursor().all(beats),
         }
     }
 

@@ -1,13 +1,19 @@
-//! The Secure Routing Protocol: Appendices A and B of the paper, step by step.
+//! Route discovery by the Secure Routing Protocol (SRP). Step numbers are those of the paper's
+//! Appendix A, or of Appendix B where marked B.
 //!
-//! Discovery yields routes and installs nothing. `docs/protocol.md` lists where these steps depart
-//! from the paper, and why.
+//! The source S floods a query, each relay appends itself to the query's list of nodes, and the
+//! destination T returns the list in a reply. A node's *precursor* is the neighbour that sent it
+//! the query, and its *successor* is the next node towards T. Q is the query's random identifier. A
+//! is S's tag on the query, and A′ is T's tag on the reply.
+//!
+//! Discovery only yields candidate paths, which the `path` module installs. `docs/protocol.md`
+//! lists where these steps depart from the paper, and why.
 
 mod backlog;
 pub(crate) mod checks;
 mod crowd;
 mod destination;
-mod mailbox;
+mod note_filter;
 mod relay;
 mod repair;
 mod seen;
@@ -18,7 +24,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 pub use backlog::{LIGHT_BURST, MAX_BACKLOG};
-pub use mailbox::MAX_NOTES;
+pub use note_filter::MAX_NOTES;
 pub use seen::MAX_QUERIES_PER_NEIGHBOR;
 
 use self::backlog::{Backlog, Turn};
@@ -26,7 +32,7 @@ use self::checks::check_precursor;
 use self::destination::Destination;
 use self::relay::Relay;
 use self::repair::Repairs;
-use self::sent::{Placed, Standing};
+use self::sent::{ReceivedReply, ReplyStatus};
 use self::source::Source;
 use crate::context::Context;
 use crate::identity::MemberId;
@@ -37,58 +43,65 @@ use crate::round_trip::LONGEST_WAIT;
 use crate::time::{Time, earliest};
 use crate::wire::{Extensions, Message, Note, Pair, Query, QueryId, Reply, Ticket};
 
-/// Between discoveries while a crowd's handshakes need the air.
+/// The time between discoveries while a radio that has just come up has many handshakes pending.
 const MEETING_GAP: Duration = Duration::from_secs(3);
+/// The most replies from one neighbour that may wait in `Srp::early`.
 const MAX_EARLY_PER_NEIGHBOR: usize = 16;
 
-/// How far a query goes.
+/// How a query travels.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Scope {
+    /// An ordinary flood, in which a node usually relays one copy and may relay none.
     Flood,
-    /// A flood that finds a way round every single relay.
+    /// A flood in which every node relays, and also relays later copies that avoid a relay common
+    /// to the earlier ones. So no single relay can put itself on every path found.
     Thorough,
-    /// Through these relays alone.
+    /// A guided query, sent by unicast through these relays in order.
     Along(Vec<MemberId>),
 }
 
-/// SRP's output: a route that the source has accepted.
+/// A path from a reply that has passed all the source's checks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Discovered {
     /// S first, T last.
     pub path: Vec<MemberId>,
     /// One for each link. Empty under basic SRP.
     pub metrics: Vec<LinkMetric>,
-    /// One from each node after S.
+    /// One from each node after S, in the order of `path`.
     pub tickets: Vec<Ticket>,
-    /// From the query to this reply.
+    /// The time from sending the query to accepting this reply.
     pub round_trip: Duration,
 }
 
+/// A result that discovery passes to the node's other layers.
 #[derive(Debug)]
 pub(crate) enum Outcome {
     Found(Discovered),
-    /// Step 5: the discovery for this destination has failed or concluded.
+    /// Step 5: the flood for this destination is over, with or without a reply.
     Ended(MemberId),
-    /// A member's note has come along this path, which ends at this node.
+    /// A note has arrived along `path`, which runs from the note's sender to this node.
     Note {
         path: Vec<MemberId>,
         note: Note,
     },
-    /// A member has received our note, and has proved that it did or did not read it.
+    /// A member has replied to a query that carried this node's note. `read` says whether the
+    /// member understood the note, and is authenticated.
     NoteAnswered {
         by: MemberId,
         read: bool,
     },
 }
 
+/// A node's discovery state in all three roles: source, relay and destination.
 pub(crate) struct Srp {
     source: Source,
     relay: Relay,
     destination: Destination,
     backlog: Backlog,
     repairs: Repairs,
-    /// Replies that wait for their sender's copy of the query, and until when.
-    early: VecDeque<(Time, Placed)>,
+    /// *Early* replies, each with its expiry time: replies whose sender has not yet been overheard
+    /// relaying the query, as step 4.2 requires.
+    early: VecDeque<(Time, ReceivedReply)>,
     outcomes: Vec<Outcome>,
     next_discovery: Time,
 }
@@ -107,16 +120,17 @@ impl Srp {
         }
     }
 
-    /// From when another discovery may begin. Those under way get the air first, or a node with
-    /// many to make would begin them all and finish none in time.
+    /// The earliest time at which another discovery may begin. Discoveries are spaced out, or a
+    /// node with many destinations would start them all and finish none in time.
     pub(crate) fn next_discovery(&self, cx: &Context) -> Time {
-        self.next_discovery.max(cx.slowest(Pacer::calm_at))
+        self.next_discovery.max(cx.slowest(Pacer::burst_ends_at))
     }
 
-    /// Step 1. A flood may begin only while no other for this destination is under way.
+    /// Step 1: starts a discovery. The caller must not start a flood while `is_flooding` is true
+    /// for the same destination.
     pub(crate) fn discover(&mut self, cx: &mut Context, destination: MemberId, scope: Scope) {
         if cx.is_on_air() {
-            let is_meeting = cx.now < cx.slowest(Pacer::met_at);
+            let is_meeting = cx.now < cx.slowest(Pacer::handshakes_first_until);
             self.next_discovery =
                 cx.now + if is_meeting { MEETING_GAP } else { cx.relay_window() * 2 };
         }
@@ -125,8 +139,9 @@ impl Srp {
         cx.count_failure(outcome);
     }
 
-    /// Sends a note along `path`, which begins at this node. `ticket` is one of the receiver's.
-    /// A note that arrives ends in `Outcome::NoteAnswered`, and one that is lost in nothing.
+    /// Sends a note along `path`, from this node to the path's last node. That node must have
+    /// issued `ticket`. Its reply produces `Outcome::NoteAnswered`. A lost note produces no
+    /// outcome.
     pub(crate) fn send_note(
         &mut self,
         cx: &mut Context,
@@ -137,12 +152,12 @@ impl Srp {
         let [_, relays @ .., receiver] = path else { return };
         let note = Note { receiver_ticket: ticket, sender_ticket: cx.ticket(), fields };
         let options = note.to_options(relays).ok_or(Refusal::Malformed);
-        let query = options.and_then(|options| self.source.ask(cx, *receiver, options));
+        let query = options.and_then(|options| self.source.open_query(cx, *receiver, options));
         let outcome = query.map(|query| self.send_own(cx, query));
         cx.count_failure(outcome);
     }
 
-    /// Step 1.2.
+    /// Step 1.2: sends this node's own query, by unicast if it is guided and otherwise as a flood.
     fn send_own(&mut self, cx: &mut Context, query: Query) {
         if let Some(next) = query.next_in_guide() {
             return cx.send(next, Message::Query(query));
@@ -151,24 +166,25 @@ impl Srp {
         self.broadcast_due(cx);
     }
 
-    /// Step 2.2.
+    /// Step 2.2: checks another member's query, and forwards it or queues it for rebroadcast.
     fn relay(&mut self, cx: &mut Context, sender: MemberId, query: Query) -> Result<(), Refusal> {
         let relayed = self.relay.extend(cx, sender, query)?;
         if let Some(next) = relayed.next_in_guide() {
             self.relay.record(cx, &relayed)?;
-            // The precursor needs its copy for step 4.2.
+            // The precursor cannot overhear a unicast, so send it the copy that step 4.2 needs.
             for receiver in [next, sender] {
                 cx.send_for(sender, receiver, Message::Query(relayed.clone()));
             }
             return Ok(());
         }
-        let due = cx.now + crowd::hold(cx, sender);
+        let due = cx.now + crowd::relay_delay(cx, sender);
         let is_optional = self.relay.has_relayed(&relayed) && !relayed.is_thorough();
         self.backlog.push(cx, relayed, due, is_optional);
         self.broadcast_due(cx);
         Ok(())
     }
 
+    /// Broadcasts the queued queries that are due, for as long as the pacers allow.
     fn broadcast_due(&mut self, cx: &mut Context) {
         while let Some(Turn { query, class, heard }) = self.backlog.pop(cx) {
             if query.pair.source == cx.me {
@@ -188,13 +204,13 @@ impl Srp {
                 continue;
             }
             if class != Class::Surplus {
-                self.repairs.expect(cx, &query, heard);
+                self.repairs.schedule(cx, &query, heard);
             }
             cx.broadcast(class, Message::Query(query));
         }
     }
 
-    /// After how long a first reply is overdue, by the replies so far.
+    /// The time after which a query's first reply is overdue, estimated from earlier discoveries.
     pub(crate) fn reply_timeout(&self) -> Duration {
         self.source.reply_timeout()
     }
@@ -207,7 +223,8 @@ impl Srp {
         std::mem::take(&mut self.outcomes)
     }
 
-    /// Step 2. Overhearing comes before 2.2.1, which would discard the very copies it needs.
+    /// Step 2. A successor's copy of a query that this node sent goes into the ForwardList first,
+    /// because step 2.2.1 would discard that copy as a duplicate.
     pub(crate) fn handle_query(
         &mut self,
         cx: &mut Context,
@@ -238,7 +255,7 @@ impl Srp {
         }
     }
 
-    /// Step 4. A reply that fails changes nothing, so it never ends a discovery.
+    /// Step 4. A reply that fails a check is dropped, and does not end the discovery.
     pub(crate) fn handle_reply(
         &mut self,
         cx: &mut Context,
@@ -246,9 +263,12 @@ impl Srp {
         reply: Reply,
     ) -> Result<(), Refusal> {
         self.repairs.hear(sender, |ours| (ours.pair, ours.id) == (reply.pair, reply.id));
-        let Some(early) = self.advance(cx, Placed::new(cx, sender, reply)?)? else { return Ok(()) };
-        // Broadcasts get lost, so ask for the copy that step 4.2 needs.
-        let held = self.early.iter().filter(|(_, placed)| placed.successor() == sender).count();
+        let Some(early) = self.process_reply(cx, ReceivedReply::new(cx, sender, reply)?)? else {
+            return Ok(());
+        };
+        // The sender's rebroadcast may have been lost. Ask for the copy that step 4.2 needs, and
+        // hold the reply meanwhile.
+        let held = self.early.iter().filter(|(_, received)| received.successor() == sender).count();
         require(held < MAX_EARLY_PER_NEIGHBOR, Refusal::NotInForwardList)?;
         cx.send_for(sender, sender, Message::Recall((early.reply.pair, early.reply.id)));
         self.early.push_back((cx.now + LONGEST_WAIT, early));
@@ -264,30 +284,36 @@ impl Srp {
         self.relay.recall(cx, sender, query)
     }
 
-    /// Runs steps 4.2 to 4.6. Gives the reply back if it is early.
-    fn advance(&mut self, cx: &mut Context, placed: Placed) -> Result<Option<Placed>, Refusal> {
-        let is_source = placed.position == 0;
-        let standing = if is_source {
-            let sent = self.source.sent(placed.reply.pair.destination, placed.reply.id);
-            sent.ok_or(Refusal::UnknownQuery)?.check_reply(cx, &placed)?
+    /// Steps 4.2 to 4.6: accepts or forwards a reply. Returns the reply if it must wait because its
+    /// sender has not been overheard yet.
+    fn process_reply(
+        &mut self,
+        cx: &mut Context,
+        received: ReceivedReply,
+    ) -> Result<Option<ReceivedReply>, Refusal> {
+        let is_source = received.position == 0;
+        let status = if is_source {
+            let sent = self.source.sent(received.reply.pair.destination, received.reply.id);
+            sent.ok_or(Refusal::UnknownQuery)?.check_reply(cx, &received)?
         } else {
-            self.relay.check_reply(cx, &placed)?
+            self.relay.check_reply(cx, &received)?
         };
-        match standing {
-            Standing::Early => return Ok(Some(placed)),
-            Standing::Passed if is_source => {
-                self.outcomes.push(self.source.accept(cx, placed)?);
+        match status {
+            ReplyStatus::Early => return Ok(Some(received)),
+            ReplyStatus::Passed if is_source => {
+                self.outcomes.push(self.source.accept(cx, received)?);
             }
-            Standing::Passed => Relay::forward(cx, placed),
+            ReplyStatus::Passed => Relay::forward(cx, received),
         }
         Ok(None)
     }
 
+    /// Checks the held replies from `sender` to query `id` again, now that `sender` was overheard.
     fn retry_early(&mut self, cx: &mut Context, sender: MemberId, id: QueryId) {
-        for (until, placed) in std::mem::take(&mut self.early) {
-            let concerned = placed.successor() == sender && placed.reply.id == id;
-            match if concerned { self.advance(cx, placed) } else { Ok(Some(placed)) } {
-                Ok(still_early) => self.early.extend(still_early.map(|placed| (until, placed))),
+        for (until, received) in std::mem::take(&mut self.early) {
+            let concerned = received.successor() == sender && received.reply.id == id;
+            match if concerned { self.process_reply(cx, received) } else { Ok(Some(received)) } {
+                Ok(still_early) => self.early.extend(still_early.map(|received| (until, received))),
                 Err(refusal) => cx.count(refusal),
             }
         }
@@ -312,7 +338,7 @@ impl Srp {
         self.destination.handle_timeout(cx.now);
         while self.early.front().is_some_and(|(until, _)| *until <= cx.now) {
             self.early.pop_front();
-            // Step 4.2 is never waived.
+            // The successor's copy of the query never came, so the reply fails step 4.2.
             cx.count(Refusal::NotInForwardList);
         }
     }

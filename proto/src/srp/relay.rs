@@ -1,11 +1,11 @@
-//! An intermediate node: steps 2.2 and 4.4.
+//! A relay's role in a discovery: forwarding queries (step 2.2) and replies (step 4).
 
 use super::checks::{
     avoids_a_common_relay, check_loop_free, check_members, check_metric_count, check_precursor,
     prefix_cost, query_path,
 };
 use super::seen::Seen;
-use super::sent::{Placed, SentQuery, Standing};
+use super::sent::{ReceivedReply, ReplyStatus, SentQuery};
 use crate::context::Context;
 use crate::identity::MemberId;
 use crate::metric::Rules;
@@ -13,14 +13,15 @@ use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{MAX_HOPS, Message, Pair, Query, QueryId};
 
-/// How many copies of one query are relayed: the first, then only clearly better ones.
+/// The most copies of an ordinary query that are relayed. Each after the first must have come by a
+/// clearly better path.
 const MAX_COPIES: usize = 4;
 
 pub(crate) struct Relay {
     seen: Seen<SentQuery>,
 }
 
-/// The precursor of the node that relayed this copy.
+/// The neighbour from which this node received a query, given the copy with this node appended.
 fn came_from(relayed: &Query) -> MemberId {
     *relayed.node_list.iter().rev().nth(1).unwrap_or(&relayed.pair.source)
 }
@@ -30,12 +31,13 @@ impl Relay {
         Self { seen: Seen::new() }
     }
 
-    /// Our copy of a query that `copy` extends by one node.
+    /// Finds the copy that this node relayed, and to which the sender of `copy` appended itself.
     pub(super) fn extended_by(&mut self, copy: &Query) -> Option<&mut SentQuery> {
         self.seen.copies_mut(copy).find(|sent| sent.is_extended_by(copy))
     }
 
-    /// Steps 2.2.1 to 2.2.4. Returns the copy to relay, and records nothing.
+    /// Steps 2.2.1 to 2.2.4: checks a query, and returns it with this node appended. Records
+    /// nothing.
     pub(crate) fn extend(
         &self,
         cx: &Context,
@@ -62,8 +64,9 @@ impl Relay {
         Ok(relayed)
     }
 
-    /// Steps 2.2.5 and B 2.2.7. A copy counts as seen only from here on, so one that waits in a
-    /// flooder's share of the backlog suppresses no other.
+    /// Steps 2.2.5 and B 2.2.7: remembers a copy as it leaves. Until then the copy does not count
+    /// as seen, so a copy that is stuck in the backlog behind an attacker's queries suppresses no
+    /// other.
     pub(crate) fn record(&mut self, cx: &Context, relayed: &Query) -> Result<(), Refusal> {
         self.seen.record(cx.now, came_from(relayed), relayed, SentQuery::new(cx, relayed.clone()))
     }
@@ -72,8 +75,9 @@ impl Relay {
         self.seen.copies(query).next().is_some()
     }
 
-    /// A later copy counts as new if it came by another, clearly better way. Otherwise the fastest
-    /// route would hide the best one.
+    /// Step 2.2.1: whether `relayed` is a duplicate. A later copy is not a duplicate if it came by
+    /// a clearly better path, or the fastest path would hide the best one. Nor is a copy of a
+    /// thorough query that avoids a relay common to the earlier copies.
     pub(super) fn previously_seen(&self, rules: Rules, relayed: &Query) -> bool {
         let cost = prefix_cost(rules, relayed);
         let lists = self.seen.copies(relayed).map(|earlier| earlier.query.node_list.as_slice());
@@ -85,29 +89,34 @@ impl Relay {
             })
     }
 
-    /// Steps 4.2 to 4.2.2. A reply has no A, so it may match copies of several queries, and passes
-    /// if it passes for one.
-    pub(super) fn check_reply(&self, cx: &Context, placed: &Placed) -> Result<Standing, Refusal> {
-        let verdicts = (self.seen.matching(placed.reply.pair, placed.reply.id))
-            .map(|sent| sent.check_reply(cx, placed));
+    /// Steps 4.2 to 4.2.2. A reply does not carry A, so it may match several recorded queries. It
+    /// is checked against each, and the result of the check that got furthest is returned.
+    pub(super) fn check_reply(
+        &self,
+        cx: &Context,
+        received: &ReceivedReply,
+    ) -> Result<ReplyStatus, Refusal> {
+        let verdicts = (self.seen.matching(received.reply.pair, received.reply.id))
+            .map(|sent| sent.check_reply(cx, received));
         let furthest = verdicts.min_by_key(|verdict| match verdict {
-            Ok(Standing::Passed) => 0,
-            Ok(Standing::Early) => 1,
+            Ok(ReplyStatus::Passed) => 0,
+            Ok(ReplyStatus::Early) => 1,
             Err(Refusal::WrongPrefix) => 3,
             Err(_) => 2,
         });
         furthest.unwrap_or(Err(Refusal::UnknownQuery))
     }
 
-    /// Step 4.4.
-    pub(crate) fn forward(cx: &mut Context, placed: Placed) {
-        let (successor, predecessor) = (placed.successor(), placed.path[placed.position - 1]);
-        let mut reply = placed.reply;
+    /// Step 4.4: adds this node's ticket to the reply, and sends the reply on towards S.
+    pub(crate) fn forward(cx: &mut Context, received: ReceivedReply) {
+        let (successor, predecessor) = (received.successor(), received.path[received.position - 1]);
+        let mut reply = received.reply;
         reply.tickets.push(cx.ticket());
         cx.send_for(successor, predecessor, Message::Reply(reply));
     }
 
-    /// Sends a precursor the copies of a query that it should have overheard.
+    /// Answers a recall: unicasts to `asker` this node's relayed copies of the query that came from
+    /// `asker`, which failed to overhear them.
     pub(super) fn recall(
         &self,
         cx: &mut Context,

@@ -1,7 +1,8 @@
-//! Makes up for lost broadcasts, one hop at a time.
+//! Retransmits a flooded query by unicast to neighbours that seem to have missed the broadcast.
 //!
-//! A neighbour that has a query is heard to relay or answer it. One that stays silent is sent our
-//! copy by Send_L, if it may well have missed ours and had little chance to hear anyone else's.
+//! A neighbour that received a query is normally heard to relay or answer it. A neighbour that
+//! stays silent is sent this node's copy by Send_L, if its link is lossy or the query is thorough,
+//! and if few other relays could have reached it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,33 +14,36 @@ use crate::pacer::Class;
 use crate::time::Time;
 use crate::wire::{Message, Query};
 
-/// Time for both frames, on top of the neighbour's jitter.
-const PAUSE: Duration = Duration::from_millis(20);
-/// A neighbour that this many other relays addressed is left to them.
+/// Time for the broadcast and the neighbour's rebroadcast, added to the neighbour's relay delay.
+const TRANSMISSION_TIME: Duration = Duration::from_millis(20);
+/// A neighbour gets no repair if it is in range of this many other nodes that sent the query.
 const ENOUGH_SENDERS: usize = 2;
+/// The most unicasts that follow one broadcast.
 const MAX_REPAIRS: usize = 4;
 
 struct Pending {
     due: Time,
     query: Query,
-    /// The neighbours that have shown that they have the query.
+    /// The neighbours that were heard to relay or answer the query.
     heard: Vec<MemberId>,
 }
 
-/// Holds only the last moments' broadcasts, whose rate the pacer limits.
+/// The broadcasts that may still need repair, oldest first. The pacer's limit on broadcasts bounds
+/// their number.
 #[derive(Default)]
 pub(super) struct Repairs(VecDeque<Pending>);
 
 impl Repairs {
-    /// We are broadcasting `query`, which these neighbours have sent us.
-    pub(crate) fn expect(&mut self, cx: &Context, query: &Query, heard: Vec<MemberId>) {
+    /// Starts the repair timer for a query that is being broadcast. The neighbours in `heard` are
+    /// known to have the query already.
+    pub(crate) fn schedule(&mut self, cx: &Context, query: &Query, heard: Vec<MemberId>) {
         if query.is_thorough() || cx.neighbors.values().any(|link| link.is_lossy()) {
-            let due = cx.now + PAUSE + cx.relay_window() * 3;
+            let due = cx.now + TRANSMISSION_TIME + cx.relay_window() * 3;
             self.0.push_back(Pending { due, query: query.clone(), heard });
         }
     }
 
-    /// `neighbor` has shown that it has the queries that `same` picks.
+    /// Records that `neighbor` has every pending query for which `same` is true.
     pub(crate) fn hear(&mut self, neighbor: MemberId, same: impl Fn(&Query) -> bool) {
         for pending in &mut self.0 {
             if same(&pending.query) && !pending.heard.contains(&neighbor) {
@@ -56,7 +60,7 @@ impl Repairs {
         while self.poll_timeout().is_some_and(|due| due <= cx.now) {
             let Some(Pending { query, heard, .. }) = self.0.pop_front() else { break };
             let at_risk =
-                cx.neighbors.iter().filter(|(_, it)| it.is_lossy() || query.is_thorough());
+                cx.neighbors.iter().filter(|(_, link)| link.is_lossy() || query.is_thorough());
             let mut silent: Vec<_> = at_risk.map(|(id, _)| *id).collect();
             silent.retain(|id| {
                 !query.came_by(*id)

@@ -1,4 +1,5 @@
-//! The table behind PreviouslySeen: recent queries, each charged to the neighbour that brought it.
+//! The table of recent queries that implements the paper's PreviouslySeen. Each entry counts
+//! against the quota of the neighbour that sent the query.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -8,13 +9,16 @@ use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
 use crate::wire::{Pair, Query, QueryId};
 
-/// Above what a correct neighbour's pacer lets it relay while a query is remembered.
+/// One neighbour's quota of remembered queries. It is more than a correct neighbour's pacer lets it
+/// relay during the time that a query is remembered.
 pub const MAX_QUERIES_PER_NEIGHBOR: usize = 2048;
 const MAX_QUERIES: usize = 4 * MAX_QUERIES_PER_NEIGHBOR;
-/// What a neighbour may still add when the table is full, so that a few cannot shut out the rest.
+/// Each neighbour's quota while the table holds `MAX_QUERIES`, so that a few neighbours cannot shut
+/// out the rest.
 const RESERVED_PER_NEIGHBOR: usize = 16;
 
-/// S, T and Q come first so that a reply, which has no A, can find its queries.
+/// Identifies a query. Keys sort by S, T and Q first, so that a reply, which does not carry A, can
+/// find its queries by a range scan.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     pair: Pair,
@@ -24,18 +28,20 @@ struct Key {
 }
 
 impl Key {
-    /// All the fields that no relay may change. A copy with a spoiled A is another query, and
-    /// cannot suppress the real one.
+    /// Takes all the fields that no relay may change. A copy with a corrupted A is therefore a
+    /// different query, and cannot suppress the real one.
     fn of(query: &Query) -> Self {
         let Query { pair, id, authenticator, options, .. } = query;
         Self { pair: *pair, id: *id, authenticator: authenticator.0, options: options.clone() }
     }
 }
 
-/// Holds one `T` for each copy of a query that was acted on, oldest first.
+/// Holds one `T` for each copy of a query that was relayed or answered, for `LONGEST_WAIT`.
 pub(super) struct Seen<T> {
     copies: BTreeMap<Key, VecDeque<T>>,
+    /// One element for each copy, oldest first: its expiry time, its query and its sender.
     expiries: VecDeque<(Time, Key, MemberId)>,
+    /// How many of the copies each neighbour sent.
     shares: BTreeMap<MemberId, usize>,
 }
 
@@ -44,7 +50,7 @@ impl<T> Seen<T> {
         Self { copies: BTreeMap::new(), expiries: VecDeque::new(), shares: BTreeMap::new() }
     }
 
-    /// The copies of this same query.
+    /// The recorded copies of `query`, oldest first.
     pub(crate) fn copies(&self, query: &Query) -> impl Iterator<Item = &T> + use<'_, T> {
         self.copies.get(&Key::of(query)).into_iter().flatten()
     }
@@ -64,6 +70,7 @@ impl<T> Seen<T> {
         same.flat_map(|(_, copies)| copies)
     }
 
+    /// Adds a copy that came from the neighbour `payer`. Fails if the neighbour's quota is used up.
     pub(crate) fn record(
         &mut self,
         now: Time,

@@ -1,4 +1,5 @@
-//! What a node remembers of a query that it sent or relayed, and holds the replies to.
+//! What a node remembers of a query that it sent or relayed, and the checks of replies against that
+//! record.
 
 use std::collections::BTreeMap;
 
@@ -9,28 +10,31 @@ use crate::metric::{LinkMetric, Rules};
 use crate::refusal::{Refusal, require};
 use crate::wire::{Query, Reply};
 
+/// One copy of a query that this node sent, and the successors that were overheard relaying it.
 pub(super) struct SentQuery {
-    /// Exactly as this node sent it. Its metric list is the prefix that B 2.2.7 stores.
+    /// The query exactly as this node sent it. Its metric list is the prefix that B 2.2.7 stores.
     pub query: Query,
-    /// Our value for each link at that moment, so that later drift fails no check.
+    /// The metric of each of this node's links when the query was sent, sorted by neighbour. The ε
+    /// check uses these values, so that a metric that drifts during the discovery does not fail it.
     snapshot: Vec<(MemberId, LinkMetric)>,
-    /// ForwardList, with the metric that each successor gave: zero under basic SRP. A neighbour
-    /// that was overheard and refused is kept with the reason.
+    /// The paper's ForwardList: each neighbour overheard relaying this copy, with the metric that
+    /// it gave for its link to this node (zero under basic SRP). A neighbour whose copy failed a
+    /// check is stored with the reason.
     forward_list: BTreeMap<MemberId, Result<LinkMetric, Refusal>>,
 }
 
-/// A reply that has passed the checks that need no state.
-pub(super) struct Placed {
+/// A reply that has passed the stateless checks, with its path and this node's place on the path.
+pub(super) struct ReceivedReply {
     pub reply: Reply,
-    /// S first.
+    /// S first, T last.
     pub path: Vec<MemberId>,
     /// In the order of `path`.
     pub metrics: Vec<LinkMetric>,
-    /// k: this node's index in `path`.
+    /// This node's index in `path`: the paper's k.
     pub position: usize,
 }
 
-impl Placed {
+impl ReceivedReply {
     pub(crate) fn new(cx: &Context, sender: MemberId, reply: Reply) -> Result<Self, Refusal> {
         let path = reply_path(&reply);
         let position = path.iter().position(|node| *node == cx.me).ok_or(Refusal::NotOnRoute)?;
@@ -50,11 +54,12 @@ impl Placed {
     }
 }
 
-/// Where a reply stands after steps 4.2 to 4.2.2.
+/// The status of a reply that has not failed any of steps 4.2 to 4.2.2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum ReplyStatus {
     Passed,
-    /// All is in order, except that the successor has not been overheard yet.
+    /// The reply cannot be judged yet, because its sender has not been overheard relaying the
+    /// query.
     Early,
 }
 
@@ -66,23 +71,25 @@ impl SentQuery {
         Self { query, snapshot, forward_list: BTreeMap::new() }
     }
 
-    /// Whether `copy` is our query with one more node on its list.
+    /// Whether `copy` is this query with exactly one more node appended to its list.
     pub(super) fn is_extended_by(&self, copy: &Query) -> bool {
         let ours = &self.query;
         copy.is_copy_of(ours)
             && copy.node_list.split_last().is_some_and(|(_, prefix)| prefix == ours.node_list)
     }
 
-    /// Steps 2.1.2 and 2.2.5, with B 2.1.1 and B 2.2.5. The copy must extend ours and have passed
-    /// 2.2.2. A neighbour's first copy is the one that counts.
+    /// Steps 2.1.2 and 2.2.5, with B 2.1.1 and B 2.2.5: adds the sender of `copy` to the
+    /// ForwardList. `copy` must extend this query and have passed step 2.2.2. Only a neighbour's
+    /// first copy is recorded.
     pub(super) fn overhear(&mut self, cx: &Context, copy: &Query) -> Result<(), Refusal> {
         let successor = precursor(copy);
-        let verdict = self.judge(cx, successor, &copy.metric_list);
+        let verdict = self.check_overheard_metrics(cx, successor, &copy.metric_list);
         self.forward_list.entry(successor).or_insert(verdict);
         verdict.map(drop)
     }
 
-    fn judge(
+    /// Checks the metrics in a successor's copy of the query, and returns the one that it appended.
+    fn check_overheard_metrics(
         &self,
         cx: &Context,
         successor: MemberId,
@@ -109,29 +116,36 @@ impl SentQuery {
         cx.check_epsilon(ours, theirs)
     }
 
-    /// Step 4 at any node before T: the reply must answer this very copy of the query.
-    pub(super) fn check_reply(&self, cx: &Context, placed: &Placed) -> Result<Standing, Refusal> {
-        let (k, successor) = (placed.position, placed.successor());
-        require(placed.path[1..=k] == self.query.node_list, Refusal::WrongPrefix)?;
-        self.check_metric_prefix(cx.rules, placed)?;
-        let claimed = placed.metrics.get(k).copied();
-        if successor == placed.reply.pair.destination {
+    /// Step 4 at S or a relay: checks that the reply answers this particular copy of the query.
+    pub(super) fn check_reply(
+        &self,
+        cx: &Context,
+        received: &ReceivedReply,
+    ) -> Result<ReplyStatus, Refusal> {
+        let (k, successor) = (received.position, received.successor());
+        require(received.path[1..=k] == self.query.node_list, Refusal::WrongPrefix)?;
+        self.check_metric_prefix(cx.rules, received)?;
+        let claimed = received.metrics.get(k).copied();
+        if successor == received.reply.pair.destination {
             // Step B 4.2.1.
             if let Some(claimed) = claimed {
                 self.check_epsilon(cx, successor, claimed)?;
             }
-            return Ok(Standing::Passed);
+            return Ok(ReplyStatus::Passed);
         }
         // Step 4.2.
-        let Some(overheard) = self.forward_list.get(&successor) else { return Ok(Standing::Early) };
+        let Some(overheard) = self.forward_list.get(&successor) else {
+            return Ok(ReplyStatus::Early);
+        };
         let overheard = overheard.map_err(|_| Refusal::NotInForwardList)?;
         require(claimed.is_none_or(|claimed| claimed == overheard), Refusal::MetricChanged)?;
-        Ok(Standing::Passed)
+        Ok(ReplyStatus::Passed)
     }
 
-    /// Step B 4.2.2, value by value: an aggregate would let offsetting edits through.
-    fn check_metric_prefix(&self, rules: Rules, placed: &Placed) -> Result<(), Refusal> {
-        let prefix = &placed.metrics[..rules.metric_count(placed.position)];
+    /// Step B 4.2.2. The metrics are compared one by one, because comparing their aggregate would
+    /// miss changes that cancel out.
+    fn check_metric_prefix(&self, rules: Rules, received: &ReceivedReply) -> Result<(), Refusal> {
+        let prefix = &received.metrics[..rules.metric_count(received.position)];
         require(prefix == self.query.metric_list, Refusal::WrongMetricPrefix)
     }
 }

@@ -1,14 +1,15 @@
-//! The querying node: steps 1, 2.1, 4.5, 4.6 and 5.
+//! The source's role in a discovery: steps 1, 2.1, 4.5, 4.6 and 5.
 //!
-//! The paper's ReplyWait ends a discovery and starts the next. Here it only starts the next: a
-//! query stays open for `LONGEST_WAIT`, or whoever answers first could shut out every slower route.
+//! *ReplyWait* is the paper's timer for an unanswered query. In the paper, it ends one discovery
+//! and starts the next. Here it only allows the next query, and replies are accepted for
+//! `LONGEST_WAIT`. Otherwise the first node to answer could shut out every slower path.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::backlog::MAX_WAIT;
 use super::checks::{check_members, query_authenticator, reply_authenticator};
-use super::sent::{Placed, SentQuery};
+use super::sent::{ReceivedReply, SentQuery};
 use super::{Discovered, Outcome, Scope};
 use crate::action::{Action, Finding};
 use crate::codec::Codec;
@@ -20,43 +21,45 @@ use crate::time::{Time, earliest};
 use crate::wire::{Pair, Query, QueryId};
 
 const REPLY_WAIT_MIN: Duration = Duration::from_millis(200);
-/// The longest first ReplyWait. Any relay can make the replies that it carries slow.
+/// Caps the estimated round trip of a discovery, which any relay can inflate by delaying replies.
 const FIRST_WAIT_MAX: Duration = Duration::from_millis(800);
 const REPLY_WAIT_MAX: Duration = Duration::from_millis(1600);
 const REPLY_WAIT_MAX_ON_AIR: Duration = Duration::from_millis(6400);
-/// Enough to reach either.
+/// The most times that ReplyWait doubles: enough to go from its minimum to either maximum.
 const DOUBLINGS: u8 = 5;
-/// How long a longer ReplyWait is remembered after the discovery that failed.
+/// A flood continues the exponential back-off only if it begins within this time of the last failed
+/// flood for the same destination.
 const BACK_OFF_MEMORY: Duration = Duration::from_secs(2);
 const MAX_OPEN_PER_DESTINATION: usize = 16;
 
-/// A query whose replies are accepted.
-struct Open {
+/// One of this node's own queries, for which replies are still accepted.
+struct OpenQuery {
     sent: SentQuery,
     started: Time,
     answered: bool,
 }
 
-/// The latest flood for one destination. No other begins until it has ended.
+/// The flood under way for one destination. No other flood for that destination begins until it
+/// ends.
 struct Flood {
     started: Time,
     ends: Time,
-    /// The floods before it that went unanswered.
+    /// How many floods in a row went unanswered before this one.
     failures: u8,
-    /// It is thorough and has yet to be broadcast. A reply to another query must not end it, since
-    /// the relay that it is to find a way round could bring one about.
-    must_leave: bool,
+    /// The flood is thorough and has not been broadcast yet. A reply to another query must not
+    /// cancel it, because the relay that the flood is meant to avoid could cause such a reply.
+    must_broadcast: bool,
     answered: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Source {
-    /// By destination, oldest first.
-    open: BTreeMap<MemberId, VecDeque<Open>>,
+    /// The open queries for each destination, oldest first.
+    open: BTreeMap<MemberId, VecDeque<OpenQuery>>,
     floods: BTreeMap<MemberId, Flood>,
-    /// How often in a row each destination has not answered, and when we forget that.
+    /// For each destination: the number of unanswered floods in a row, and when that count expires.
     backed_off: BTreeMap<MemberId, (u8, Time)>,
-    /// From a query to its first reply.
+    /// Estimates the time from a query to its first reply.
     round_trip: RoundTrip,
 }
 
@@ -66,12 +69,13 @@ impl Source {
         self.floods.contains_key(&destination)
     }
 
-    /// After how long a first reply is overdue, by the replies so far.
+    /// The time after which a query's first reply is overdue, estimated from earlier discoveries.
     pub(crate) fn reply_timeout(&self) -> Duration {
         self.round_trip.timeout().unwrap_or_default().min(FIRST_WAIT_MAX)
     }
 
-    /// Step 1. The caller sends the query. A flood that follows failures is thorough.
+    /// Step 1: returns a new query for the caller to send. A flood becomes thorough after one
+    /// unanswered flood, or after two on a shared channel.
     pub(crate) fn discover(
         &mut self,
         cx: &mut Context,
@@ -79,21 +83,24 @@ impl Source {
         scope: Scope,
     ) -> Result<Query, Refusal> {
         if let Scope::Along(relays) = scope {
-            return self.ask(cx, destination, (Query::GUIDED, relays).to_bytes());
+            return self.open_query(cx, destination, (Query::GUIDED, relays).to_bytes());
         }
         let backed_off = self.backed_off.remove(&destination);
-        let failures = backed_off.filter(|(_, until)| cx.now < *until).map_or(0, |it| it.0);
-        // Until its query has left the backlog, a flood can only end by being dropped from it.
+        let failures =
+            backed_off.filter(|(_, until)| cx.now < *until).map_or(0, |(failures, _)| failures);
+        // ReplyWait begins when the query is broadcast. Until then, the deadline is the time at
+        // which the backlog would drop the query.
         let (started, ends) = (cx.now, cx.now + MAX_WAIT);
-        // On a radio, one failure is most likely a collision.
+        // On a shared channel, a single unanswered flood is most likely due to a collision.
         let thorough = failures > u8::from(cx.is_on_air()) || scope == Scope::Thorough;
-        let flood = Flood { started, ends, failures, must_leave: thorough, answered: false };
+        let flood = Flood { started, ends, failures, must_broadcast: thorough, answered: false };
         self.floods.insert(destination, flood);
-        self.ask(cx, destination, if thorough { vec![Query::THOROUGH] } else { Vec::new() })
+        self.open_query(cx, destination, if thorough { vec![Query::THOROUGH] } else { Vec::new() })
     }
 
-    /// Step 1.1. Q is random, so it does not repeat after a restart.
-    pub(crate) fn ask(
+    /// Step 1.1: builds a query and starts to accept its replies. Q is random, so that it does not
+    /// repeat after a restart.
+    pub(crate) fn open_query(
         &mut self,
         cx: &mut Context,
         destination: MemberId,
@@ -114,12 +121,12 @@ impl Source {
             open.pop_front();
         }
         let sent = SentQuery::new(cx, query.clone());
-        open.push_back(Open { sent, started: cx.now, answered: false });
+        open.push_back(OpenQuery { sent, started: cx.now, answered: false });
         Ok(query)
     }
 
-    /// Step 1.2: the query is being broadcast, and ReplyWait begins. False if it is no longer
-    /// needed.
+    /// Step 1.2: starts ReplyWait for a query that is about to be broadcast. Returns false if the
+    /// query should be dropped, because its flood has been answered or has ended meanwhile.
     pub(super) fn note_broadcast(&mut self, cx: &Context, query: &Query) -> bool {
         let reply_wait = self.reply_timeout().max(REPLY_WAIT_MIN + cx.relay_window() * 8);
         if let Some(open) = self.find(query.pair.destination, query.id) {
@@ -130,12 +137,13 @@ impl Source {
             return query.has_note();
         };
         let longest = if cx.is_on_air() { REPLY_WAIT_MAX_ON_AIR } else { REPLY_WAIT_MAX };
-        (flood.started, flood.must_leave) = (cx.now, false);
+        flood.started = cx.now;
+        flood.must_broadcast = false;
         flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(longest);
         true
     }
 
-    fn find(&mut self, destination: MemberId, id: QueryId) -> Option<&mut Open> {
+    fn find(&mut self, destination: MemberId, id: QueryId) -> Option<&mut OpenQuery> {
         self.open.get_mut(&destination)?.iter_mut().find(|open| open.sent.query.id == id)
     }
 
@@ -144,9 +152,13 @@ impl Source {
         self.find(destination, id).map(|open| &mut open.sent)
     }
 
-    /// Steps 4.5 and 4.6, for a reply that has passed 4.1 to 4.3.
-    pub(crate) fn accept(&mut self, cx: &mut Context, placed: Placed) -> Result<Outcome, Refusal> {
-        let Placed { reply, path, metrics, .. } = placed;
+    /// Steps 4.5 and 4.6: checks A′ and extracts the path. The reply must have passed 4.1 to 4.3.
+    pub(crate) fn accept(
+        &mut self,
+        cx: &mut Context,
+        received: ReceivedReply,
+    ) -> Result<Outcome, Refusal> {
+        let ReceivedReply { reply, path, metrics, .. } = received;
         let destination = reply.pair.destination;
         let open = self.find(destination, reply.id).ok_or(Refusal::UnknownQuery)?;
         let key = cx.keyring.key_from(destination, Purpose::Reply)?;
@@ -165,9 +177,11 @@ impl Source {
             self.round_trip.sample(round_trip);
         }
         self.backed_off.remove(&destination);
-        // Step 5.2: once answered, a discovery lasts only ReplyWait_min.
-        if let Some(flood) = self.floods.get_mut(&destination).filter(|it| !it.must_leave) {
-            (flood.answered, flood.ends) = (true, flood.started + REPLY_WAIT_MIN);
+        // Step 5.2: an answered flood ends `REPLY_WAIT_MIN` after it began.
+        if let Some(flood) = self.floods.get_mut(&destination).filter(|flood| !flood.must_broadcast)
+        {
+            flood.answered = true;
+            flood.ends = flood.started + REPLY_WAIT_MIN;
         }
         cx.act(Action::Discovered(Finding { path: path.clone(), metrics: metrics.clone(), since }));
         let tickets = reply.tickets.into_iter().rev().collect();
@@ -175,11 +189,12 @@ impl Source {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        let closing = self.open.values().flatten().map(|it| it.started + LONGEST_WAIT);
+        let closing = self.open.values().flatten().map(|open| open.started + LONGEST_WAIT);
         earliest([closing.min(), self.floods.values().map(|flood| flood.ends).min()])
     }
 
-    /// Step 5. Whoever still wants a route calls `discover` again, which completes 5.1.
+    /// Step 5: expires queries and floods. The retry of step 5.1 is left to the caller, which calls
+    /// `discover` again if it still needs a route.
     pub(crate) fn handle_timeout(&mut self, cx: &Context, outcomes: &mut Vec<Outcome>) {
         let now = cx.now;
         self.backed_off.retain(|_, (_, until)| now < *until);

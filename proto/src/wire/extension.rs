@@ -1,16 +1,17 @@
-//! How a message grows: typed fields after those of version 1, which released nodes ignore.
+//! Optional typed fields at the end of a message. Release 0.1.0 ignores them, so they can be added
+//! without a new wire version.
 
 use crate::codec::{Codec, Malformed, Reader};
 
-/// A type byte, a length byte and a value, repeated until the message ends. A reader passes over
-/// the types that it does not know, and over bytes after the part of a value that it knows.
+/// A list of type-length-value fields that runs to the end of a message. Type and length take one
+/// byte each. A reader skips unknown types, and any bytes after the part of a value that it knows.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Extensions(Vec<(u8, Vec<u8>)>);
 
-/// The types in use. A number is never given another meaning.
+/// The types of extension field. A type's number is never reused with another meaning.
 #[derive(Clone, Copy)]
 pub enum Extension {
-    /// In a report or a note: what its sender supports.
+    /// In a report or a note: the [`Features`] that the sender supports.
     Features = 1,
     /// In a hello: a `Beacon`.
     Beacon = 2,
@@ -21,11 +22,13 @@ pub enum Extension {
 }
 
 impl Extensions {
+    /// Appends a field. The encoding of `value` must be at most 255 bytes.
     pub fn with(mut self, kind: Extension, value: &impl Codec) -> Self {
         self.0.push((kind as u8, value.to_bytes()));
         self
     }
 
+    /// Decodes the first field of this type. `None` if there is none, or if it is malformed.
     pub fn read<T: Codec>(&self, kind: Extension) -> Option<T> {
         let (_, value) = self.0.iter().find(|(number, _)| *number == kind as u8)?;
         Reader::new(value).get().ok()
@@ -44,38 +47,40 @@ impl Codec for Extensions {
     }
 }
 
-/// What a hello says of itself and of its sender's links.
+/// The extension of a hello that gives its sequence number and describes its sender's links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Beacon {
     /// Counts the sender's hellos, so that loss can be measured on them alone.
     pub number: u32,
-    /// The seconds between its periodic hellos.
+    /// The interval between the sender's periodic hellos, in seconds.
     pub interval: u16,
-    /// How many neighbours it has on this interface, up to 255.
+    /// How many neighbours the sender has on this interface, up to 255.
     pub neighbors: u8,
     /// How many of the frame's tags, from the first, are for neighbours with a strong link.
     pub strong: u8,
 }
 crate::codec::fields!(Beacon { number, interval, neighbors, strong });
 
-/// What a node supports beyond wire version 1, one bit each. A released node announces none.
+/// The optional protocol features that a node supports, one bit each. Release 0.1.0 announces none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features(pub u32);
 crate::codec::fields!(Features { 0 });
 
 impl Features {
-    /// It keeps to a share of the channel, and its hellos carry a `Beacon`.
+    /// The node limits its control traffic to a share of the channel, and its hellos carry a
+    /// `Beacon`.
     pub(crate) const PACING: Self = Self(1);
-    /// It reads notes.
+    /// The node reads notes.
     const NOTES: Self = Self(2);
-    /// All that this release supports.
+    /// All the features that this release supports.
     pub const OURS: Self = Self(Self::PACING.0 | Self::NOTES.0);
 
+    /// Whether every bit of `feature` is set.
     pub fn contains(self, feature: Self) -> bool {
         self.0 & feature.0 == feature.0
     }
 
-    /// The names of those that this release knows.
+    /// The names of the features that are set, leaving out any that this release does not know.
     pub fn names(self) -> Vec<&'static str> {
         let known = [(Self::PACING, "pacing"), (Self::NOTES, "notes")].into_iter();
         known.filter(|(feature, _)| self.contains(*feature)).map(|(_, name)| name).collect()

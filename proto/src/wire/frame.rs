@@ -1,4 +1,4 @@
-//! What follows the Ethernet header.
+//! Link-layer frames: the payload that follows the Ethernet header.
 
 use super::{MAX_FRAME, VERSION};
 use crate::codec::{
@@ -9,8 +9,10 @@ use crate::refusal::{Refusal, require};
 
 pub(super) const HEADER_LENGTH: usize = 12;
 
+/// A random value that is used only once.
 pub type Nonce = [u8; 16];
 
+/// A control frame. Decoding does not authenticate any of its fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame<'a> {
     pub network: NetworkId,
@@ -18,6 +20,7 @@ pub struct Frame<'a> {
     pub body: Body<'a>,
 }
 
+/// The part of a frame that follows the common header.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body<'a> {
     Handshake(Handshake),
@@ -26,6 +29,7 @@ pub enum Body<'a> {
     Ack(Ack),
 }
 
+/// The three frames of a handshake, in order. The challenger sends the first and the third.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     Challenge = 1,
@@ -33,34 +37,43 @@ pub enum Step {
     Finish = 3,
 }
 
+/// One frame of the handshake that starts a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Handshake {
     pub step: Step,
     pub receiver: MemberId,
+    /// The sender's nonce.
     pub nonce: Nonce,
-    /// The receiver's nonce. Zero in a challenge, as is the proof.
+    /// The receiver's nonce. Zero in a challenge.
     pub echo: Nonce,
+    /// Proves that the sender holds the pair key. Zero in a challenge.
     pub proof: Tag,
+    /// The sender's certificate.
     pub certificate: SignedCertificate,
 }
 fields!(Handshake { step, receiver, nonce, echo, proof, certificate });
 
+/// An encoded message for all neighbours (Bcast_L), with a separate tag for each of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Broadcast<'a> {
+    /// Numbers the sender's broadcasts on this interface, for replay protection.
     pub counter: u64,
-    /// The tags did not fit one frame, and others with this counter carry the rest.
+    /// The tags did not fit in one frame. Other frames with the same counter carry the rest.
     pub split: bool,
     pub tags: Vec<(MemberId, Tag)>,
     pub message: &'a [u8],
 }
 
+/// An encoded message for one neighbour (Send_L), which is retransmitted until it is acknowledged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Unicast<'a> {
+    /// Numbers the sender's unicasts in this session. A retransmission keeps its counter.
     pub counter: u64,
     pub tag: Tag,
     pub message: &'a [u8],
 }
 
+/// The acknowledgement of a unicast.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ack {
     /// The counter of the unicast that arrived.
@@ -70,10 +83,12 @@ pub struct Ack {
 fields!(Ack { counter, tag });
 
 impl Handshake {
+    /// The kind byte in the frame's header.
     pub const KIND: u8 = 1;
 }
 
 impl Broadcast<'_> {
+    /// The kind byte in the frame's header.
     pub const KIND: u8 = 2;
     /// The bytes of a frame besides its tags and its message.
     pub const OVERHEAD: usize = HEADER_LENGTH + 10;
@@ -86,10 +101,12 @@ impl Broadcast<'_> {
 }
 
 impl Unicast<'_> {
+    /// The kind byte in the frame's header.
     pub const KIND: u8 = 3;
 }
 
 impl Ack {
+    /// The kind byte in the frame's header.
     pub const KIND: u8 = 4;
 }
 
@@ -106,6 +123,7 @@ impl Codec for Step {
 }
 
 impl<'a> Frame<'a> {
+    /// Encodes the frame. The caller must keep it within [`MAX_FRAME`].
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(256);
         out.extend_from_slice(&[VERSION, 0, 0, 0]);
@@ -137,7 +155,8 @@ impl<'a> Frame<'a> {
         out
     }
 
-    /// Bytes past the frame's own length are Ethernet padding, and are ignored.
+    /// Decodes a frame. Bytes beyond the length in its header are Ethernet padding, and are
+    /// ignored.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Refusal> {
         let mut input = Reader::new(bytes);
         require(input.get::<u8>()? == VERSION, Refusal::OtherVersion)?;

@@ -1,12 +1,13 @@
-//! The check that the fuzzer and the property tests make of the parsers.
+//! The parser check that the fuzzer and the property tests share.
 
 use super::{Body, Broadcast, Frame, Message, Unicast};
 
-/// Parses any bytes as a frame, a message and certificates.
+/// Parses arbitrary bytes as a message and as a frame, including any message or certificates
+/// inside.
 ///
 /// # Panics
 ///
-/// If something that is accepted has more than one encoding.
+/// If a parser accepts bytes that its result does not encode back to.
 pub fn parse_fully(bytes: &[u8]) {
     if let Ok(message) = Message::decode(bytes) {
         assert!(bytes.starts_with(&message.encode()));

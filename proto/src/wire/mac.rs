@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+/// A 48-bit MAC address. Parsing accepts only unicast addresses, written like `02:12:34:56:78:9a`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Mac(pub [u8; 6]);
@@ -12,7 +13,7 @@ pub struct Mac(pub [u8; 6]);
 impl Mac {
     pub const BROADCAST: Self = Self([0xff; 6]);
 
-    /// Whether it can be one station's address.
+    /// Whether the address can belong to a single station: it is neither multicast nor all zeros.
     pub fn is_unicast(self) -> bool {
         self.0[0] & 1 == 0 && self.0 != [0; 6]
     }

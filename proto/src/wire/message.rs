@@ -1,4 +1,4 @@
-//! What one neighbour says to another inside a broadcast or unicast frame.
+//! The messages that neighbours exchange inside broadcast and unicast frames.
 
 use super::{Extensions, MAX_HOPS, MAX_OPTIONS, Nonce};
 use crate::codec::{Codec, Malformed, Reader, fields};
@@ -6,12 +6,13 @@ use crate::identity::{MemberId, RosterDigest, SignedCertificate, Tag};
 use crate::metric::LinkMetric;
 use crate::refusal::Refusal;
 
-/// The paper's Q.
+/// A query's random identifier: the paper's Q.
 pub type QueryId = [u8; 16];
-/// The digest of a commit's fixed fields.
+/// Identifies a commit: the hash of all its fields except the tickets and tags.
 pub type CommitId = [u8; 32];
 
-/// The paper's S and T.
+/// A source and a destination: the paper's S and T. Routes are kept for each pair, and the opposite
+/// direction is a different pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Pair {
     pub source: MemberId,
@@ -19,6 +20,7 @@ pub struct Pair {
 }
 fields!(Pair { source, destination });
 
+/// The periodic broadcast by which neighbours find each other, measure loss and compare rosters.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hello {
     pub digest: RosterDigest,
@@ -26,18 +28,20 @@ pub struct Hello {
 }
 fields!(Hello { digest, extensions });
 
-/// The sender's half of the link's metric, and what the sender supports. Each session begins with
-/// one in each direction.
+/// The sender's measurement of the link, and the features that the sender supports. Each session
+/// begins with a report in each direction.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     pub reading: u32,
-    /// A released node asks for a burst of hellos with this. It is neither set nor obeyed here.
+    /// Release 0.1.0 sets this to ask for a burst of hellos. This release neither sets nor obeys
+    /// it.
     pub remeasure: bool,
     pub extensions: Extensions,
 }
 fields!(Report { reading, remeasure, extensions });
 
-/// "Between these addresses I hold these serials. Send me what I lack."
+/// Lists the certificate serials that the sender holds for the addresses from `first` to `last`
+/// inclusive. The receiver answers with the certificates in that range that the sender lacks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Inventory {
     pub first: MemberId,
@@ -46,16 +50,20 @@ pub struct Inventory {
 }
 fields!(Inventory { first, last, serials });
 
-/// RREQ.
+/// A route request: the paper's RREQ.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
     pub pair: Pair,
     pub id: QueryId,
-    /// Flags in the first byte, and room for later releases. Relays copy it, and A covers it.
+    /// Empty for an ordinary query. Otherwise a byte of flags, followed by the data that the flags
+    /// call for. Relays copy the options unchanged, and the authenticator covers them.
     pub options: Vec<u8>,
-    /// A.
+    /// The paper's A: the source's tag, which only the destination can check.
     pub authenticator: Tag,
+    /// The relays that this copy has passed through, in order.
     pub node_list: Vec<MemberId>,
+    /// For each relay, the metric of the link over which it received the query. Empty under basic
+    /// SRP.
     pub metric_list: Vec<LinkMetric>,
 }
 fields!(Query {
@@ -64,17 +72,20 @@ fields!(Query {
 });
 
 impl Query {
-    /// The flag that asks for a way round every single relay, at the price of a larger flood.
+    /// The flag of a thorough query: a larger flood, in which nodes also act on later copies that
+    /// avoid a relay common to the earlier ones.
     pub const THOROUGH: u8 = 1;
 
-    /// The flag that asks only the relays listed after it to pass the query on, in that order.
+    /// The flag of a guided query, which travels by unicast through the relays listed after the
+    /// flags.
     pub const GUIDED: u8 = 2;
 
+    /// Whether the [`THOROUGH`](Self::THOROUGH) flag is set.
     pub fn is_thorough(&self) -> bool {
         self.options.first().is_some_and(|flags| flags & Self::THOROUGH != 0)
     }
 
-    /// Whether the two agree in every field that no relay may change.
+    /// Whether the two queries agree in every field that no relay may change.
     pub(crate) fn is_copy_of(&self, other: &Self) -> bool {
         (self.pair, self.id, self.authenticator) == (other.pair, other.id, other.authenticator)
             && self.options == other.options
@@ -85,21 +96,24 @@ impl Query {
         self.pair.source == node || self.node_list.contains(&node)
     }
 
-    /// The node that should take a guided query from here.
+    /// The next node that a guided query must visit: a listed relay, or finally the destination.
+    /// `None` if the query is not guided.
     pub fn next_in_guide(&self) -> Option<MemberId> {
-        let (_, guide) = self.options.split_first().filter(|it| it.0 & Self::GUIDED != 0)?;
+        let (_, guide) =
+            self.options.split_first().filter(|(flags, _)| *flags & Self::GUIDED != 0)?;
         let relays: Vec<MemberId> = Reader::new(guide).get().unwrap_or_default();
         Some(relays.get(self.node_list.len()).copied().unwrap_or(self.pair.destination))
     }
 }
 
-/// RREP. As in the paper, its lists run from T back towards S.
+/// A route reply: the paper's RREP. As in the paper, its lists run from T back towards S.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reply {
     pub pair: Pair,
     pub id: QueryId,
-    /// A′.
+    /// The paper's A′: the destination's tag, which only the source can check.
     pub authenticator: Tag,
+    /// The relays, without S and T.
     pub route: Vec<MemberId>,
     pub metric_list: Vec<LinkMetric>,
     /// One from each node that has sent this reply, for the commit that may follow.
@@ -109,22 +123,26 @@ fields!(Reply {
     pair, id, authenticator, route <= MAX_HOPS - 1, metric_list <= MAX_HOPS, tickets <= MAX_HOPS
 });
 
-/// A node's note to itself of its own uptime. Only its issuer can make or read it.
+/// A node's uptime, authenticated under a key that only that node has. A message that returns the
+/// ticket to its issuer proves that it was made after that time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ticket {
+    /// The low 32 bits of the issuer's uptime in milliseconds.
     pub issued: u32,
+    /// A truncated tag over the issuer's full uptime.
     pub proof: u64,
 }
 fields!(Ticket { issued, proof });
 
-/// The source's order to forward its packets along `path`.
+/// The source's order to the nodes on `path` to forward its packets along that path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Commit {
-    /// Drawn anew each time the source starts.
+    /// A random value that the source draws each time it starts.
     pub epoch: u64,
+    /// Orders the source's commits within one epoch.
     pub sequence: u64,
     pub nonce: Nonce,
-    /// The path is newly discovered, and the destination should answer along it.
+    /// The path is newly discovered, and the destination should move its own return route to it.
     pub discovered: bool,
     /// S first, T last.
     pub path: Vec<MemberId>,
@@ -138,26 +156,29 @@ fields!(Commit {
     path <= MAX_HOPS + 1, tickets <= MAX_HOPS + 1, tags <= MAX_HOPS
 });
 
-/// One node's word to the source that it is on the committed path.
+/// One node's authenticated statement to the source that it has accepted a commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Voucher {
-    /// Of the link to its predecessor.
+    /// The metric of the link from the node's predecessor.
     pub metric: LinkMetric,
-    /// For the source's next commit.
+    /// A fresh ticket from the node, for the source's next commit.
     pub ticket: Ticket,
     pub tag: Tag,
 }
 fields!(Voucher { metric, ticket, tag });
 
+/// The answer to a commit. It travels from T back to S, and each relay installs the route as it
+/// passes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Confirm {
     pub pair: Pair,
     pub commit: CommitId,
-    /// T's first.
+    /// One from each node that has sent this confirm, T's first.
     pub vouchers: Vec<Voucher>,
 }
 fields!(Confirm { pair, commit, vouchers <= MAX_HOPS });
 
+/// What a route error reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     /// The reporter cannot forward to its successor.
@@ -168,6 +189,8 @@ pub enum Fault {
     Stalled = 3,
 }
 
+/// Tells the source that a committed path has failed at `reporter`. The tag is from the reporter to
+/// the source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RouteError {
     pub pair: Pair,
@@ -178,28 +201,30 @@ pub struct RouteError {
 }
 fields!(RouteError { pair, commit, reporter, fault, tag });
 
-/// The source asks the destination how much of its traffic has arrived.
+/// The source's request for a count of the bytes that the destination has received from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tally {
     pub pair: Pair,
-    /// Random, so that no relay can ask in advance.
+    /// Identifies the tally. It is random, so that no relay can obtain the receipt in advance.
     pub number: u64,
     /// The route is busy: each node should probe its link to the next.
     pub watch: bool,
 }
 fields!(Tally { pair, number, watch });
 
-/// Whether there is a default route, for IPv4 and for IPv6.
+/// One flag for the IPv4 default route and one for the IPv6 default route, in that order.
 pub type Uplinks = [bool; 2];
 
-/// The answer to a tally.
+/// The destination's answer to a tally, with a tag for the source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt {
     pub pair: Pair,
+    /// The number of the tally that this receipt answers.
     pub number: u64,
-    /// Received from the source, since a moment of the destination's choosing.
+    /// A running total of the bytes received from the source. Its starting point is arbitrary, so
+    /// only the difference between two receipts has meaning.
     pub bytes: u64,
-    /// What the destination offers as a gateway.
+    /// The default routes that the destination offers as a gateway.
     pub uplinks: Uplinks,
     pub tag: Tag,
 }
@@ -229,12 +254,14 @@ impl Codec for Fault {
 
 macro_rules! messages {
     ($($(#[$doc:meta])* $code:literal $name:ident($body:ty),)*) => {
+        /// The content of a broadcast or unicast frame.
         #[derive(Clone, Debug, PartialEq, Eq)]
         pub enum Message {
             $($(#[$doc])* $name($body),)*
         }
 
         impl Message {
+            /// Encodes the message as a type byte followed by its fields.
             pub fn encode(&self) -> Vec<u8> {
                 let mut out = Vec::with_capacity(128);
                 match self {
@@ -246,7 +273,8 @@ macro_rules! messages {
                 out
             }
 
-            /// Bytes after the last field are a later release's fields, and are ignored.
+            /// Decodes a message. Bytes after the last known field are ignored, so that later
+            /// releases can add fields.
             pub fn decode(bytes: &[u8]) -> Result<Self, Refusal> {
                 let mut input = Reader::new(bytes);
                 match input.get::<u8>()? {
@@ -262,15 +290,16 @@ messages! {
     1 Hello(Hello),
     2 Report(Report),
     3 Inventory(Inventory),
+    /// The answer to an inventory.
     4 Certificates(Vec<SignedCertificate>),
     5 Query(Query),
     6 Reply(Reply),
-    /// "I did not overhear you relay this query. Send me your copy."
+    /// Asks a neighbour to unicast its copy of a query, which the sender failed to overhear.
     7 Recall((Pair, QueryId)),
     8 Commit(Commit),
     9 Confirm(Confirm),
     10 RouteError(RouteError),
-    /// Only its acknowledgement matters.
+    /// An empty message that tests a link by requiring an acknowledgement.
     11 Probe([u8; 0]),
     12 Tally(Tally),
     13 Receipt(Receipt),

@@ -1,4 +1,4 @@
-//! Frames and messages to bytes and back. Nothing here checks a tag or keeps state.
+//! Encodes and decodes frames and messages. Nothing here checks a tag or keeps state.
 //! `docs/wire-format.md` gives the layouts.
 
 mod extension;
@@ -23,14 +23,16 @@ pub use message::{
 };
 pub use note::Note;
 
-/// IEEE 802 local experimental EtherType 1.
+/// The EtherType of srp's control frames: IEEE 802 local experimental EtherType 1.
 pub const ETHERTYPE: u16 = 0x88B5;
+/// The wire version, which is the first byte of every frame.
 pub const VERSION: u8 = 1;
 /// The most links in a route.
 pub const MAX_HOPS: usize = 32;
 /// The most bytes in a query's options.
 const MAX_OPTIONS: usize = 128;
-/// No frame that we send is longer, so any link that can carry IPv6 can carry srp.
+/// The longest frame in bytes, without the Ethernet header. It equals IPv6's minimum MTU, so any
+/// link that can carry IPv6 can carry srp.
 pub const MAX_FRAME: usize = 1280;
 /// The longest message that fits a unicast frame.
 pub(crate) const MAX_MESSAGE: usize = MAX_FRAME - frame::HEADER_LENGTH - 8 - 16;

@@ -1,5 +1,5 @@
 //! The bytes of every frame and message of wire version 1, written out from `docs/wire-format.md`.
-//! Released nodes send and expect exactly these.
+//! Nodes that run release 0.1.0 send and expect exactly these bytes.
 
 use data_encoding::HEXLOWER;
 

@@ -238,7 +238,7 @@ fn a_note_names_its_relays_if_they_leave_room_and_is_flooded_if_not() {
         fields: Extensions::default().with(Extension::Release, &vec![b'x'; length]),
     };
     let start = |length, relays| {
-        note(length).to_options(&vec![MemberId(9); relays]).map(|it| [it[0], it[1]])
+        note(length).to_options(&vec![MemberId(9); relays]).map(|options| [options[0], options[1]])
     };
     let guided = Query::NOTE | Query::GUIDED;
     assert_eq!([start(3, 24), start(3, 25)], [Some([guided, 24]), Some([Query::NOTE, 0])]);

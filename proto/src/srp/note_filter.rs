@@ -1,5 +1,5 @@
-//! Lets each note through once. Its ticket shows that it was written recently and since this node
-//! started, so only the notes of one ticket lifetime need remembering.
+//! Replay protection for notes. A note's ticket shows that the note was written recently and since
+//! this node started, so each note need only be remembered until its ticket expires.
 
 use std::collections::BTreeMap;
 
@@ -10,15 +10,16 @@ use crate::ticket::TICKET_LIFETIME;
 use crate::time::Time;
 use crate::wire::{Note, Query, QueryId};
 
-/// From one member, within a ticket's lifetime.
+/// The most notes with unexpired tickets that a node accepts from one member.
 pub const MAX_NOTES: usize = 32;
 
-/// For members of the roster: the Q of each note read, and when its ticket expires.
+/// For each sender: the Q of every note accepted, and when the note's ticket expires.
 #[derive(Default)]
-pub(super) struct Mailbox(BTreeMap<MemberId, Vec<(QueryId, Time)>>);
+pub(super) struct NoteFilter(BTreeMap<MemberId, Vec<(QueryId, Time)>>);
 
-impl Mailbox {
-    /// Reads the note in a query whose A has been checked.
+impl NoteFilter {
+    /// Returns the note in `query`, unless the note is stale, replayed or over its sender's limit.
+    /// The caller must have checked the query's authenticator.
     pub(crate) fn open(&mut self, cx: &Context, query: &Query) -> Result<Note, Refusal> {
         let note = query.note()?;
         let issued = cx.tickets.check(cx.now, note.receiver_ticket)?;
