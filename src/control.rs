@@ -1,4 +1,5 @@
-//! What passes over the control socket: one line of JSON each way. `docs/commands.md` describes it.
+//! The messages of the control socket. A request and its response are each one line of JSON.
+//! `docs/commands.md` describes them for users.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -14,6 +15,7 @@ use crate::failure::Failure;
 pub(crate) const VERSION: u32 = 1;
 pub(crate) const DEFAULT_SOCKET: &str = "/run/srp/srpd.sock";
 
+/// A request with the version of the control protocol.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope {
     pub version: u32,
@@ -46,7 +48,8 @@ pub(crate) enum Request {
 }
 
 impl Request {
-    /// A plain lookup is open to all, since any user can cause one with a packet.
+    /// Whether only root or the daemon's own user may make this request. A lookup without `fresh`
+    /// is open to all, since any user can cause one by sending a packet.
     pub(crate) fn needs_privilege(&self) -> bool {
         matches!(self, Self::Route { fresh: true, .. } | Self::Publish { .. } | Self::Reload)
     }
@@ -79,8 +82,9 @@ pub(crate) struct Status {
     /// The members in use as gateways, for IPv4 and for IPv6.
     pub gateway: Option<String>,
     pub gateway6: Option<String>,
+    /// Counts of dropped frames and packets, by reason.
     pub dropped: BTreeMap<String, u64>,
-    /// What the operator should attend to.
+    /// Problems that the operator should attend to.
     #[serde(default)]
     pub warnings: Vec<String>,
 }
@@ -90,15 +94,16 @@ pub(crate) struct InterfaceStatus {
     pub name: String,
     /// `up`, `joining` or `waiting`.
     pub state: String,
-    /// The cell that it has joined, or why it waits.
+    /// The cell that a radio has joined, or why the interface is not up.
     pub detail: Option<String>,
-    /// A radio can be up and hear nobody.
+    /// The number of neighbours on this interface, which can be zero even when a radio is up.
     pub neighbors: usize,
-    /// Mbit/s. Null for a wire, and unless it is up.
+    /// In Mbit/s. Null for a wired link, and for an interface that is not up.
     pub broadcast_rate: Option<f64>,
-    /// Packets of any origin that its own transmit queues have dropped. Null unless it is up.
+    /// Packets of any origin that the interface's transmit queues have dropped. Null unless the
+    /// interface is up.
     pub queue_dropped: Option<u64>,
-    /// Null on a wire.
+    /// Null for a wired link.
     pub control_airtime: Option<ControlAirtime>,
     /// The share of recent control messages whose acknowledgement was late.
     pub late_acknowledgements: Option<f64>,
@@ -106,11 +111,12 @@ pub(crate) struct InterfaceStatus {
     pub congested: bool,
 }
 
-/// The estimated share of about the last ten seconds that control frames took.
+/// The estimated fraction of time that control frames occupied the channel, over about the last ten
+/// seconds.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ControlAirtime {
     pub sent: f64,
-    /// Broadcasts, and unicasts to this node.
+    /// Counts received broadcasts, and unicasts addressed to this node.
     pub heard: f64,
 }
 
@@ -118,7 +124,7 @@ pub(crate) struct ControlAirtime {
 pub(crate) struct MemberVersion {
     pub name: String,
     pub address: Ipv4Addr,
-    /// The member's own text.
+    /// The release as the member itself reports it, which is not verified.
     pub version: String,
     pub features: Vec<String>,
 }
@@ -130,7 +136,8 @@ pub(crate) struct NeighborEntry {
     pub interface: String,
     pub mac: Mac,
     pub metric: Option<f64>,
-    /// What it supports beyond the first release.
+    /// The optional protocol features that the neighbour supports, beyond those of the first
+    /// release.
     #[serde(default)]
     pub features: Vec<String>,
 }
@@ -154,16 +161,18 @@ pub(crate) struct RouteEntry {
     pub address6: Ipv6Addr,
     pub path: Vec<String>,
     pub hops: usize,
-    /// Null under basic SRP.
+    /// Null if the network uses basic SRP, whose routes carry no link metrics.
     pub metric: Option<RouteMetric>,
-    /// The share of this node's latest traffic that arrived. Null until there has been some.
+    /// The fraction of this node's recent traffic on the route that arrived. Null until there has
+    /// been traffic.
     pub delivery: Option<f64>,
-    /// Relays suspected of losing this pair's packets.
+    /// Relays that are suspected of dropping this node's packets to the destination.
     #[serde(default)]
     pub avoiding: Vec<String>,
-    /// The path to try first if this one fails.
+    /// The backup path, which is tried first if the current path fails.
     pub spare: Option<Vec<String>>,
-    /// The destination's grant that holds the address asked for, if that is not its own.
+    /// If the request named an address behind the destination, the granted prefix that covers that
+    /// address.
     pub prefix: Option<IpNet>,
 }
 
@@ -172,18 +181,20 @@ pub(crate) struct RouteMetric {
     pub name: Metric,
     pub total: f64,
     pub links: Vec<f64>,
-    /// The most by which `total` can be wrong under independent adversaries (Lemma 3).
+    /// The most by which `total` can be wrong if the adversaries do not collude (Lemma 3 of the SRP
+    /// paper).
     pub accuracy: f64,
 }
 
+/// The answer to `Request::Publish`.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Published {
     pub name: Name,
     pub address: Ipv4Addr,
     pub revoked: bool,
-    /// This node did not know of it.
+    /// The certificate was new to this node.
     pub news: bool,
-    /// This node has a later certificate for that address.
+    /// This node already has a later certificate for the same address.
     pub superseded: bool,
     pub neighbors: usize,
 }
@@ -195,10 +206,10 @@ pub(crate) struct Reloaded {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Topology {
-    /// This node's.
+    /// This node's address.
     pub address: Ipv4Addr,
     pub metric: Metric,
-    /// Each one's name.
+    /// The name of each node, by its address.
     pub nodes: BTreeMap<Ipv4Addr, String>,
     pub links: Vec<KnownLink>,
 }
@@ -206,14 +217,16 @@ pub(crate) struct Topology {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct KnownLink {
     pub ends: [Ipv4Addr; 2],
-    /// Null for a link known only from a spare or from another pair's route.
+    /// Null for a link that is known only from a backup path or from a route that this node relays
+    /// for.
     pub metric: Option<f64>,
 }
 
+/// An event for `srpctl monitor`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub(crate) enum Event {
-    /// Always the first.
+    /// The first event that every monitor receives.
     Listening,
     Interface {
         name: String,
@@ -228,10 +241,11 @@ pub(crate) enum Event {
     NeighborDown {
         name: String,
     },
+    /// The link to this neighbour has stopped acknowledging frames.
     LinkStalled {
         name: String,
     },
-    /// One of this node's own is new, or has another path.
+    /// One of this node's own routes is new, or has changed its path.
     Route {
         destination: String,
         path: Vec<String>,
@@ -258,7 +272,7 @@ pub(crate) enum Event {
         ipv6: Option<String>,
     },
     Reloaded,
-    /// The client was too slow for this many.
+    /// The client read too slowly, and this many events were discarded.
     Missed {
         count: u64,
     },

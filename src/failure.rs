@@ -18,7 +18,7 @@ pub(crate) enum Kind {
 #[error("{message}")]
 pub(crate) struct Failure {
     pub kind: Kind,
-    /// Names the cause and the next step.
+    /// States the cause, and what the user should do next.
     pub message: String,
 }
 
@@ -27,7 +27,7 @@ impl Failure {
         Self { kind, message: message.to_string() }
     }
 
-    /// Adds the next step to a cause.
+    /// Appends advice on what to do next to the message.
     pub(crate) fn advise(self, advice: &str) -> Self {
         Self { message: format!("{}: {advice}", self.message), ..self }
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::failure::Failure;
 
-/// A command's result in both its forms.
+/// A command's result, both as text and as JSON.
 pub(crate) struct Report {
     pub text: String,
     pub json: serde_json::Value,
@@ -21,7 +21,7 @@ impl Report {
 
 static COLOUR: AtomicBool = AtomicBool::new(false);
 
-/// The numbers are ANSI's.
+/// Each value is the ANSI SGR code for the style.
 #[derive(Clone, Copy)]
 pub(crate) enum Style {
     Plain = 0,
@@ -42,12 +42,12 @@ pub(crate) fn paint(style: Style, text: &str) -> String {
     if coloured { format!("\x1b[{}m{text}\x1b[0m", style as u8) } else { text.to_owned() }
 }
 
-/// Prints a line. A reader that has stopped reading, like `head`, is no failure.
+/// Prints a line. It is not an error if the reader has closed the pipe, as `head` does.
 pub(crate) fn say(line: &str) -> Result<(), Failure> {
     try_say(line).map(drop)
 }
 
-/// The same. False if the reader has stopped.
+/// Prints a line as `say` does, and returns false if the reader has closed the pipe.
 pub(crate) fn try_say(line: &str) -> Result<bool, Failure> {
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -57,13 +57,13 @@ pub(crate) fn try_say(line: &str) -> Result<bool, Failure> {
     }
 }
 
-/// A control character is shown as an escape, not obeyed.
+/// Escapes control characters, so that the terminal displays them and does not act on them.
 pub(crate) fn printable(text: &str) -> String {
     let shown = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(shown).collect()
 }
 
-/// Aligns columns.
+/// Formats rows as lines of text with aligned columns.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
         rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();

@@ -1,4 +1,4 @@
-//! Seeded choices, so that a run can be repeated.
+//! Seeded random choices, so that a run can be repeated.
 
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};

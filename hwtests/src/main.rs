@@ -1,5 +1,14 @@
-//! Scenarios that run the real `srpd` and `srpctl`, and judge them by real traffic and the
-//! kernel's own tables. `hwtests/run` builds and starts this.
+//! Scenarios that run the real `srpd` and `srpctl`, and judge them by real traffic and the kernel's
+//! own tables. `hwtests/run` builds and starts this program.
+//!
+//! - `suite`, `scenarios`: the test runner, and the tests.
+//! - `bench`, `soak`: benchmarks, and a long run under random faults.
+//! - `lab`: a network under test, with its daemons and the checks on them.
+//! - `testbed`: the nodes and the medium between them, for each back end.
+//! - `traffic`: sends test traffic between nodes, and measures its delivery.
+//! - `on_node`: the subcommands that scenarios run on a node.
+//! - `exec`, `paths`, `clock`, `dice`: running programs, finding them, the time, and random
+//!   choices.
 
 mod bench;
 mod clock;

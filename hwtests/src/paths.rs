@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
-/// What the name of each lab's temporary folder starts with.
+/// The prefix of the name of each lab's temporary folder.
 pub(crate) const FOLDER_PREFIX: &str = "srp-lab-";
 
-/// Another folder to take `srpd`, `srpctl` and `srpsim` from.
+/// The folder given with `--programs`, from which to take `srpd`, `srpctl` and `srpsim`.
 pub(crate) static SRP_PROGRAMS: OnceLock<PathBuf> = OnceLock::new();
 
-/// The programs are built side by side with this one.
+/// The path of one of this project's programs. By default they are in the same folder as `hwtests`.
 pub(crate) fn program(name: &str) -> PathBuf {
     if let Some(folder) = SRP_PROGRAMS.get().filter(|_| name.starts_with("srp")) {
         return folder.join(name);

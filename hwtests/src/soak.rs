@@ -13,7 +13,7 @@ use crate::traffic::pings::Pings;
 
 const STEP: Duration = Duration::from_millis(250);
 const FLOWS: usize = 12;
-/// Every fifth node is never restarted, so that a leak has time to show.
+/// One node in this many is never restarted, so that a memory leak has time to show.
 const STEADY: usize = 5;
 
 #[derive(Args, Clone, Copy)]
@@ -40,7 +40,8 @@ impl Tally {
         let answers = pings.answers()?;
         self.flows += 1;
         self.pings_answered += answers.len() as u64;
-        self.pings_sent += answers.iter().map(|it| u64::from(it.sequence)).max().unwrap_or(0);
+        self.pings_sent +=
+            answers.iter().map(|answer| u64::from(answer.sequence)).max().unwrap_or(0);
         Ok(())
     }
 }
@@ -49,10 +50,10 @@ fn expired_packets(lab: &Lab) -> Result<u64> {
     lab.daemons.values().map(|daemon| daemon.expired_packets()).sum()
 }
 
-/// The mean over the nodes that are never restarted.
+/// The mean private memory of the daemons that are never restarted.
 fn private_kib(lab: &Lab) -> Result<u64> {
     let steady: Vec<_> = lab.daemons.values().step_by(STEADY).collect();
-    Ok(steady.iter().map(|it| it.private_kib()).sum::<Result<u64>>()? / steady.len() as u64)
+    Ok(steady.iter().map(|daemon| daemon.private_kib()).sum::<Result<u64>>()? / steady.len() as u64)
 }
 
 fn descriptors(lab: &Lab) -> Result<Vec<usize>> {
@@ -60,12 +61,13 @@ fn descriptors(lab: &Lab) -> Result<Vec<usize>> {
 }
 
 impl Soak {
-    /// Returns a summary.
+    /// Runs the soak test, and returns a summary of it.
     pub(crate) fn run(self, lab: &mut Lab) -> Result<String> {
         let nodes = usize::from(self.nodes);
         lab.log_level = "info";
         lab.form("", &grid(nodes))?;
-        // A packet that runs out of hops must show in the count that finds loops.
+        // Check that the counter used to detect loops works, by sending one packet in each family
+        // with a hop limit of 1.
         for family in FAMILIES {
             lab.ping(0, nodes - 1, family)?;
             lab.start_ping(0, nodes - 1, family, "-c 1 -W 0.5 -t 1")?.wait()?;
@@ -73,7 +75,7 @@ impl Soak {
         ensure!(expired_packets(lab)? == 2, "expired packets are not counted");
         let fewest_descriptors = descriptors(lab)?.into_iter().min();
 
-        let (tally, memory) = self.stir(lab)?;
+        let (tally, memory) = self.apply_random_events(lab)?;
 
         ensure!(expired_packets(lab)? == 2, "{} packets went round", expired_packets(lab)? - 2);
         lab.wait_for_mesh()?;
@@ -96,7 +98,9 @@ impl Soak {
         Ok(summary)
     }
 
-    fn stir(self, lab: &mut Lab) -> Result<(Tally, Vec<u64>)> {
+    /// Cuts links, restarts daemons and starts flows at random. Returns the totals, and the
+    /// daemons' mean private memory at each tenth of the run.
+    fn apply_random_events(self, lab: &mut Lab) -> Result<(Tally, Vec<u64>)> {
         let (nodes, steps) = (usize::from(self.nodes), self.seconds * 4);
         let (links, mut dice) = (grid(nodes), Dice::new(self.seed));
         let (mut cut, mut flows, mut memory) = (Vec::new(), Vec::new(), Vec::new());

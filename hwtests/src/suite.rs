@@ -15,12 +15,12 @@ use crate::testbed::{Backend, Inventory};
 #[derive(Args)]
 pub(crate) struct Suite {
     backend: Backend,
-    /// Run only those whose name contains one of these
+    /// Run only the scenarios whose name contains one of these
     names: Vec<String>,
     /// The machines, for the ssh back end
     #[arg(long, value_name = "FILE", required_if_eq("backend", "ssh"))]
     inventory: Option<PathBuf>,
-    /// Write the results here too
+    /// Also write the results to this file, as JUnit XML
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
 }
@@ -35,15 +35,19 @@ impl Suite {
     pub(crate) fn run(self) -> Result<()> {
         let (backend, names) = (self.backend, &self.names);
         let inventory = self.inventory.as_deref().map(Inventory::load).transpose()?;
-        let named =
-            |it: &Scenario| names.is_empty() || names.iter().any(|name| it.name.contains(name));
+        let named = |scenario: &Scenario| {
+            names.is_empty() || names.iter().any(|name| scenario.name.contains(name))
+        };
         let chosen: Vec<_> = scenarios::all()
-            .filter(|it| it.venue.backends.contains(&backend) && named(it))
+            .filter(|scenario| scenario.venue.backends.contains(&backend) && named(scenario))
             .collect();
         ensure!(!chosen.is_empty(), "no scenario for {backend:?} matches {names:?}");
-        // Most scenarios mostly wait, but there is only one set of radios.
-        let (alone, together): (Vec<_>, Vec<_>) =
-            chosen.into_iter().partition(|it| it.venue.alone || backend != Backend::Namespaces);
+        // Scenarios spend most of their time waiting, so those on namespaces run in parallel unless
+        // they ask to run alone. The other back ends run one at a time, since there is only one set
+        // of radios.
+        let (alone, together): (Vec<_>, Vec<_>) = chosen
+            .into_iter()
+            .partition(|scenario| scenario.venue.alone || backend != Backend::Namespaces);
         let outcomes = Mutex::new(Vec::new());
         for (scenarios, workers) in [(together, 4), (alone, 1)] {
             let queue = Mutex::new(scenarios.into_iter());
@@ -59,7 +63,7 @@ impl Suite {
         if let Some(path) = &self.junit {
             std::fs::write(path, junit(&backend.name(), &outcomes))?;
         }
-        let failed = outcomes.iter().filter(|it| it.failure.is_some()).count();
+        let failed = outcomes.iter().filter(|outcome| outcome.failure.is_some()).count();
         println!("{backend:?}: {} passed, {failed} failed", outcomes.len() - failed);
         ensure!(failed == 0, "some scenarios failed");
         Ok(())
@@ -102,7 +106,7 @@ fn junit(suite: &str, outcomes: &[Outcome]) -> String {
         )
     });
     let (tests, failures) =
-        (outcomes.len(), outcomes.iter().filter(|it| it.failure.is_some()).count());
+        (outcomes.len(), outcomes.iter().filter(|outcome| outcome.failure.is_some()).count());
     format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
          <testsuite name=\"{suite}\" tests=\"{tests}\" failures=\"{failures}\">\n{}</testsuite>\n",

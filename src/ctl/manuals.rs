@@ -1,4 +1,4 @@
-//! Manual pages and shell completions, made from the command lines' own definitions.
+//! Manual pages and shell completions, generated from the clap definitions of the command lines.
 
 use std::fs::{
     File, {self},
@@ -23,11 +23,12 @@ fn write_pages(folder: &Path, command: &Command, section: &str) -> io::Result<()
     let mut file = File::create(folder.join(page.get_filename()))?;
     page.render(&mut file)?;
     file.write_all(CLOSING.as_bytes())?;
-    let mut shown = command.get_subcommands().filter(|it| !it.is_hide_set());
+    let mut shown = command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set());
     shown.try_for_each(|subcommand| write_pages(folder, subcommand, section))
 }
 
-/// Fills `share` as `/usr/share` is laid out.
+/// Writes the pages and completions under `share`, in the layout of `/usr/share`. Each program
+/// comes with its manual section.
 pub(super) fn write(share: &Path, programs: [(Command, &str); 2]) -> io::Result<()> {
     for (command, section) in programs {
         let (name, mut command) =

@@ -1,4 +1,11 @@
-//! `srpctl`: sets up a network, and asks the daemon about it.
+//! `srpctl`: sets up a network, and queries the daemon. This file defines the command line and
+//! dispatches each command.
+//!
+//! - `setup`: the commands that create a network and manage its members.
+//! - `ask`: the commands that query the daemon through its control socket.
+//! - `doctor`: diagnoses a mesh that is not forming.
+//! - `demo`: runs a small mesh on this machine.
+//! - `manuals`: generates the manual pages and shell completions.
 
 pub(crate) mod ask;
 mod demo;
@@ -45,7 +52,7 @@ enum Command {
     Join(setup::Join),
     /// Stop the service, and give the radio back
     Leave(setup::Leave),
-    /// End a member's key, and write the revocation
+    /// Revoke a member's key, and write the revocation to a file
     Revoke(setup::Change),
     /// Replace a member's subnets and gateway grant with those given
     Grant {
@@ -100,7 +107,7 @@ enum Command {
     Doctor(doctor::Doctor),
     /// Run a small mesh in throw-away namespaces, break a link, and watch it heal
     Demo,
-    /// The demo's daemons: `cargo run` builds no srpd for it to start
+    /// For the demo: runs a daemon, since `cargo run` builds no srpd for the demo to start
     #[command(hide = true)]
     DemoDaemon(daemon::Options),
     /// For udev: succeeds if the configuration names this interface
@@ -114,7 +121,7 @@ enum Command {
     Manuals { share: PathBuf },
 }
 
-/// The whole of `srpctl`.
+/// The entry point of `srpctl`.
 pub fn main() -> ExitCode {
     crate::output::colour_if_terminal();
     failures::finish("srpctl", run(Options::parse()))
@@ -163,7 +170,7 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Manuals { share } => {
             let programs = [(Options::command(), "1"), (daemon::Options::command(), "8")];
             return manuals::write(&share, programs)
-                .map_err(|it| Failure::system("write the manuals", it));
+                .map_err(|error| Failure::system("write the manuals", error));
         }
         Command::Demo => demo::run(!json)?,
         Command::DemoDaemon(options) => return daemon::run(&options),

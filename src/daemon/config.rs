@@ -1,4 +1,4 @@
-//! `srpd.toml`, and the credentials that lie beside it.
+//! `srpd.toml`, and the member's certificate and key in the same folder.
 
 use std::fmt;
 use std::os::unix::fs::PermissionsExt;
@@ -29,10 +29,10 @@ pub(crate) struct Config {
     /// Take a default route through the mesh.
     #[serde(default)]
     pub use_gateway: bool,
-    /// Even when the host has an uplink of its own.
+    /// Use the mesh's default route even when the host has an uplink of its own.
     #[serde(default)]
     pub prefer_gateway: bool,
-    /// On a gateway, hide the mesh behind the uplink's address.
+    /// On a gateway, masquerade the mesh's traffic behind the uplink's address.
     #[serde(default = "yes")]
     pub nat: bool,
     #[serde(rename = "interface")]
@@ -50,13 +50,16 @@ pub(crate) struct InterfaceConfig {
     pub ssid: Option<Ssid>,
     pub channel: Option<Channel>,
     pub bssid: Option<Mac>,
+    /// The cost of this interface's links, under the `cost` metric. Under the metrics other than
+    /// `cost` and `bandwidth`, it breaks a tie between two links to one neighbour.
     pub cost: Option<Quantity>,
-    /// Mbit/s.
+    /// The rate of this interface's links under the `bandwidth` metric, in Mbit/s.
     pub bandwidth: Option<Quantity>,
-    /// Mbit/s. A radio is set to it. Any other interface is taken to broadcast at it.
+    /// In Mbit/s. A radio is configured to broadcast at this rate. Any other interface is assumed
+    /// to broadcast at this rate, for the purpose of estimating airtime.
     pub broadcast_rate: Option<Quantity>,
     pub basic_rates: Option<RateList>,
-    /// Ask for 802.11n's rates where the radio has them.
+    /// Use HT (802.11n) rates if the radio supports them.
     #[serde(default = "yes")]
     pub ht: bool,
 }
@@ -89,7 +92,8 @@ impl InterfaceName {
         &self.0
     }
 
-    /// Takes the spelling of the one interface whose name differs from this only in letter case.
+    /// If exactly one interface has this name apart from letter case, takes that interface's
+    /// spelling. If none has, a name in capitals becomes lower case.
     pub(crate) fn respell(&mut self) {
         let mut names = links::names();
         names.retain(|name| name.eq_ignore_ascii_case(&self.0));
@@ -98,7 +102,8 @@ impl InterfaceName {
         {
             *self = respelled;
         } else if names.is_empty() && self.0 == self.0.to_ascii_uppercase() {
-            // It is not plugged in yet, and neither the kernel nor udev shouts.
+            // The interface is not plugged in yet, and neither the kernel nor udev names one in
+            // capitals.
             self.0.make_ascii_lowercase();
         }
     }
@@ -262,10 +267,11 @@ impl Settings {
             _ => error.into(),
         };
         let config = Config::load(path).map_err(explain)?;
-        // Under systemd the daemon's user cannot read the key, and is handed a copy at its start.
-        let handed =
-            std::env::var_os("CREDENTIALS_DIRECTORY").map(|it| Path::new(&it).join(KEY_FILE));
-        let key_path = handed.filter(|it| it.exists()).unwrap_or(path.with_file_name(KEY_FILE));
+        // Under systemd the daemon's user cannot read the key file, so systemd provides a copy when
+        // it starts the service.
+        let handed = std::env::var_os("CREDENTIALS_DIRECTORY")
+            .map(|folder| Path::new(&folder).join(KEY_FILE));
+        let key_path = handed.filter(|copy| copy.exists()).unwrap_or(path.with_file_name(KEY_FILE));
         let member_path = path.with_file_name(MEMBER_FILE);
         let MemberFile { certificate, network } = files::load(&member_path).map_err(explain)?;
         let SecretKeyFile { secret_key } = files::load(&key_path).map_err(explain)?;
@@ -278,9 +284,10 @@ impl Settings {
         Ok(Self { config, credentials })
     }
 
-    /// Whether a running daemon can go on with its sessions under the other settings.
+    /// Whether both settings have the same network, address and key. If so, a reload can keep the
+    /// running sessions and routes.
     pub(super) fn same_member(&self, other: &Self) -> bool {
-        let [ours, theirs] = [self, other].map(|it| &it.credentials);
+        let [ours, theirs] = [self, other].map(|settings| &settings.credentials);
         ours.network == theirs.network
             && (ours.certificate.id, ours.certificate.key)
                 == (theirs.certificate.id, theirs.certificate.key)

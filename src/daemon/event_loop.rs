@@ -1,4 +1,5 @@
-//! The event loop: one task that waits on every source and never blocks.
+//! The event loop: one task that waits for frames, packets, kernel events, control requests,
+//! signals and timers, and passes each to the `Router`.
 
 use std::future::poll_fn;
 use std::os::fd::AsRawFd;
@@ -17,12 +18,14 @@ use super::systemd::Supervisor;
 use crate::control::Response;
 use crate::linux::nl80211::Nl80211;
 
-/// Frames taken from one interface before the other sources get a turn.
+/// The most frames to read from one interface before the other event sources are served.
 const FRAME_BATCH: usize = 64;
 
-pub(crate) enum Order {
+/// Why the event loop has returned.
+pub(crate) enum LoopExit {
     Stop,
-    /// With the client that asked, if it was no signal.
+    /// Holds the channel for the answer if a control client asked for the reload, and `None` after
+    /// SIGHUP.
     Reload(Option<oneshot::Sender<Response>>),
 }
 
@@ -42,13 +45,17 @@ impl Signals {
     }
 }
 
-/// Routes until it is told to stop or reload.
-pub(crate) async fn run(router: &mut Router, server: &mut Server, signals: &mut Signals) -> Order {
+/// Runs the router until a signal or a control client asks to stop or reload.
+pub(crate) async fn run(
+    router: &mut Router,
+    server: &mut Server,
+    signals: &mut Signals,
+) -> LoopExit {
     let mut supervisor = Supervisor::ready(router);
     loop {
-        router.act();
+        router.run_actions();
         router.handle_timeout();
-        router.act();
+        router.run_actions();
         supervisor.poll(router);
         let pause =
             earliest([router.deadline(), supervisor.due()]).map(|deadline| deadline - router.now());
@@ -59,12 +66,12 @@ pub(crate) async fn run(router: &mut Router, server: &mut Server, signals: &mut 
             }
         };
         tokio::select! {
-            _ = signals.terminate.recv() => return Order::Stop,
-            _ = signals.interrupt.recv() => return Order::Stop,
-            _ = signals.hangup.recv() => return Order::Reload(None),
+            _ = signals.terminate.recv() => return LoopExit::Stop,
+            _ = signals.interrupt.recv() => return LoopExit::Stop,
+            _ = signals.hangup.recv() => return LoopExit::Reload(None),
             Some(call) = server.calls.recv() => {
-                if let Some(order) = router.handle_call(call) {
-                    return order;
+                if let Some(exit) = router.handle_call(call) {
+                    return exit;
                 }
             }
             () = poll_fn(|cx| poll_sockets(router, cx)) => {
@@ -76,14 +83,15 @@ pub(crate) async fn run(router: &mut Router, server: &mut Server, signals: &mut 
     }
 }
 
-/// Whether the descriptor has become readable. The caller must then read it to the end.
+/// Whether the descriptor has become readable. This clears the readiness, so the caller must then
+/// read until the descriptor would block.
 fn became_readable<T: AsRawFd>(source: &AsyncFd<T>, cx: &mut Context<'_>) -> bool {
     let Poll::Ready(Ok(mut guard)) = source.poll_read_ready(cx) else { return false };
     guard.clear_ready();
     true
 }
 
-/// Serves every socket that has something to read. Ready if any had.
+/// Serves every socket that has something to read. Returns `Ready` if any socket was served.
 fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
     let mut served = false;
     for port in 0..router.interfaces.last_key_value().map_or(0, |(last, _)| last.0 + 1) {
@@ -106,7 +114,7 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
                 interface.joined(now, &mut router.host, &mut router.node, *join);
             }
         }
-        router.news.note_interfaces(&router.interfaces);
+        router.reporter.report_interfaces(&router.interfaces);
         served = true;
     }
     if became_readable(&router.host.change_events, cx) {
@@ -119,6 +127,8 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
     if served { Poll::Ready(()) } else { Poll::Pending }
 }
 
+/// Passes a batch of one interface's frames and transmit failures to the node. Returns whether the
+/// socket was readable.
 fn read_frames(router: &mut Router, port: Port, cx: &mut Context<'_>) -> bool {
     for count in 0..FRAME_BATCH {
         let now = router.now();
@@ -134,7 +144,7 @@ fn read_frames(router: &mut Router, port: Port, cx: &mut Context<'_>) -> bool {
             Ok(None) => {}
             Err(_) => guard.clear_ready(),
         }
-        router.act();
+        router.run_actions();
     }
     true
 }

@@ -1,4 +1,5 @@
-//! The log: to systemd's journal when that is where standard error leads, and otherwise as text.
+//! Logging: to systemd's journal if standard error is connected to the journal, and otherwise as
+//! text on standard error.
 
 use std::fmt::{Debug, Write};
 use std::io::{IsTerminal, stderr};
@@ -23,16 +24,18 @@ pub(super) fn start(level: Level) {
 }
 
 fn stderr_is_the_journal() -> bool {
-    let stream = nix::sys::stat::fstat(stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+    let stream =
+        nix::sys::stat::fstat(stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
-/// tracing-journald would leave the fields out of the message, which is all that `journalctl`
-/// shows by default.
+/// Writes entries to journald's socket. The tracing-journald crate is not used because it leaves an
+/// event's fields out of `MESSAGE`, which is all that `journalctl` shows by default.
 struct Journald(UnixDatagram);
 
 impl Journald {
-    /// If journald falls behind, lines are lost and the routing goes on.
+    /// The socket does not block, so if journald falls behind, entries are lost and routing
+    /// continues.
     fn open() -> std::io::Result<Self> {
         let socket = UnixDatagram::unbound()?;
         socket.send_to(&[], JOURNAL_SOCKET)?;
@@ -56,7 +59,7 @@ struct Entry {
 
 impl Entry {
     fn add(&mut self, name: &str, value: &str) {
-        // A line break would start another field.
+        // In journald's protocol, a line break in a value would start another field.
         let value = value.replace(char::is_control, " ");
         if name == "message" {
             self.message.insert_str(0, &value);

@@ -1,4 +1,30 @@
-//! `srpd`: the protocol core run against this machine's radios and routing tables.
+//! `srpd`: runs the protocol core against this machine's interfaces and routing tables.
+//!
+//! The core is `srp_proto::Node`, a state machine with no I/O, called "the node" in these modules.
+//! `router::Router` owns the node and everything that the node's decisions affect. `event_loop`
+//! waits for an event, and each kind of event takes this way to the node:
+//!
+//! - A control frame is read from its `interface`'s socket and goes to `Node::handle_frame`.
+//! - A local packet with no route arrives on the TUN device. `Router::read_tun` holds the packet
+//!   and starts a route discovery with `Node::handle_lookup`.
+//! - A control request comes from a client task in `socket::server` to `Router::handle_call`, which
+//!   answers from the node's state or starts a lookup.
+//! - A timer goes to `Router::handle_timeout`, which runs `Node::handle_timeout` and the daemon's
+//!   own periodic work.
+//!
+//! `Router::run_actions` then carries out the actions that the node has queued, in order. Frames go
+//! to an `interface`. Routes and neighbours go to `kernel::routes`, which turns them into routes,
+//! rules and neighbour entries for `kernel::installed` to record and to send through
+//! `crate::linux`. From then on the kernel forwards the data packets by itself. An event from the
+//! kernel about a change by another program goes to `Router::handle_change`, which schedules a
+//! repair.
+//!
+//! The other modules:
+//!
+//! - `config`: `srpd.toml` and the member's credentials.
+//! - `grants`: the tunnel and routes for subnets and gateways.
+//! - `storage`: the roster on disk.
+//! - `log`, `systemd`: logging, and notifications to the service manager.
 
 pub(crate) mod config;
 pub(crate) mod event_loop;
@@ -24,7 +50,7 @@ use srp_proto::identity::Credentials;
 use tracing::{Level, error, info, warn};
 
 use self::config::Settings;
-use self::event_loop::{Order, Signals};
+use self::event_loop::{LoopExit, Signals};
 use self::kernel::failed;
 use self::router::Router;
 use self::socket::server::Server;
@@ -55,7 +81,7 @@ pub(crate) struct Options {
     log_level: Level,
 }
 
-/// The whole of `srpd`.
+/// The entry point of `srpd`.
 pub fn main() -> ExitCode {
     failures::finish("srpd", run(&Options::parse()))
 }
@@ -72,7 +98,8 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     runtime.map_err(failed("start the event loop"))?.block_on(serve(options, settings))
 }
 
-/// `None` if the disk cannot take the folder, which must not stop the routing.
+/// Creates and locks the state folder. `None` if the disk is full or read-only, in which case the
+/// daemon routes without storing anything.
 fn claim_state_folder(path: &Path) -> Result<Option<Flock<File>>, Failure> {
     use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
     let folder = match fs::create_dir_all(path).and_then(|()| File::open(path)) {
@@ -91,6 +118,8 @@ fn claim_state_folder(path: &Path) -> Result<Option<Flock<File>>, Failure> {
     })
 }
 
+/// Runs the event loop, and reloads the configuration on request. A reload that changes the
+/// network, address or key restarts the router.
 async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
     let mut signals = Signals::listen().map_err(failed("listen for signals"))?;
     let mut server = Server::start(&options.socket)?;
@@ -100,7 +129,8 @@ async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
     let Credentials { certificate, network, .. } = &router.settings.credentials;
     info!(name = %certificate.name, address = %certificate.id, network = %network.name, "started");
 
-    while let Order::Reload(client) = event_loop::run(&mut router, &mut server, &mut signals).await
+    while let LoopExit::Reload(client) =
+        event_loop::run(&mut router, &mut server, &mut signals).await
     {
         let outcome = match Settings::load(&options.config) {
             Err(failure) => Err(failure),
@@ -121,11 +151,12 @@ async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
             Ok(false) => info!("the configuration has not changed"),
             Ok(true) => {
                 info!("reloaded");
-                router.news.tell(Event::Reloaded);
+                router.reporter.send_event(Event::Reloaded);
             }
             Err(failure) => error!("keeping the running configuration: {failure}"),
         }
-        let outcome = outcome.map_err(|it| it.advise("srpd keeps its running configuration"));
+        let outcome =
+            outcome.map_err(|failure| failure.advise("srpd keeps its running configuration"));
         if let Some(client) = client {
             let _ = client.send(Response::of(outcome.map(|changed| Reloaded { changed })));
         }

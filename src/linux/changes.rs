@@ -1,4 +1,4 @@
-//! Word from the kernel that something else has changed the network's set-up.
+//! rtnetlink events that show that another program has changed the host's network configuration.
 
 use neli::consts::socket::NlFamily;
 
@@ -7,18 +7,21 @@ use super::routes::is_our_neighbor;
 
 const RTMSG_TABLE_OFFSET: usize = 4;
 
-/// Events say only where to look, so none can be missed or misread.
+/// Which part of the configuration to read again. The daemon does not rely on an event's details,
+/// so a lost or misread event cannot leave it with wrong state. Each variant implies the checks for
+/// the variants before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Change {
     /// One of the host's own routes.
     HostRoutes,
-    /// An address, route, rule, pinned neighbour or forwarding setting.
+    /// An address, route, rule, permanent neighbour entry or forwarding setting.
     Tables,
-    /// An interface, which may have taken any of those with it.
+    /// An interface. When one goes down or is deleted, its addresses, routes and neighbour entries
+    /// may go too.
     Links,
 }
 
-/// We put nothing in the main and local tables.
+/// Whether a route is in the main or local table. srpd installs no routes in those tables.
 fn is_in_host_table(route: &Response) -> bool {
     matches!(
         route.payload.get(RTMSG_TABLE_OFFSET),
@@ -26,11 +29,13 @@ fn is_in_host_table(route: &Response) -> bool {
     )
 }
 
+/// `None` for an event that needs no action.
 fn classify(event: &Response, own_port: u32) -> Option<Change> {
     match event.kind {
         libc::RTM_NEWLINK | libc::RTM_DELLINK => Some(Change::Links),
         _ if event.port == own_port => None,
-        // A program's deletion is announced first as an update, with its port.
+        // When a program deletes a neighbour entry, the kernel first sends an `RTM_NEWNEIGH` with
+        // that program's port, which the arms below handle.
         libc::RTM_DELNEIGH => None,
         libc::RTM_NEWNEIGH if event.port == 0 || !is_our_neighbor(event) => None,
         libc::RTM_NEWADDR | libc::RTM_NEWRULE => None,
@@ -42,7 +47,7 @@ fn classify(event: &Response, own_port: u32) -> Option<Change> {
 }
 
 impl Netlink {
-    /// A socket for `changes`.
+    /// Opens a socket that receives the events which `changes` reads.
     pub(crate) fn change_events() -> Result<Self, Error> {
         let groups = [
             libc::RTNLGRP_LINK,
@@ -59,8 +64,8 @@ impl Netlink {
         Self::open(NlFamily::Route, &groups)
     }
 
-    /// The widest change among the waiting events, leaving out those made through `own_port`. After
-    /// an overrun anything may have changed.
+    /// The most far-reaching change among the waiting events, ignoring those that the socket with
+    /// `own_port` caused. If events were lost, anything may have changed, so the result is `Links`.
     pub(crate) fn changes(&mut self, own_port: u32) -> Option<Change> {
         match self.events() {
             Ok(events) => events.iter().filter_map(|event| classify(event, own_port)).max(),

@@ -1,4 +1,4 @@
-//! The system's errors as a program's `Failure`, and how the program then ends.
+//! Converts system and file errors to a `Failure`, and a `Failure` to a program's exit code.
 
 use std::io::{
     ErrorKind, {self},
@@ -9,7 +9,7 @@ use super::files::FileError;
 use crate::failure::{Failure, Kind};
 
 impl Failure {
-    /// `doing` completes "cannot …".
+    /// A failed system call. `doing` names the operation, and completes the phrase "cannot …".
     pub(crate) fn system(doing: impl AsRef<str>, error: impl Into<super::Error>) -> Self {
         let (doing, error) = (doing.as_ref(), error.into());
         if io::Error::from(error.errno).kind() == ErrorKind::PermissionDenied {
@@ -32,7 +32,7 @@ impl From<FileError> for Failure {
     }
 }
 
-/// Ends a program's `main`.
+/// Prints any failure to standard error, and returns the exit code for a program's `main`.
 pub(crate) fn finish(program: &str, outcome: Result<(), Failure>) -> ExitCode {
     use io::Write;
     let Err(failure) = outcome else { return ExitCode::SUCCESS };

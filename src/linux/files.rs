@@ -1,4 +1,4 @@
-//! Reading text as people save it, and writing files that are never seen half done.
+//! Reads text files in whichever encoding an editor saved them, and writes files atomically.
 
 use std::fs::{
     File, Permissions, {self},
@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 
 use srp_proto::identity::{Document, DocumentError};
 
-/// Well above an authority or a roster at the limit of members.
+/// The size limit for a file, well above that of an authority or roster with the most members
+/// allowed.
 const MAX_SIZE: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +34,7 @@ impl FileError {
     }
 }
 
+/// Who may read a file that we write.
 #[derive(Clone, Copy)]
 pub(crate) enum Access {
     Owner = 0o600,
@@ -44,7 +46,7 @@ pub(crate) enum Mode {
     /// Fails if the file exists.
     Create,
     Replace,
-    /// Replaces without waiting for the disk, for a file that means nothing after a reboot.
+    /// Replaces the file without `fsync`, for a file whose content is of no use after a reboot.
     ReplaceUnsynced,
 }
 
@@ -52,12 +54,13 @@ pub(crate) fn read_text(path: &Path) -> Result<String, FileError> {
     read_up_to(path, MAX_SIZE)
 }
 
-/// For the trace of a long simulation.
+/// Reads with a higher size limit, for the trace of a long simulation.
 pub(crate) fn read_large_text(path: &Path) -> Result<String, FileError> {
     read_up_to(path, 64 * MAX_SIZE)
 }
 
-/// A FAT partition may hand a file on with its name in capitals.
+/// Opens `path`, or else the one file whose name differs only in letter case. A file copied through
+/// a FAT partition may have its name in capitals.
 fn open_in_any_case(path: &Path) -> io::Result<File> {
     let missing = match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => error,
@@ -65,7 +68,9 @@ fn open_in_any_case(path: &Path) -> io::Result<File> {
     };
     let entries = fs::read_dir(folder_of(path)).into_iter().flatten().flatten();
     let name = path.file_name().unwrap_or_default();
-    match &entries.filter(|it| it.file_name().eq_ignore_ascii_case(name)).collect::<Vec<_>>()[..] {
+    match &entries.filter(|entry| entry.file_name().eq_ignore_ascii_case(name)).collect::<Vec<_>>()
+        [..]
+    {
         [] => Err(missing),
         [only] => File::open(only.path()),
         _ => Err(io::Error::other("several files have that name in other letter cases: keep one")),
@@ -73,7 +78,7 @@ fn open_in_any_case(path: &Path) -> io::Result<File> {
 }
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 fn read_up_to(path: &Path, limit: u64) -> Result<String, FileError> {
@@ -88,8 +93,9 @@ fn read_up_to(path: &Path, limit: u64) -> Result<String, FileError> {
     text.map_err(|error| FileError::Content(path.into(), error))
 }
 
-/// Takes UTF-8 or UTF-16, with or without a byte-order mark, and any line ends. Chat programs put
-/// no-break and zero-width spaces into pasted text.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalises line ends. Also
+/// removes zero-width spaces and replaces no-break spaces, which chat programs put into pasted
+/// text.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, odd) = bytes.as_chunks::<2>();
@@ -122,19 +128,22 @@ pub(crate) fn load_if_present<D: Document>(path: &Path) -> Result<Option<D>, Fil
     }
 }
 
-/// Writes beside `path` and renames, so a crash leaves the old file or the new one.
+/// Writes a temporary file beside `path` and renames it, so that a crash leaves either the old file
+/// or the new one.
 pub(crate) fn write(path: &Path, text: &str, access: Access, mode: Mode) -> Result<(), FileError> {
     let folder = folder_of(path);
     let attempt = || {
-        // A rename would put a file in place of a device such as /dev/stdout.
+        // The rename would replace a device such as /dev/stdout with a regular file.
         if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
             return Err(io::Error::other("it is not a regular file"));
         }
-        // Tried first so that a missing folder is reported under its own name.
+        // The folder is opened first, so that the error for a missing folder does not name the
+        // temporary file.
         let directory = File::open(folder)?;
         let mut file = tempfile::Builder::new().prefix(".srp").tempfile_in(folder)?;
         file.write_all(text.as_bytes())?;
-        // A FAT partition has no modes to set. The file was made for its owner alone.
+        // This fails on FAT, which has no modes. That is safe to ignore, because the temporary file
+        // was created readable by its owner only.
         let _ = file.as_file().set_permissions(Permissions::from_mode(access as u32));
         let sync =
             |file: &File| if mode == Mode::ReplaceUnsynced { Ok(()) } else { file.sync_all() };

@@ -1,7 +1,8 @@
-//! Raw Ethernet on one interface, through pnet. The socket receives our EtherType alone.
+//! Raw Ethernet on one interface, through pnet. Only frames with srp's EtherType are received.
 //!
-//! A frame stays charged to its socket until the driver is done with it. IP packets therefore leave
-//! by a second socket, and cannot use up the room that control frames need.
+//! A frame counts against its socket's send buffer until the driver has finished with the frame. IP
+//! packets are therefore sent through a second socket, so that they cannot fill the buffer that
+//! control frames need.
 
 use std::io::{
     IoSliceMut, {self},
@@ -22,15 +23,16 @@ use srp_proto::{ETHERTYPE, MAX_FRAME, Mac};
 const HEADER_LENGTH: usize = EthernetPacket::minimum_packet_size();
 /// Room for a burst of discoveries while the daemon waits for the processor.
 const RECEIVE_BUFFER: usize = 1 << 20;
-/// Lets about fourteen full-sized IP packets into the interface's queue at a time. More would only
-/// delay the control frames behind them.
+/// This buffer size lets about fourteen full-sized IP packets into the interface's queue at a time.
+/// More would only delay the control frames queued behind them.
 const PACKET_SEND_BUFFER: usize = 32 << 10;
-/// Wi-Fi's voice queue, and the first band of a wired interface's: control frames overtake data.
+/// Selects Wi-Fi's voice queue, and the first band of a wired interface's qdisc, so that control
+/// frames overtake data.
 const CONTROL_PRIORITY: libc::c_int = WIFI_USER_PRIORITY_BASE + 7;
 /// cfg80211 takes the socket priorities 256 to 263 as the 802.1D user priorities 0 to 7.
 const WIFI_USER_PRIORITY_BASE: libc::c_int = 256;
 
-/// Why a frame did not leave.
+/// Why a frame was not sent.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Unsent {
     /// The socket's buffer or the interface's queue is full, so a later try may succeed.
@@ -39,12 +41,13 @@ pub(crate) enum Unsent {
 }
 
 pub(crate) struct FrameSocket {
-    /// A duplicate to wait on, since pnet does not show its descriptor.
+    /// A duplicate of the control socket's descriptor, for polling and socket options. pnet does
+    /// not expose its own descriptor.
     handle: OwnedFd,
     mac: Mac,
     reports_status: bool,
     sender: Box<dyn DataLinkSender>,
-    /// For IP packets, which get the priority that the kernel would give them.
+    /// Sends IP packets, which do not get the control frames' priority.
     packet_sender: Box<dyn DataLinkSender>,
     queue_refusals: u64,
     receiver: Box<dyn DataLinkReceiver>,
@@ -70,14 +73,15 @@ fn set_option(socket: &OwnedFd, name: libc::c_int, value: libc::c_int) -> io::Re
     Ok(Errno::result(outcome).map(drop)?)
 }
 
-/// With no protocol it receives nothing until pnet binds it to one.
+/// Creates a packet socket with no protocol, which receives nothing until pnet binds it.
 fn packet_socket() -> nix::Result<OwnedFd> {
     socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)
 }
 
 type Ends = (Box<dyn DataLinkSender>, Box<dyn DataLinkReceiver>);
 
-/// An `ethertype` of zero receives nothing, and has the kernel read each sent frame's own.
+/// Hands the socket to pnet. With an `ethertype` of zero the socket receives nothing, and the
+/// kernel takes the protocol of each sent frame from the frame's header.
 fn bind(socket: OwnedFd, index: u32, mac: Mac, ethertype: u16) -> io::Result<Ends> {
     let interface = NetworkInterface {
         name: String::new(),
@@ -125,8 +129,8 @@ impl FrameSocket {
         })
     }
 
-    /// Asks a mac80211 radio to say of each frame whether it was acknowledged. The socket then also
-    /// becomes readable for `next_failure`.
+    /// Asks a mac80211 radio to report whether each sent frame was acknowledged. A waiting report
+    /// makes the socket readable, and `next_failure` reads the reports.
     pub(crate) fn request_status(&mut self) -> io::Result<()> {
         set_option(&self.handle, libc::SO_SELECT_ERR_QUEUE, 1)?;
         set_option(&self.handle, libc::SO_WIFI_STATUS, 1)?;
@@ -134,13 +138,14 @@ impl FrameSocket {
         Ok(())
     }
 
-    /// The next station that the radio could not deliver a frame to. Other reports are passed over.
+    /// The next station that did not acknowledge a unicast frame. Reports of success are discarded.
     pub(crate) fn next_failure(&self) -> Option<Mac> {
         if !self.reports_status {
             return None;
         }
         loop {
-            // Each report quotes its frame, which starts with the destination.
+            // Each report quotes the frame that was sent, which starts with the destination
+            // address.
             let (mut to, mut space) = ([0; 6], [0; 256]);
             let (mut quote, flags) = ([IoSliceMut::new(&mut to)], MsgFlags::MSG_ERRQUEUE);
             let report =
@@ -157,7 +162,8 @@ impl FrameSocket {
         }
     }
 
-    /// How many frames the kernel has dropped for want of room since the last call.
+    /// How many received frames the kernel has dropped since the last call, because the socket's
+    /// buffer was full.
     pub(crate) fn take_overruns(&self) -> u64 {
         let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
         let mut length = size_of_val(&counts) as libc::socklen_t;
@@ -169,8 +175,8 @@ impl FrameSocket {
         counts.tp_drops.into()
     }
 
-    /// How many frames the interface's queue has refused since the last call. The kernel counts
-    /// each as a drop.
+    /// How many frames the interface's transmit queue has refused since the last call. The kernel's
+    /// statistics count each refusal as a drop, even if the daemon later sends the frame again.
     pub(crate) fn take_queue_refusals(&mut self) -> u64 {
         std::mem::take(&mut self.queue_refusals)
     }

@@ -28,10 +28,10 @@ pub(crate) struct LinkInfo {
     pub mtu: u32,
     pub up: bool,
     pub carrier: bool,
-    /// It is a port of a bridge or the like.
+    /// The interface is a port of a bridge, bond or similar device.
     pub enslaved: bool,
-    /// It is a tap, bridge, VLAN or the like, which could have any medium behind it. A physical
-    /// device, a port of a built-in switch and a veth are not.
+    /// The interface is virtual, such as a tap, bridge or VLAN, so any medium could be behind it.
+    /// False for a physical device, a port of a built-in (DSA) switch and a veth.
     pub hides_medium: bool,
 }
 
@@ -48,7 +48,7 @@ impl Netlink {
             other => other?,
         };
         let (header, attributes) =
-            (responses.first().and_then(|it| it.split::<IFINFOMSG_LENGTH>()))
+            (responses.first().and_then(|response| response.split::<IFINFOMSG_LENGTH>()))
                 .ok_or_else(|| Error::protocol("no link in the answer"))?;
         let header =
             Ifinfomsg::from_bytes_with_input(&mut std::io::Cursor::new(header), header.len())
@@ -66,8 +66,9 @@ impl Netlink {
         }))
     }
 
-    /// A VXLAN-GPE device: it carries bare IP packets, to wherever their route says. The kernel
-    /// deletes it along with `anchor`, and keeps its MTU below that device's.
+    /// Creates a VXLAN-GPE device, which carries IP packets with no Ethernet header to the endpoint
+    /// that each packet's route names. The kernel deletes the device along with the interface
+    /// `anchor`, and limits the device's MTU by the anchor's.
     pub(crate) fn add_tunnel(&mut self, name: &str, port: u16, anchor: u32) -> Result<(), Error> {
         let vxlan = (Attributes::default().bytes(IFLA_VXLAN_LEARNING, [0]))
             .u32(IFLA_VXLAN_LINK, anchor)
@@ -109,7 +110,7 @@ impl Netlink {
         self.request(request?).map(drop)
     }
 
-    /// Adds a host address that is usable at once and brings no route with it.
+    /// Adds a /32 or /128 address, with no duplicate address detection and no prefix route.
     pub(crate) fn add_address(&mut self, index: u32, address: IpAddr) -> Result<(), Error> {
         let family = Family::of(address);
         let header = IfaddrmsgBuilder::default()
@@ -139,5 +140,9 @@ pub(crate) fn driver(interface: &str) -> Option<String> {
 /// The names of this machine's interfaces.
 pub(crate) fn names() -> Vec<String> {
     let interfaces = nix::net::if_::if_nameindex();
-    interfaces.iter().flatten().map(|it| it.name().to_string_lossy().into_owned()).collect()
+    interfaces
+        .iter()
+        .flatten()
+        .map(|interface| interface.name().to_string_lossy().into_owned())
+        .collect()
 }

@@ -1,4 +1,5 @@
-//! The host's own routes: its attached networks and its uplink.
+//! Reads the kernel's main table, which holds the host's own routes to its attached networks and
+//! its uplink.
 
 use std::net::IpAddr;
 
@@ -21,9 +22,10 @@ const UNUSABLE: u8 = RTNH_F_DEAD | RTNH_F_LINKDOWN;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct HostRoute {
     pub to: IpNet,
-    /// `lo` for a route that refuses packets.
+    /// The outgoing interface, or `lo` for a blackhole, unreachable or prohibit route.
     pub interface: String,
-    /// It needs no router, and is not a VPN's half of the world.
+    /// The destination is directly attached: the route has no gateway, and is not a default route
+    /// or one of the two /1 routes that some VPNs use in place of a default.
     pub attached: bool,
     pub has_carrier: bool,
 }
@@ -34,7 +36,7 @@ impl HostRoute {
     }
 }
 
-/// One for each of the route's next hops.
+/// Parses a route of the main table into one `HostRoute` for each of its next hops.
 fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
     let ([_, _, _, _, table, _, _, kind, flags @ ..], attributes) =
         entry.split::<HEADER_LENGTH>()?;
@@ -46,11 +48,11 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
         return None;
     }
     let attached = [Rta::Gateway.into(), Rta::Multipath.into(), libc::RTA_VIA]
-        .map(|it: u16| attributes.get(it))
+        .map(|kind: u16| attributes.get(kind))
         == [None; 3]
         && to.prefix_len() > 1;
     let mut hops = Vec::from_iter(
-        attributes.get_u32(Rta::Oif).map(|it| (it, u32::from_ne_bytes(flags) as u8)),
+        attributes.get_u32(Rta::Oif).map(|index| (index, u32::from_ne_bytes(flags) as u8)),
     );
     let mut multipath = attributes.get(Rta::Multipath).unwrap_or_default();
     while let [a, b, flags, _, c, d, e, f, ..] = *multipath {
@@ -68,7 +70,7 @@ fn parse(entry: &Response) -> Option<Vec<HostRoute>> {
 }
 
 impl Netlink {
-    /// The table that would route a packet of this host's to `address`.
+    /// The table in which the kernel finds the route for a locally generated packet to `address`.
     pub(crate) fn table_for(&mut self, address: IpAddr) -> Result<Option<u32>, Error> {
         let flags = RtmF::from_bits_retain(libc::RTM_F_LOOKUP_TABLE);
         let header = route_header(address.into()).rtm_protocol(Rtprot::Unspec).rtm_flags(flags);

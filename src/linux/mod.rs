@@ -1,4 +1,16 @@
-//! Thin, stateless access to the kernel. What to ask of it is decided in `daemon`.
+//! Thin wrappers around the kernel's interfaces, and the crate's only `unsafe` code. Decisions
+//! about what to configure belong to `daemon`.
+//!
+//! - `netlink`: sockets, requests and attributes, for all the netlink families below.
+//! - `links`, `routes`, `main_table`, `queues`, `changes`: rtnetlink, for interfaces, srpd's
+//!   routes, the host's routes, transmit statistics and change events.
+//! - `nftables`: packet counters, the tunnel's filter, and the host's firewall.
+//! - `nl80211`, `rfkill`: radios.
+//! - `frames`, `tun`: raw Ethernet sockets, and TUN and TAP devices.
+//! - `watch`: registers descriptors with tokio.
+//! - `sysctl`, `files`, `process`: settings, file access, clocks, random numbers and child
+//!   processes.
+//! - `failures`: converts errors to messages and exit codes.
 
 #![allow(unsafe_code)]
 

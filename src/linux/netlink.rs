@@ -26,7 +26,7 @@ thread_local! {
     static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; BUFFER_SIZE]);
 }
 
-/// A refusal by the kernel, with its own explanation if it gave one.
+/// An error from the kernel, with the text of its extended acknowledgement if there is one.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}", errno.desc(), detail.as_ref().map(|text| format!(" ({text})")).unwrap_or_default())]
 pub(crate) struct Error {
@@ -40,7 +40,8 @@ impl Error {
         Self { errno: Errno::EPROTO, detail: Some(cause.to_string()) }
     }
 
-    /// Passes over the errors that mean the wanted state already holds.
+    /// Treats the `harmless` errors as success. Callers list those that mean that the wanted state
+    /// already holds.
     pub(super) fn unless(self, harmless: &[Errno]) -> Result<(), Self> {
         if harmless.contains(&self.errno) { Ok(()) } else { Err(self) }
     }
@@ -111,7 +112,8 @@ impl Attributes {
         Ok(out.into_inner())
     }
 
-    /// Bytes that are not attributes give an empty list, in which nothing is found.
+    /// Parses a list of attributes. Malformed input gives an empty list, so every lookup in it
+    /// fails.
     pub(super) fn parse(bytes: &[u8]) -> Self {
         let input = &mut Cursor::new(bytes);
         let list = GenlBuffer::<u16, Buffer>::from_bytes_with_input(input, bytes.len());
@@ -150,7 +152,7 @@ impl Attributes {
         Self::parse(self.get(kind).unwrap_or_default())
     }
 
-    /// The items of a list of nests.
+    /// Parses every attribute as a nested list, for an attribute that holds an array.
     pub(super) fn each(&self) -> Vec<Self> {
         self.items().map(|(_, bytes)| Self::parse(bytes)).collect()
     }
@@ -184,7 +186,8 @@ impl Request {
 /// A message from the kernel.
 pub(super) struct Response {
     pub kind: u16,
-    /// Of the socket whose request caused it, or zero.
+    /// The netlink port of the socket whose request caused this message. Zero if the kernel itself
+    /// did.
     pub port: u32,
     pub payload: Vec<u8>,
 }
@@ -213,7 +216,8 @@ impl Netlink {
         Self::open(NlFamily::Route, &[])
     }
 
-    /// A socket that joins groups is for events only: they would mix with answers.
+    /// Opens a socket that joins the multicast `groups`. A socket with any groups must not be used
+    /// for requests, because events would mix with the answers.
     pub(super) fn open(family: NlFamily, groups: &[u32]) -> Result<Self, Error> {
         let socket = NlSocket::connect(family, None, Groups::empty())?;
         socket.add_mcast_membership(Groups::new_groups(groups))?;
@@ -255,7 +259,8 @@ impl Netlink {
         self.drain(None)
     }
 
-    /// Reads to the end even after an error, so that nothing is left for the next request.
+    /// Reads every waiting message, or only those with `sequence` if one is given. Keeps reading
+    /// after an error message, so that nothing is left over for the next request.
     fn drain(&mut self, sequence: Option<u32>) -> Result<Vec<Response>, Error> {
         BUFFER.with_borrow_mut(|buffer| self.drain_through(buffer, sequence))
     }

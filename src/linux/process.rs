@@ -1,4 +1,5 @@
-//! Facts about this process, and control of its children.
+//! Random numbers, the clock, the identity of the network namespace, and control of child
+//! processes.
 
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
@@ -17,12 +18,13 @@ pub(crate) fn random<const N: usize>() -> io::Result<[u8; N]> {
     Ok(bytes)
 }
 
-/// Time since boot, suspends included. No setting of the date moves it.
+/// Time since boot, including time spent suspended. Setting the date does not affect the result.
 pub(crate) fn uptime() -> Duration {
     ClockId::CLOCK_BOOTTIME.now().map_or(Duration::ZERO, Duration::from)
 }
 
-/// Names this network namespace in this boot. Kernels before 5.14 tell only the boot.
+/// A string that identifies this boot and this network namespace. Kernels before 5.14 have no
+/// namespace cookie, so there the string identifies only the boot.
 pub(crate) fn namespace_identity() -> io::Result<String> {
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
     let socket = UnixDatagram::unbound()?;
@@ -42,7 +44,8 @@ pub(crate) fn namespace_identity() -> io::Result<String> {
     Ok(format!("{}/{cookie}", boot.trim()))
 }
 
-/// Has the kernel send the child SIGTERM when the thread that starts it ends, however it ends.
+/// Makes the kernel send SIGTERM to the child when the thread that spawns the child ends for any
+/// reason.
 pub(crate) fn tie_to_parent(command: &mut Command) -> &mut Command {
     let prepare = || {
         // A child inherits the signals that its parent has blocked.

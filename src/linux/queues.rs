@@ -7,19 +7,19 @@ use super::netlink::{Attributes, Error, Netlink, Request, Response};
 
 const IFINFOMSG_LENGTH: usize = 16;
 const TCMSG_LENGTH: usize = 20;
-/// Both headers have the interface's index here.
+/// The offset of the interface's index, in both `ifinfomsg` and `tcmsg`.
 const INDEX_OFFSET: usize = 4;
 const TCMSG_PARENT_OFFSET: usize = 12;
 // From linux/pkt_sched.h and linux/gen_stats.h.
 const TC_H_ROOT: u32 = u32::MAX;
 const TCA_STATS_QUEUE: u16 = 3;
-/// Of `drops` in `struct gnet_stats_queue`.
+/// The offset of `drops` in `struct gnet_stats_queue`.
 const QUEUE_DROPS_OFFSET: usize = 8;
-/// Of `tx_packets` and `tx_dropped` in `struct rtnl_link_stats64`.
+/// The offsets of `tx_packets` and `tx_dropped` in `struct rtnl_link_stats64`.
 const TX_PACKETS_OFFSET: usize = 8;
 const TX_DROPPED_OFFSET: usize = 56;
 
-/// Packets, since the device was made.
+/// Packet counts since the device was created.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct DeviceCounts {
     pub sent: u64,
@@ -51,9 +51,10 @@ impl Netlink {
         counts.ok_or_else(|| Error::protocol("no statistics in the answer"))
     }
 
-    /// Packets that the root qdisc and those under it have dropped. Zero if there is none.
+    /// How many packets the root qdisc and its children have dropped. Zero if there is no qdisc.
     pub(crate) fn qdisc_drops(&mut self, index: u32) -> Result<u32, Error> {
-        // The kernel would announce a request for a single qdisc to every listener.
+        // Dump all qdiscs, because the kernel would multicast its answer about a single qdisc to
+        // every listener.
         let responses = self.request(request(Rtm::Getqdisc, NlmF::DUMP, TCMSG_LENGTH, index))?;
         let is_our_root = |response: &&Response| {
             let number = |offset| field(&response.payload, offset).map(u32::from_ne_bytes);

@@ -1,4 +1,5 @@
-//! Routes, policy rules and neighbour entries, through rtnetlink. All carry our protocol number.
+//! Routes, policy rules and neighbour entries, through rtnetlink. Every entry that srpd installs is
+//! marked with srp's protocol number, so that it can be found again after a crash.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -13,7 +14,7 @@ use srp_proto::Mac;
 
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
 
-/// Our `rtm_protocol`: an unassigned number, the letter S.
+/// srp's `rtm_protocol`. The number is unassigned, and is the ASCII code of the letter S.
 const PROTOCOL: u8 = 83;
 
 // From linux/neighbour.h, linux/fib_rules.h, linux/lwtunnel.h and linux/rtnetlink.h.
@@ -25,7 +26,8 @@ const RTNH_F_ONLINK: u32 = 4;
 /// `rtmsg`, `fib_rule_hdr` and `ndmsg` are all this long.
 pub(super) const HEADER_LENGTH: usize = 12;
 const RTMSG_PROTOCOL_OFFSET: usize = 5;
-/// The thing to delete is gone, perhaps with its interface.
+/// The errors which mean that the entry to delete no longer exists, perhaps because its interface
+/// was deleted.
 const GONE: &[Errno] = &[Errno::ENOENT, Errno::ESRCH, Errno::ENODEV];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,6 +49,8 @@ impl Family {
         )
     }
 
+    /// The multicast range. For IPv4 the prefix also covers the reserved range and the broadcast
+    /// address.
     pub(crate) fn multicast(self) -> IpNet {
         match self {
             Self::V4 => IpNet::new_assert(Ipv4Addr::new(224, 0, 0, 0).into(), 3),
@@ -81,9 +85,9 @@ pub(super) fn octets(address: IpAddr) -> Vec<u8> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum RouteKind {
     Plain,
-    /// Wrapped in a packet for this address.
+    /// Encapsulate the packet, and send the outer packet to this tunnel endpoint.
     Tunnel(Ipv4Addr),
-    /// Go on to the next rule.
+    /// End the lookup in this table, and go on to the next policy rule.
     Throw,
     Unreachable,
 }
@@ -93,30 +97,33 @@ pub(crate) struct KernelRoute {
     pub table: u32,
     pub to: IpNet,
     pub kind: RouteKind,
-    /// Zero for a route that leads nowhere.
+    /// The outgoing interface's index. Zero for a throw or unreachable route.
     pub device: u32,
-    /// Taken to be on the link, whatever its address.
+    /// The next hop, which the kernel treats as on-link whatever its address.
     pub gateway: Option<IpAddr>,
     pub preferred_source: Option<IpAddr>,
 }
 
+/// The action of a policy rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
     Lookup(u32),
-    /// Go on from the first rule of this later priority.
+    /// Jump to the first rule with this priority, which must be later than the rule's own.
     Goto(u32),
-    /// Drop, and tell the sender.
+    /// Drop the packet, and send an ICMP error.
     Unreachable,
-    /// Drop in silence.
+    /// Drop the packet silently.
     Blackhole,
 }
 
+/// A policy routing rule, as `ip rule` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rule {
     pub family: Family,
     pub priority: u32,
     /// Matches the packets that the selectors do not.
     pub invert: bool,
+    /// The incoming interface. `lo` selects locally generated packets.
     pub incoming: String,
     pub from: Option<IpNet>,
     pub to: Option<IpNet>,
@@ -190,7 +197,9 @@ fn neighbor_header(device: u32, address: IpAddr) -> NdmsgBuilder {
 }
 
 fn has_our_protocol(entry: &Response, attribute: u16) -> bool {
-    entry.split::<HEADER_LENGTH>().is_some_and(|it| it.1.array(attribute) == Some([PROTOCOL]))
+    entry
+        .split::<HEADER_LENGTH>()
+        .is_some_and(|(_, attributes)| attributes.array(attribute) == Some([PROTOCOL]))
 }
 
 pub(super) fn is_our_neighbor(entry: &Response) -> bool {
@@ -216,7 +225,8 @@ fn parse_route(entry: &Response) -> Option<KernelRoute> {
             (libc::RTN_THROW, _) => (RouteKind::Throw, 0),
             (libc::RTN_UNREACHABLE, _) => (RouteKind::Unreachable, 0),
             (_, far_end) => {
-                let kind = far_end.map_or(RouteKind::Plain, |it| RouteKind::Tunnel(it.into()));
+                let kind =
+                    far_end.map_or(RouteKind::Plain, |address| RouteKind::Tunnel(address.into()));
                 (kind, attributes.get_u32(Rta::Oif)?)
             }
         };
@@ -231,7 +241,7 @@ fn parse_route(entry: &Response) -> Option<KernelRoute> {
 }
 
 impl Netlink {
-    /// Replaces in one step, so no packet finds the route missing.
+    /// Adds or replaces a route atomically, so that no packet finds the route missing.
     pub(crate) fn replace_route(&mut self, route: &KernelRoute) -> Result<(), Error> {
         let on_link = route.gateway.is_some_and(|gateway| gateway.is_ipv4());
         let flags = RtmF::from_bits_retain(if on_link { RTNH_F_ONLINK } else { 0 });
@@ -265,7 +275,7 @@ impl Netlink {
         self.change(Request::new(Rtm::Delroute, NlmF::empty(), header, route_key(table, to))?, GONE)
     }
 
-    /// False if it was there already.
+    /// Returns false if the rule already existed.
     pub(crate) fn add_rule(&mut self, rule: &Rule) -> Result<bool, Error> {
         match self.request(rule_request(Rtm::Newrule, NlmF::CREATE | NlmF::EXCL, rule)?) {
             Ok(_) => Ok(true),
@@ -277,7 +287,7 @@ impl Netlink {
         self.change(rule_request(Rtm::Delrule, NlmF::empty(), rule)?, GONE)
     }
 
-    /// A permanent entry, which no ARP or NDP packet can change.
+    /// Pins a neighbour: adds a permanent neighbour entry, which no ARP or NDP packet can change.
     pub(crate) fn pin_neighbor(
         &mut self,
         device: u32,
@@ -301,8 +311,8 @@ impl Netlink {
         self.change(Request::new(Rtm::Delneigh, NlmF::empty(), header, attributes)?, GONE)
     }
 
-    /// Deletes every route, neighbour entry and rule of ours, whichever run made it, and counts
-    /// them.
+    /// Deletes every route, neighbour entry and rule with srp's protocol number, including those of
+    /// earlier runs. Returns how many there were.
     pub(crate) fn purge(&mut self, family: Family) -> Result<usize, Error> {
         let mut purged = 0;
         for (dump, delete) in [
@@ -311,7 +321,8 @@ impl Netlink {
             (Rtm::Getrule, Rtm::Delrule),
         ] {
             for Response { payload, .. } in self.ours(family, dump)? {
-                // The kernel takes its own description of an entry as the key to delete it by.
+                // An entry from a dump can be sent back unchanged as the request to delete that
+                // entry.
                 let (kind, attributes) = (delete.into(), Attributes::default());
                 self.change(
                     Request { kind, flags: NlmF::empty(), header: payload, attributes },
@@ -327,7 +338,8 @@ impl Netlink {
         Ok(self.ours(family, Rtm::Getroute)?.iter().filter_map(parse_route).collect())
     }
 
-    /// Our permanent entries, each with its device.
+    /// srpd's permanent neighbour entries, each as an interface index, an IP address and a MAC
+    /// address.
     pub(crate) fn pinned_neighbors(
         &mut self,
         family: Family,
@@ -352,6 +364,7 @@ impl Netlink {
         self.request(Request { kind: dump.into(), flags: NlmF::DUMP, header, attributes })
     }
 
+    /// Dumps the routes, neighbour entries or rules that have srp's protocol number.
     fn ours(&mut self, family: Family, dump: Rtm) -> Result<Vec<Response>, Error> {
         let mut entries = self.dump(family, dump)?;
         entries.retain(|entry| match dump {

@@ -19,7 +19,7 @@ pub(crate) fn write(name: &str, value: i32) -> io::Result<()> {
     fs::write(path(name), value.to_string())
 }
 
-/// `default` and then each interface, for `ipv4` or `ipv6`.
+/// The folders under `ipv4/conf` or `ipv6/conf` except `all`: first `default`, then each interface.
 pub(crate) fn scopes(protocol: &str) -> io::Result<Vec<String>> {
     let entries = fs::read_dir(path(protocol).join("conf"))?;
     let names = entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok());

@@ -1,4 +1,5 @@
-//! TUN and TAP devices. One disappears, with its addresses and routes, when its file is closed.
+//! TUN and TAP devices. The kernel deletes a device, with its addresses and routes, when the
+//! device's file is closed.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -13,7 +14,8 @@ pub(crate) enum Layer {
     Ethernet,
 }
 
-/// Each read or write of the file is one packet, and never blocks. `EBUSY` if the name is taken.
+/// Creates a device. Each read or write of the returned file is one packet, and never blocks. Fails
+/// with `EBUSY` if an interface has this name already.
 pub(crate) fn create(name: &str, layer: Layer) -> io::Result<File> {
     let file =
         OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(DEVICE)?;

@@ -1,4 +1,4 @@
-//! Descriptors that tokio waits on.
+//! Registers descriptors with tokio, so that the event loop can wait until they are readable.
 
 use std::fs::File;
 use std::io;
@@ -12,14 +12,15 @@ use super::frames::FrameSocket;
 
 /// # Safety
 ///
-/// The value owns one open descriptor, and `as_raw_fd` gives that one until the value is dropped.
+/// The value must own one open descriptor, and `as_raw_fd` must return that same descriptor until
+/// the value is dropped.
 pub(crate) unsafe trait OwnsDescriptor: AsRawFd {}
 
-// SAFETY: a `File` is its descriptor.
+// SAFETY: a `File` owns its descriptor and never replaces it.
 unsafe impl OwnsDescriptor for File {}
-// SAFETY: its socket is opened by its constructors and never replaced.
+// SAFETY: the socket is opened in `Netlink::open` and never replaced.
 unsafe impl OwnsDescriptor for Netlink {}
-// SAFETY: its handle is opened by `open` and never replaced.
+// SAFETY: `handle` is opened in `FrameSocket::open` and never replaced.
 unsafe impl OwnsDescriptor for FrameSocket {}
 
 pub(crate) fn watch<T: OwnsDescriptor>(source: T) -> io::Result<AsyncFd<T>> {

@@ -1,4 +1,7 @@
-//! Running programs and waiting for conditions, always within a deadline.
+//! Runs programs and waits for conditions, always with a deadline.
+//!
+//! - `process`: reads a running program's statistics from /proc.
+//! - `remote`: runs a program on another machine through SSH.
 
 pub(crate) mod process;
 pub(crate) mod remote;
@@ -12,10 +15,11 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-/// Generous enough for an emulated machine under load. No passing test waits this long.
+/// The default deadline, which is long enough for an emulated machine under load. No passing test
+/// waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
-/// Polls until `attempt` succeeds. At the deadline, its last failure is the error.
+/// Polls until `attempt` succeeds. At the deadline, returns the last attempt's error.
 pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let deadline = Instant::now() + PATIENCE;
     loop {
@@ -37,7 +41,7 @@ pub(crate) struct Ended {
     pub stderr: String,
 }
 
-/// A program that we started. Dropping it kills it.
+/// A program that this process started. Dropping the value kills the program.
 pub(crate) struct Running {
     child: Child,
     name: String,
@@ -46,7 +50,7 @@ pub(crate) struct Running {
 }
 
 fn contents(file: &File) -> Result<String> {
-    // Opened anew, so that the program's own position in the file does not move.
+    // Reopen the file, so that reading does not move the offset at which the program writes.
     let mut file = File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)))?;
     let mut bytes = Vec::new();
     file.rewind()?;
@@ -73,7 +77,8 @@ impl Running {
 
     pub(crate) fn signal(&mut self, signal: Signal) -> Result<()> {
         ensure!(!self.has_ended()?, "{} has ended: {}", self.name, self.stderr()?);
-        // Only a remote program has an input, which leads to its agent.
+        // Only a remote program has a pipe for its input. The pipe leads to the agent, which
+        // delivers the signal.
         if let Some(agent) = &mut self.child.stdin {
             return Ok(writeln!(agent, "{}", signal as i32)?);
         }
@@ -96,14 +101,14 @@ impl Running {
         bail!("{} did not end: {}{}", self.name, self.stdout()?, self.stderr()?)
     }
 
-    /// Waits for it to succeed, and returns what it printed.
+    /// Waits for the program to exit successfully, and returns its standard output.
     pub(crate) fn finish(&mut self) -> Result<String> {
         let Ended { status, stdout, stderr } = self.wait()?;
         ensure!(status.success(), "{} failed ({status}): {stdout}{stderr}", self.name);
         Ok(stdout)
     }
 
-    /// The same for a whole suite.
+    /// Like `finish` with a longer deadline, for a program that runs a whole test suite.
     pub(crate) fn finish_slowly(&mut self) -> Result<String> {
         self.wait_for(PATIENCE * 4)?;
         self.finish()
@@ -131,7 +136,8 @@ impl Drop for Running {
 pub(crate) trait Run {
     fn start(&mut self) -> Result<Running>;
 
-    /// Runs to the end, and returns the output. Failure is an error.
+    /// Runs the program to its end, and returns its standard output. A non-zero exit status is an
+    /// error.
     fn run(&mut self) -> Result<String> {
         self.start()?.finish()
     }
@@ -141,7 +147,8 @@ pub(crate) trait Run {
         serde_json::from_str(&output).with_context(|| format!("not JSON: {output}"))
     }
 
-    /// Runs to the end, and checks that it fails with this code and names this cause.
+    /// Runs the program to its end, and checks that it exits with `code` and prints `cause` to
+    /// standard error.
     fn fails(&mut self, code: i32, cause: &str) -> Result<()> {
         let ended = self.start()?.wait()?;
         let as_expected = ended.status.code() == Some(code) && ended.stderr.contains(cause);
@@ -165,7 +172,8 @@ impl Run for Command {
         };
         command.stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
         let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
-        // If ssh has failed, its own message says why.
+        // Ignore a write error: it means that ssh has failed, and ssh's own message gives the
+        // reason.
         let _ = child.stdin.as_mut().map(|agent| agent.write_all(order.as_bytes()));
         Ok(Running { child, name, stdout, stderr })
     }

@@ -1,4 +1,4 @@
-//! What the kernel says of a running program, and of the network namespace that it is in.
+//! Statistics from /proc about a running program and its network namespace.
 
 use std::fs;
 
@@ -27,7 +27,7 @@ impl Running {
         self.figure("smaps_rollup", "Rss:")
     }
 
-    /// The part of that which is not the program's file: its heap and stacks.
+    /// The resident memory that no file backs, which is mainly the heap and the stacks.
     pub(crate) fn private_kib(&self) -> Result<u64> {
         self.figure("smaps_rollup", "Anonymous:")
     }
@@ -40,10 +40,11 @@ impl Running {
         Ok(self.file("schedstat")?.split(' ').next().unwrap_or_default().parse()?)
     }
 
-    /// The nanoseconds that it has waited for a processor, and how many times it got one.
+    /// The nanoseconds that the program has spent waiting for a processor, and how many times it
+    /// was scheduled.
     pub(crate) fn processor_waits(&self) -> Result<[u64; 2]> {
         let text = self.file("schedstat")?;
-        let column = |it| text.split_whitespace().nth(it).unwrap_or_default().parse();
+        let column = |index| text.split_whitespace().nth(index).unwrap_or_default().parse();
         Ok([column(1)?, column(2)?])
     }
 
@@ -55,7 +56,8 @@ impl Running {
         Ok(Sent { bytes: next()?, packets: next()? })
     }
 
-    /// Packets whose hop limit ran out here, as those in a loop do.
+    /// Packets that the namespace dropped for a header error. This includes an expired hop limit,
+    /// so a routing loop raises the count.
     pub(crate) fn expired_packets(&self) -> Result<u64> {
         let snmp = self.file("net/snmp")?;
         let mut ip = snmp.lines().take(2).map(str::split_whitespace);

@@ -1,7 +1,8 @@
 //! Running a program on another machine, through `hwtests agent` at the far end of SSH.
 //!
-//! The agent reads an order from its standard input, and then one signal number on each line. When
-//! that input ends it kills the program, so nothing outlives a test or a broken connection.
+//! The agent reads an `Order` from the first line of its standard input, and then one signal number
+//! from each further line. When the input ends, the agent kills the program, so that no program
+//! outlives its test or a broken connection.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -19,22 +20,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::paths::{FOLDER_PREFIX, program};
 
-/// No such program exists, so a remote command can never be run here by mistake.
-const MARK: &str = "/nonexistent/remote";
+/// The program name that marks a `Command` as remote. No such program exists, so a remote command
+/// cannot be run locally by mistake.
+const REMOTE_MARKER: &str = "/nonexistent/remote";
 
+/// What the agent is to run.
 #[derive(Serialize, Deserialize)]
 struct Order {
     program: PathBuf,
-    /// It lies beside the agent.
+    /// The program is one of this project's, so the agent runs the copy in its own folder.
     ours: bool,
     arguments: Vec<String>,
-    /// The lab's files that the arguments name, to be put at the same paths.
+    /// The contents of the lab's files that the program needs, which the agent writes to the same
+    /// paths on its machine.
     files: BTreeMap<PathBuf, String>,
 }
 
-/// A command for the machine that `ssh`, a whole command line, starts the agent on.
+/// A command that runs `program` on another machine. `ssh` is the whole command line that starts
+/// the agent there.
 pub(crate) fn command(ssh: &[String], program: &OsStr) -> Command {
-    let mut command = Command::new(MARK);
+    let mut command = Command::new(REMOTE_MARKER);
     command.arg(serde_json::json!(ssh).to_string()).arg(program);
     command
 }
@@ -44,9 +49,10 @@ fn is_lab_file(path: &Path) -> bool {
     path.strip_prefix(std::env::temp_dir()).is_ok_and(|rest| rest.iter().next().is_some_and(in_lab))
 }
 
-/// For a remote command: what to run here, and the line to feed it.
+/// For a remote command, returns the local `ssh` command and the line to write to its input. `None`
+/// for a local command.
 pub(super) fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
-    if command.get_program() != MARK {
+    if command.get_program() != REMOTE_MARKER {
         return Ok(None);
     }
     let mut words = command.get_args().map(|word| word.to_string_lossy().into_owned());
@@ -54,11 +60,11 @@ pub(super) fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
     let (path, arguments) =
         (PathBuf::from(words.next().unwrap_or_default()), Vec::from_iter(words));
     let named = arguments.iter().map(Path::new).filter(|path| is_lab_file(path));
-    let with_keys = named.flat_map(|it| {
-        [it.into(), it.with_file_name("member.toml"), it.with_file_name("member.key")]
+    let with_keys = named.flat_map(|path| {
+        [path.into(), path.with_file_name("member.toml"), path.with_file_name("member.key")]
     });
     let files = with_keys
-        .filter_map(|it: PathBuf| Some((it.clone(), fs::read_to_string(it).ok()?)))
+        .filter_map(|path: PathBuf| Some((path.clone(), fs::read_to_string(path).ok()?)))
         .collect();
     let ours = path.parent() == program("hwtests").parent();
     let order = Order { program: path, ours, arguments, files };
@@ -72,7 +78,8 @@ pub(crate) fn agent() -> Result<()> {
     std::io::stdin().read_line(&mut line)?;
     let order: Order = serde_json::from_str(&line)?;
     for (path, text) in order.files {
-        // Another agent's program may be reading it.
+        // Write a temporary file and rename it, because a program under another agent may be
+        // reading the file.
         let draft = path.with_extension(std::process::id().to_string());
         fs::create_dir_all(path.parent().context("no folder")?)?;
         let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
@@ -87,7 +94,10 @@ pub(crate) fn agent() -> Result<()> {
     let pid = Pid::from_raw(child.id() as i32);
     std::thread::spawn(move || {
         for line in std::io::stdin().lock().lines().map_while(Result::ok) {
-            let _ = kill(pid, line.parse::<i32>().ok().and_then(|it| Signal::try_from(it).ok()));
+            let _ = kill(
+                pid,
+                line.parse::<i32>().ok().and_then(|number| Signal::try_from(number).ok()),
+            );
         }
         let _ = killpg(pid, Signal::SIGKILL);
     });

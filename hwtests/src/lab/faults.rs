@@ -1,4 +1,5 @@
-//! What a host can do to its daemon. Each fault is caused and ended, and repairs nothing.
+//! Faults that a host can cause for its daemon. Each function causes a fault and then removes its
+//! cause, but leaves all repair to the daemon.
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
@@ -9,13 +10,13 @@ use crate::testbed::{Backend, PROTOCOL};
 
 pub(crate) struct Fault {
     pub name: &'static str,
-    /// `None` for any.
+    /// The only back end that supports this fault. `None` if it is not limited to one.
     backend: Option<Backend>,
     pub inflict: fn(&mut Lab, usize) -> Result<()>,
 }
 
 pub(crate) fn on(backend: Backend) -> impl Iterator<Item = &'static Fault> {
-    ALL.iter().filter(move |fault| fault.backend.is_none_or(|it| it == backend))
+    ALL.iter().filter(move |fault| fault.backend.is_none_or(|only| only == backend))
 }
 
 const WIRED: Option<Backend> = Some(Backend::Namespaces);
@@ -79,14 +80,18 @@ const NO_FORWARDING: &str = "sysctl -qw net.ipv4.conf.$IF.forwarding=0 \
                              net.ipv4.conf.all.rp_filter=1 net.ipv6.conf.all.forwarding=0";
 
 fn delete_rules() -> String {
-    let delete = |it| {
-        format!("ip {it} rule | grep -q 'proto {PROTOCOL}'; ip {it} rule flush protocol {PROTOCOL}")
+    let delete = |flag| {
+        format!(
+            "ip {flag} rule | grep -q 'proto {PROTOCOL}'; ip {flag} rule flush protocol {PROTOCOL}"
+        )
     };
     FAMILIES.map(|family| delete(family.flag())).join("; ")
 }
 
 fn flush_routes() -> String {
-    FAMILIES.map(|it| format!("ip {} route flush table all proto {PROTOCOL}", it.flag())).join("; ")
+    FAMILIES
+        .map(|family| format!("ip {} route flush table all proto {PROTOCOL}", family.flag()))
+        .join("; ")
 }
 
 fn crash(lab: &mut Lab, node: usize) -> Result<()> {
@@ -94,7 +99,8 @@ fn crash(lab: &mut Lab, node: usize) -> Result<()> {
     lab.start(&[node])
 }
 
-/// Waits until the daemon has noticed, and its neighbours have given it up.
+/// Waits until the node's daemon reports that its interface is not up, and a neighbour has dropped
+/// the node.
 fn wait_until_cut_off(lab: &Lab, node: usize) -> Result<()> {
     let (name, neighbor) = (format!("n{node}"), if node == 1 { 0 } else { 1 });
     eventually("the node is cut off", || {
@@ -113,7 +119,8 @@ fn down_and_up(lab: &mut Lab, node: usize) -> Result<()> {
     lab.script(node, "ip link set $IF up")
 }
 
-/// Runs `script` while the daemon is frozen.
+/// Runs `script` while the daemon is stopped by SIGSTOP, so that the daemon sees only the final
+/// state.
 fn unseen(lab: &mut Lab, node: usize, script: &str) -> Result<()> {
     lab.daemon(node)?.signal(Signal::SIGSTOP)?;
     lab.script(node, script)?;
@@ -136,7 +143,8 @@ fn unplug(lab: &mut Lab, node: usize) -> Result<()> {
     lab.testbed.set_plugged(node, true)
 }
 
-/// The events for the deleted routes are lost among those for thousands of others.
+/// Deletes srp's routes after thousands of other route changes have overflowed the daemon's netlink
+/// socket, so that the daemon misses the events for the deletions.
 fn overrun(lab: &mut Lab, node: usize) -> Result<()> {
     let noise = "seq 0 2999 | awk '{ print \"route add blackhole 198.18.\" int($1 / 250) \".\" \
             $1 % 250 \
@@ -148,7 +156,8 @@ fn overrun(lab: &mut Lab, node: usize) -> Result<()> {
     Ok(())
 }
 
-/// Blocks or unblocks the node's radio alone. Only a sysfs mounted in its namespace shows it.
+/// Blocks or unblocks only this node's radio. The radio is visible only in a sysfs that is mounted
+/// from inside the node's network namespace.
 pub(crate) fn rfkill(lab: &Lab, node: usize, blocked: bool) -> Result<()> {
     let switch = format!("/sys/class/net/{}/phy80211/rfkill*/soft", lab.interface(node));
     let script = format!("mount -t sysfs sysfs /sys && echo {} | tee {switch}", u8::from(blocked));

@@ -1,4 +1,5 @@
-//! Verdicts from real traffic and from the kernel's own tables, never from the daemon's word alone.
+//! Checks that use real traffic and the kernel's own tables, and never rely only on what the daemon
+//! reports.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -10,7 +11,7 @@ use super::{FAMILIES, Family, Lab};
 use crate::exec::{Run, Running, eventually};
 use crate::testbed::PROTOCOL;
 
-/// The address under which srp pins the member with this IPv4 address, for IPv6.
+/// The IPv6 next-hop address that srp uses for the member with this IPv4 address.
 pub(crate) fn next_hop6(address: &str) -> Result<String> {
     let [a, b, c, d] = address.parse::<Ipv4Addr>()?.octets();
     Ok(format!("fe80::{a:x}{b:02x}:{c:x}{d:02x}"))
@@ -20,7 +21,7 @@ pub(crate) fn next_hop6(address: &str) -> Result<String> {
 pub(crate) struct FrameCounter<'a>(&'a Lab, usize);
 
 impl FrameCounter<'_> {
-    /// Frames, and their bytes with the Ethernet header.
+    /// The number of frames, and their total bytes including Ethernet headers.
     pub(crate) fn read(&self) -> Result<(u64, u64)> {
         let listing = self.0.on(self.1, "nft -j list counter netdev srp_tally sent").json()?;
         let count =
@@ -30,7 +31,8 @@ impl FrameCounter<'_> {
 }
 
 impl Lab {
-    /// Starts afresh to count srp's frames that match an nftables `selector`.
+    /// Starts a new count of the control frames that `node` sends and that match an nftables
+    /// `selector`.
     pub(crate) fn count_control_frames(
         &self,
         node: usize,
@@ -65,17 +67,18 @@ impl Lab {
         self.on(from, &format!("ping -n {options} {}", self.address(to, family))).start()
     }
 
-    /// One echo request, which must be answered.
+    /// Sends one echo request, and fails unless it is answered.
     pub(crate) fn ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
         self.start_ping(from, to, family, "-c 1 -W 30")?.finish().map(drop)
     }
 
-    /// The same for use in a retry loop, where a lost request should not cost much time.
+    /// Like `ping` with a one-second timeout, for retry loops in which a lost request should cost
+    /// little time.
     pub(crate) fn quick_ping(&self, from: usize, to: usize, family: Family) -> Result<()> {
         self.start_ping(from, to, family, "-c 1 -W 1")?.finish().map(drop)
     }
 
-    /// One echo request, which must get an ICMP error.
+    /// Sends one echo request, and fails unless an ICMP "unreachable" error comes back.
     pub(crate) fn ping_is_refused(&self, from: usize, address: &str) -> Result<()> {
         let ended = self.on(from, &format!("ping -n -c 1 -W 30 {address}")).start()?.wait()?;
         let refused =
@@ -93,7 +96,8 @@ impl Lab {
         self.link(node, "srp0")?["stats64"]["tx"]["packets"].as_u64().context("no counter")
     }
 
-    /// Starts `ip` on a node with a list of commands. Each process is slow to start in the VM.
+    /// Runs several `ip` commands on a node in one process, because processes are slow to start in
+    /// the VM.
     fn ask_kernel(&self, node: usize, commands: &[String]) -> Result<Running> {
         let script = self.file(node, "ip-batch");
         std::fs::write(&script, commands.join("\n") + "\n")?;
@@ -157,7 +161,7 @@ impl Lab {
         Ok(route)
     }
 
-    /// The routes to single members that srp has in a node's kernel.
+    /// The host routes to members that srp has installed in a node's kernel.
     pub(crate) fn member_routes(&self, node: usize) -> Result<Vec<String>> {
         let mut routes = Vec::new();
         for family in FAMILIES {
@@ -169,24 +173,25 @@ impl Lab {
         Ok(routes)
     }
 
-    /// The rules that a node has for the sources that it relays for.
+    /// The policy rules that a node has for the sources that it relays for.
     pub(crate) fn transit_rules(&self, node: usize) -> Result<Vec<String>> {
         let listing = self.on(node, "sh -ec").arg("ip -4 rule; ip -6 rule").run()?;
         let is_transit = |line: &&str| {
-            let priority = line.split(':').next().and_then(|it| it.parse::<u32>().ok());
+            let priority = line.split(':').next().and_then(|number| number.parse::<u32>().ok());
             matches!(priority, Some(771 | 32768..))
         };
         Ok(listing.lines().filter(is_transit).map(str::to_owned).collect())
     }
 
-    /// One of the counters that `nstat` knows.
+    /// Reads a kernel counter by its name in `nstat`.
     pub(crate) fn kernel_counter(&self, node: usize, name: &str) -> Result<u64> {
         self.on(node, &format!("nstat -jasz {name}")).json()?["kernel"][name]
             .as_u64()
             .context("no counter")
     }
 
-    /// Waits until the kernel has finished with the addresses of a new cable.
+    /// Waits until every veth interface on the node is up, has a link-local address and has
+    /// finished duplicate address detection.
     pub(crate) fn wait_for_addresses(&self, node: usize) -> Result<()> {
         eventually("every cable has its link-local address", || {
             let listing = self.on(node, "ip -br address show up").run()?;
@@ -199,7 +204,7 @@ impl Lab {
         })
     }
 
-    /// All of a node's network state that a good guest must leave as it found it.
+    /// A snapshot of the node's network state, all of which srpd must restore when it exits.
     pub(crate) fn network_state(&self, node: usize) -> Result<BTreeMap<String, String>> {
         let mut state = BTreeMap::new();
         for listing in [
@@ -211,7 +216,7 @@ impl Lab {
             "ip -br address",
             "nft list ruleset",
         ] {
-            // An empty table is reported as an error.
+            // The exit status is ignored, because `ip` reports an empty table as an error.
             state.insert(listing.to_owned(), self.on(node, listing).start()?.wait()?.stdout);
         }
         let links = self.on(node, "ip -j link").json()?;
@@ -244,7 +249,8 @@ impl Lab {
         Ok(())
     }
 
-    /// Starts a stream over TCP to an address of `to`. The receiver checks every byte.
+    /// Starts a TCP transfer to `address`, which belongs to the node `to`. Returns the sender and
+    /// the receiver, which checks every byte.
     pub(crate) fn start_transfer(
         &self,
         from: usize,
@@ -261,7 +267,7 @@ impl Lab {
         Ok([sender.start()?, receiver])
     }
 
-    /// Gives the address that the stream seemed to come from.
+    /// Completes a TCP transfer, and returns the source address that the receiver saw.
     pub(crate) fn transfer_to(
         &self,
         from: usize,
@@ -284,8 +290,8 @@ impl Lab {
         self.transfer_to(from, to, self.address(to, family), bytes).map(drop)
     }
 
-    /// Starts numbered datagrams. The returned sender and receiver both succeed only if every one
-    /// arrives, in order.
+    /// Starts a stream of numbered UDP datagrams, and returns the sender and the receiver. Both
+    /// succeed only if every datagram arrives, in order.
     pub(crate) fn datagrams(
         &self,
         from: usize,

@@ -1,4 +1,8 @@
-//! A network under test: a testbed, an authority, and the real programs on each node.
+//! A lab is a network under test: a testbed, an authority, and the real programs on each node.
+//!
+//! - `judge`: checks on traffic and on the nodes' kernel state.
+//! - `faults`: faults that a host can cause for its daemon.
+//! - `released`: runs the programs of the last release, for compatibility tests.
 
 pub(crate) mod faults;
 pub(crate) mod judge;
@@ -48,7 +52,8 @@ pub(crate) fn grid(nodes: usize) -> Vec<Link> {
     across.chain((width..nodes).map(|node| (node - width, node))).collect()
 }
 
-/// Node `k` is the member `nk`. Fields are dropped in order: daemons before their namespaces.
+/// Nodes are numbered from 0, and node 3 is the member named `n3`. Fields are dropped in order, so
+/// the daemons stop before their namespaces are deleted.
 pub(crate) struct Lab {
     pub daemons: BTreeMap<usize, Running>,
     pub testbed: Box<dyn Testbed>,
@@ -56,7 +61,8 @@ pub(crate) struct Lab {
     pub log_level: &'static str,
     /// The srpctl that runs the set-up commands.
     pub setup_program: PathBuf,
-    /// For a node that has mounts of its own, a process that holds them.
+    /// For each node whose daemon runs in its own mount namespace, the ID of the process that keeps
+    /// the namespace alive.
     mounts: BTreeMap<usize, u32>,
     links: Vec<Link>,
     addresses: BTreeMap<usize, [String; 2]>,
@@ -116,7 +122,8 @@ impl Lab {
         self.on(node, "sh -ec").arg(script).run().map(drop)
     }
 
-    /// Gives the node's daemon a disk of 256 KiB at `folder`, for as long as the result lives.
+    /// Mounts a 256 KiB file system at `folder` for the node's daemon. The mount lasts as long as
+    /// the returned process.
     pub(crate) fn small_disk(&mut self, node: usize, folder: &Path) -> Result<Running> {
         let script = "mkdir \"$0\" && mount -t tmpfs -o size=256k tmpfs \"$0\" && echo ready && \
                 exec sleep 600";
@@ -126,7 +133,7 @@ impl Lab {
         Ok(holder)
     }
 
-    /// One of our own programs on a node.
+    /// A command that runs one of this project's programs on a node.
     pub(crate) fn ours(&self, node: usize, name: &str, arguments: &str) -> Command {
         let mut command = self.testbed.command(node, program(name).as_os_str());
         command.args(arguments.split_whitespace());
@@ -139,11 +146,12 @@ impl Lab {
         command
     }
 
+    /// Runs `srpctl` against the node's daemon, and returns the JSON answer.
     pub(crate) fn ask(&self, node: usize, arguments: &str) -> Result<Value> {
         self.srpctl(node, arguments).arg("--json").json()
     }
 
-    /// One text field of each entry in a list that the daemon gives.
+    /// Runs an `srpctl` command that returns a list, and extracts one text field from each entry.
     pub(crate) fn list(&self, node: usize, command: &str, field: &str) -> Result<Vec<String>> {
         let answer = self.ask(node, command)?;
         let entries = answer.as_array().context("not a list")?.iter();
@@ -187,13 +195,14 @@ impl Lab {
         join.arg("--config-dir").arg(self.file(node, "")).run().map(drop)
     }
 
-    /// Gives a node that runs no srp the address that it would have had.
+    /// Records, for a node that does not run srp, the IPv4 address that enrolment would have given
+    /// it.
     pub(crate) fn assign(&mut self, node: usize) {
         let address = std::net::Ipv4Addr::from(0x0a4d_0001 + node as u32);
         self.addresses.insert(node, [address.to_string(), String::new()]);
     }
 
-    /// Runs `revoke` or `grant` at an authority, and gives the file to publish.
+    /// Runs `srpctl revoke` or `srpctl grant` with an authority, and returns the file to publish.
     pub(crate) fn update(&self, authority: &str, command: &str) -> Result<PathBuf> {
         let name = command.split(' ').nth(1).unwrap_or_default();
         let file = self.path(&format!("{authority}-{name}.update"));
@@ -205,7 +214,8 @@ impl Lab {
         self.update("authority", &format!("revoke n{node}"))
     }
 
-    /// Joins two local nodes by a cable of their own, with these addresses at its ends.
+    /// Connects two local nodes by a veth pair outside the mesh, with these addresses at its two
+    /// ends.
     pub(crate) fn cable(&self, a: usize, b: usize, name: &str, addresses: [&str; 2]) -> Result<()> {
         let far = self.on(b, "sh -c").arg("echo ready; exec sleep 90").start()?;
         far.wait_for_output("ready")?;
@@ -221,7 +231,8 @@ impl Lab {
         Ok(())
     }
 
-    /// Makes the network with these options to `init`, and enrols the nodes that `links` name.
+    /// Creates the network with these `options` for `srpctl init`, enrols every node up to the
+    /// highest in `links`, and connects the links.
     pub(crate) fn prepare(&mut self, options: &str, links: &[Link]) -> Result<()> {
         self.init("authority", options)?;
         let last = links.iter().map(|(a, b)| *a.max(b)).max().unwrap_or(0);
@@ -229,7 +240,7 @@ impl Lab {
         self.connect(links)
     }
 
-    /// The same, then starts every daemon and waits for each link to be seen from both ends.
+    /// Does `prepare`, starts every daemon, and waits until each link is seen from both ends.
     pub(crate) fn form(&mut self, options: &str, links: &[Link]) -> Result<()> {
         self.prepare(options, links)?;
         self.start_all()?;
@@ -290,7 +301,8 @@ impl Lab {
         command
     }
 
-    /// Starts daemons together, and waits only until each has set up its own machine.
+    /// Starts the daemons together, and waits until each has set up its own machine. Does not wait
+    /// for neighbours.
     pub(crate) fn start(&mut self, nodes: &[usize]) -> Result<()> {
         for node in nodes {
             self.daemons.insert(*node, self.srpd(*node).start()?);
@@ -306,7 +318,7 @@ impl Lab {
         self.daemons.get_mut(&node).context("that daemon is not running")
     }
 
-    /// SIGTERM, which must lead to a clean exit.
+    /// Sends SIGTERM, and fails unless the daemon exits cleanly.
     pub(crate) fn stop(&mut self, node: usize) -> Result<()> {
         let daemon = self.daemon(node)?;
         daemon.signal(Signal::SIGTERM)?;
@@ -315,7 +327,7 @@ impl Lab {
         Ok(())
     }
 
-    /// SIGKILL.
+    /// Kills the daemon with SIGKILL.
     pub(crate) fn crash(&mut self, node: usize) {
         self.daemons.remove(&node);
     }

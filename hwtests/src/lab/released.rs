@@ -9,7 +9,7 @@ use super::Lab;
 use crate::exec::Run;
 use crate::paths::program;
 
-/// `hwtests/run` names it too.
+/// The commit of the last release. `hwtests/run` must name the same commit.
 const COMMIT: &str = "d76a1da";
 
 pub(crate) fn released_program(name: &str) -> Result<PathBuf> {
@@ -19,7 +19,8 @@ pub(crate) fn released_program(name: &str) -> Result<PathBuf> {
 }
 
 impl Lab {
-    /// Starts released daemons on the nodes' own files, as `start` does for the current one.
+    /// Like `start`, but runs the last release's daemon, with the same configuration and state
+    /// files.
     pub(crate) fn start_released(&mut self, nodes: &[usize]) -> Result<()> {
         for node in nodes {
             let mut srpd = self.testbed.command(*node, released_program("srpd")?.as_os_str());

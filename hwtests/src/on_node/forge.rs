@@ -1,4 +1,5 @@
-//! Frames that no well-behaved host would send, put on a test's own link. Each run is bounded.
+//! Forged frames, sent on a test's own link to check that a node ignores them. Each subcommand
+//! sends a bounded number.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
@@ -21,7 +22,8 @@ const HANDSHAKE: u8 = 1;
 
 #[derive(Subcommand)]
 pub(crate) enum Forge {
-    /// Tell `victim` by ARP and by a redirect that its next hop, and the way to `far`, are here
+    /// Use ARP and an ICMP redirect to tell `victim` that `next_hop`, and the route to `far`, are
+    /// at this node
     Poison4 {
         interface: String,
         victim_mac: MacAddr,
@@ -29,7 +31,7 @@ pub(crate) enum Forge {
         next_hop: Ipv4Addr,
         far: Ipv4Addr,
     },
-    /// The same by NDP
+    /// Like poison4, with NDP and an ICMPv6 redirect
     Poison6 {
         interface: String,
         victim_mac: MacAddr,
@@ -37,9 +39,9 @@ pub(crate) enum Forge {
         next_hop: Ipv6Addr,
         far: Ipv6Addr,
     },
-    /// Advertise a router, with a /64 for addresses
+    /// Send a router advertisement, with a /64 prefix for address autoconfiguration
     Advertise { interface: String, prefix: Ipv6Addr },
-    /// One frame of a version of srp that does not exist
+    /// Send one frame with an srp version number that does not exist
     LaterVersion { interface: String },
     /// Record srp's frames, handshakes among them, then send junk, replays and altered handshakes
     Flood { interface: String, per_second: u32, seconds: u32 },
@@ -53,7 +55,7 @@ struct Wire {
 
 impl Wire {
     fn open(name: &str) -> Result<Self> {
-        let interface = datalink::interfaces().into_iter().find(|it| it.name == name);
+        let interface = datalink::interfaces().into_iter().find(|interface| interface.name == name);
         let interface = interface.context("no such interface")?;
         let config = datalink::Config { read_timeout: Some(PATIENCE), ..Default::default() };
         let Channel::Ethernet(sender, receiver) = datalink::channel(&interface, config)? else {
@@ -78,13 +80,15 @@ impl Wire {
         self.send(mac, 0x86dd, &ipv6(from, to, &body))
     }
 
-    /// An option of neighbour discovery that gives our address.
+    /// An NDP link-layer address option that holds our MAC address. `kind` is 1 for source and 2
+    /// for target.
     fn address_option(&self, kind: u8) -> Vec<u8> {
         [&[kind, 1][..], &self.mac.octets()].concat()
     }
 }
 
-fn summed(mut bytes: Vec<u8>, word: usize) -> Vec<u8> {
+/// Fills in the Internet checksum, which is the 16-bit word with index `word`.
+fn with_checksum(mut bytes: Vec<u8>, word: usize) -> Vec<u8> {
     let checksum = util::checksum(&bytes, word);
     bytes[2 * word..][..2].copy_from_slice(&checksum.to_be_bytes());
     bytes
@@ -94,7 +98,7 @@ fn summed(mut bytes: Vec<u8>, word: usize) -> Vec<u8> {
 pub(crate) fn ipv4(from: Ipv4Addr, to: Ipv4Addr, icmp: &[u8]) -> Vec<u8> {
     let [high, low] = (20 + icmp.len() as u16).to_be_bytes();
     let header = [&[0x45, 0, high, low, 0, 0, 0, 0, 64, 1, 0, 0][..], &from.octets(), &to.octets()];
-    [&summed(header.concat(), 5), icmp].concat()
+    [&with_checksum(header.concat(), 5), icmp].concat()
 }
 
 fn ipv6(from: Ipv6Addr, to: Ipv6Addr, icmp: &[u8]) -> Vec<u8> {
@@ -117,7 +121,8 @@ impl Forge {
                     wire.send(victim_mac, 0x0806, &arp.concat())?;
                 }
                 let quoted = ipv4(victim, far, &[0; 8]);
-                let redirect = summed([&[5, 1, 0, 0][..], &own.octets(), &quoted].concat(), 1);
+                let redirect =
+                    with_checksum([&[5, 1, 0, 0][..], &own.octets(), &quoted].concat(), 1);
                 wire.send(victim_mac, 0x0800, &ipv4(next_hop, victim, &redirect))
             }
             Self::Poison6 { interface, victim_mac, victim, next_hop, far } => {
@@ -170,7 +175,8 @@ fn flood(mut wire: Wire, per_second: u32, seconds: u32) -> Result<()> {
     for number in 0..per_second * seconds {
         let recorded = if number % 3 == 0 { &handshakes } else { &others };
         let mut frame = dice.pick(recorded).clone();
-        // Nothing; the whole payload; the body; the sender's name; a counter or nonce.
+        // The bytes to randomise, in order: none (a plain replay, listed twice), the whole payload,
+        // the message body, part of the sender's identity, and part of a counter or nonce.
         let spoiled =
             dice.pick(&[0..0, 0..0, 14..frame.len(), 26..frame.len(), 25..26, 31..34]).clone();
         frame[spoiled].fill_with(|| dice.below(256) as u8);

@@ -1,4 +1,7 @@
 //! The subcommands that a scenario runs on a node, inside its namespace or on its machine.
+//!
+//! - `traffic`: ordinary senders and receivers.
+//! - `forge`: senders of forged frames.
 
 pub(crate) mod forge;
 pub(crate) mod traffic;

@@ -1,4 +1,5 @@
-//! The ordinary programs that scenarios run on a node. Each is bounded in count and time.
+//! The traffic senders and receivers that scenarios run on a node. Each is bounded in count and
+//! time.
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
@@ -36,28 +37,28 @@ pub(crate) enum Traffic {
         on: IpAddr,
         count: u32,
     },
-    /// Send as fast as possible for so many seconds
+    /// Send over TCP as fast as possible for this many seconds
     TcpPour {
         to: IpAddr,
         seconds: f64,
     },
-    /// Take that in, and print the bytes a second
+    /// Receive from tcp-pour, and print the rate in bytes a second
     TcpSink {
         on: IpAddr,
     },
-    /// Like `ping -D`, but it starts and goes on without a route
+    /// Like `ping -D`, but keeps sending while there is no route
     Probe {
         to: Ipv4Addr,
         gap: f64,
         count: u16,
     },
-    /// One echo request, wrapped by hand for a member's tunnel
+    /// Send one echo request from `from` to `to`, encapsulated for the tunnel port of `member`
     Tunnel {
         member: Ipv4Addr,
         from: Ipv4Addr,
         to: Ipv4Addr,
     },
-    /// Bursts of 1250-byte packets that nobody listens for
+    /// Send bursts of 1250-byte UDP packets to a port with no listener
     Blast {
         to: IpAddr,
         burst: u32,
@@ -66,7 +67,8 @@ pub(crate) enum Traffic {
     },
 }
 
-/// A stream in which no block repeats, so that any loss, repeat or swap shows.
+/// Test data in which no 8-byte block repeats, so that any loss, duplication or reordering is
+/// detected.
 fn pattern(bytes: usize) -> Vec<u8> {
     let words = (1u64..).flat_map(|n| n.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes());
     words.take(bytes).collect()

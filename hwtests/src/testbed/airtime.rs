@@ -1,5 +1,5 @@
-//! What the shared channel has carried. Every try at a frame counts, and frames that overlap count
-//! each in full, so airtime can exceed the time that passed.
+//! Statistics of the simulated shared channel. Every transmission attempt counts, and overlapping
+//! frames each count in full, so the total airtime can exceed the elapsed time.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,8 @@ use serde::Deserialize;
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 pub(crate) struct Sent {
     pub seconds: f64,
-    /// With the radio's retries, which `frames` and `bytes` leave out.
+    /// Transmission attempts including the radio's retries, which `frames` and `bytes` do not
+    /// count.
     pub tries: u64,
     pub frames: u64,
     pub bytes: u64,
@@ -16,23 +17,25 @@ pub(crate) struct Sent {
 
 #[derive(Debug, Deserialize)]
 pub(crate) struct NodeAirtime {
-    /// Its own frames, and those of every node whose mean signal here is over the noise floor.
+    /// The airtime of the node's own frames, and of the frames of every node whose mean signal at
+    /// this node is above the noise floor.
     pub heard_seconds: f64,
     pub heard_control_seconds: f64,
     pub data: Sent,
-    /// By addressing, kind of frame and type of message, such as `broadcast/broadcast/hello`.
+    /// The control frames that the node sent, keyed by addressing, kind of frame and type of
+    /// message, such as `broadcast/broadcast/hello`.
     pub control: BTreeMap<String, Sent>,
 }
 
 #[derive(Debug, Deserialize)]
 pub(crate) struct Airtime {
-    /// The furthest that a channel on real time fell behind.
+    /// The most by which the simulation fell behind the wall clock, when running in real time.
     pub lag_seconds: f64,
     pub nodes: Vec<NodeAirtime>,
 }
 
 impl Airtime {
-    /// Summed over all senders.
+    /// The airtime of control frames, summed over all senders.
     pub(crate) fn control_seconds(&self) -> f64 {
         self.control_by_kind().values().map(|sent| sent.seconds).sum()
     }
@@ -49,7 +52,7 @@ impl Airtime {
         sums
     }
 
-    /// The highest value at any node.
+    /// The highest value that `of` gives for any node.
     pub(crate) fn worst(&self, of: impl Fn(&NodeAirtime) -> f64) -> f64 {
         self.nodes.iter().map(of).fold(0.0, f64::max)
     }

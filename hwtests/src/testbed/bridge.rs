@@ -1,4 +1,5 @@
-//! Namespaces on one bridge, which passes a frame only between ports that are in range.
+//! The `namespaces` back end: network namespaces on one bridge, whose filter passes a frame only
+//! between nodes that are in range.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -38,13 +39,15 @@ impl Bridge {
         format!("link add port{node} up master air type veth peer name {peer}\n")
     }
 
+    /// Runs a program in the bridge's namespace, with a file that holds `script` as its last
+    /// argument.
     fn feed(&self, [program, flag]: [&str; 2], script: &str) -> Result<()> {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(script.as_bytes())?;
         self.hub.command(program).arg(flag).arg(file.path()).run().map(drop)
     }
 
-    /// Replaces the filter in one transaction.
+    /// Replaces the bridge's filter in one transaction, to match the current links and impairments.
     fn apply(&self) -> Result<()> {
         let both_ways = |(a, b): &Link| format!("port{a} . port{b}, port{b} . port{a}");
         let mut rules = String::new();

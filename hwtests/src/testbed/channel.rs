@@ -1,4 +1,5 @@
-//! Namespaces on one 802.11g channel, which `hwtests/air` simulates with ns-3.
+//! The `channel` back end: network namespaces on one 802.11g channel, which the program
+//! `hwtests/air` simulates with ns-3.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -19,7 +20,8 @@ const INTERFACE: &str = "air";
 /// Path losses in dB.
 const IN_RANGE: f64 = 85.0;
 const OUT_OF_RANGE: f64 = 1000.0;
-/// A channel on real time that falls further behind than this has distorted its traffic.
+/// The most that a real-time simulation may lag behind the wall clock before its results are
+/// considered distorted.
 const MAX_LAG_SECONDS: f64 = 0.1;
 
 /// A rate of 802.11g.
@@ -44,7 +46,7 @@ pub(crate) enum Mbps {
 }
 
 impl Mbps {
-    /// ns-3's name for it.
+    /// ns-3's name for this rate.
     fn mode(self) -> &'static str {
         match self {
             Self::Dsss1 => "DsssRate1Mbps",
@@ -61,7 +63,8 @@ impl Mbps {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Clock {
-    /// Moves only in `Channel::run`. The kernel's timers do not follow it.
+    /// Time advances only in `Channel::run`. The daemons follow this clock, but the kernel's timers
+    /// do not.
     Virtual,
     Real,
 }
@@ -69,9 +72,10 @@ pub(crate) enum Clock {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Radios {
     pub clock: Clock,
-    /// Nakagami's m, where less is deeper. Zero for no fading.
+    /// The parameter m of Nakagami fading, where a lower value gives deeper fades. Zero turns
+    /// fading off.
     pub fading: f64,
-    /// `None` leaves it to Minstrel.
+    /// The rate for unicast frames. `None` uses Minstrel rate control.
     pub unicast: Option<Mbps>,
     pub broadcast: Mbps,
     pub seed: u64,
@@ -93,7 +97,8 @@ pub(crate) struct Channel {
     links: Vec<Link>,
 }
 
-/// `hwtests/run` builds these beside Cargo's profiles.
+/// The path of a file of the channel simulator, which `hwtests/run` builds in a folder beside
+/// Cargo's profile folders.
 fn air_file(name: &str) -> PathBuf {
     program("../air").join(name)
 }
@@ -125,7 +130,8 @@ impl Channel {
         for (node, namespace) in channel.nodes.iter().enumerate() {
             let order = format!("link set air{node} netns {} name {INTERFACE}", namespace.path());
             hub.command("ip").args(order.split(' ')).run()?;
-            // The kernel would repeat these on real time.
+            // Turn off router solicitations, which the kernel would repeat by the wall clock and
+            // not by the simulation's.
             let path = format!("/proc/sys/net/ipv6/conf/{INTERFACE}/router_solicitations");
             namespace.enter(|| std::fs::write(&path, "0"))?;
         }
@@ -152,7 +158,8 @@ impl Channel {
         self.set_loss(link, OUT_OF_RANGE)
     }
 
-    /// What was carried since the last call. Fails if the channel could not keep up meanwhile.
+    /// The channel's statistics since the last call. Fails if the simulation lagged too far behind
+    /// in that period.
     pub(crate) fn take_airtime(&self) -> Result<Airtime> {
         let airtime = self.take_airtime_despite_lag()?;
         let lag = airtime.lag_seconds;
@@ -164,7 +171,7 @@ impl Channel {
         Ok(serde_json::from_str(&self.order("stats".to_owned())?)?)
     }
 
-    /// Waits until a daemon that has just been started is on the virtual clock.
+    /// Waits until a newly started daemon has attached to the virtual clock.
     pub(crate) fn admit(&self, node: usize) -> Result<()> {
         self.order(format!("admit {node}")).map(drop)
     }
@@ -202,7 +209,7 @@ impl Testbed for Channel {
 
     fn set_links(&mut self, links: &[Link]) -> Result<()> {
         let old = std::mem::replace(&mut self.links, links.to_vec());
-        old.iter().filter(|it| !links.contains(it)).try_for_each(|link| self.silence(*link))?;
+        old.iter().filter(|link| !links.contains(link)).try_for_each(|link| self.silence(*link))?;
         links.iter().try_for_each(|link| self.set_loss(*link, IN_RANGE))
     }
 

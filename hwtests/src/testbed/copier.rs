@@ -1,5 +1,6 @@
-//! Namespaces whose frames are copied to the sender's neighbours alone, with a loss for each link.
-//! A bridge offers every broadcast to every port, which saturates the host at two hundred nodes.
+//! A back end for large benchmarks: network namespaces in which nftables copies each frame only to
+//! the sender's neighbours, with a loss rate for each link. A bridge would offer every broadcast to
+//! every port, which saturates the host at two hundred nodes.
 
 use std::ffi::OsStr;
 use std::io::Write;
@@ -12,13 +13,14 @@ use super::{Link, Testbed};
 use crate::exec::Run;
 
 const INTERFACE: &str = "eth0";
-/// A broadcast has one try.
+/// The number of transmission attempts modelled for a unicast frame. A broadcast gets one.
 const UNICAST_TRIES: i32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct LossyLink {
     pub ends: Link,
-    /// The chance that one try gets through: from the first end, and from the second.
+    /// The probability that one attempt succeeds, when the first end sends and when the second end
+    /// sends.
     pub delivery: [f64; 2],
 }
 
@@ -41,7 +43,7 @@ fn chance(probability: f64) -> String {
 }
 
 impl Copier {
-    /// `set_links` can put only the `possible` links in range.
+    /// Creates `count` nodes. `set_links` can later connect only the `possible` links.
     pub(crate) fn new(count: usize, possible: Vec<LossyLink>) -> Result<Self> {
         let nodes = (0..count).map(|_| Namespace::new()).collect::<Result<_>>()?;
         let copier = Self { hub: Namespace::new()?, nodes, possible };
@@ -74,7 +76,8 @@ impl Testbed for Copier {
     fn set_links(&mut self, links: &[Link]) -> Result<()> {
         let mut rules = vec![String::new(); self.nodes.len()];
         for link @ &(a, b) in links {
-            let Some(LossyLink { delivery, .. }) = self.possible.iter().find(|it| it.ends == *link)
+            let Some(LossyLink { delivery, .. }) =
+                self.possible.iter().find(|lossy| lossy.ends == *link)
             else {
                 bail!("there is no link {link:?}");
             };

@@ -1,4 +1,4 @@
-//! Simulated radios under the kernel's real 802.11 stack.
+//! The `hwsim` back end: simulated mac80211_hwsim radios under the kernel's real 802.11 stack.
 //!
 //! Two radios hear each other when their `group` masks share a bit, so each link gets one bit.
 
@@ -21,10 +21,11 @@ struct Radio {
     interface: String,
 }
 
-/// Holds the module, which it loads and unloads.
+/// Loads the kernel module when created, and unloads the module when dropped.
 pub(super) struct Hwsim {
     radios: Vec<Radio>,
-    /// A link keeps its bit for good, so changing one never disturbs another.
+    /// The link that each bit of the `group` masks stands for. Bits are never reassigned, so
+    /// changing one link does not disturb another.
     bits: Vec<Link>,
 }
 

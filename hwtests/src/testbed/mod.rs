@@ -1,4 +1,10 @@
-//! Machines and the medium between them. Scenarios know a back end only through `Testbed`.
+//! A testbed is a set of nodes and the medium between them. A back end is one implementation of the
+//! `Testbed` trait, which is all that scenarios see of it.
+//!
+//! - `bridge`, `channel`, `hwsim`, `ssh`: the back ends that `Backend` selects.
+//! - `copier`: a back end with lossy links, for large benchmarks.
+//! - `airtime`: the statistics of the simulated channel.
+//! - `namespace`: anonymous network namespaces.
 
 mod airtime;
 mod bridge;
@@ -22,6 +28,7 @@ pub(crate) use ssh::Inventory;
 /// The `rtm_protocol` of srp's routes, rules and neighbour entries.
 pub(crate) const PROTOCOL: &str = "83";
 
+/// The numbers of two nodes that are in range of each other.
 pub(crate) type Link = (usize, usize);
 
 pub(crate) trait Testbed {
@@ -31,7 +38,7 @@ pub(crate) trait Testbed {
     /// The name of the node's mesh interface, which starts out down and unconfigured.
     fn interface(&self, node: usize) -> String;
 
-    /// Puts exactly these pairs in range of each other. No node is told.
+    /// Puts exactly these pairs in range of each other, without notifying any node.
     fn set_links(&mut self, links: &[Link]) -> Result<()>;
 
     /// Takes the node's interface away, or gives it back as a new device.
@@ -41,17 +48,17 @@ pub(crate) trait Testbed {
         bail!("this back end loses nothing")
     }
 
-    /// Lets each node hear all frames in range, whomever they are for.
+    /// Makes each node receive all frames in range, including unicast frames for other nodes.
     fn let_all_overhear(&mut self) -> Result<()> {
         bail!("this back end has no way to")
     }
 
-    /// The variables that a routing daemon on this node must be started with.
+    /// The environment variables that a routing daemon on this node must be started with.
     fn daemon_environment(&self, _: usize) -> Vec<(&'static str, OsString)> {
         Vec::new()
     }
 
-    /// For opening sockets on the node from this process.
+    /// The node's network namespace, for opening sockets on the node from this process.
     fn namespace(&self, _: usize) -> Result<&Namespace> {
         bail!("this back end does not lend its namespaces")
     }
@@ -63,10 +70,11 @@ pub(crate) trait Testbed {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Impairment {
-    /// This percentage of the frames, each way.
+    /// Drops this percentage of the frames, in each direction.
     Loss(u8),
+    /// Drops this percentage of the broadcast frames, in each direction.
     BroadcastLoss(u8),
-    /// Only the link's first node is heard.
+    /// Only the frames that the link's first node sends get through.
     OneWay,
 }
 

@@ -1,5 +1,5 @@
-//! A network namespace with no name and no link to the machine's own network. It ends with its
-//! last user, so even a killed test leaves none behind.
+//! An anonymous network namespace with no link to the machine's own network. The kernel deletes the
+//! namespace when nothing uses it any more, so even a killed test leaves none behind.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -22,13 +22,13 @@ impl Namespace {
         std::thread::spawn(create).join().map_err(|_| anyhow!("a thread panicked"))?
     }
 
-    /// Does `work` on a thread in the namespace. A socket that it opens stays there.
+    /// Runs `work` on a thread in the namespace. A socket that `work` opens stays in the namespace.
     pub(crate) fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> Result<T> {
         let inside = || {
             setns(&self.0, CloneFlags::CLONE_NEWNET)?;
             Ok(work()?)
         };
-        std::thread::scope(|it| it.spawn(inside).join())
+        std::thread::scope(|scope| scope.spawn(inside).join())
             .map_err(|_| anyhow!("a thread panicked"))?
     }
 

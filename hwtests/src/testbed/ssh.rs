@@ -1,5 +1,6 @@
-//! Real machines, reached over SSH as root. All radios are taken to be in range of each other, and
-//! each machine drops the frames of those that should not be.
+//! The `ssh` back end: real machines, reached over SSH as root. All radios are assumed to be in
+//! range of each other. To form a topology, each machine drops the frames from machines that it
+//! should not hear.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -15,11 +16,12 @@ use crate::exec::{Run, Running, remote};
 use crate::paths::FOLDER_PREFIX;
 use crate::testbed::PROTOCOL;
 
+/// The file that lists the machines.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Inventory {
     version: u32,
-    /// Given to every `ssh`.
+    /// Extra arguments for every `ssh` command.
     #[serde(default)]
     options: Vec<String>,
     #[serde(rename = "machine")]
@@ -31,7 +33,7 @@ pub(crate) struct Inventory {
 pub(crate) struct Entry {
     host: String,
     interface: String,
-    /// The folder on that machine that holds our programs, built for it.
+    /// The folder on the remote machine that holds this project's programs, built for that machine.
     programs: PathBuf,
 }
 
@@ -51,11 +53,12 @@ struct Machine {
     ssh: Vec<String>,
     entry: Entry,
     mac: String,
-    /// Makes it as it was, when dropped.
+    /// The running `GUARD` script. Dropping it restores the machine's original state.
     guard: Option<Running>,
 }
 
-/// Prints the interface's address, and the commands that bring back the present state.
+/// Checks that the machine is safe to use. Then prints the interface's MAC address, followed by the
+/// shell commands that restore the machine's present state.
 const SURVEY: &str = r#"
 [ "$(id -u)" = 0 ] || { echo "log in as root" >&2; exit 1; }
 ! ip link show srp0 >/dev/null 2>&1 || { echo "srpd is running: stop it" >&2; exit 1; }
@@ -82,7 +85,7 @@ others=$(ls -d ipv?/conf/*/* | grep -v -e /all/ -e /default/)
 grep -s . ipv?/conf/all/* ipv?/conf/default/* $others | sed 's/:\([^:]*\)$/ \1/; s/^/keep /'
 "#;
 
-/// Clears what a scenario, or a daemon that it killed, may have left.
+/// Removes anything that a scenario, or a daemon that the scenario killed, may have left behind.
 const CLEAR: &str = r#"
 look() { now=$(cd /proc/sys/net && grep -s . ipv?/conf/*/* | sed 's/.*/<&>/'); }
 keep() { case $now in *"<$1:$2>"*) ;; *) echo "$2" >"/proc/sys/net/$1" && look ;; esac; }
@@ -97,7 +100,8 @@ rm -rf "$FOLDERS"*
 look
 "#;
 
-/// Runs its argument when the agent kills it, which a lost connection or an interrupt also causes.
+/// Waits until the agent kills it, and then runs its argument as a script. A lost connection or an
+/// interrupt also makes the agent kill it, so the clean-up runs in those cases too.
 const GUARD: &str = r#"
 export IF PROTOCOL FOLDERS
 sleep 2147483647 | setsid sh -c 'echo armed; cat; exec 2>/dev/null; eval "$0"' "$0"
@@ -117,7 +121,7 @@ impl Machine {
 /// Restores each machine when dropped.
 pub(super) struct Ssh {
     machines: Vec<Machine>,
-    /// Holds the shared connections' sockets.
+    /// The folder for the sockets of SSH's shared connections.
     _sockets: TempDir,
 }
 
@@ -146,7 +150,8 @@ impl Ssh {
             let (mac, undo) = survey.split_once('\n').context("no survey")?;
             let guard = machine.script(GUARD).arg(format!("{CLEAR}{undo}")).start()?;
             guard.wait_for_output("armed")?;
-            (machine.mac, machine.guard) = (mac.to_owned(), Some(guard));
+            machine.mac = mac.to_owned();
+            machine.guard = Some(guard);
             testbed.machines.push(machine);
         }
         testbed.set_links(&[])?;
@@ -168,7 +173,7 @@ impl Testbed for Ssh {
             let in_range = |other| links.contains(&(node, other)) || links.contains(&(other, node));
             let others = self.machines.iter().enumerate().filter(|(other, _)| in_range(*other));
             let rules: String =
-                others.map(|(_, it)| format!("ether saddr {} accept; ", it.mac)).collect();
+                others.map(|(_, other)| format!("ether saddr {} accept; ", other.mac)).collect();
             let chain =
                 format!("type filter hook ingress device $IF priority 0; policy drop; {rules}");
             let table = "table netdev srp_range";

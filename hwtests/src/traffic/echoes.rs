@@ -1,5 +1,6 @@
-//! UDP traffic between nodes, sent to a timetable from sockets that this process holds in their
-//! namespaces. On a channel with a virtual clock, running the timetable is what moves the clock.
+//! UDP traffic between nodes, sent according to a timetable from sockets that this process holds in
+//! the nodes' namespaces. On a channel with a virtual clock, time advances only while the timetable
+//! runs.
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
@@ -18,7 +19,8 @@ use crate::testbed::{Channel, Clock};
 const PORT: u16 = 5007;
 const ECHO_BYTES: usize = 64;
 pub(crate) const BULK_BYTES: usize = 1200;
-/// A datagram starts with its number in the timetable, and then this byte if it is an answer.
+/// A datagram starts with its four-byte index in the timetable. In an answer, the next byte has
+/// this value.
 const ANSWER: u8 = 1;
 
 /// A source and a destination.
@@ -26,9 +28,10 @@ pub(super) type Pair = (usize, usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
-    /// Small, and delivered when its answer is back.
+    /// A small datagram that the destination answers. It counts as delivered when the answer
+    /// reaches the source.
     Echo,
-    /// Large, and delivered when it arrives.
+    /// A large datagram with no answer. It counts as delivered when it reaches the destination.
     Bulk,
 }
 
@@ -43,7 +46,7 @@ pub(crate) struct Datagram {
 /// Some consecutive entries of the timetable.
 type Batch = Range<usize>;
 
-/// Shares of a batch, in per cent.
+/// The percentages of a batch's datagrams that were delivered.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Delivery {
     pub at_all: f64,
@@ -57,14 +60,15 @@ pub(crate) struct Echoes<'a> {
     timetable: Vec<Datagram>,
     /// Entries not yet sent, by the microsecond at which they are due.
     waiting: BTreeSet<(u64, usize)>,
-    /// Nodes that have sent something since the virtual clock last moved.
+    /// Nodes that have sent something since the virtual clock last advanced.
     senders: BTreeSet<usize>,
-    /// The longest by which a datagram missed its time, in seconds.
+    /// The most by which any datagram was sent late, in seconds.
     pub worst_lag: f64,
 }
 
 impl<'a> Echoes<'a> {
-    /// Opens a socket on each node that runs a daemon. Those must be numbered from 0, with no gap.
+    /// Opens a socket on each node that runs a daemon. Those nodes must be numbered from 0, with no
+    /// gap.
     pub(crate) fn new(lab: &'a Lab) -> Result<Self> {
         let open = |node: usize| {
             let bind = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT));
@@ -77,7 +81,7 @@ impl<'a> Echoes<'a> {
                 .testbed
                 .channel()
                 .ok()
-                .filter(|it| it.radios.clock == Clock::Virtual),
+                .filter(|channel| channel.radios.clock == Clock::Virtual),
             ends: (0..lab.daemons.len()).map(open).collect::<Result<_>>()?,
             began: Instant::now(),
             timetable: Vec::new(),
@@ -87,7 +91,7 @@ impl<'a> Echoes<'a> {
         })
     }
 
-    /// The seconds in which the timetable is written.
+    /// The current time on the timetable's clock, in seconds.
     pub(crate) fn now(&self) -> f64 {
         self.virtual_channel.map_or_else(|| self.began.elapsed().as_secs_f64(), Channel::now)
     }
@@ -118,7 +122,7 @@ impl<'a> Echoes<'a> {
         let (now, count) = (self.now(), (per_second * seconds).round() as u32);
         let flows = pairs.iter().flat_map(|pair| {
             let phase = dice.fraction();
-            (0..count).map(move |it| (*pair, now + (f64::from(it) + phase) / per_second))
+            (0..count).map(move |index| (*pair, now + (f64::from(index) + phase) / per_second))
         });
         self.plan(kind, flows)
     }
@@ -129,13 +133,15 @@ impl<'a> Echoes<'a> {
 
     pub(crate) fn delivery(&self, batch: &Batch) -> Delivery {
         let share = |limit: f64| {
-            let in_time = |it: &&Datagram| it.delivered.is_some_and(|at| at - it.due <= limit);
+            let in_time = |datagram: &&Datagram| {
+                datagram.delivered.is_some_and(|at| at - datagram.due <= limit)
+            };
             self.datagrams(batch).iter().filter(in_time).count() as f64 * 100.0 / batch.len() as f64
         };
         Delivery { at_all: share(f64::INFINITY), within_a_second: share(1.0) }
     }
 
-    /// Lets this many seconds pass, while it sends what falls due and answers what arrives.
+    /// Runs for `seconds`, sending the datagrams that fall due and answering those that arrive.
     pub(crate) fn run_for(&mut self, seconds: f64) -> Result<()> {
         let end = self.now() + seconds;
         while self.now() < end {
@@ -150,7 +156,7 @@ impl<'a> Echoes<'a> {
         Ok(())
     }
 
-    /// Gives the time of the next datagram.
+    /// Sends the datagrams that are due, and returns the time at which the next one is due.
     fn send_due(&mut self) -> Option<f64> {
         loop {
             let (_, number) = *self.waiting.first()?;
@@ -166,14 +172,15 @@ impl<'a> Echoes<'a> {
         }
     }
 
-    /// A datagram that has no route is lost like any other.
+    /// Ignores a send error, so that a datagram with no route counts as lost.
     fn send(&mut self, from: usize, to: usize, bytes: &[u8]) {
         let _ = self.ends[from].0.send_to(bytes, self.ends[to].1);
         self.senders.insert(from);
     }
 
     fn readable(&self, patience: PollTimeout) -> Result<Vec<usize>> {
-        let sockets = self.ends.iter().map(|(it, _)| PollFd::new(it.as_fd(), PollFlags::POLLIN));
+        let sockets =
+            self.ends.iter().map(|(socket, _)| PollFd::new(socket.as_fd(), PollFlags::POLLIN));
         let mut sockets: Vec<_> = sockets.collect();
         poll(&mut sockets, patience)?;
         Ok((0..sockets.len()).filter(|node| sockets[*node].any() == Some(true)).collect())

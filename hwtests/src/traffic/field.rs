@@ -1,4 +1,4 @@
-//! Nodes spread over a field on the shared channel, and the light flows between them.
+//! Places nodes on a grid on the simulated channel, and runs low-rate flows between them.
 
 use anyhow::Result;
 
@@ -40,12 +40,13 @@ pub(crate) fn admit_daemons(lab: &Lab) -> Result<()> {
 
 pub(crate) struct Outcome {
     pub delivery: Delivery,
-    /// Since the airtime was last taken, and until the flows began.
+    /// The airtime from the previous `take_airtime` until the flows began.
     pub before: Airtime,
     pub during: Airtime,
 }
 
-/// Lets `settling` seconds pass, and then runs light flows between random pairs for `seconds`.
+/// Waits for `settling` seconds, and then runs low-rate echo flows between random pairs for
+/// `seconds`.
 pub(crate) fn run_flows(
     lab: &Lab,
     seed: u64,

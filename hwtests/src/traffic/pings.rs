@@ -1,4 +1,4 @@
-//! A steady ping, and what its answers show.
+//! A continuous `ping`, and the loss and outages that its answers show.
 
 use anyhow::{Context, Result, ensure};
 
@@ -6,7 +6,7 @@ use crate::clock::now;
 use crate::exec::{Running, eventually};
 use crate::lab::{Family, Lab};
 
-/// Fifty a second.
+/// The default seconds between pings, which gives fifty a second.
 pub(crate) const GAP: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +28,7 @@ fn parse(line: &str) -> Option<Answer> {
 pub(crate) struct Pings(pub Running);
 
 impl Lab {
-    /// Pings this far apart, for ten minutes at most.
+    /// Starts a ping every `gap` seconds, for ten minutes at most.
     pub(crate) fn pings_every(
         &self,
         gap: f64,
@@ -40,7 +40,7 @@ impl Lab {
         self.start_ping(from, to, family, &options).map(Pings)
     }
 
-    /// Fifty pings a second, once they are being answered.
+    /// Starts fifty pings a second, and waits until ten in a row have been answered.
     pub(crate) fn pings(&self, from: usize, to: usize, family: Family) -> Result<Pings> {
         let pings = self.pings_every(GAP, from, to, family)?;
         pings.wait_for_run(10)?;
@@ -53,7 +53,8 @@ impl Pings {
         Ok(self.0.stdout()?.lines().filter_map(parse).collect())
     }
 
-    /// `length` requests in a row, sent after `since`, were answered. Gives the first such answer.
+    /// Finds `length` consecutive requests that were sent after `since` and all answered, and
+    /// returns the first of their answers.
     pub(crate) fn run_since(&self, since: f64, length: usize) -> Result<Answer> {
         let mut answers = self.answers()?;
         answers.retain(|answer| answer.at - answer.round_trip > since);
@@ -70,7 +71,7 @@ impl Pings {
         Ok(eventually(&what, || self.run_since(since, length))?.at - since)
     }
 
-    /// The longest time without an answer that ended after `since`.
+    /// The longest gap between two answers, among the gaps that ended after `since`.
     pub(crate) fn longest_silence(&self, since: f64) -> Result<f64> {
         let answers = self.answers()?;
         let gaps = answers.windows(2).filter(|pair| pair[1].at > since);
@@ -80,8 +81,11 @@ impl Pings {
     /// Requests that went unanswered between the first and the last answer after `since`.
     pub(crate) fn lost_since(&self, since: f64) -> Result<u32> {
         let answers = self.answers()?;
-        let sequences: Vec<_> =
-            answers.iter().filter(|it| it.at > since).map(|it| it.sequence).collect();
+        let sequences: Vec<_> = answers
+            .iter()
+            .filter(|answer| answer.at > since)
+            .map(|answer| answer.sequence)
+            .collect();
         let (first, last) =
             sequences.iter().min().zip(sequences.iter().max()).context("no answers")?;
         Ok((last - first + 1).saturating_sub(sequences.len() as u32))

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::control::{Envelope, Request, Response, VERSION};
 use crate::failure::{Failure, Kind};
 
-/// Longer than any lookup.
+/// How long to wait for an answer, which is longer than any lookup takes.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) fn call(socket: &Path, request: Request) -> Result<Value, Failure> {
@@ -30,7 +30,7 @@ impl<'a> Connection<'a> {
     ) -> Result<Self, Failure> {
         let connected = UnixStream::connect(socket);
         let mut stream = connected
-            .and_then(|it| it.set_read_timeout(timeout).map(|()| it))
+            .and_then(|stream| stream.set_read_timeout(timeout).map(|()| stream))
             .map_err(|error| {
                 let (kind, advice) = match error.kind() {
                     ErrorKind::PermissionDenied => (Kind::Permission, "use sudo"),
@@ -39,7 +39,8 @@ impl<'a> Connection<'a> {
                 Failure::new(kind, format!("cannot reach srpd at {socket:?}: {error}: {advice}"))
             })?;
         let request = serde_json::json!(Envelope { version: VERSION, request });
-        // A daemon that refuses us may close before reading. Its answer says why.
+        // A daemon that refuses the connection may close it before reading. Ignore the write error,
+        // because the daemon's answer gives the reason.
         let _ = stream.write_all(format!("{request}\n").as_bytes());
         Ok(Self { socket, reader: BufReader::new(stream) })
     }

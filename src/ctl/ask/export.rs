@@ -49,7 +49,7 @@ fn dot(Topology { address, nodes, links, .. }: &Topology) -> String {
 
 fn netjson(Topology { address, metric, nodes, links }: &Topology) -> Value {
     let nodes: Vec<_> = nodes.iter().map(|(id, name)| json!({"id": id, "label": name})).collect();
-    // NetJSON requires a cost.
+    // NetJSON requires a cost, so a link with no known metric gets a cost of 1.
     let links = links.iter().map(|link| {
         json!({
             "source": link.ends[0], "target": link.ends[1], "cost": link.metric.unwrap_or(1.0),
@@ -65,6 +65,7 @@ fn netjson(Topology { address, metric, nodes, links }: &Topology) -> Value {
 /// A metric's samples: the labels of each, and its value.
 type Samples = Vec<(Vec<(&'static str, String)>, f64)>;
 
+/// One sample for each item that has a value.
 fn per<T>(
     items: &[T],
     sample: impl Fn(&T) -> (Vec<(&'static str, String)>, Option<f64>),
@@ -83,16 +84,22 @@ pub(crate) fn metrics(socket: &Path) -> Result<Report, Failure> {
         ("metric", status.metric.name().to_owned()),
     ];
     let per_interface = |value: fn(&crate::control::InterfaceStatus) -> usize| {
-        per(&status.interfaces, |it| (vec![("interface", it.name.clone())], Some(value(it) as f64)))
+        per(&status.interfaces, |interface| {
+            (vec![("interface", interface.name.clone())], Some(value(interface) as f64))
+        })
     };
-    let airtime = |it: &crate::control::InterfaceStatus| {
-        (vec![("interface", it.name.clone())], it.control_airtime.as_ref().map(|it| it.sent))
+    let airtime = |interface: &crate::control::InterfaceStatus| {
+        let sent = interface.control_airtime.as_ref().map(|airtime| airtime.sent);
+        (vec![("interface", interface.name.clone())], sent)
     };
     let per_route = |value: fn(&RouteEntry) -> Option<f64>| {
-        per(&routes, |it| (vec![("destination", it.destination.clone())], value(it)))
+        per(&routes, |route| (vec![("destination", route.destination.clone())], value(route)))
     };
-    let link = |it: &NeighborEntry| {
-        (vec![("neighbor", it.name.clone()), ("interface", it.interface.clone())], it.metric)
+    let link = |neighbor: &NeighborEntry| {
+        (
+            vec![("neighbor", neighbor.name.clone()), ("interface", neighbor.interface.clone())],
+            neighbor.metric,
+        )
     };
     let dropped = status
         .dropped
@@ -107,27 +114,39 @@ pub(crate) fn metrics(socket: &Path) -> Result<Report, Failure> {
         (
             "interface_up",
             "Whether the interface is up",
-            per_interface(|it| (it.state == "up").into()),
+            per_interface(|interface| (interface.state == "up").into()),
         ),
-        ("neighbors", "Neighbours on the interface", per_interface(|it| it.neighbors)),
+        (
+            "neighbors",
+            "Neighbours on the interface",
+            per_interface(|interface| interface.neighbors),
+        ),
         (
             "control_airtime_ratio",
             "The share of the time for which this node sends control frames",
             per(&status.interfaces, airtime),
         ),
-        ("congested", "Whether the channel is congested", per_interface(|it| it.congested.into())),
+        (
+            "congested",
+            "Whether the channel is congested",
+            per_interface(|interface| interface.congested.into()),
+        ),
         ("link_metric", "The link's value, in the network's metric", per(&neighbors, link)),
-        ("route_hops", "Links in the route", per_route(|it| Some(it.hops as f64))),
-        ("route_metric", "The route's value", per_route(|it| Some(it.metric.as_ref()?.total))),
+        ("route_hops", "Links in the route", per_route(|route| Some(route.hops as f64))),
+        (
+            "route_metric",
+            "The route's value",
+            per_route(|route| Some(route.metric.as_ref()?.total)),
+        ),
         (
             "route_delivery_ratio",
             "The share of the latest traffic that arrived",
-            per_route(|it| it.delivery),
+            per_route(|route| route.delivery),
         ),
         (
             "route_avoided_relays",
             "Relays under suspicion",
-            per_route(|it| Some(it.avoiding.len() as f64)),
+            per_route(|route| Some(route.avoiding.len() as f64)),
         ),
         ("dropped_total", "Frames and packets dropped", dropped.collect()),
     ];

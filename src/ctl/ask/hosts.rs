@@ -1,4 +1,4 @@
-//! `hosts`: the members' names, for the resolver.
+//! `srpctl hosts`: the members' names and addresses in the format of /etc/hosts.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -28,7 +28,8 @@ pub(crate) struct Hosts {
     remove: Option<PathBuf>,
 }
 
-/// A name that is `taken` keeps its meaning, and the member has only its long one.
+/// The hosts lines for `members`. A member whose short name is in `taken`, because the file already
+/// uses that name, gets only its `NAME.NETWORK.internal` name.
 fn lines(members: &[MemberEntry], network: &str, taken: &BTreeSet<String>) -> String {
     table(members.iter().flat_map(|member| {
         let short = Some(member.name.to_string()).filter(|name| !taken.contains(name));
@@ -38,7 +39,8 @@ fn lines(members: &[MemberEntry], network: &str, taken: &BTreeSet<String>) -> St
     }))
 }
 
-/// Replaces our part of a hosts file with what `ours` makes of the names in the rest.
+/// Replaces the lines from `BEGIN` to `END` in a hosts file. `ours` is given the host names in the
+/// rest of the file, and returns the new lines.
 fn rewrite(path: &Path, ours: impl FnOnce(&BTreeSet<String>) -> String) -> Result<(), Failure> {
     let path = &fs::canonicalize(path).unwrap_or(path.into());
     let old = match fs::read_to_string(path) {

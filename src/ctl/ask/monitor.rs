@@ -1,4 +1,4 @@
-//! `monitor`: the daemon's events, one to a line, as they happen.
+//! `srpctl monitor`: prints the daemon's events as they happen, one on each line.
 
 use std::path::Path;
 use std::time::{Duration, SystemTime};
@@ -10,7 +10,7 @@ use crate::control::{Event, Request};
 use crate::failure::Failure;
 use crate::output::{Style, paint, printable, try_say};
 
-/// Ends when the reader or the daemon does.
+/// Runs until standard output is closed or the daemon stops.
 pub(crate) fn run(socket: &Path, json: bool) -> Result<(), Failure> {
     let mut connection = Connection::open(socket, Request::Monitor, None)?;
     loop {
@@ -20,7 +20,7 @@ pub(crate) fn run(socket: &Path, json: bool) -> Result<(), Failure> {
             event["time"] = (now.as_millis() as f64 / 1000.0).into();
             event.to_string()
         } else {
-            // An event of a later release is shown as it came.
+            // An unknown event, from a daemon of a later release, is shown as raw JSON.
             let (style, label, detail) = Event::deserialize(&event)
                 .map_or((Style::Plain, "event", event.to_string()), describe);
             let [hours, minutes, seconds] =
@@ -40,7 +40,7 @@ fn describe(event: Event) -> (Style, &'static str, String) {
     match event {
         Event::Listening => (Plain, "listening", "for events, until Ctrl-C".into()),
         Event::Interface { name, state, detail } => {
-            let detail = detail.filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
+            let detail = detail.filter(|text| !text.is_empty()).map(|text| format!(": {text}"));
             (
                 if state == "up" { Good } else { Wary },
                 "interface",

@@ -1,4 +1,4 @@
-//! The demo's stand-in for radio: copies each frame to the nodes in range of its sender.
+//! The demo's simulated radio medium, which copies each frame to the nodes in range of its sender.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -20,7 +20,7 @@ impl Air {
         air
     }
 
-    /// Nobody is told, just as when a radio goes out of range.
+    /// Breaks a link without notifying either node, as when a radio moves out of range.
     pub(super) fn cut(&self, a: usize, b: usize) {
         let mut links = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         links.retain(|link| *link != (a, b) && *link != (b, a));

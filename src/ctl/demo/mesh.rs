@@ -1,4 +1,5 @@
-//! The demo's daemons, each in a network namespace that has no name and ends with its last user.
+//! The demo's daemons. Each runs in an anonymous network namespace, which the kernel deletes when
+//! nothing uses it any more.
 
 use std::fs::{
     File, {self},
@@ -38,7 +39,7 @@ impl Member {
         self.folder.join("sock")
     }
 
-    /// Fails with the daemon's last words if it has exited.
+    /// If the daemon has exited, fails with the last line of its log.
     pub(super) fn check_running(&mut self) -> Result<(), Failure> {
         if self.daemon.try_wait().is_ok_and(|status| status.is_none()) {
             return Ok(());
@@ -72,7 +73,8 @@ fn needs_root(cause: String) -> Failure {
     )
 }
 
-/// Becomes root of a new user namespace, unless root already. The process must have one thread.
+/// Unless the process is already root, makes it root of a new user namespace. The process must have
+/// only one thread.
 pub(super) fn gain_privilege() -> Result<(), Failure> {
     if let Err(error) = File::options().read(true).write(true).open(tun::DEVICE) {
         return Err(match error.kind() {
@@ -159,6 +161,7 @@ fn spawn_daemon(folder: &Path) -> std::io::Result<Child> {
     command.arg("--state-dir").arg(folder.join("state"));
     command.arg("--socket").arg(folder.join("sock"));
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(folder.join("log"))?);
-    // In its own group, it is spared the terminal's Ctrl-C, and stopped in order by the demo.
+    // In its own process group the daemon does not receive the terminal's Ctrl-C, so the demo can
+    // stop it in an orderly way.
     tie_to_parent(command.process_group(0)).spawn()
 }

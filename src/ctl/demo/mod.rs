@@ -1,4 +1,8 @@
-//! `srpctl demo`: real daemons, real packets and kernel routes, with no radio and no other program.
+//! `srpctl demo`: runs real daemons with real packets and kernel routes, and needs no radio and no
+//! other program. This file holds the demo's script.
+//!
+//! - `mesh`: sets up the members, and starts their daemons in network namespaces.
+//! - `air`: carries frames between the members that are in range of each other.
 
 mod air;
 mod mesh;
@@ -31,12 +35,13 @@ const PACKET_INTERVAL: Duration = Duration::from_millis(20);
 
 struct Demo {
     mesh: Mesh,
-    /// Ctrl-C and the like, held back so that the clean-up runs.
+    /// Receives SIGINT, SIGTERM and SIGHUP, which are blocked so that the demo can clean up before
+    /// it exits.
     signals: SignalFd,
     sent: u32,
 }
 
-/// With `narrate`, tells the story as it happens.
+/// Runs the demo. With `narrate`, prints each step as it happens.
 pub(super) fn run(narrate: bool) -> Result<Report, Failure> {
     let tell = |text: &str| if narrate { say(text) } else { Ok(()) };
     let indented = |report: &Report| {
@@ -112,7 +117,7 @@ impl Demo {
     fn wait_for_mesh(&mut self) -> Result<(), Failure> {
         let knows_all = |member: &Member| {
             client::call(&member.socket(), Request::Status)
-                .is_ok_and(|it| it["members"] == NAMES.len())
+                .is_ok_and(|status| status["members"] == NAMES.len())
         };
         let formed = self.wait(PATIENCE, |members| members.iter().all(knows_all).then_some(()))?;
         formed.ok_or_else(|| timed_out("the members to meet"))

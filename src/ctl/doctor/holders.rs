@@ -1,16 +1,17 @@
-//! The programs that compete for a radio.
+//! Finds other programs that manage a radio and would compete with srpd for it.
 
 use std::fs;
 use std::path::Path;
 
 use super::Findings;
 
-/// The command lines of the processes in this network namespace, as far as they can be read.
+/// The name and command line of each process in this network namespace, as far as they can be read.
 fn processes() -> Vec<(String, String)> {
     let ours = fs::read_link("/proc/self/ns/net").ok();
     let folders = fs::read_dir("/proc").into_iter().flatten().flatten().map(|entry| entry.path());
     let read = |folder: &Path| {
-        // Only root may see another user's namespace.
+        // Only root may read the namespace of another user's process. A process whose namespace
+        // cannot be read is assumed to share ours.
         fs::read_link(folder.join("ns/net"))
             .map_or(true, |theirs| Some(theirs) == ours)
             .then_some(())?;
@@ -20,7 +21,7 @@ fn processes() -> Vec<(String, String)> {
     folders.filter_map(|folder| read(&folder)).collect()
 }
 
-/// The cure, if this program holds the interface.
+/// If this program manages the interface, returns the advice on how to make it stop.
 fn holds(program: &str, arguments: &str, name: &str, index: u32) -> Option<String> {
     let named = arguments
         .split(['\0', ' ', ','])
@@ -42,7 +43,7 @@ fn holds(program: &str, arguments: &str, name: &str, index: u32) -> Option<Strin
         ),
         "iwd" => {
             let lists = |flags: [&str; 2]| {
-                arguments.split('\0').any(|word| flags.iter().any(|it| word.starts_with(it)))
+                arguments.split('\0').any(|word| flags.iter().any(|flag| word.starts_with(flag)))
             };
             let holds = if lists(["-i", "--interfaces"]) { named } else { !named };
             (holds, format!("start iwd with `--nointerfaces {name}`, or stop it"))
@@ -51,7 +52,7 @@ fn holds(program: &str, arguments: &str, name: &str, index: u32) -> Option<Strin
             (named || arguments.contains("[manager]") || arguments.contains("[master]"))
                 && !file("/etc/dhcpcd.conf")
                     .lines()
-                    .any(|it| it.starts_with("denyinterfaces") && it.contains(name)),
+                    .any(|line| line.starts_with("denyinterfaces") && line.contains(name)),
             format!("add `denyinterfaces {name}` to /etc/dhcpcd.conf, and restart dhcpcd"),
         ),
         _ => return None,

@@ -12,7 +12,7 @@ use crate::failure::Kind;
 use crate::linux::nftables::chains_that_drop_forwarded;
 use crate::linux::{Netlink, files};
 
-/// Gives the network, if the files name one.
+/// Checks the configuration and the key file. Returns the network, if `member.toml` can be read.
 pub(super) fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
     let key = config.with_file_name(KEY_FILE);
     match key.metadata() {
@@ -43,12 +43,15 @@ pub(super) fn check_files(findings: &mut Findings, config: &Path) -> Option<Netw
 }
 
 pub(super) fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
-    let Some(routes) = findings.asked("prefix", netlink.host_routes()) else { return };
+    let Some(routes) = findings.ok_or_note("prefix", netlink.host_routes()) else { return };
     let before = findings.0.len();
-    // A wide route through a router, such as a VPN's half of the world, loses little to the mesh.
+    // A wider route through a router, such as a VPN's /1 route, is not reported, because the mesh's
+    // prefix hides only a small part of it.
     for prefix in network.prefixes() {
-        for route in routes.iter().filter(|it| {
-            overlap(prefix, it.to) && !it.is_default() && (it.attached || prefix.contains(&it.to))
+        for route in routes.iter().filter(|route| {
+            overlap(prefix, route.to)
+                && !route.is_default()
+                && (route.attached || prefix.contains(&route.to))
         }) {
             findings.problem(
                 "prefix",
@@ -65,7 +68,8 @@ pub(super) fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, net
     }
 }
 
-/// wg-quick puts its rules ahead of all that it finds.
+/// Checks that no other policy rule captures the mesh's packets ahead of srpd's rules. wg-quick,
+/// for example, puts its rules ahead of all existing ones.
 pub(super) fn check_rules(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {
     let has_tunnel = netlink.link(TUNNEL_NAME).is_ok_and(|link| link.is_some());
     let first = if has_tunnel { Priority::NoReentry } else { Priority::Own } as u32;
@@ -85,12 +89,14 @@ pub(super) fn check_rules(findings: &mut Findings, netlink: &mut Netlink, networ
 }
 
 pub(super) fn check_firewall(findings: &mut Findings, name: &str, index: u32) {
-    let Some(chains) = findings.asked("firewall", chains_that_drop_forwarded(name, index)) else {
+    let Some(chains) = findings.ok_or_note("firewall", chains_that_drop_forwarded(name, index))
+    else {
         return;
     };
     for chain in &chains {
         let cure = match chain.split(' ').collect::<Vec<_>>()[..] {
-            // Docker and ufw make these, and iptables must be the one to change them.
+            // Docker and ufw create these chains through iptables, so the fix must use iptables
+            // too.
             [family @ ("ip" | "ip6"), "filter", "FORWARD"] => {
                 format!("{family}tables -I FORWARD -i {name} -o {name} -j ACCEPT")
             }

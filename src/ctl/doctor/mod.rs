@@ -1,4 +1,9 @@
-//! `doctor`: why a mesh is not forming, and what to do. It changes nothing, and needs no daemon.
+//! `srpctl doctor`: explains why a mesh is not forming, and what to do. It changes nothing, and
+//! works without a running daemon. This file runs the checks, and examines the daemon's status.
+//!
+//! - `host`: checks the files, prefixes, policy rules and firewall.
+//! - `radio`: checks a radio's driver, channel and cell.
+//! - `holders`: finds other programs that manage a radio.
 
 mod holders;
 mod host;
@@ -34,7 +39,7 @@ pub(super) struct Doctor {
 #[serde(rename_all = "snake_case")]
 enum Level {
     Ok,
-    /// Worth knowing, or not checked.
+    /// Worth knowing but not a fault, or a check that could not be made.
     Note,
     Problem,
 }
@@ -70,8 +75,9 @@ impl Findings {
         self.add(Level::Problem, check, message, cure);
     }
 
-    /// Notes a question that the system would not answer.
-    fn asked<T, E: Into<crate::linux::Error>>(
+    /// Returns the value of a system query. If the query failed, adds a note that the check could
+    /// not be made.
+    fn ok_or_note<T, E: Into<crate::linux::Error>>(
         &mut self,
         check: &'static str,
         answer: Result<T, E>,
@@ -101,7 +107,8 @@ impl Doctor {
             Netlink::route().map_err(|error| Failure::system("open rtnetlink", error))?;
         let path = self.config_dir.join(CONFIG_FILE);
         let network = host::check_files(&mut findings, &path);
-        let mut interfaces = Config::load(&path).map(|it| it.interfaces).unwrap_or_default();
+        let mut interfaces =
+            Config::load(&path).map(|config| config.interfaces).unwrap_or_default();
         for name in self.interface {
             if interfaces.iter().all(|configured| configured.name != name) {
                 interfaces.push(InterfaceConfig::unjoined(name));
@@ -113,7 +120,9 @@ impl Doctor {
         }
         match fetch(socket, Request::Status) {
             Ok(status) => {
-                network.iter().for_each(|it| host::check_rules(&mut findings, &mut netlink, it));
+                network
+                    .iter()
+                    .for_each(|network| host::check_rules(&mut findings, &mut netlink, network));
                 check_daemon(&mut findings, status);
             }
             Err(_) => {
@@ -123,7 +132,7 @@ impl Doctor {
             }
         }
 
-        let problems = findings.0.iter().filter(|it| it.level == Level::Problem).count();
+        let problems = findings.0.iter().filter(|finding| finding.level == Level::Problem).count();
         Report {
             text: findings.text(),
             json: json!({"problems": problems, "findings": findings.0}),
@@ -141,7 +150,7 @@ impl Doctor {
 
 fn check_interface(findings: &mut Findings, netlink: &mut Netlink, config: &InterfaceConfig) {
     let name = config.name.as_str();
-    let Some(link) = findings.asked("interface", netlink.link(name)) else { return };
+    let Some(link) = findings.ok_or_note("interface", netlink.link(name)) else { return };
     let Some(link) = link else {
         let hint = hint(name, links::names().iter().map(String::as_str));
         let message = format!("there is no interface {name}{hint}");
@@ -155,12 +164,12 @@ fn check_interface(findings: &mut Findings, netlink: &mut Netlink, config: &Inte
         let cure = format!("run `ip link set {name} nomaster`, or name the bridge instead");
         findings.problem("holder", format!("{name} is a port of a bridge or bond"), cure);
     }
-    let wifi = findings.asked("interface", Nl80211::open()).flatten();
+    let wifi = findings.ok_or_note("interface", Nl80211::open()).flatten();
     match wifi.and_then(|mut wifi| Some((wifi.interface(link.index).ok()??, wifi))) {
         Some((own, mut wifi)) => {
-            let switch = findings.asked("rfkill", rfkill::read(name));
+            let switch = findings.ok_or_note("rfkill", rfkill::read(name));
             let outcome = radio::check(findings, &mut wifi, config, &own, switch);
-            findings.asked("driver", outcome);
+            findings.ok_or_note("driver", outcome);
             holders::check(findings, name, link.index);
         }
         None => findings.ok("interface", format!("{name} is not a radio, and is used as it is")),
@@ -190,29 +199,32 @@ fn congestion(interface: &InterfaceStatus) -> String {
 fn check_daemon(findings: &mut Findings, status: Status) {
     findings.ok("daemon", format!("srpd runs as {} in {}", status.name, status.network));
     status.warnings.iter().for_each(|warning| findings.problem("daemon", warning, ""));
-    for it in &status.interfaces {
-        let detail = it.detail.as_deref().unwrap_or("no reason given yet");
-        match (it.state.as_str(), it.neighbors) {
+    for interface in &status.interfaces {
+        let detail = interface.detail.as_deref().unwrap_or("no reason given yet");
+        match (interface.state.as_str(), interface.neighbors) {
             ("up", 0) => findings.problem(
                 "neighbours",
-                format!("{} is up, and hears no member", it.name),
+                format!("{} is up, and hears no member", interface.name),
                 "bring another member in range, and compare `srpctl status` on both; some \
                  drivers join a \
                  cell and pass nothing, so if that fails try another adapter",
             ),
             ("up", count) => {
-                findings.ok("neighbours", format!("{} hears members: {count}", it.name))
+                findings.ok("neighbours", format!("{} hears members: {count}", interface.name))
             }
-            (state, _) => {
-                findings.problem("interface", format!("{} is {state}: {detail}", it.name), "")
-            }
+            (state, _) => findings.problem(
+                "interface",
+                format!("{} is {state}: {detail}", interface.name),
+                "",
+            ),
         }
-        if it.congested {
-            findings.problem("congestion", congestion(it), CONGESTION_CURE);
+        if interface.congested {
+            findings.problem("congestion", congestion(interface), CONGESTION_CURE);
         }
     }
-    // Beside a working mesh, strangers are only a curiosity.
-    let alone = status.interfaces.iter().all(|it| it.neighbors == 0);
+    // Frames from non-members are a likely cause only if this node has no neighbour at all.
+    // Otherwise they get just a note.
+    let alone = status.interfaces.iter().all(|interface| interface.neighbors == 0);
     for (reason, what, cure) in [
         (
             "other_network",

@@ -74,7 +74,8 @@ pub(super) fn check(
     check_cell(findings, wifi, config, own, &radio)
 }
 
-/// Most drivers cannot run a cell beside another interface on the same radio.
+/// Reports other interfaces on the same physical radio, because most drivers cannot run an ad hoc
+/// cell beside one.
 fn check_siblings(
     findings: &mut Findings,
     wifi: &mut Nl80211,
@@ -82,8 +83,10 @@ fn check_siblings(
     own: &WirelessInterface,
 ) -> Result<(), Error> {
     let name = &config.name;
-    for other in
-        wifi.interfaces()?.iter().filter(|it| it.radio == own.radio && it.index != own.index)
+    for other in wifi
+        .interfaces()?
+        .iter()
+        .filter(|other| other.radio == own.radio && other.index != own.index)
     {
         let level = if own.kind == IFTYPE_ADHOC && own.ssid.is_some() {
             Level::Note
@@ -120,7 +123,7 @@ fn check_cell(
         );
         findings.problem("cell", message, "take `bssid` out of srpd.toml on every member");
     }
-    if let Some(other) = own.ssid.as_ref().filter(|it| *it != ssid.as_str().as_bytes()) {
+    if let Some(other) = own.ssid.as_ref().filter(|joined| *joined != ssid.as_str().as_bytes()) {
         let message = format!("{name} is in the network {:?}", String::from_utf8_lossy(other));
         findings.problem(
             "holder",
@@ -134,8 +137,8 @@ fn check_cell(
     });
     let Some(ours) = cells.iter().find(|cell| cell.joined) else { return Ok(()) };
     for other in cells.iter().filter(|cell| !cell.joined) {
-        let channel =
-            Channel::from_megahertz(other.megahertz).map_or("?".into(), |it| it.to_string());
+        let channel = Channel::from_megahertz(other.megahertz)
+            .map_or("?".into(), |channel| channel.to_string());
         let cure = if other.megahertz != ours.megahertz {
             "give every member the same channel"
         } else if config.bssid.is_some() {
@@ -170,14 +173,18 @@ mod tests {
         let (mut wifi, mut findings) = (radio.open(), Findings::default());
         let own = wifi.interface(INDEX).unwrap().unwrap();
         check(&mut findings, &mut wifi, &config, &own, Some(switch)).unwrap();
-        let problems = findings.0.into_iter().filter(|it| it.level == Level::Problem);
-        problems.map(|it| format!("{}: {}: {}", it.check, it.message, it.cure.unwrap())).collect()
+        let problems = findings.0.into_iter().filter(|finding| finding.level == Level::Problem);
+        problems
+            .map(|finding| {
+                format!("{}: {}: {}", finding.check, finding.message, finding.cure.unwrap())
+            })
+            .collect()
     }
 
     #[track_caller]
     fn expect(found: Vec<String>, expected: &[[&str; 2]]) {
         let matches =
-            |(found, parts): (&String, &[&str; 2])| parts.iter().all(|it| found.contains(it));
+            |(found, parts): (&String, &[&str; 2])| parts.iter().all(|part| found.contains(part));
         assert!(
             found.len() == expected.len() && found.iter().zip(expected).all(matches),
             "{found:#?}"

@@ -1,4 +1,4 @@
-//! `init` and `enroll`, which run where the authority is kept.
+//! `srpctl init` and `srpctl enroll`, which run on the machine that keeps the authority.
 
 use std::fs::{
     File, {self},
@@ -26,14 +26,15 @@ use crate::output::Report;
 const AUTHORITY_FILE: &str = "authority.toml";
 const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 77, 0, 0), 16);
 
-/// The authority, locked: two commands at once would issue the same serial.
-pub(super) struct Vault {
+/// The authority, with a lock on its folder. Without the lock, two concurrent commands could issue
+/// the same serial number.
+pub(super) struct LockedAuthority {
     pub authority: Authority,
     path: PathBuf,
     _lock: Flock<File>,
 }
 
-impl Vault {
+impl LockedAuthority {
     pub(super) fn open(folder: &Path) -> Result<Self, Failure> {
         let path = folder.join(AUTHORITY_FILE);
         let explain = |error: FileError| match error.kind() {
@@ -51,16 +52,19 @@ impl Vault {
         Ok(signed.claims().map_err(|_| EnrollError::Damaged)?)
     }
 
-    /// Stores `changed`, then has `hand_out` write `out`. The record comes first: a certificate
-    /// that the authority did not know of could share its serial or address with a later one.
+    /// Saves the `changed` authority, and then calls `hand_out` to write the new certificate to
+    /// `out`. The authority is saved first, because a certificate that it had no record of could
+    /// share its serial number or address with a later one. If `hand_out` fails and leaves no file
+    /// with content at `out`, the old authority is put back.
     pub(super) fn record(
         &self,
         changed: &Authority,
         out: &Path,
         hand_out: impl FnOnce() -> Result<(), FileError>,
     ) -> Result<(), Failure> {
-        let store =
-            |it: &Authority| files::write(&self.path, &it.to_text(), Access::Owner, Mode::Replace);
+        let store = |authority: &Authority| {
+            files::write(&self.path, &authority.to_text(), Access::Owner, Mode::Replace)
+        };
         store(changed)?;
         let outcome = hand_out();
         if outcome.is_err() && !out.metadata().is_ok_and(|file| file.is_file() && file.len() > 0) {
@@ -153,7 +157,7 @@ impl Init {
                 ));
             }
         }
-        // RFC 4193: fd, then 40 random bits.
+        // A random unique local prefix, as in RFC 4193: the byte fd, then 40 random bits.
         let mut ula = [0; 16];
         ula[..6].copy_from_slice(&random::<6>()?);
         ula[0] = 0xfd;
@@ -208,7 +212,7 @@ pub(crate) struct Enroll {
 
 impl Enroll {
     pub(crate) fn run(self) -> Result<Report, Failure> {
-        let vault = Vault::open(&self.authority)?;
+        let locked = LockedAuthority::open(&self.authority)?;
         let (key, secret_key) = match &self.public_key {
             Some(file) => (files::load::<PublicKeyFile>(file)?.public_key, None),
             None => {
@@ -216,10 +220,10 @@ impl Enroll {
                 (secret.public(), Some(Enclosed(secret)))
             }
         };
-        let mut authority = vault.authority.clone();
+        let mut authority = locked.authority.clone();
         let certificate =
             authority.enroll(self.name.clone(), self.address, key, self.grants.grants())?;
-        let id = Vault::claims(&certificate)?.id;
+        let id = LockedAuthority::claims(&certificate)?.id;
         if fs::metadata(&self.out).is_ok_and(|file| file.len() > 0 || !file.is_file()) {
             let cause = format!("{:?} exists and may hold a key: choose another --out", self.out);
             return Err(Failure::new(Kind::Failed, cause));
@@ -230,7 +234,7 @@ impl Enroll {
             (authority.channel, authority.ssid.clone(), authority.network.clone());
         let bundle = Bundle { secret_key, certificate, channel, ssid, network };
         let access = if secret { Access::Owner } else { Access::Everyone };
-        vault.record(&authority, &self.out, || {
+        locked.record(&authority, &self.out, || {
             files::write(&self.out, &bundle.to_text(), access, Mode::Replace)
         })?;
 

@@ -1,4 +1,4 @@
-//! Handing radios from NetworkManager to the service, and back.
+//! Transfers radios from NetworkManager to the srpd service, and back.
 
 use std::io::{BufRead, IsTerminal, Write, stderr, stdin};
 use std::path::Path;
@@ -17,16 +17,17 @@ fn is_radio(name: &str) -> bool {
     let link = Netlink::route().and_then(|mut netlink| netlink.link(name));
     let found = link.ok().flatten().zip(Nl80211::open().ok().flatten());
     found.is_some_and(|(link, mut wifi)| {
-        wifi.interface_type(link.index).is_ok_and(|it| it.is_some())
+        wifi.interface_type(link.index).is_ok_and(|kind| kind.is_some())
     })
 }
 
-/// Warns of each interface that carries the default route. False if taking one would cut it, and
-/// the user has not agreed to that.
+/// Warns about each interface that carries the default route. Returns false if one of them is a
+/// radio, which would lose that route when srpd takes it, unless `ask` is set and the user agrees
+/// at the terminal.
 pub(super) fn may_take(interfaces: &[InterfaceName], ask: bool) -> bool {
     let routes = Netlink::route().and_then(|mut netlink| netlink.host_routes()).unwrap_or_default();
     let is_uplink = |name: &&InterfaceName| {
-        routes.iter().any(|it| it.is_default() && it.interface == name.as_str())
+        routes.iter().any(|route| route.is_default() && route.interface == name.as_str())
     };
     let mut cuts = false;
     for name in interfaces.iter().filter(is_uplink) {
@@ -47,7 +48,7 @@ pub(super) fn may_take(interfaces: &[InterfaceName], ask: bool) -> bool {
     !cuts
 }
 
-/// The radios that udev's rule last marked as ours.
+/// The radios that srp's udev rule has marked as managed by srp.
 fn held() -> Vec<String> {
     let is_marked = |name: &String| {
         let mut info = Command::new("udevadm");
@@ -62,8 +63,9 @@ fn device(name: &str) -> String {
     format!("/sys/class/net/{name}")
 }
 
-/// Takes the radios among these from NetworkManager. udev's rule settles this at each boot and
-/// hot-plug, but NetworkManager reads its verdict only then.
+/// Takes the radios among `interfaces` from NetworkManager. srp's udev rule does this at each boot
+/// and hot-plug, but NetworkManager reads the rule's result only at those times, so `nmcli` is
+/// needed for a device that is already present.
 pub(crate) fn take(interfaces: &[InterfaceName]) {
     for name in interfaces.iter().map(InterfaceName::as_str).filter(|name| is_radio(name)) {
         run("nmcli", &["device", "set", name, "managed", "no"]);
@@ -71,7 +73,8 @@ pub(crate) fn take(interfaces: &[InterfaceName]) {
     }
 }
 
-/// Gives back every radio that we hold but these, and names them.
+/// Returns every radio that srp manages to NetworkManager, except those in `kept`. Returns the
+/// names of the released radios.
 pub(crate) fn release_all_but(kept: &[String]) -> Vec<String> {
     let mut names = held();
     names.retain(|name| !kept.contains(name));
@@ -82,17 +85,18 @@ pub(crate) fn release_all_but(kept: &[String]) -> Vec<String> {
     names
 }
 
-/// Runs `reload`. If it is the service that reloads, new radios are taken for it first, and those
-/// that it does not have afterwards are given back.
+/// Runs `reload`. If the daemon is the systemd service, first takes any newly configured radios
+/// from NetworkManager, and afterwards returns the radios that the daemon does not use.
 pub(crate) fn around_reload<T>(socket: &Path, reload: impl FnOnce() -> T) -> T {
     let in_use = || {
         let status: Status = fetch(socket, Request::Status).ok()?;
-        Some(Vec::from_iter(status.interfaces.into_iter().map(|it| it.name)))
+        Some(Vec::from_iter(status.interfaces.into_iter().map(|interface| interface.name)))
     };
     let serviced = socket == Path::new(DEFAULT_SOCKET) && geteuid().is_root() && is_installed();
     let Some(before) = serviced.then(in_use).flatten() else { return reload() };
     let config = Config::load(&Path::new(DEFAULT_FOLDER).join(CONFIG_FILE));
-    let named = config.into_iter().flat_map(|config| config.interfaces).map(|it| it.name);
+    let named =
+        config.into_iter().flat_map(|config| config.interfaces).map(|interface| interface.name);
     let new: Vec<_> = named.filter(|name| !before.contains(&name.to_string())).collect();
     may_take(&new, false);
     take(&new);

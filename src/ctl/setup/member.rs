@@ -1,4 +1,4 @@
-//! `keygen`, `join` and `leave`, which run on the member.
+//! `srpctl keygen`, `join` and `leave`, which run on the member's machine.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -30,7 +30,7 @@ pub(crate) struct Keygen {
 }
 
 impl Keygen {
-    /// A key that is already there is kept, and its public half given again.
+    /// Generates a key, unless one exists already, and outputs its public half.
     pub(crate) fn run(self) -> Result<Report, Failure> {
         let path = self.config_dir.join(KEY_FILE);
         let secret = match files::load_if_present::<SecretKeyFile>(&path)? {
@@ -77,6 +77,7 @@ pub(crate) struct Join {
     pub yes: bool,
 }
 
+/// Whether the systemd service is installed and reads its configuration from `config_dir`.
 fn has_service(config_dir: &Path) -> bool {
     config_dir == Path::new(DEFAULT_FOLDER) && service::is_installed()
 }
@@ -112,7 +113,8 @@ impl Join {
         let config = Config::template(&self.interface, &ssid, channel);
         Config::parse(&config).map_err(|error| Failure::new(Kind::Usage, error.cause))?;
 
-        // With the service installed, udev would act on the files alone.
+        // Get consent before writing anything. With the service installed, the udev rule would take
+        // the radio as soon as it next read the new configuration.
         let serviced = has_service(&self.config_dir);
         let agreed = handover::may_take(&self.interface, serviced && !self.yes) || self.yes;
         if serviced && !agreed {
@@ -171,7 +173,8 @@ pub(crate) struct Leave {
 }
 
 impl Leave {
-    /// The keys stay, so that the machine can come back.
+    /// Renames the configuration and stops the service. The keys are kept, so that the machine can
+    /// rejoin.
     pub(crate) fn run(self, socket: &Path) -> Result<Report, Failure> {
         let (path, interfaces) = (self.config_dir.join(CONFIG_FILE), configured(&self.config_dir));
         if !path.exists() {
@@ -210,7 +213,8 @@ fn unused_name(path: &Path) -> PathBuf {
     (1..u32::MAX).map(numbered).find(|name| !name.exists()).unwrap_or_default()
 }
 
-/// Writes `path`. If it held something else, that is kept under a new name, which is returned.
+/// Writes `path`. If the file had different content, keeps a copy under a new name and returns that
+/// name.
 fn replace_keeping_old(
     path: &Path,
     content: &str,

@@ -1,4 +1,10 @@
-//! The commands that make a network and its members. None needs a daemon.
+//! The commands that create a network and manage its members. None needs a running daemon.
+//!
+//! - `authority`: `init` and `enroll`.
+//! - `update`: `revoke` and `grant`.
+//! - `member`: `keygen`, `join` and `leave`.
+//! - `handover`: transfers radios between NetworkManager and srpd.
+//! - `service`: starts and stops the systemd service.
 
 mod authority;
 pub(crate) mod handover;

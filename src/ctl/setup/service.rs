@@ -7,6 +7,7 @@ use crate::failure::{Failure, Kind};
 
 const UNIT: &str = "srpd.service";
 
+/// Runs a program with its output discarded, and returns whether it succeeded.
 pub(super) fn run(program: &str, arguments: &[&str]) -> bool {
     let mut command = Command::new(program);
     command.args(arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());

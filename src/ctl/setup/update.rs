@@ -1,4 +1,5 @@
-//! `revoke` and `grant`, which change a member's standing where the authority is kept.
+//! `srpctl revoke` and `srpctl grant`, which issue a new certificate for a member. They run on the
+//! machine that keeps the authority.
 
 use std::fs;
 use std::net::Ipv4Addr;
@@ -8,7 +9,7 @@ use clap::Args;
 use serde_json::json;
 use srp_proto::identity::{Authority, Document, EnrollError, Name, SignedCertificate, Update};
 
-use super::authority::{GrantOptions, Vault};
+use super::authority::{GrantOptions, LockedAuthority};
 use crate::failure::{Failure, Kind};
 use crate::linux::files;
 use crate::linux::files::{Access, Mode};
@@ -49,17 +50,20 @@ impl Change {
         format!("The mesh does not know yet.\nNext, on any member: sudo srpctl publish {file:?}")
     }
 
-    /// Overwrites only what the new certificate makes useless: an earlier one for that address.
+    /// Issues the certificate, writes it to `out`, and returns the member's address. An existing
+    /// file is overwritten only if it is empty or holds an earlier certificate for the same
+    /// address.
     fn write(
         &self,
         issue: impl FnOnce(&mut Authority, &Name) -> Result<SignedCertificate, EnrollError>,
     ) -> Result<Ipv4Addr, Failure> {
-        let vault = Vault::open(&self.authority)?;
-        let mut authority = vault.authority.clone();
+        let locked = LockedAuthority::open(&self.authority)?;
+        let mut authority = locked.authority.clone();
         let certificate = issue(&mut authority, &self.name)?;
-        let id = Vault::claims(&certificate)?.id;
-        let superseded =
-            |old: Update| old.certificate.verify(&authority.network).is_ok_and(|it| it.id == id);
+        let id = LockedAuthority::claims(&certificate)?.id;
+        let superseded = |old: Update| {
+            old.certificate.verify(&authority.network).is_ok_and(|earlier| earlier.id == id)
+        };
         let occupied = fs::metadata(&self.out).is_ok_and(|file| file.len() > 0);
         if occupied && !files::load(&self.out).is_ok_and(superseded) {
             let cause =
@@ -71,7 +75,7 @@ impl Change {
             name: self.name.clone(),
             certificate,
         };
-        vault.record(&authority, &self.out, || {
+        locked.record(&authority, &self.out, || {
             files::write(&self.out, &update.to_text(), Access::Everyone, Mode::Replace)
         })?;
         Ok(id.address())

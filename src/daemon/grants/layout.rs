@@ -1,9 +1,10 @@
-//! The routes and rules for granted subnets and gateways, worked out from the roster and the
-//! host's own routes. Such packets cross the mesh in a tunnel between two members' addresses, so
-//! relays see an ordinary pair and every invariant carries over.
+//! Computes the routes and rules for granted subnets and gateways, from the roster and the host's
+//! own routes. Packets for these destinations cross the mesh in a tunnel between two members'
+//! addresses, so relays see an ordinary source and destination, and the protocol's guarantees apply
+//! unchanged.
 //!
-//! A LAN leads to one of this member's subnets, and an exit is a gateway's uplink. One interface
-//! can be both.
+//! A *LAN* is an interface that leads to one of this member's granted subnets. An *exit* is an
+//! uplink interface of a member that is a gateway. One interface can be both.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,17 +20,20 @@ use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 
 const MAIN: Verdict = Verdict::Lookup(libc::RT_TABLE_MAIN as u32);
 
-pub(super) struct Situation<'a> {
+/// Everything that a `Layout` is computed from.
+pub(super) struct LayoutInputs<'a> {
     pub keyring: &'a Keyring,
     pub host_routes: &'a [HostRoute],
     pub mesh_interfaces: &'a [String],
     pub gateways: Choice,
-    /// The tunnel's device.
+    /// The interface index of the tunnel device.
     pub device: u32,
 }
 
+/// The kernel state that the grants call for.
 #[derive(Default)]
 pub(super) struct Layout {
+    /// By table and destination.
     pub routes: BTreeMap<(u32, IpNet), KernelRoute>,
     pub rules: BTreeSet<Rule>,
     /// The host's interfaces that must forward into the tunnel.
@@ -40,9 +44,10 @@ pub(super) fn own_grants(keyring: &Keyring) -> Grants {
     keyring.roster().member(keyring.me()).map(|own| own.grants.clone()).unwrap_or_default()
 }
 
-/// Whether the host has a default route in each family, through none of the `mesh` interfaces.
+/// For IPv4 and for IPv6, whether the host has a usable default route through an interface that is
+/// not in `mesh`.
 pub(super) fn has_uplinks(routes: &[HostRoute], mesh: &[String]) -> Uplinks {
-    let uplinks = || routes.iter().filter(|it| it.is_default() && leads_out(it, mesh));
+    let uplinks = || routes.iter().filter(|route| route.is_default() && leads_out(route, mesh));
     [true, false].map(|v4| uplinks().any(|route| route.to.addr().is_ipv4() == v4))
 }
 
@@ -50,49 +55,56 @@ fn leads_out(route: &HostRoute, mesh: &[String]) -> bool {
     route.has_carrier && !mesh.contains(&route.interface)
 }
 
-/// The routes by which a gateway lets members out. Some VPNs route the world as two halves.
+/// The routes through which this member forwards the mesh's traffic to the outside, if it is a
+/// gateway. Routes of length /1 count, because some VPNs use two of them in place of a default
+/// route.
 pub(crate) fn exits<'a>(
     routes: &'a [HostRoute],
     mesh: &'a [String],
     own: &'a Grants,
 ) -> impl Iterator<Item = &'a HostRoute> {
-    routes.iter().filter(|it| own.gateway && it.to.prefix_len() <= 1 && leads_out(it, mesh))
+    routes
+        .iter()
+        .filter(|route| own.gateway && route.to.prefix_len() <= 1 && leads_out(route, mesh))
 }
 
-/// Each of `subnets`, with each interface that leads to a part of it.
+/// Pairs each of `subnets` with every interface that leads to some part of that subnet.
 pub(crate) fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, String)> {
     let mut lans = BTreeSet::new();
     for subnet in subnets {
-        let covering = routes.iter().filter(|it| it.to.contains(subnet));
-        let narrowest = covering.map(|it| it.to.prefix_len()).max().unwrap_or(0).max(2);
-        let ways = routes.iter().filter(|it| {
-            overlap(it.to, *subnet) && it.to.prefix_len() >= narrowest && it.interface != "lo"
+        let covering = routes.iter().filter(|route| route.to.contains(subnet));
+        let narrowest = covering.map(|route| route.to.prefix_len()).max().unwrap_or(0).max(2);
+        let ways = routes.iter().filter(|route| {
+            overlap(route.to, *subnet)
+                && route.to.prefix_len() >= narrowest
+                && route.interface != "lo"
         });
         lans.extend(ways.map(|way| (*subnet, way.interface.clone())));
     }
     lans
 }
 
-/// Whether the host's own route wins over a grant of `subnet`, where they overlap.
+/// Whether the host's own route takes precedence over another member's grant of `subnet`, for the
+/// addresses that both cover.
 pub(crate) fn beats_grant(route: &HostRoute, subnet: IpNet) -> bool {
     !route.is_default() && (route.attached || subnet.contains(&route.to))
 }
 
-impl Situation<'_> {
+impl LayoutInputs<'_> {
     pub(super) fn lay_out(&self, families: &[Family]) -> Layout {
         let mut layout = Layout::default();
         for family in families {
-            self.route(*family, &mut layout);
-            self.admit(*family, &mut layout);
+            self.add_routes(*family, &mut layout);
+            self.add_rules(*family, &mut layout);
         }
         layout
     }
 
-    /// The host's routes, but for its defaults.
+    /// The host's own routes, except default routes.
     fn local(&self, family: Family) -> impl Iterator<Item = &HostRoute> {
         self.host_routes
             .iter()
-            .filter(move |it| !it.is_default() && Family::of(it.to.addr()) == family)
+            .filter(move |route| !route.is_default() && Family::of(route.to.addr()) == family)
     }
 
     fn own_subnets(&self, family: Family) -> Vec<IpNet> {
@@ -100,7 +112,9 @@ impl Situation<'_> {
         subnets.filter(|subnet| Family::of(subnet.addr()) == family).collect()
     }
 
-    fn route(&self, family: Family, layout: &mut Layout) {
+    /// Adds the routes of the subnet, gateway and member tables. Throw routes exempt the
+    /// destinations that must not go through the tunnel.
+    fn add_routes(&self, family: Family, layout: &mut Layout) {
         let (network, me) = (self.keyring.network(), self.keyring.me());
         let (prefix, own_subnets) = (network.prefixes()[family as usize], self.own_subnets(family));
         let mut add = |table, to, kind| {
@@ -115,11 +129,14 @@ impl Situation<'_> {
 
         let mut granted = self.keyring.roster().subnets();
         granted.retain(|subnet, owner| {
-            let beaten = |it: &HostRoute| it.to.contains(subnet) && beats_grant(it, *subnet);
+            let beaten =
+                |route: &HostRoute| route.to.contains(subnet) && beats_grant(route, *subnet);
             *owner != me && !self.local(family).any(beaten) && Family::of(subnet.addr()) == family
         });
         granted.iter().for_each(|(subnet, owner)| add(SUBNET_TABLE, *subnet, tunnel(*owner)));
-        for inner in kept_local().filter(|it| granted.keys().any(|subnet| subnet.contains(it))) {
+        for inner in
+            kept_local().filter(|local| granted.keys().any(|subnet| subnet.contains(local)))
+        {
             add(SUBNET_TABLE, inner, RouteKind::Throw);
         }
         if let Some(gateway) = self.gateways[family as usize] {
@@ -139,7 +156,8 @@ impl Situation<'_> {
         }
     }
 
-    fn admit(&self, family: Family, layout: &mut Layout) {
+    /// Adds the rules that lead packets to those tables, and the interfaces that must forward.
+    fn add_rules(&self, family: Family, layout: &mut Layout) {
         let prefix = Some(self.keyring.network().prefixes()[family as usize]);
         let lookup = |priority, incoming: &str, table| {
             rule(family, priority, incoming, Verdict::Lookup(table))
@@ -173,7 +191,7 @@ impl Situation<'_> {
             forwarders.insert((lan, family));
         }
         let exits = exits(self.host_routes, self.mesh_interfaces, &own);
-        for exit in exits.filter(|it| Family::of(it.to.addr()) == family) {
+        for exit in exits.filter(|route| Family::of(route.to.addr()) == family) {
             rules.extend([
                 Rule {
                     to: prefix,

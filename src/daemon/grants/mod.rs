@@ -1,12 +1,16 @@
-//! Keeps the tunnel for subnets and gateways as `layout` says it should be. A mesh with no grants
-//! has none of it.
+//! Routing for grants. A grant is the right, stated in a member's certificate, to route a subnet or
+//! to be a gateway. Traffic for grants crosses the mesh in a tunnel, which exists only while some
+//! grant is of use to this node.
+//!
+//! - `layout`: computes the routes and rules that the grants call for.
+//! - `tunnel`: the tunnel device and its nftables table.
 
 pub(crate) mod layout;
 pub(crate) mod tunnel;
 
 use srp_proto::{Node, Time};
 
-use self::layout::{Layout, Situation, exits, has_uplinks, lans, own_grants};
+use self::layout::{Layout, LayoutInputs, exits, has_uplinks, lans, own_grants};
 use self::tunnel::Tunnel;
 use super::config::Config;
 use super::kernel::numbers::{Priority, TUNNEL_NAME, TUNNEL_PORT, rule};
@@ -16,11 +20,12 @@ use crate::linux::main_table::HostRoute;
 use crate::linux::nftables::TunnelPolicy;
 use crate::linux::routes::{Family, Verdict};
 
+/// The tunnel, and the routes and rules currently installed for grants.
 #[derive(Default)]
 pub(crate) struct Overlay {
     layout: Layout,
     tunnel: Option<Tunnel>,
-    /// As of the last refresh.
+    /// The host's own routes, as read by the last `refresh` that needed the tunnel.
     pub host_routes: Vec<HostRoute>,
 }
 
@@ -29,6 +34,8 @@ impl Overlay {
         self.tunnel.is_some()
     }
 
+    /// Brings the tunnel, routes and rules up to date with the roster and the host's routes, and
+    /// tells the node which uplinks this host offers and needs.
     pub(super) fn refresh(
         &mut self,
         now: Time,
@@ -47,7 +54,8 @@ impl Overlay {
         self.host_routes = host.netlink.host_routes().map_err(failed("read the host's routes"))?;
         let mesh_interfaces = config.interface_names();
         let offered = has_uplinks(&self.host_routes, &mesh_interfaces).map(|up| up && own.gateway);
-        // A gateway that sent its own packets to another would be fed from both sides.
+        // A gateway never prefers another gateway to its own uplink, since it would then both
+        // receive the mesh's outbound traffic and send outbound traffic into the mesh.
         let prefers_mesh = config.prefer_gateway && !own.gateway;
         let needed = has_uplinks(&self.host_routes, &[])
             .map(|up| config.use_gateway && (prefers_mesh || !up));
@@ -73,14 +81,25 @@ impl Overlay {
         };
         node.handle_uplinks(now, offered, needed);
         let (keyring, gateways, host_routes) = (node.keyring(), node.gateways(), &self.host_routes);
-        let situation =
-            Situation { keyring, host_routes, mesh_interfaces: &mesh_interfaces, gateways, device };
-        let mut layout = situation.lay_out(&host.kernel.tables.families);
+        let inputs = LayoutInputs {
+            keyring,
+            host_routes,
+            mesh_interfaces: &mesh_interfaces,
+            gateways,
+            device,
+        };
+        let mut layout = inputs.lay_out(&host.kernel.tables.families);
         layout.forwarders.retain(|(name, _)| !mesh_interfaces.contains(name));
-        // An interface that we make forward does so only into the tunnel.
+        // If forwarding on an interface is on only because of us, drop whatever the interface would
+        // forward anywhere but into the tunnel.
         for (name, family) in &layout.forwarders {
             if !forwarding::was_forwarding(&host.journal, *family, name)? {
-                layout.rules.insert(rule(*family, Priority::Fence, name, Verdict::Blackhole));
+                layout.rules.insert(rule(
+                    *family,
+                    Priority::NoOtherForwarding,
+                    name,
+                    Verdict::Blackhole,
+                ));
             }
         }
         self.apply(host, layout)
@@ -93,16 +112,21 @@ impl Overlay {
         cleared
     }
 
-    /// Forwarding is off before a fence goes, and goes on only behind one. A step that fails does
-    /// not keep the others from running, and is tried again at the next refresh.
+    /// Replaces the installed layout with `new`. Forwarding on an interface is turned off before
+    /// its blackhole rule is removed, and turned on only after all the rules are in place. A route
+    /// or rule that fails does not stop the others, and the error is returned so that the caller
+    /// retries.
     fn apply(&mut self, host: &mut Host, new: Layout) -> Result<(), Failure> {
         let (old, tables) = (std::mem::take(&mut self.layout), &mut host.kernel.tables);
         for (name, family) in old.forwarders.difference(&new.forwarders) {
-            // It may have gone.
+            // An error is ignored because the interface may no longer exist.
             let _ = forwarding::forward_from(&mut host.journal, *family, name, false);
         }
         let mut outcomes = Vec::new();
-        for route in new.routes.values().filter(|it| old.routes.get(&(it.table, it.to)) != Some(it))
+        for route in new
+            .routes
+            .values()
+            .filter(|route| old.routes.get(&(route.table, route.to)) != Some(route))
         {
             outcomes.push(tables.set_route(*route));
         }

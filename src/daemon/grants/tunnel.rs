@@ -1,4 +1,4 @@
-//! The tunnel's device, and the nftables table that guards it.
+//! The tunnel device, and the nftables table that filters its traffic.
 
 use nix::errno::Errno;
 use srp_proto::MAX_FRAME;
@@ -9,11 +9,11 @@ use crate::failure::Failure;
 use crate::linux::Netlink;
 use crate::linux::nftables::{TunnelPolicy, TunnelTable};
 
-/// The headers take 36 bytes, but the kernel reckons with 50.
+/// The outer IPv4, UDP and VXLAN-GPE headers take 36 bytes, but the kernel reserves 50.
 const OVERHEAD: u32 = 50;
 
-/// Deletes the device when dropped, and only then the table. The device hangs from the TUN device,
-/// so a crash too takes both away.
+/// When dropped, deletes the device before the table, so that the device is never unfiltered. The
+/// device's parent is the TUN device, so the kernel also deletes it if the daemon crashes.
 pub(crate) struct Tunnel(TunnelTable);
 
 impl Tunnel {
@@ -21,26 +21,30 @@ impl Tunnel {
         TunnelTable::open().map(Self).map_err(failed("open nftables"))
     }
 
-    /// Makes the device if need be, and gives its index.
+    /// Applies `policy`, creates and configures the device if necessary, and returns the device's
+    /// index.
     pub(crate) fn prepare(
         &mut self,
         host: &mut Host,
         policy: TunnelPolicy,
     ) -> Result<u32, Failure> {
         self.0.apply(policy).map_err(failed("set up the tunnel's filter and NAT"))?;
-        // IPv6 needs 1280. On a smaller link the outer packet is fragmented.
+        // IPv6 needs an MTU of at least 1280. If a link is too small for that, the outer packet is
+        // fragmented.
         let mtu = (host.mtu() - OVERHEAD).max(MAX_FRAME as u32);
         let (anchor, netlink) = (host.tun_link, &mut host.netlink);
-        let look = |it: &mut Netlink| it.link(TUNNEL_NAME).map_err(failed("find the tunnel"));
-        if look(netlink)?.is_none() {
+        let read_link =
+            |netlink: &mut Netlink| netlink.link(TUNNEL_NAME).map_err(failed("find the tunnel"));
+        if read_link(netlink)?.is_none() {
             netlink.add_tunnel(TUNNEL_NAME, TUNNEL_PORT, anchor.index).map_err(|error| {
                 Failure::system(format!("create the tunnel {TUNNEL_NAME}"), error)
                     .advise("subnets and gateways need the kernel's vxlan module")
             })?;
         }
-        let link = look(netlink)?.ok_or(Errno::ENODEV).map_err(failed("find the tunnel"))?;
+        let link = read_link(netlink)?.ok_or(Errno::ENODEV).map_err(failed("find the tunnel"))?;
         if link.mtu != mtu {
-            // The anchor's MTU is a ceiling only while the tunnel's is being set.
+            // The kernel limits the tunnel's MTU by its parent's, but checks only when the tunnel's
+            // MTU is set. So raise the parent's MTU for that moment.
             [(anchor.index, ETHERNET_MTU), (link.index, mtu), (anchor.index, anchor.mtu)]
                 .into_iter()
                 .try_for_each(|(index, mtu)| netlink.set_mtu(index, mtu))

@@ -1,9 +1,12 @@
-//! Joining the ad hoc cell, and choosing which one.
+//! Chooses and joins the ad hoc cell (IBSS).
 //!
-//! Radios that start together and pick their own BSSID each found a cell, and mac80211 may never
-//! merge them. A Raspberry Pi's firmware ignores a BSSID, so it never meets radios that fix one.
-//! So a mac80211 radio joins the BSSID that the SSID gives, and moves to any other cell of that
-//! SSID that it hears, the lowest first: such a cell was founded by a radio that cannot move.
+//! Radios that start together and pick their own BSSID each create a separate cell, and mac80211
+//! may never merge those cells. A fixed BSSID does not solve this, because a Raspberry Pi's
+//! firmware ignores a requested BSSID.
+//!
+//! A mac80211 radio therefore starts in the *home* cell, whose BSSID is derived from the SSID. If
+//! the radio hears other cells with the same SSID, it moves to the one with the lowest BSSID,
+//! because such a cell was created by a radio that cannot move.
 
 use nix::errno::Errno;
 use srp_proto::Mac;
@@ -16,21 +19,22 @@ use crate::linux::links::LinkInfo;
 use crate::linux::nl80211::{Capabilities, HeardCell, IFTYPE_ADHOC, Join, Nl80211, Permission};
 use crate::linux::{Error, Netlink};
 
-/// A cell last heard longer ago than this may be gone.
+/// A cell whose last beacon is older than this may no longer exist.
 pub(crate) const RECENT_MS: u32 = 3000;
-/// A broadcast is not acknowledged, so it is sent this many times.
+/// How many times to send the deauthentication after a join, since a broadcast is not acknowledged.
 const RESTART_ANNOUNCEMENTS: usize = 4;
 
+/// The parameters with which one radio joins the cell.
 #[derive(Clone, Debug)]
 pub(crate) struct Cell {
     pub ssid: Ssid,
     pub channel: Channel,
-    /// `None` leaves it to the firmware.
+    /// `None` lets the firmware choose the BSSID.
     pub bssid: Option<Mac>,
-    /// We chose the BSSID, and may choose another.
+    /// The daemon chose the BSSID, and may move the radio to another cell.
     pub movable: bool,
     pub soft_mac: bool,
-    /// HT20 is to be asked for, and the driver has not refused it.
+    /// Request HT20 when joining. Becomes false if the driver refuses HT.
     pub ht: bool,
     rates: Rates,
     rate_control: RateControl,
@@ -52,7 +56,8 @@ fn rate_control(radio: &Capabilities) -> RateControl {
 }
 
 impl Cell {
-    /// Checks that the radio can do what the configuration asks.
+    /// Chooses the cell's parameters, or explains why the radio cannot do what the configuration
+    /// asks.
     pub(crate) fn plan(config: &InterfaceConfig, radio: &Capabilities) -> Result<Self, Failure> {
         let refuse = |cause: String| Err(Failure::new(Kind::Configuration, cause));
         let (Some(ssid), Some(channel)) = (config.ssid.clone(), config.channel) else {
@@ -99,7 +104,8 @@ impl Cell {
         ))
     }
 
-    /// Asks the driver to join. An event gives the result.
+    /// Puts the interface in ad hoc mode, and asks the driver to join. An nl80211 event later
+    /// reports the result.
     pub(crate) fn join(
         &mut self,
         netlink: &mut Netlink,
@@ -108,7 +114,7 @@ impl Cell {
     ) -> Result<(), Failure> {
         let index = link.index;
         if wifi.interface_type(index).map_err(explain("read its mode"))? != Some(IFTYPE_ADHOC) {
-            // mac80211 takes this setting only before the change of mode.
+            // mac80211 accepts the power saving setting only before the change to ad hoc mode.
             let _ = wifi.set_power_save(index, false);
             netlink.set_up(index, false).map_err(explain("take it down"))?;
             wifi.set_interface_type(index, IFTYPE_ADHOC).map_err(explain("set ad hoc mode"))?;
@@ -117,7 +123,8 @@ impl Cell {
         self.request_best(wifi, index).map_err(explain("join the cell"))
     }
 
-    /// Does without HT if the driver or the regulatory rules refuse it.
+    /// Requests the join with HT if wanted, and again without HT if the driver or the regulatory
+    /// rules refuse.
     fn request_best(&mut self, wifi: &mut Nl80211, index: u32) -> Result<(), Error> {
         match self.request(wifi, index, self.ht) {
             Err(error) if self.ht && matches!(error.errno, Errno::EINVAL | Errno::EOPNOTSUPP) => {
@@ -144,18 +151,19 @@ impl Cell {
         }
     }
 
-    /// The radio has joined the cell `bssid`.
+    /// Does the work that follows a successful join of the cell `bssid`.
     pub(super) fn note_joined(&mut self, wifi: &mut Nl80211, link: LinkInfo, bssid: Mac) {
         let index = link.index;
-        // Neighbours keep their HT aggregation state for a radio that has left and come back. Its
-        // data is then lost, while control frames, which are never aggregated, still pass.
+        // Neighbours keep their HT aggregation state for a radio that has left and rejoined. The
+        // stale state makes them discard the radio's data, while control frames, which are never
+        // aggregated, still pass. A deauthentication clears the state.
         if let Some(own) = link.mac.filter(|_| self.soft_mac) {
             let announce = |_| wifi.announce_restart(index, own, bssid);
             if let Err(error) = (0..RESTART_ANNOUNCEMENTS).try_for_each(announce) {
                 tracing::warn!(%error, "cannot announce the join: if data is lost, set ht = false");
             }
         }
-        // It may have taken on the basic rates of whoever founded the cell.
+        // The radio may have adopted the basic rates of the station that created the cell.
         if self.rate_control == RateControl::BasicRates {
             let mut heard = wifi.heard_cells(index).unwrap_or_default().into_iter();
             self.heard_basic_rate =
@@ -163,12 +171,13 @@ impl Cell {
         }
     }
 
-    /// The rate at which its broadcasts really go, in kbit/s.
+    /// The rate at which the radio actually broadcasts, in kbit/s.
     pub(crate) fn broadcast_rate(&self) -> u32 {
         self.rates.in_force(self.rate_control, self.heard_basic_rate)
     }
 
-    /// A cell to move to, if one that comes before ours has been heard.
+    /// The BSSID to move to, if a recently heard cell is preferable to the current one. Any other
+    /// cell is preferred to the home cell, and a lower BSSID to a higher one.
     pub(super) fn better(&self, heard: &[HeardCell]) -> Option<Mac> {
         let (current, home) = (self.bssid.filter(|_| self.movable)?, home_bssid(&self.ssid));
         let order = |bssid: &Mac| (*bssid == home, *bssid);
@@ -182,7 +191,7 @@ impl Cell {
     }
 }
 
-/// Adds the usual cure to a driver's refusal.
+/// Converts a driver's error to a `Failure` that includes the usual remedy.
 pub(crate) fn explain(doing: &'static str) -> impl Fn(Error) -> Failure {
     move |error| {
         let cure = match error.errno {

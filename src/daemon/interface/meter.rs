@@ -1,7 +1,7 @@
-//! What an interface has sent, and what its own queues have dropped.
+//! Counts the packets that an interface has sent, and those that its transmit queues have dropped.
 //!
-//! The kernel's counts begin again when a qdisc is replaced or a station is forgotten, so only
-//! their growth is added up.
+//! The kernel's counters restart from zero when a qdisc is replaced or a station expires, so the
+//! meter adds up their increments.
 
 use std::collections::BTreeMap;
 
@@ -10,8 +10,8 @@ use srp_proto::Mac;
 use crate::linux::nl80211::Nl80211;
 use crate::linux::{Error, Netlink};
 
-/// Packets of every kind and origin, relayed ones included. Neither count ever goes down. The
-/// kernel may count a large offloaded packet as one.
+/// Counts of packets of every kind and origin, including relayed ones. Neither count ever
+/// decreases. The kernel may count a large packet that uses segmentation offload as one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct QueueCounts {
     pub sent: u64,
@@ -23,7 +23,7 @@ enum Counter {
     Sent,
     DeviceDrops,
     QdiscDrops,
-    /// mac80211 queues for each station, in place of a qdisc.
+    /// mac80211 has a queue for each station in place of a qdisc.
     StationDrops(Mac),
 }
 
@@ -32,13 +32,15 @@ type Reading = BTreeMap<Counter, u64>;
 #[derive(Default)]
 pub(super) struct Meter {
     last: Option<Reading>,
-    /// Drops that the kernel has counted since then, and that lost nothing.
-    excused: u64,
+    /// Frames that the queue has refused since the last reading and that the daemon kept for a
+    /// retry. The kernel counts these as drops, but nothing was lost.
+    retried: u64,
     totals: QueueCounts,
 }
 
 impl Meter {
-    /// The counts since the first call. `wifi` is for a mac80211 radio.
+    /// Reads the kernel's counters, and returns the totals since the first call. Pass `wifi` for a
+    /// mac80211 radio only.
     pub(crate) fn read(
         &mut self,
         netlink: &mut Netlink,
@@ -57,14 +59,15 @@ impl Meter {
         Ok(self.add(reading))
     }
 
-    /// As of the last reading, if there has been one.
+    /// The totals at the last reading, if there has been one.
     pub(crate) fn totals(&self) -> Option<QueueCounts> {
         self.last.as_ref().map(|_| self.totals)
     }
 
-    /// The queue has refused so many frames, which the daemon kept in order to try again.
-    pub(super) fn excuse(&mut self, refusals: u64) {
-        self.excused += refusals;
+    /// Leaves `refusals` drops out of the next reading, because the daemon kept those frames for a
+    /// retry.
+    pub(super) fn discount_retried(&mut self, refusals: u64) {
+        self.retried += refusals;
     }
 
     fn add(&mut self, reading: Reading) -> QueueCounts {
@@ -76,7 +79,7 @@ impl Meter {
                 if *counter == Counter::Sent { &mut self.totals.sent } else { &mut dropped };
             *total = total.saturating_add(growth.unwrap_or(*count));
         }
-        let lost = dropped.saturating_sub(std::mem::take(&mut self.excused));
+        let lost = dropped.saturating_sub(std::mem::take(&mut self.retried));
         self.totals.dropped = self.totals.dropped.saturating_add(lost);
         self.last = Some(reading);
         self.totals
@@ -91,8 +94,8 @@ mod tests {
     #[test]
     fn totals_outlast_counters_that_begin_again_and_leave_out_retried_frames() {
         let (mut meter, station) = (Meter::default(), StationDrops(Mac([2; 6])));
-        let mut add = |excused, reading: &[(Counter, u64)]| {
-            meter.excuse(excused);
+        let mut add = |retried, reading: &[(Counter, u64)]| {
+            meter.discount_retried(retried);
             let QueueCounts { sent, dropped } = meter.add(reading.iter().copied().collect());
             (sent, dropped)
         };

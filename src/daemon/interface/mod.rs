@@ -1,4 +1,10 @@
-//! One configured interface: gets it ready, notices when it stops being so, and tries again.
+//! One configured mesh interface. Its state machine sets the interface up, detects when the
+//! interface stops working, and retries.
+//!
+//! - `cell`: chooses and joins a radio's ad hoc cell.
+//! - `rates`: chooses a radio's broadcast and basic rates.
+//! - `send_queue`: retries the control frames that a full transmit queue refused.
+//! - `meter`: counts the packets sent and dropped.
 
 pub(crate) mod cell;
 pub(crate) mod meter;
@@ -29,21 +35,26 @@ use crate::linux::links::LinkInfo;
 use crate::linux::{links, watch};
 
 const RETRY: Duration = Duration::from_millis(500);
-/// A driver that is left to find a cell scans for about eight seconds before it founds one.
+/// A driver that is given no BSSID scans for about eight seconds before it creates a cell.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(20);
-/// How often a joined radio is asked about its cell, other cells and its stations.
+/// How often `survey` checks a radio that has joined a cell.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
-/// Anyone can send beacons, so a radio stays in a cell that it has moved to for at least this long.
+/// The least time between two moves to another cell. Beacons are not authenticated, so this limits
+/// how often forged ones can disrupt the radio.
 const MOVE_SPACING: Duration = Duration::from_secs(10);
-/// Mbit/s assumed where neither the driver nor the configuration gives a rate.
+/// The bandwidths in Mbit/s that are assumed if neither the driver nor the configuration gives a
+/// rate.
 const RADIO_BANDWIDTH: u32 = 6;
 const WIRED_BANDWIDTH: u32 = 100;
-/// kbit/s assumed for broadcasts on an unknown medium, which may be Wi-Fi at its slowest.
+/// The broadcast rate in kbit/s that is assumed for an unknown medium, which could be Wi-Fi at its
+/// lowest rate.
 const UNKNOWN_BROADCAST_RATE: u32 = 1000;
 
 enum State {
-    /// With the reason, which is logged once.
+    /// Not usable, for the reason that `srpctl status` shows. The reason is empty between two steps
+    /// of the set-up.
     Waiting(String),
+    /// The driver has been asked to join a cell, and has not yet reported the result.
     Joining,
     Up {
         socket: AsyncFd<FrameSocket>,
@@ -57,34 +68,40 @@ pub(super) type Interfaces = BTreeMap<Port, Interface>;
 
 pub(crate) struct Interface {
     pub config: InterfaceConfig,
+    /// The node's number for this interface.
     port: Port,
     state: State,
-    /// The device that has this name, once it has been set up. One plugged in again is another.
+    /// The interface index, once the device has been set up. An adapter that is plugged in again
+    /// has a new index, and is set up anew.
     device: Option<u32>,
+    /// `None` unless the interface is a radio.
     cell: Option<Cell>,
-    /// Why the last join failed, kept while the next is tried.
-    complaint: Option<String>,
+    /// Why the last attempt to bring the interface up failed. Kept during the next attempt, so that
+    /// `srpctl status` can show the reason and a repeated failure is not logged again.
+    last_failure: Option<String>,
+    /// When to call `check` for a retry, a join timeout or a survey.
     due: Option<Time>,
+    /// The earliest time at which the radio may move to another cell.
     next_move: Time,
-    /// The queue's counts when the delivery audit last read them.
-    audited: QueueCounts,
+    /// The queue's counts at the last call of `take_queue_loss`.
+    counts_at_last_loss: QueueCounts,
     meter: Meter,
 }
 
 impl Interface {
     pub(crate) fn new(config: InterfaceConfig, port: Port) -> Self {
         let state = State::Waiting(String::new());
-        let (device, cell, complaint, due) = (None, None, None, None);
+        let (device, cell, last_failure, due) = (None, None, None, None);
         Self {
             config,
             port,
             state,
             device,
             cell,
-            complaint,
+            last_failure,
             due,
             next_move: Time::ZERO,
-            audited: QueueCounts::default(),
+            counts_at_last_loss: QueueCounts::default(),
             meter: Meter::default(),
         }
     }
@@ -108,19 +125,20 @@ impl Interface {
         self.due
     }
 
-    /// Sends a control frame, at once or when there is room. Gives the number of frames lost.
+    /// Sends a control frame, or queues it if the interface has no room. Returns the number of
+    /// frames dropped.
     pub(super) fn send_control(&mut self, now: Time, to: Mac, frame: Vec<u8>) -> u64 {
         let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
         outbox.send(now, to, frame, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
     }
 
-    /// When to call `retry_control`. `None` unless control frames wait for room.
+    /// When to call `retry_control`. `None` if no control frame is queued.
     pub(super) fn retry_due(&self) -> Option<Time> {
         let State::Up { outbox, .. } = &self.state else { return None };
         outbox.due()
     }
 
-    /// Gives the number of frames lost.
+    /// Tries the queued control frames again. Returns the number of frames dropped.
     pub(super) fn retry_control(&mut self, now: Time) -> u64 {
         let State::Up { socket, outbox, .. } = &mut self.state else { return 0 };
         outbox.retry(now, |to, frame| socket.get_mut().send(to, ETHERTYPE, frame))
@@ -130,27 +148,30 @@ impl Interface {
         self.socket().ok_or(Unsent::Failed)?.get_mut().send(to, packet.ethertype(), &packet.bytes)
     }
 
-    /// What it has sent, and what its own queues have dropped, since it first came up. `None`
-    /// unless it is up and the kernel answers. It costs two netlink requests, and a third on a
-    /// mac80211 radio.
+    /// The packets that the interface has sent, and that its transmit queues have dropped, since it
+    /// first came up. `None` if the interface is not up or the kernel does not answer. A call costs
+    /// two netlink requests, and a third on a mac80211 radio.
     pub(super) fn queue_counts(&mut self, host: &mut Host) -> Option<QueueCounts> {
         let State::Up { socket, link, .. } = &mut self.state else { return None };
-        self.meter.excuse(socket.get_mut().take_queue_refusals());
-        // Firmware can take seconds to answer, and has no such queues.
-        let wifi = host.wifi.as_mut().filter(|_| self.cell.as_ref().is_some_and(|it| it.soft_mac));
+        self.meter.discount_retried(socket.get_mut().take_queue_refusals());
+        // Only mac80211 has per-station queues, and a radio run by firmware can take seconds to
+        // answer.
+        let wifi =
+            host.wifi.as_mut().filter(|_| self.cell.as_ref().is_some_and(|cell| cell.soft_mac));
         self.meter.read(&mut host.netlink, wifi, link.index).ok()
     }
 
-    /// The share of the packets offered since the last call that its own queues dropped.
+    /// The fraction of the packets offered since the last call that the interface's transmit queues
+    /// dropped.
     pub(super) fn take_queue_loss(&mut self, host: &mut Host) -> f64 {
         let Some(counts) = self.queue_counts(host) else { return 0.0 };
-        let before = std::mem::replace(&mut self.audited, counts);
+        let before = std::mem::replace(&mut self.counts_at_last_loss, counts);
         let (dropped, sent) = (counts.dropped - before.dropped, counts.sent - before.sent);
         dropped as f64 / (dropped + sent).max(1) as f64
     }
 
-    /// The rate at which its broadcasts really go while it is up, in kbit/s. `None` for a wire,
-    /// where they take no airtime.
+    /// The rate at which the interface broadcasts while it is up, in kbit/s. `None` for a wired
+    /// link, where broadcasts take no airtime.
     pub(crate) fn broadcast_rate(&self) -> Option<u32> {
         match (&self.cell, self.config.broadcast_rate, &self.state) {
             (Some(cell), ..) => Some(cell.broadcast_rate()),
@@ -163,7 +184,7 @@ impl Interface {
     pub(crate) fn status(&self, neighbors: usize) -> InterfaceStatus {
         let (state, detail) = match (&self.state, &self.cell) {
             (State::Waiting(reason), _) => ("waiting", Some(reason.clone())),
-            (State::Joining, _) => ("joining", self.complaint.clone()),
+            (State::Joining, _) => ("joining", self.last_failure.clone()),
             (State::Up { bssid: Some(bssid), .. }, Some(Cell { ssid, channel, ht, .. })) => {
                 let (ssid, width) = (ssid.as_str(), if *ht { " with HT20" } else { "" });
                 ("up", Some(format!("joined {ssid:?} on channel {channel}{width}, cell {bssid}")))
@@ -184,7 +205,9 @@ impl Interface {
         }
     }
 
-    /// Looks at the interface afresh. A failure that waiting will not cure is also returned.
+    /// Reads the interface's current state from the kernel, and takes the next step towards `Up`.
+    /// Every failure schedules a retry. Configuration and permission errors, which a retry is
+    /// unlikely to fix, are also returned.
     pub(crate) fn check(
         &mut self,
         now: Time,
@@ -192,10 +215,11 @@ impl Interface {
         node: &mut Node,
     ) -> Result<(), Failure> {
         let outcome = self.advance(now, host, node);
-        self.conclude(now, node, outcome)
+        self.handle_outcome(now, node, outcome)
     }
 
-    /// The driver reports that the radio with this index has joined a cell.
+    /// Handles the driver's report that the interface `index` has joined the cell `bssid`. Reports
+    /// about other interfaces are ignored.
     pub(crate) fn joined(
         &mut self,
         now: Time,
@@ -206,8 +230,9 @@ impl Interface {
         if self.device != Some(index) || matches!(self.state, State::Waiting(_)) {
             return;
         }
-        let outcome = self.look(host).and_then(|link| {
-            // A Raspberry Pi's driver turns power saving on again as it pleases.
+        let outcome = self.read_link(host).and_then(|link| {
+            // A Raspberry Pi's driver can turn power saving back on by itself, so turn it off after
+            // every join.
             let awake = host.wifi.as_mut().map(|wifi| wifi.set_power_save(index, false));
             if let Some(Err(error)) = awake {
                 let interface = self.name();
@@ -218,17 +243,21 @@ impl Interface {
             }
             self.open(now, host, node, link, Some(bssid))
         });
-        let _ = self.conclude(now, node, outcome);
+        let _ = self.handle_outcome(now, node, outcome);
     }
 
-    /// The driver's word may have been lost, so a join under way is not waited for.
+    /// Handles a loss of nl80211 events. The result of a join in progress may be among them, so the
+    /// join starts again.
     pub(super) fn note_lost_events(&mut self, now: Time) {
         if matches!(self.state, State::Joining) {
-            (self.state, self.due) = (State::Waiting(String::new()), Some(now));
+            self.state = State::Waiting(String::new());
+            self.due = Some(now);
         }
     }
 
-    fn conclude(
+    /// After a failed step, closes the interface and schedules a retry. Configuration and
+    /// permission errors are returned, and other failures are logged when they first occur.
+    fn handle_outcome(
         &mut self,
         now: Time,
         node: &mut Node,
@@ -237,18 +266,18 @@ impl Interface {
         let Err(Failure { kind, message }) = outcome else { return Ok(()) };
         self.close(now, node, message.clone());
         self.due = Some(now + RETRY);
-        let lasting = matches!(kind, Kind::Configuration | Kind::Permission);
-        if self.complaint.replace(message.clone()).as_ref() != Some(&message) && !lasting {
+        let permanent = matches!(kind, Kind::Configuration | Kind::Permission);
+        if self.last_failure.replace(message.clone()).as_ref() != Some(&message) && !permanent {
             warn!(interface = self.name(), "{message}");
         }
-        if lasting {
+        if permanent {
             Err(Failure::new(kind, format!("{}: {message}", self.name())))
         } else {
             Ok(())
         }
     }
 
-    fn look(&self, host: &mut Host) -> Result<LinkInfo, Failure> {
+    fn read_link(&self, host: &mut Host) -> Result<LinkInfo, Failure> {
         let link = host.netlink.link(self.name()).map_err(failed("look at it"))?;
         link.ok_or_else(|| {
             let hint = hint(self.name(), links::names().iter().map(String::as_str));
@@ -259,7 +288,7 @@ impl Interface {
     }
 
     fn advance(&mut self, now: Time, host: &mut Host, node: &mut Node) -> Result<(), Failure> {
-        let mut link = self.look(host)?;
+        let mut link = self.read_link(host)?;
         let is_due = self.due.is_none_or(|due| due <= now);
         let same_device = self.device == Some(link.index);
         match &self.state {
@@ -272,19 +301,20 @@ impl Interface {
                 return Err(Failure::new(Kind::Failed, cause));
             }
             State::Joining if same_device && link.up => return Ok(()),
-            // Each try causes link events, which must not cause the next try.
+            // Each attempt to join causes link events. Wait for the timer, so that those events do
+            // not trigger the next attempt.
             State::Waiting(_) if same_device && self.cell.is_some() && !is_due => return Ok(()),
             _ => self.close(now, node, String::new()),
         }
         if !same_device {
             self.adopt(host, link)?;
-            link = self.look(host)?;
+            link = self.read_link(host)?;
         }
         if link.mtu < MAX_FRAME as u32 {
             let cause = format!("its MTU is {}: raise it to {MAX_FRAME} or more", link.mtu);
             return Err(Failure::new(Kind::Configuration, cause));
         }
-        host.enlist(self.name(), link, self.cell.is_some())?;
+        host.enable_relaying(self.name(), link, self.cell.is_some())?;
         match (link.up, link.carrier) {
             _ if self.cell.is_some() => self.join(now, host, link),
             (true, true) => self.open(now, host, node, link, None),
@@ -293,7 +323,8 @@ impl Interface {
         }
     }
 
-    /// Takes on a device that we have not seen before.
+    /// Sets up a device with a new interface index: plans a radio's cell and records its original
+    /// state, or brings a wired interface up.
     fn adopt(&mut self, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
         let radio_type = host.radio_type(link.index).map_err(failed("ask nl80211 about it"))?;
         self.cell = None;
@@ -310,7 +341,7 @@ impl Interface {
                 });
             }
             _ if link.mac.is_none() => return Err(not_ethernet()),
-            _ => host.raise(self.name(), link)?,
+            _ => host.bring_up(self.name(), link)?,
         }
         self.device = Some(link.index);
         Ok(())
@@ -319,11 +350,13 @@ impl Interface {
     fn join(&mut self, now: Time, host: &mut Host, link: LinkInfo) -> Result<(), Failure> {
         if let (Some(cell), Some(wifi)) = (&mut self.cell, &mut host.wifi) {
             cell.join(&mut host.netlink, wifi, link)?;
-            (self.state, self.due) = (State::Joining, Some(now + JOIN_TIMEOUT));
+            self.state = State::Joining;
+            self.due = Some(now + JOIN_TIMEOUT);
         }
         Ok(())
     }
 
+    /// Opens the interface's sockets, and tells the node that the port is up.
     fn open(
         &mut self,
         now: Time,
@@ -341,9 +374,9 @@ impl Interface {
         });
         let socket = socket.map_err(failed("open a packet socket"))?;
         self.state = State::Up { socket, link, bssid, outbox: Outbox::default() };
-        // The first reading is the meter's zero.
+        // The meter counts from its first reading.
         self.queue_counts(host);
-        self.complaint = None;
+        self.last_failure = None;
         self.due = self.cell.as_ref().map(|_| now + SURVEY_INTERVAL);
         let reading = match node.rules().measure {
             Measure::Reported(Metric::Bandwidth) => {
@@ -351,7 +384,8 @@ impl Interface {
                 self.config.bandwidth.map_or(assumed * ONE, |rate| rate.0)
             }
             Measure::Reported(Metric::Cost) => self.config.cost.map_or(ONE, |cost| cost.0),
-            // It only settles a tie between two links to one neighbour, where a cable should win.
+            // Under the other metrics the reading only breaks a tie between two links to one
+            // neighbour, where a wired link should win over a radio.
             _ => self.config.cost.map_or(ONE + u32::from(self.cell.is_some()), |cost| cost.0),
         };
         let carrier =
@@ -367,8 +401,9 @@ impl Interface {
         }
     }
 
-    /// Checks that the radio is still in its cell, which a suspend leaves without a word. Reads a
-    /// mac80211 radio's station rates, and moves it if it has heard a better cell.
+    /// Checks that the radio is still in its cell, because a suspend leaves the cell without any
+    /// event. For a mac80211 radio, also reads the stations' rates and moves to a better cell if
+    /// one has been heard.
     fn survey(
         &mut self,
         now: Time,
@@ -396,7 +431,8 @@ impl Interface {
         let heard =
             if may_move { wifi.heard_cells(link.index).unwrap_or_default() } else { Vec::new() };
         let Some(better) = cell.better(&heard) else { return Ok(()) };
-        (cell.bssid, self.next_move) = (Some(better), now + MOVE_SPACING);
+        cell.bssid = Some(better);
+        self.next_move = now + MOVE_SPACING;
         info!(interface = self.name(), cell = %better, "moving to another cell of our SSID");
         self.close(now, node, String::new());
         self.join(now, host, link)

@@ -1,40 +1,42 @@
-//! The rates at which a radio broadcasts, and that its cell asks of every station.
+//! A radio's broadcast rate, and its cell's basic rates, which every station in the cell must
+//! support.
 
 use srp_proto::identity::Channel;
 use srp_proto::metric::from_fixed;
 
 use crate::daemon::config::{InterfaceConfig, Quantity};
 
-/// In kbit/s. Unless told otherwise, a radio broadcasts at its lowest rate that reaches this.
+/// By default a radio broadcasts at its lowest rate that is at least this, in kbit/s.
 const DEFAULT_BROADCAST_RATE: u32 = 1000;
 /// The rates that every 802.11b station has, in kbit/s. Channel 14 allows no others.
 const MANDATORY_DSSS: [u32; 4] = [1000, 2000, 5500, 11_000];
 /// The rates that every 802.11a or 802.11g station has.
 const MANDATORY_OFDM: [u32; 3] = [6000, 12_000, 24_000];
 
-/// What decides the rate of a driver's broadcasts.
+/// Which setting determines the rate of a driver's broadcasts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RateControl {
-    /// The multicast rate that it is given, as in most mac80211 drivers.
+    /// The multicast rate in the join request, as in most mac80211 drivers.
     MulticastRate,
     /// The cell's lowest basic rate, as in iwlwifi.
     BasicRates,
-    /// Neither, as in a Raspberry Pi's brcmfmac.
+    /// The firmware ignores both settings, as in a Raspberry Pi's brcmfmac.
     Firmware,
 }
 
-/// All in kbit/s.
+/// The rates chosen for one radio, all in kbit/s.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Rates {
     pub broadcast: u32,
     /// Slowest first, and never empty.
     pub basic: Vec<u32>,
-    /// The slowest that the radio has on this channel.
+    /// The lowest rate that the radio supports on this channel.
     lowest: u32,
 }
 
 impl Rates {
-    /// `offered` is what the radio has in the channel's band. The error names the cause and cure.
+    /// Chooses the rates from the configuration and from `offered`, the rates that the radio
+    /// supports in the channel's band. An error gives the cause and the remedy.
     pub(crate) fn plan(
         config: &InterfaceConfig,
         channel: Channel,
@@ -48,7 +50,8 @@ impl Rates {
         };
         let checked = |key: &str, Quantity(rate): Quantity| {
             usable.contains(&rate).then_some(rate).ok_or_else(|| {
-                let choices: Vec<_> = usable.iter().map(|it| from_fixed(*it).to_string()).collect();
+                let choices: Vec<_> =
+                    usable.iter().map(|rate| from_fixed(*rate).to_string()).collect();
                 format!(
                     "{key}: this radio has no rate of {} Mbit/s on channel {channel}: use {}",
                     from_fixed(rate),
@@ -67,18 +70,20 @@ impl Rates {
             None => basic.first().copied().or(default).unwrap_or(highest),
         };
         if basic.is_empty() {
-            // With no basic rate below the broadcast rate, drivers that read either one agree.
+            // Make the broadcast rate the lowest basic rate, so that drivers broadcast at the same
+            // rate whichever of the two settings they obey.
             let is_dsss = MANDATORY_DSSS.contains(&broadcast);
             let mandatory: &[u32] = if is_dsss { &MANDATORY_DSSS } else { &MANDATORY_OFDM };
-            let faster = mandatory.iter().filter(|it| **it > broadcast && usable.contains(it));
+            let faster =
+                mandatory.iter().filter(|rate| **rate > broadcast && usable.contains(rate));
             basic = [broadcast].iter().chain(faster).copied().collect();
         }
         Ok(Self { broadcast, basic, lowest })
     }
 
-    /// The rate at which broadcasts really go. A radio that joins an existing cell takes on that
-    /// cell's basic rates, of which `heard_basic` is the lowest. Anyone can send a beacon, so it
-    /// can only lower the answer.
+    /// The rate at which the radio actually broadcasts. A radio that joins an existing cell adopts
+    /// that cell's basic rates, of which `heard_basic` is the lowest. Beacons are not
+    /// authenticated, so `heard_basic` may only lower the result.
     pub(super) fn in_force(&self, control: RateControl, heard_basic: Option<u32>) -> u32 {
         match control {
             RateControl::MulticastRate => self.broadcast,

@@ -1,4 +1,5 @@
-//! Control frames that wait for room in this node's own queue. A full queue is no broken link.
+//! Retries the control frames that this host's full transmit queue refused, so that local
+//! congestion is not mistaken for a broken link.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,9 +8,10 @@ use srp_proto::{Mac, Time};
 
 use crate::linux::frames::Unsent;
 
-/// A full qdisc gives no sign when it has room again, so it is asked this often.
+/// How often to retry. A full qdisc gives no notification when it has room again.
 pub(crate) const RETRY_INTERVAL: Duration = Duration::from_millis(2);
-/// After this long a frame is stale, and the protocol's own retries take over.
+/// A frame that still finds no room after this long is dropped, and the protocol's own
+/// retransmissions take over.
 const MAX_WAIT: Duration = Duration::from_millis(250);
 const MAX_FRAMES: usize = 64;
 
@@ -19,8 +21,9 @@ struct Waiting {
     expires: Time,
 }
 
-/// Frames for one address keep their order. They hold up no others, since a firewall that refuses
-/// one address looks just like a full queue.
+/// The control frames that wait for room on one interface. Frames for one MAC address keep their
+/// order. They do not delay frames for other addresses, because a firewall that blocks a single
+/// address causes the same error as a full queue.
 #[derive(Default)]
 pub(super) struct Outbox {
     waiting: VecDeque<Waiting>,
@@ -28,7 +31,7 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    /// Sends the frame, or keeps it for `retry`. Gives the number of frames lost.
+    /// Sends the frame, or queues it for `retry`. Returns the number of frames dropped.
     pub(crate) fn send(
         &mut self,
         now: Time,
@@ -55,7 +58,7 @@ impl Outbox {
         self.due
     }
 
-    /// Sends what there is now room for. Gives the number of frames lost.
+    /// Sends the queued frames that there is now room for. Returns the number of frames dropped.
     pub(super) fn retry(
         &mut self,
         now: Time,

@@ -1,4 +1,4 @@
-//! What this host sends to and receives from other members, by the kernel's counters.
+//! Tracks this host's traffic to and from other members, using the nftables counters.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,29 +10,33 @@ use super::numbers::TUNNEL_NAME;
 use crate::linux::Error;
 use crate::linux::nftables::Counters;
 
-/// A member's counters outlast its route, and its last tally, by this long.
+/// How long a member's counters are kept after its route is removed, or after the node last asked
+/// for the bytes received from the member.
 const LINGER: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct Watched {
     /// The kernel's counts at the last poll: sent and received.
     counts: [Volume; 2],
-    /// Held packets, which the daemon sent itself.
+    /// Held packets that the daemon has sent since the last poll, bypassing the kernel's counters.
     released: Volume,
-    /// The kernel's count includes packets that were sent while there was no route.
+    /// The kernel's count of sent packets includes some that were sent while there was no route, so
+    /// the next poll must discard the count's increase.
     counted_held: bool,
+    /// This node has a route to the member.
     routed: bool,
+    /// When to delete the counters, if there is no route.
     until: Time,
 }
 
-pub(crate) struct Usage {
+pub(crate) struct TrafficCounters {
     counters: Counters,
     network: Network,
     watched: BTreeMap<MemberId, Watched>,
     due: Option<Time>,
 }
 
-impl Usage {
+impl TrafficCounters {
     pub(crate) fn open(network: Network, me: MemberId) -> Result<Self, Error> {
         let counters = Counters::create(network.addresses(me), network.prefix6, TUNNEL_NAME)?;
         Ok(Self { counters, network, watched: BTreeMap::new(), due: None })
@@ -48,7 +52,8 @@ impl Usage {
         Ok(watched)
     }
 
-    /// There is a route to `member`, and `released` has just left along it.
+    /// Starts or continues counting for a route to `member`. `released` is the volume of held
+    /// packets that the daemon has just sent along the route.
     pub(crate) fn route_added(
         &mut self,
         now: Time,
@@ -58,18 +63,20 @@ impl Usage {
         let was_unrouted = self.watched.get(&member).is_some_and(|watched| !watched.routed);
         let watched = self.watch(now, member)?;
         watched.counted_held |= was_unrouted;
-        (watched.routed, watched.released) = (true, watched.released + released);
+        watched.routed = true;
+        watched.released = watched.released + released;
         self.due = Some(now);
         Ok(())
     }
 
     pub(crate) fn route_removed(&mut self, now: Time, member: MemberId) {
         if let Some(watched) = self.watched.get_mut(&member) {
-            (watched.routed, watched.until) = (false, now + LINGER);
+            watched.routed = false;
+            watched.until = now + LINGER;
         }
     }
 
-    /// Bytes from `member` since we began to count them.
+    /// The bytes received from `member` since counting began. Starts counting if necessary.
     pub(crate) fn received(&mut self, now: Time, member: MemberId) -> Result<u64, Error> {
         self.watch(now, member)?;
         self.counters.received(self.network.addresses(member))
@@ -79,15 +86,15 @@ impl Usage {
         self.due
     }
 
-    /// The traffic with each route's destination since the last poll. The next is due after
-    /// `interval`.
+    /// Returns the traffic exchanged with each route's destination since the last poll, and deletes
+    /// expired counters. The next poll is due after `interval` at the earliest.
     pub(crate) fn poll(
         &mut self,
         now: Time,
         interval: Duration,
     ) -> Result<Vec<(MemberId, Traffic)>, Error> {
-        let next = |it: &Watched| if it.routed { now + interval } else { it.until };
-        self.due = self.watched.values().map(next).min().map(|it| it.max(now + interval));
+        let next = |watched: &Watched| if watched.routed { now + interval } else { watched.until };
+        self.due = self.watched.values().map(next).min().map(|due| due.max(now + interval));
         self.watched.retain(|member, watched| {
             next(watched) > now || self.counters.unwatch(self.network.addresses(*member)).is_err()
         });
@@ -101,13 +108,13 @@ impl Usage {
             }
         }
         let routed = self.watched.iter_mut().filter(|(_, watched)| watched.routed);
-        let news = routed.map(|(member, watched)| {
+        let traffic = routed.map(|(member, watched)| {
             let [sent, received] = totals.get(member).copied().unwrap_or(watched.counts);
             let before = std::mem::replace(&mut watched.counts, [sent, received]);
             let start = if std::mem::take(&mut watched.counted_held) { sent } else { before[0] };
             let sent = sent.since(start) + std::mem::take(&mut watched.released);
             (*member, Traffic { sent, heard: received.since(before[1]).packets })
         });
-        Ok(news.collect())
+        Ok(traffic.collect())
     }
 }

@@ -1,4 +1,5 @@
-//! The sysctls that let a mesh interface relay, changed so that other interfaces behave as before.
+//! Sets the sysctls that let a mesh interface relay, while keeping the behaviour of the host's
+//! other interfaces unchanged.
 
 use super::undo;
 use super::undo::Journal;
@@ -6,7 +7,9 @@ use crate::failure::Failure;
 use crate::linux::routes::Family;
 use crate::linux::sysctl;
 
-const HANDED_DOWN: [&str; 2] = ["send_redirects", "rp_filter"];
+/// The IPv4 settings for which the kernel uses the higher of the value in `all` and the interface's
+/// own.
+const COMBINED_WITH_ALL: [&str; 2] = ["send_redirects", "rp_filter"];
 
 fn ipv4(scope: &str, setting: &str) -> String {
     format!("ipv4/conf/{scope}/{setting}")
@@ -21,16 +24,18 @@ fn scopes(protocol: &str) -> Result<Vec<String>, Failure> {
         .map_err(|error| Failure::system("list the interfaces' settings", error))
 }
 
-/// Linux 6.17 can forward IPv6 from one interface alone.
+/// Whether the kernel has `force_forwarding`, which enables IPv6 forwarding on a single interface.
+/// It was added in Linux 6.17.
 fn has_ipv6_forwarding_per_interface() -> bool {
     sysctl::exists(&ipv6("all", "force_forwarding"))
 }
 
+/// The address families that the kernel supports.
 pub(crate) fn families() -> Vec<Family> {
     if sysctl::exists("ipv6") { vec![Family::V4, Family::V6] } else { vec![Family::V4] }
 }
 
-/// Whether the host forwarded packets from this interface before we came.
+/// Whether the host forwarded packets from this interface before the daemon changed any setting.
 pub(crate) fn was_forwarding(
     journal: &Journal,
     family: Family,
@@ -51,18 +56,20 @@ pub(super) fn opens_all_ipv6(journal: &Journal) -> Result<bool, Failure> {
 }
 
 pub(super) fn prepare_host(journal: &mut Journal) -> Result<(), Failure> {
-    // A relay sends a packet back out of the interface it came in on, and need not have a route
-    // to its source.
-    for setting in HANDED_DOWN {
-        hand_down(journal, setting)?;
+    // A relay sends a packet out of the interface that the packet came in on, which must not cause
+    // a redirect. A relay may also have no route back to the source, so reverse path filtering must
+    // be off.
+    for setting in COMBINED_WITH_ALL {
+        move_from_all_to_interfaces(journal, setting)?;
     }
     let is_off = || sysctl::read(&ipv6("all", "forwarding")).ok() == Some(0);
     if opens_all_ipv6(journal)? && is_off() { forward_all_ipv6(journal) } else { Ok(()) }
 }
 
-/// The kernel uses the higher of `all` and an interface's own value. To turn a setting off for the
-/// mesh alone, each interface is first given the value that it has in effect.
-fn hand_down(journal: &mut Journal, setting: &str) -> Result<(), Failure> {
+/// Sets `all` to zero for a setting in `COMBINED_WITH_ALL`, so that a mesh interface can turn the
+/// setting off. Each interface is first given the value that it had in effect, so that its
+/// behaviour does not change.
+fn move_from_all_to_interfaces(journal: &mut Journal, setting: &str) -> Result<(), Failure> {
     let all = undo::read(&ipv4("all", setting))?;
     let names = scopes("ipv4")?.into_iter().map(|scope| ipv4(&scope, setting));
     let lower = names.filter(|name| sysctl::read(name).is_ok_and(|own| own < all));
@@ -71,8 +78,10 @@ fn hand_down(journal: &mut Journal, setting: &str) -> Result<(), Failure> {
     journal.set(&settings)
 }
 
-/// Turning on `all` puts every interface in router mode, and deletes the default routes that came
-/// from router advertisements unless `accept_ra` is 2. Both effects are undone at once.
+/// Turns on IPv6 forwarding with the single switch that older kernels have. The switch puts every
+/// interface in router mode, and deletes the default routes learned from router advertisements
+/// unless `accept_ra` is 2. So `accept_ra` is set to 2 during the change, and each interface is
+/// then returned to its original mode.
 fn forward_all_ipv6(journal: &mut Journal) -> Result<(), Failure> {
     let scopes = scopes("ipv6")?;
     let named = |setting| scopes.iter().map(move |scope| ipv6(scope, setting));
@@ -94,7 +103,7 @@ fn relay_settings(name: &str, radio: bool) -> Vec<(String, i32)> {
     if families().contains(&Family::V6) {
         settings.extend([(ipv6(name, "accept_redirects"), 0), (ipv6(name, "disable_ipv6"), 0)]);
         if radio {
-            // Anyone in range could advertise itself as this host's router.
+            // Otherwise any station in range could advertise itself as this host's router.
             settings.push((ipv6(name, "accept_ra"), 0));
         }
         if has_ipv6_forwarding_per_interface() {
@@ -112,18 +121,20 @@ pub(super) fn prepare_interface(
     journal.set(&relay_settings(name, radio))
 }
 
-/// Gives an interface the values that it had in effect. It may have gone.
+/// Restores the values that an interface had in effect before the daemon changed them. Errors are
+/// ignored, because the interface may no longer exist.
 pub(super) fn release_interface(journal: &mut Journal, name: &str, radio: bool) {
     for (setting, _) in relay_settings(name, radio) {
-        let handed_down = HANDED_DOWN.into_iter().find(|it| setting == ipv4(name, it));
-        let floor = handed_down.and_then(|it| journal.original(&ipv4("all", it)).ok());
+        let combined = COMBINED_WITH_ALL.into_iter().find(|key| setting == ipv4(name, key));
+        let floor = combined.and_then(|key| journal.original(&ipv4("all", key)).ok());
         if let Ok(original) = journal.original(&setting) {
             let _ = journal.set(&[(setting, floor.map_or(original, |floor| floor.max(original)))]);
         }
     }
 }
 
-/// Lets one of the host's own interfaces forward, or puts it back as it was.
+/// Turns forwarding on for an interface that is not a mesh interface, or restores its original
+/// setting.
 pub(crate) fn forward_from(
     journal: &mut Journal,
     family: Family,
@@ -139,10 +150,12 @@ pub(crate) fn forward_from(
     journal.set(&[(setting, value)])
 }
 
-/// The device is ours and goes when we do, so nothing is journalled.
+/// Applies settings to a device that the daemon created. The device is deleted when the daemon
+/// exits, so the journal need not record them.
 fn prepare_own(name: &str, mut settings: Vec<(String, i32)>) -> Result<(), Failure> {
     if families().contains(&Family::V6) {
-        // Mode 1 makes no link-local address, so the kernel sends nothing of its own on it.
+        // Mode 1 generates no link-local address, so the kernel sends no packets of its own on the
+        // device.
         settings.insert(0, (ipv6(name, "addr_gen_mode"), 1));
         settings.push((ipv6(name, "disable_ipv6"), 0));
     }
@@ -151,11 +164,13 @@ fn prepare_own(name: &str, mut settings: Vec<(String, i32)>) -> Result<(), Failu
 }
 
 pub(super) fn prepare_tun(name: &str) -> Result<(), Failure> {
-    // Our ICMP errors arrive on it from our own address.
+    // The ICMP errors that the daemon writes to the TUN device have this host's own address as
+    // their source.
     prepare_own(name, vec![(ipv4(name, "accept_local"), 1), (ipv4(name, "rp_filter"), 0)])
 }
 
-/// Any member can send into the tunnel, as anyone in range can to a radio.
+/// Gives the tunnel the same settings as a radio, because any member can send packets into the
+/// tunnel.
 pub(crate) fn prepare_tunnel(name: &str) -> Result<(), Failure> {
     prepare_own(name, relay_settings(name, true))
 }

@@ -1,5 +1,5 @@
-//! Everything that we have put in the kernel's routing tables, so that it can be put back when
-//! something else deletes it, and taken out at the end.
+//! A record of every route, rule and neighbour entry that the daemon has installed, so that entries
+//! can be put back when another program deletes them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,11 +12,11 @@ use super::forwarding;
 use crate::linux::routes::{Family, KernelRoute, Rule, Verdict};
 use crate::linux::{Error, Netlink};
 
-/// Removes all that it added when dropped.
+/// Installs and records entries. Dropping it removes all of srp's entries from the kernel.
 pub(crate) struct Tables {
     netlink: Netlink,
     pub families: Vec<Family>,
-    /// By device and address.
+    /// The pinned (permanent) neighbour entries, by interface index and address.
     pins: BTreeMap<(u32, IpAddr), Mac>,
     /// By table and destination.
     routes: BTreeMap<(u32, IpNet), KernelRoute>,
@@ -24,8 +24,8 @@ pub(crate) struct Tables {
 }
 
 impl Tables {
-    /// Clears what a crashed run left. The caller must hold the TUN device, which shows that no
-    /// other daemon is running here.
+    /// Removes the entries that a crashed run left behind. The caller must have created the TUN
+    /// device, which proves that no other daemon is running in this network namespace.
     pub(crate) fn open() -> Result<Self, Error> {
         let (netlink, families) = (Netlink::route()?, forwarding::families());
         let (pins, routes, rules) = Default::default();
@@ -41,7 +41,7 @@ impl Tables {
         self.families.iter().map(|family| self.netlink.purge(*family)).sum()
     }
 
-    /// The kernel marks the events that we cause with this.
+    /// The netlink port that identifies the kernel events caused by our own changes.
     pub(crate) fn port(&self) -> u32 {
         self.netlink.port()
     }
@@ -84,8 +84,9 @@ impl Tables {
         rules.iter().try_for_each(|rule| self.remove_rule(rule))
     }
 
-    /// Puts back what is missing or changed, and counts it. Neighbours come before the routes that
-    /// use them, or the kernel would ask for them by ARP.
+    /// Puts back the entries that are missing or altered, and returns their number. Neighbour
+    /// entries are restored before the routes that use them, or the kernel would resolve the next
+    /// hops by unauthenticated ARP.
     pub(crate) fn restore(&mut self) -> Result<usize, Error> {
         let (mut pinned, mut routed) = (BTreeSet::new(), BTreeSet::new());
         for family in &self.families {
@@ -101,7 +102,7 @@ impl Tables {
         for route in self.routes.values().filter(|route| !routed.contains(route)) {
             outcomes.push(self.netlink.replace_route(route).map(|()| true));
         }
-        // A jump comes after the rules that it leads to.
+        // Add each goto rule after the rules that it jumps to.
         let (jumps, rest): (Vec<_>, _) =
             self.rules.iter().partition(|rule| matches!(rule.verdict, Verdict::Goto(_)));
         outcomes.extend([rest, jumps].concat().into_iter().map(|rule| self.netlink.add_rule(rule)));

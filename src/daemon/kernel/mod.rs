@@ -1,4 +1,13 @@
-//! The daemon's hold on this machine's network stack, taken at start and given up when dropped.
+//! The daemon's changes to this machine's network stack. `Host` makes them at start-up, and undoes
+//! them when it is dropped.
+//!
+//! - `routes`: translates the node's routes and neighbours into kernel entries.
+//! - `transit_rules`: the policy rules for packets that this node relays.
+//! - `installed`: records the installed entries, and puts back any that disappear.
+//! - `forwarding`: the sysctls that relaying needs.
+//! - `undo`: the journal of the host's original settings.
+//! - `counters`: the traffic to and from each member.
+//! - `numbers`: device names, table numbers and rule priorities.
 
 pub(crate) mod counters;
 pub(crate) mod forwarding;
@@ -17,7 +26,7 @@ use srp_proto::MAX_FRAME;
 use srp_proto::identity::Credentials;
 use tokio::io::unix::AsyncFd;
 
-use self::counters::Usage;
+use self::counters::TrafficCounters;
 use self::installed::Tables;
 use self::numbers::TUN_NAME;
 use self::routes::Kernel;
@@ -30,23 +39,31 @@ use crate::linux::{Error, Netlink, tun, watch};
 
 pub(super) const ETHERNET_MTU: u32 = 1500;
 
-/// Fields are dropped in order: forwarding is off again before the rules that fence it go, and the
-/// TUN device keeps other daemons out until all is undone.
+/// Everything that the daemon holds in the kernel.
+///
+/// The order of the fields is the order in which they are dropped. Forwarding must be off before
+/// the rules that restrict it are removed, and the TUN device must keep other daemons from starting
+/// until everything is undone.
 pub(crate) struct Host {
     pub journal: Journal,
     pub kernel: Kernel,
-    pub usage: Usage,
+    pub traffic: TrafficCounters,
+    /// The TUN device, which has the member's addresses and receives the local packets that have no
+    /// route.
     pub tun: AsyncFd<File>,
     pub tun_link: LinkInfo,
     pub netlink: Netlink,
-    /// Opened when the first interface is seen, since Wi-Fi support can be loaded late.
+    /// Opened when an interface is set up rather than at start-up, because the kernel's Wi-Fi
+    /// modules can be loaded late.
     pub wifi: Option<Nl80211>,
     pub join_events: Option<AsyncFd<Netlink>>,
     pub change_events: AsyncFd<Netlink>,
-    /// The interfaces that relay: each one's link, and whether it is a radio.
-    enlisted: BTreeMap<String, (LinkInfo, bool)>,
+    /// The interfaces that are set up to relay, by name: each one's link, and whether it is a
+    /// radio.
+    mesh_interfaces: BTreeMap<String, (LinkInfo, bool)>,
 }
 
+/// Converts a system error to a `Failure`. `doing` completes the phrase "cannot …".
 pub(crate) fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
     move |error| Failure::system(doing, error)
 }
@@ -69,12 +86,14 @@ fn create_tun(netlink: &mut Netlink) -> Result<(AsyncFd<File>, LinkInfo), Failur
     })?;
     let link = netlink.link(TUN_NAME).and_then(|link| link.ok_or(Errno::ENODEV.into()));
     let link = link.map_err(failed("find the TUN device"))?;
-    // Otherwise the kernel reports its multicast groups to us.
+    // Otherwise the kernel would send multicast membership reports into the TUN device.
     netlink.disable_multicast(link.index).map_err(failed("set up the TUN device"))?;
     Ok((watch(file).map_err(failed("watch the TUN device"))?, link))
 }
 
 impl Host {
+    /// Creates the TUN device, cleans up after a crashed run, and prepares the host to route for
+    /// the mesh.
     pub(crate) fn take(credentials: &Credentials, state_folder: &Path) -> Result<Self, Failure> {
         let mut netlink = Netlink::route().map_err(failed("open rtnetlink"))?;
         let (tun, tun_link) = create_tun(&mut netlink)?;
@@ -84,7 +103,7 @@ impl Host {
         let mut host = Self {
             journal,
             kernel: Kernel::new(tables, network.clone(), me),
-            usage: Usage::open(network.clone(), me).map_err(|error| {
+            traffic: TrafficCounters::open(network.clone(), me).map_err(|error| {
                 Failure::system("create the nftables table `inet srp`", error)
                     .advise("srpd needs Linux 5.13 or later with nf_tables")
             })?,
@@ -95,27 +114,29 @@ impl Host {
             join_events: None,
             change_events: (Netlink::change_events().and_then(|events| Ok(watch(events)?)))
                 .map_err(failed("watch the interfaces"))?,
-            enlisted: BTreeMap::new(),
+            mesh_interfaces: BTreeMap::new(),
         };
         host.allow_relaying()?;
         if let Some(loopback) = host.netlink.link("lo").map_err(failed("find lo"))? {
-            host.raise("lo", loopback)?;
+            host.bring_up("lo", loopback)?;
         }
         host.prepare_tun(tun_link)?;
         host.kernel.catch_local_packets(tun_link.index).map_err(failed("route the mesh"))?;
         Ok(host)
     }
 
-    /// The fence goes up before the forwarding goes on.
+    /// Sets the host-wide sysctls. If IPv6 forwarding must be turned on for all interfaces, first
+    /// adds the rule that stops the other interfaces from forwarding.
     fn allow_relaying(&mut self) -> Result<(), Failure> {
         self.journal.follow_ip_forward();
         if forwarding::opens_all_ipv6(&self.journal)? {
-            self.kernel.fence_ipv6().map_err(failed("add a routing rule"))?;
+            self.kernel.block_other_ipv6_forwarding().map_err(failed("add a routing rule"))?;
         }
         forwarding::prepare_host(&mut self.journal)
     }
 
-    /// Brings the TUN device, which is now as `link` says, up with our addresses.
+    /// Configures the TUN device, brings it up and adds the member's addresses. `link` is the
+    /// device's current state.
     fn prepare_tun(&mut self, link: LinkInfo) -> Result<(), Failure> {
         if link.mtu != self.tun_link.mtu {
             self.netlink.set_mtu(link.index, self.tun_link.mtu).map_err(failed("set the MTU"))?;
@@ -129,16 +150,17 @@ impl Host {
             .map_err(failed("add this member's address"))
     }
 
-    /// Undoes what other programs have done to our TUN device, addresses and sysctls.
+    /// Repairs the TUN device, the member's addresses and the sysctls after another program has
+    /// changed them.
     pub(super) fn restore_settings(&mut self) -> Result<(), Failure> {
         // A step that fails must not keep the others from running.
         let tun = self.restore_tun();
         let mut settings = self.allow_relaying();
-        for (name, (before, radio)) in self.enlisted.clone() {
+        for (name, (before, radio)) in self.mesh_interfaces.clone() {
             if let Ok(Some(link)) = self.netlink.link(&name)
                 && link.index == before.index
             {
-                settings = settings.and(self.enlist(&name, link, radio));
+                settings = settings.and(self.enable_relaying(&name, link, radio));
             }
         }
         tun.and(settings)
@@ -158,8 +180,8 @@ impl Host {
         Ok(())
     }
 
-    /// Brings up an interface that is not a radio.
-    pub(super) fn raise(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
+    /// Brings up an interface that is not a radio, and records in the journal that it was down.
+    pub(super) fn bring_up(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
         if !link.up {
             self.journal.remember_link(LinkState { name: name.to_owned(), up: false, radio: None });
             self.netlink.set_up(link.index, true).map_err(failed("bring it up"))?;
@@ -178,8 +200,9 @@ impl Host {
         self.wifi.as_mut().map_or(Ok(None), |wifi| wifi.interface_type(index))
     }
 
-    /// Lets an interface relay for the mesh, and for nothing else that it did not before.
-    pub(super) fn enlist(
+    /// Lets an interface relay for the mesh. Rules keep the interface from forwarding any other
+    /// traffic that it did not forward before.
+    pub(super) fn enable_relaying(
         &mut self,
         name: &str,
         link: LinkInfo,
@@ -191,29 +214,32 @@ impl Host {
                 .refuse_transit(family, name, shared)
                 .map_err(failed("add a routing rule"))?;
         }
-        self.enlisted.insert(name.to_owned(), (link, radio));
-        self.fit_tun()?;
+        self.mesh_interfaces.insert(name.to_owned(), (link, radio));
+        self.update_tun_mtu()?;
         forwarding::prepare_interface(&mut self.journal, name, radio)
     }
 
-    /// Gives an interface back as it was.
-    pub(super) fn dismiss(&mut self, name: &str) -> Result<(), Failure> {
-        if let Some((_, radio)) = self.enlisted.remove(name) {
+    /// Restores the original settings of an interface that is no longer configured, and removes its
+    /// rules.
+    pub(super) fn release_interface(&mut self, name: &str) -> Result<(), Failure> {
+        if let Some((_, radio)) = self.mesh_interfaces.remove(name) {
             forwarding::release_interface(&mut self.journal, name, radio);
         }
         self.journal.release_link(name);
         self.kernel.remove_interface(name).map_err(failed("remove a routing rule"))?;
-        self.fit_tun()
+        self.update_tun_mtu()
     }
 
-    /// The smallest of the mesh interfaces'.
+    /// The smallest MTU among the mesh interfaces, limited to the range from `MAX_FRAME` to
+    /// `ETHERNET_MTU`.
     pub(crate) fn mtu(&self) -> u32 {
-        let links = self.enlisted.values().map(|(link, _)| link.mtu);
+        let links = self.mesh_interfaces.values().map(|(link, _)| link.mtu);
         links.fold(ETHERNET_MTU, u32::min).max(MAX_FRAME as u32)
     }
 
-    /// A held packet must fit whichever interface it leaves by.
-    fn fit_tun(&mut self) -> Result<(), Failure> {
+    /// Sets the TUN device's MTU to the mesh's, so that a held packet fits any interface that it
+    /// may be sent on.
+    fn update_tun_mtu(&mut self) -> Result<(), Failure> {
         let mtu = self.mtu();
         if std::mem::replace(&mut self.tun_link.mtu, mtu) != mtu {
             self.netlink.set_mtu(self.tun_link.index, mtu).map_err(failed("set the MTU"))?;

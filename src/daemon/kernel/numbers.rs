@@ -1,22 +1,33 @@
 //! The names and numbers of what srpd puts in the kernel. `docs/architecture.md` lists the rules.
 //!
-//! When the kernel adds or deletes a rule, it takes a missing `from` or `to` to match any. So rules
-//! that differ only in having one must not share a priority.
+//! When the kernel compares rules in order to add or delete one, a missing `from` or `to` acts as a
+//! wildcard. Two rules that differ only in whether they have such a selector must therefore have
+//! different priorities.
 
 use crate::linux::routes::{Family, Rule, Verdict};
 
+/// The TUN device, which has the member's addresses and receives the local packets that have no
+/// route.
 pub(crate) const TUN_NAME: &str = "srp0";
+/// The VXLAN-GPE device that carries traffic for granted subnets and gateways.
 pub(crate) const TUNNEL_NAME: &str = "srp1";
 pub(crate) const TUNNEL_PORT: u16 = 7707;
 
+/// Routes whose source is this node, and the route for the rest of the mesh's prefix to the TUN
+/// device.
 pub(crate) const OWN_TABLE: u32 = 7700;
+/// Tunnel routes to other members' subnets.
 pub(crate) const SUBNET_TABLE: u32 = 7701;
+/// Tunnel routes to each member, for packets from this member's subnets or uplink.
 pub(crate) const MEMBER_TABLE: u32 = 7702;
+/// The default route through the tunnel to the chosen gateway.
 pub(crate) const GATEWAY_TABLE: u32 = 7703;
 
+/// The priorities of srpd's policy rules, in the order that the kernel tries them. `grants::layout`
+/// defines the terms LAN and exit.
 #[derive(Clone, Copy)]
 pub(crate) enum Priority {
-    /// Nothing goes from the tunnel back into the mesh.
+    /// Refuses packets that come out of the tunnel and are addressed into the mesh.
     NoReentry = 764,
     LanToMembers,
     ExitToMembers,
@@ -24,15 +35,19 @@ pub(crate) enum Priority {
     ToSubnets,
     /// From a LAN to the gateway, and from the tunnel to a LAN or an exit.
     Onward,
+    /// Leads local packets for the mesh's prefix to `OWN_TABLE`.
     Own,
-    /// Jumps to the rules for a block of sources.
+    /// Jumps to the rules for a block of sources that this node relays for.
     Transit,
+    /// Refuses every packet from a mesh interface or the tunnel that no earlier rule has routed.
     Refusal,
-    /// Keeps an interface that we make forward from forwarding elsewhere.
-    Fence,
-    /// Of the mesh's packets alone.
+    /// Drops the remaining packets from an interface on which the daemon turned forwarding on.
+    NoOtherForwarding,
+    /// Replaces `Refusal` on a wired interface that the host already forwarded from, and refuses
+    /// only packets to or from the mesh's prefix.
     NarrowRefusal,
-    /// After a VPN's rules, and before the main table.
+    /// Leads local packets to `GATEWAY_TABLE`. Comes after a VPN's rules, and just before the main
+    /// table.
     Gateway = 32765,
 }
 

@@ -1,7 +1,9 @@
-//! The kernel's copy of what the node has decided: rules, routes and pinned neighbours.
+//! Translates the node's routes and neighbours into kernel routes, policy rules and pinned
+//! neighbour entries. A pinned entry is a permanent one, which ARP and NDP cannot change.
 //!
-//! A source's table is numbered by its IPv4 address. IPv6 cannot keep `T from S` and plain `T` in
-//! one table.
+//! Routes depend on the source as well as the destination. Each source that this node relays for
+//! has its own table, numbered by the source's IPv4 address, because one IPv6 table cannot hold
+//! both `T from S` and a plain route to `T`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
@@ -16,7 +18,7 @@ use super::transit_rules;
 use crate::linux::Error;
 use crate::linux::routes::{Family, KernelRoute, RouteKind, Rule, Verdict};
 
-/// A neighbour, as the kernel is told of it.
+/// The interface index and MAC address at which a neighbour is reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct NextHop {
     pub device: u32,
@@ -29,13 +31,14 @@ pub(crate) struct Kernel {
     me: MemberId,
     interfaces: Vec<String>,
     neighbors: BTreeMap<MemberId, NextHop>,
+    /// The next hop for each source and destination.
     routes: BTreeMap<Pair, MemberId>,
-    /// The sources that have transit rules.
+    /// The sources that this node relays for, each of which has transit rules installed.
     sources: BTreeSet<MemberId>,
 }
 
-/// The address under which a neighbour is pinned. For IPv6 it is a link-local one made from the
-/// member's identity, which no other route of the host can shadow.
+/// The next-hop address under which a neighbour is pinned. For IPv6 this is `fe80::` plus the
+/// neighbour's IPv4 address, because no other route of the host can shadow a link-local address.
 fn gateway(family: Family, neighbor: MemberId) -> IpAddr {
     match family {
         Family::V4 => neighbor.address().into(),
@@ -61,22 +64,25 @@ impl Kernel {
         self.network.prefixes()[family as usize]
     }
 
-    /// Lets the sources that we relay for come in by one more interface.
+    /// Adds a mesh interface, with transit rules on it for every source that this node already
+    /// relays for.
     pub(crate) fn add_interface(&mut self, name: String) -> Result<(), Error> {
         self.interfaces.push(name);
-        let rules: Vec<_> = self.sources.iter().flat_map(|it| self.transit_rules(*it)).collect();
+        let rules: Vec<_> =
+            self.sources.iter().flat_map(|source| self.transit_rules(*source)).collect();
         rules.into_iter().flatten().try_for_each(|rule| self.tables.add_rule(rule))
     }
 
     pub(crate) fn remove_interface(&mut self, name: &str) -> Result<(), Error> {
         self.interfaces.retain(|kept| kept != name);
-        let fixed =
-            [Priority::Transit, Priority::Refusal, Priority::NarrowRefusal].map(|it| it as u32);
+        let fixed = [Priority::Transit, Priority::Refusal, Priority::NarrowRefusal]
+            .map(|priority| priority as u32);
         let is_ours = |priority| fixed.contains(&priority) || priority > Priority::Gateway as u32;
         self.tables.remove_rules(|rule| rule.incoming == name && is_ours(rule.priority))
     }
 
-    /// Sends the TUN device the local packets that have no route yet.
+    /// Routes the mesh's prefixes to the TUN device, so that the daemon receives the local packets
+    /// that have no more specific route.
     pub(super) fn catch_local_packets(&mut self, tun: u32) -> Result<(), Error> {
         for family in self.tables.families.clone() {
             let (own, to) = (self.address(family, self.me), self.prefix(family));
@@ -95,8 +101,9 @@ impl Kernel {
         Ok(())
     }
 
-    /// Ends transit in a refusal, so that no packet falls through to the host's own routes. On a
-    /// `shared` interface, which the host forwarded from already, only the mesh's packets do.
+    /// Adds the rules that refuse a packet from `interface` if no transit route matched, so that
+    /// the packet cannot fall through to the host's own routes. On a `shared` interface, from which
+    /// the host already forwarded, only packets to or from the mesh's prefix are refused.
     pub(super) fn refuse_transit(
         &mut self,
         family: Family,
@@ -112,9 +119,10 @@ impl Kernel {
         self.tables.remove_rules(|rule| stale.contains(rule))
     }
 
-    /// Keeps other interfaces from forwarding IPv6, where the kernel has one switch for them all.
-    pub(super) fn fence_ipv6(&mut self) -> Result<(), Error> {
-        let local = rule(Family::V6, Priority::Fence, "lo", Verdict::Blackhole);
+    /// Drops forwarded IPv6 packets that no earlier rule has routed. Needed on kernels where IPv6
+    /// forwarding can only be turned on for all interfaces at once.
+    pub(super) fn block_other_ipv6_forwarding(&mut self) -> Result<(), Error> {
+        let local = rule(Family::V6, Priority::NoOtherForwarding, "lo", Verdict::Blackhole);
         self.tables.add_rule(Rule { invert: true, ..local })
     }
 
@@ -131,7 +139,8 @@ impl Kernel {
         self.unpin(neighbor, before)
     }
 
-    /// Its routes go first, or the kernel would ask for it by ARP and believe any answer.
+    /// Removes the routes through a neighbour, and then its pinned entry. In the other order, the
+    /// kernel would resolve the next hop by ARP and accept an answer from anyone.
     pub(crate) fn neighbor_down(&mut self, neighbor: MemberId) -> Result<(), Error> {
         self.routes_via(neighbor).into_iter().try_for_each(|pair| self.remove(pair))?;
         self.neighbors.remove(&neighbor).map_or(Ok(()), |hop| self.unpin(neighbor, hop))

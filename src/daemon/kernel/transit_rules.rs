@@ -1,9 +1,10 @@
-//! The rules that lead a relayed packet to its source's table.
+//! Transit rules: the policy rules that lead a relayed packet to the routing table of its source.
 //!
-//! The kernel tries rules one by one for each packet, so a rule for each source in one list would
-//! slow a busy relay. Sources are therefore grouped in blocks of sixteen addresses. One rule jumps
-//! to a block's list, which ends in a refusal. The list's priority is the block's first IPv4
-//! address as a number, far beyond the host's own rules.
+//! The kernel tries rules one by one for each packet, so a single list with a rule for each source
+//! would slow a busy relay. Sources are therefore grouped in blocks of sixteen addresses. One goto
+//! rule for each block jumps to the block's own list, which ends in an unreachable rule. That
+//! list's priority is the block's first IPv4 address as a number, which is far above the priorities
+//! of the host's own rules.
 
 use std::ops::RangeInclusive;
 
@@ -20,7 +21,9 @@ pub(super) fn block_of(source: MemberId) -> RangeInclusive<MemberId> {
     MemberId(source.0 & !mask)..=MemberId(source.0 | mask)
 }
 
-/// The source's own rule, then the two that it shares with its block, in the order to add them.
+/// The three rules that a source needs, in the order to add them: the lookup in the source's table,
+/// the unreachable rule that ends the block's list, and the goto to that list. All the sources in a
+/// block share the last two.
 pub(crate) fn rules(
     network: &Network,
     source: MemberId,

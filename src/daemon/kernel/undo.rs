@@ -1,7 +1,7 @@
-//! The host's settings as they were before we changed them.
+//! The journal: the original values of the host settings that the daemon has changed.
 //!
-//! Each is written to the state folder before it is changed, so a run that follows a crash can
-//! still put it back.
+//! Each value is written to the state folder before the setting is changed, so that the next run
+//! can restore the setting if this run crashes.
 
 use std::path::{Path, PathBuf};
 
@@ -29,9 +29,10 @@ pub(crate) struct RadioState {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Originals {
-    /// They mean nothing in another boot or network namespace.
+    /// The boot and network namespace in which the values were recorded. They do not apply in any
+    /// other.
     namespace: String,
-    /// When last seen.
+    /// The value of `net.ipv4.ip_forward` when the daemon last read it.
     ip_forward: Option<i32>,
     sysctls: Vec<(String, i32)>,
     links: Vec<LinkState>,
@@ -42,14 +43,14 @@ impl Document for Originals {
     const PREAMBLE: &str = "Settings that srpd will put back when it exits.";
 }
 
-/// Puts everything back when dropped.
+/// Changes settings and records their original values. Dropping it restores them all.
 pub(crate) struct Journal {
     path: PathBuf,
     originals: Originals,
 }
 
 impl Journal {
-    /// First undoes whatever a crashed run left changed.
+    /// Restores any settings that a crashed run left changed, and starts an empty journal.
     pub(crate) fn open(state_folder: &Path) -> Self {
         let path = state_folder.join("undo.toml");
         let namespace = process::namespace_identity().unwrap_or_default();
@@ -63,7 +64,8 @@ impl Journal {
         Self { path, originals: Originals { namespace, ..Originals::default() } }
     }
 
-    /// A setting's value before we touched it.
+    /// A sysctl's value before the daemon changed it, which is its current value if the daemon has
+    /// not.
     pub(crate) fn original(&self, name: &str) -> Result<i32, Failure> {
         match self.originals.sysctls.iter().find(|(saved, _)| saved == name) {
             Some((_, value)) => Ok(*value),
@@ -71,7 +73,8 @@ impl Journal {
         }
     }
 
-    /// Notes the present values of settings that are about to change, directly or not.
+    /// Records the current values of sysctls that are about to change, whether directly or as a
+    /// side effect of another sysctl.
     pub(super) fn remember(
         &mut self,
         names: impl IntoIterator<Item = String>,
@@ -89,14 +92,16 @@ impl Journal {
         Ok(())
     }
 
-    /// We never set `ip_forward`. When the host does, as Docker will, the kernel gives every
-    /// interface that value, and it is the one to go back to.
+    /// Follows the host's changes to `ip_forward`, which the daemon never sets itself. When another
+    /// program such as Docker changes `ip_forward`, the kernel copies the value to every interface,
+    /// so the new value becomes the one to restore.
     pub(super) fn follow_ip_forward(&mut self) {
         let Ok(now) = sysctl::read("ipv4/ip_forward") else { return };
         if self.originals.ip_forward.replace(now).is_some_and(|before| before != now) {
-            let is_meant = |name: &str| name.starts_with("ipv4/") && name.ends_with("/forwarding");
-            let meant = self.originals.sysctls.iter_mut().filter(|(name, _)| is_meant(name));
-            meant.for_each(|(_, original)| *original = now);
+            let is_affected =
+                |name: &str| name.starts_with("ipv4/") && name.ends_with("/forwarding");
+            let affected = self.originals.sysctls.iter_mut().filter(|(name, _)| is_affected(name));
+            affected.for_each(|(_, original)| *original = now);
             self.save();
         }
     }
@@ -115,7 +120,7 @@ impl Journal {
         }
     }
 
-    /// Puts one interface back now.
+    /// Restores one interface's original state now, and removes the interface from the journal.
     pub(super) fn release_link(&mut self, name: &str) {
         if let Some(index) = self.originals.links.iter().position(|saved| saved.name == name) {
             put_back(&self.originals.links.remove(index));
@@ -123,7 +128,7 @@ impl Journal {
         }
     }
 
-    /// A full disk must not stop the routing.
+    /// Writes the journal. A failure is only logged, because a full disk must not stop routing.
     fn save(&self) {
         let text = self.originals.to_text();
         if let Err(error) = files::write(&self.path, &text, Access::Everyone, Mode::ReplaceUnsynced)
@@ -146,7 +151,8 @@ impl Drop for Journal {
     fn drop(&mut self) {
         self.follow_ip_forward();
         self.originals.links.iter().for_each(put_back);
-        // Last changed, first restored. A setting that has gone went with its interface.
+        // Restore in the reverse order of the changes. A sysctl that cannot be read is skipped,
+        // since its interface has been deleted.
         for (name, value) in self.originals.sysctls.iter().rev() {
             if sysctl::read(name).is_ok_and(|now| now != *value)
                 && let Err(error) = write(name, *value)
@@ -170,7 +176,7 @@ fn restore_link(saved: &LinkState) -> Result<(), Error> {
     if let Some(radio) = saved.radio
         && let Some(mut wifi) = Nl80211::open()?
     {
-        // Going down leaves the cell.
+        // Taking the interface down makes the radio leave its cell.
         netlink.set_up(link.index, false)?;
         wifi.set_interface_type(link.index, radio.interface_type)?;
         netlink.set_up(link.index, saved.up)?;

@@ -1,4 +1,5 @@
-//! Local packets that wait for a route, or for room on its interface.
+//! Held packets: locally generated packets that wait in the daemon for a route, or for room in the
+//! queue of the route's interface.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -8,10 +9,12 @@ use super::packet::Packet;
 
 const MAX_PACKETS_PER_DESTINATION: usize = 256;
 const MAX_PACKETS: usize = 2048;
-/// What a destination may still hold when the total is reached, so that its first packets survive.
+/// How many packets a destination may still hold once `MAX_PACKETS` is reached, so that the first
+/// packets of a new flow are not dropped.
 const RESERVED_PER_DESTINATION: usize = 2;
 
-/// There is a queue only while its lookup runs or it is being released, and both are capped.
+/// One queue for each destination. A queue exists only during the destination's lookup or release
+/// (see `release`), and the numbers of lookups and releases are limited, so memory use is bounded.
 #[derive(Default)]
 pub(crate) struct Held {
     queues: BTreeMap<MemberId, VecDeque<Packet>>,
@@ -25,7 +28,8 @@ impl Held {
         self.queues.get(&destination).map_or(0, VecDeque::len) < limit
     }
 
-    /// False if there is no room. The newest packet is the one dropped, so the rest stay in order.
+    /// Returns false, and drops `packet`, if there is no room. The packets already held keep their
+    /// order.
     pub(crate) fn push(&mut self, destination: MemberId, packet: Packet) -> bool {
         let room = self.has_room(destination);
         if room {
@@ -35,7 +39,7 @@ impl Held {
         room
     }
 
-    /// The oldest.
+    /// The oldest packet held for `destination`.
     pub(crate) fn first(&self, destination: MemberId) -> Option<&Packet> {
         self.queues.get(&destination)?.front()
     }
@@ -48,7 +52,7 @@ impl Held {
         }
     }
 
-    /// Oldest first.
+    /// Removes all the packets held for `destination`, oldest first.
     pub(crate) fn take(&mut self, destination: MemberId) -> VecDeque<Packet> {
         let queue = self.queues.remove(&destination).unwrap_or_default();
         self.total -= queue.len();

@@ -1,4 +1,11 @@
-//! The node joined to the machine: feeds it events, and carries out its actions.
+//! `Router` connects the protocol core to the machine: it passes events to the node, and carries
+//! out the node's actions.
+//!
+//! - `unrouted`: reads the local packets that have no route, and starts lookups for them.
+//! - `held`: the queues in which those packets wait.
+//! - `release`: sends the held packets when their route is ready.
+//! - `packet`: parses IP packets, and builds ICMP errors.
+//! - `reload`: applies a new configuration.
 
 pub(crate) mod held;
 pub(crate) mod packet;
@@ -24,7 +31,7 @@ use super::grants::Overlay;
 use super::interface::{Interface, Interfaces};
 use super::kernel::routes::NextHop;
 use super::kernel::{Host, failed};
-use super::socket::monitors::News;
+use super::socket::monitors::EventReporter;
 use super::socket::views;
 use super::storage::Store;
 use crate::control::{Event, Response, RouteEntry};
@@ -32,11 +39,13 @@ use crate::failure::Failure;
 use crate::linux::changes::Change;
 use crate::linux::{Error, process};
 
-/// Keeps a fight with another program over the tables from taking the whole processor.
+/// The least time between two repairs of the kernel's state. If another program keeps deleting our
+/// entries, this limits the processor time that the daemon spends on putting them back.
 const RESTORE_SPACING: Duration = Duration::from_millis(200);
 
-/// A client of `srpctl route`, and the address beyond the member that it asked about, if any.
-type Asker = (oneshot::Sender<Response>, Option<IpNet>);
+/// A client of `srpctl route` that waits for a lookup. If the client asked about an address behind
+/// a member, the prefix is the grant that covers that address.
+type RouteClient = (oneshot::Sender<Response>, Option<IpNet>);
 
 pub(crate) struct Router {
     pub settings: Settings,
@@ -44,24 +53,27 @@ pub(crate) struct Router {
     pub interfaces: Interfaces,
     pub overlay: Overlay,
     pub host: Host,
-    /// The last read of the TUN device stopped before its end.
+    /// The last read of the TUN device stopped at the batch limit, so more packets may be waiting.
     pub tun_backlog: bool,
     pub store: Store,
     pub held: Held,
     pub releases: Releases,
-    /// The control socket caps their number.
-    pub waiting: BTreeMap<Target, Vec<Asker>>,
+    /// Clients of `srpctl route`, by the target of their lookup. The control socket's connection
+    /// limits bound their number.
+    pub route_clients: BTreeMap<Target, Vec<RouteClient>>,
     /// Clients of `srpctl version`, by the member that they asked about.
-    pub inquiring: BTreeMap<MemberId, Vec<oneshot::Sender<Response>>>,
-    pub news: News,
-    /// The machine's uptime then.
-    started: Duration,
-    /// The widest change since the tables were last looked at, and when that was.
-    changed: Option<Change>,
-    restored: Option<Time>,
-    /// Why that failed.
-    pub trouble: Option<String>,
-    /// Neighbours can make the kernel refuse as often as they like.
+    pub version_clients: BTreeMap<MemberId, Vec<oneshot::Sender<Response>>>,
+    pub reporter: EventReporter,
+    /// The machine's uptime when the router started, which is `Time::ZERO` for the node.
+    uptime_at_start: Duration,
+    /// The most far-reaching change that `restore` has not yet handled.
+    pending_change: Option<Change>,
+    /// When `restore` last ran.
+    last_restore: Option<Time>,
+    /// Why the last `restore` failed, if it did.
+    pub restore_failure: Option<String>,
+    /// Limits the rate of warnings in the log, because neighbours can cause kernel errors at any
+    /// rate.
     warnings: Budget,
 }
 
@@ -86,39 +98,45 @@ impl Router {
             store,
             held: Held::default(),
             releases: Releases::default(),
-            waiting: BTreeMap::new(),
-            inquiring: BTreeMap::new(),
-            news: News::new(monitors),
-            started: process::uptime(),
-            changed: Some(Change::HostRoutes),
-            restored: None,
-            trouble: None,
+            route_clients: BTreeMap::new(),
+            version_clients: BTreeMap::new(),
+            reporter: EventReporter::new(monitors),
+            uptime_at_start: process::uptime(),
+            pending_change: Some(Change::HostRoutes),
+            last_restore: None,
+            restore_failure: None,
             warnings: Budget::new(10, Duration::from_secs(10)),
         };
         router.set_interfaces(&router.settings.config.clone())?;
         Ok(router)
     }
 
-    /// It runs on during a suspend, so that nothing from before one looks fresh after it.
+    /// The node's clock. It keeps running during a suspend, so that state from before the suspend
+    /// has aged correctly afterwards.
     pub(crate) fn now(&self) -> Time {
-        Time::ZERO + process::uptime().saturating_sub(self.started)
+        Time::ZERO + process::uptime().saturating_sub(self.uptime_at_start)
     }
 
+    /// When `handle_timeout` must next be called.
     pub(super) fn deadline(&self) -> Option<Time> {
         let interfaces = self.interfaces.values().map(Interface::due);
-        let others =
-            [self.node.poll_timeout(), self.host.usage.due(), self.store.due(), self.restore_due()];
+        let others = [
+            self.node.poll_timeout(),
+            self.host.traffic.due(),
+            self.store.due(),
+            self.restore_due(),
+        ];
         earliest(interfaces.chain(others).chain([self.sending_due()]))
     }
 
-    /// When to try again with the frames and packets that found no room.
+    /// When to retry the control frames and held packets that found an interface's queue full.
     fn sending_due(&self) -> Option<Time> {
         earliest(self.interfaces.values().map(Interface::retry_due).chain([self.releases.due()]))
     }
 
-    /// Control frames get the first of any room.
+    /// Retries control frames before held packets, so that control frames get any free room first.
     fn resume_sending(&mut self, now: Time) {
-        let lost = self.interfaces.values_mut().map(|it| it.retry_control(now)).sum();
+        let lost = self.interfaces.values_mut().map(|interface| interface.retry_control(now)).sum();
         self.node.count(Refusal::InterfaceBusy, lost);
         if self.releases.due().is_some() {
             self.advance_releases();
@@ -131,7 +149,7 @@ impl Router {
         if is_due(self.sending_due()) {
             self.resume_sending(now);
         }
-        if is_due(self.host.usage.due()) {
+        if is_due(self.host.traffic.due()) {
             self.report_traffic(now);
         }
         if is_due(self.node.poll_timeout()) {
@@ -144,23 +162,24 @@ impl Router {
             self.check_interfaces();
         }
         if is_due(self.restore_due()) {
-            self.act();
+            self.run_actions();
             self.restore(now);
         }
     }
 
-    /// Tells the node what has left along each of its routes. What this host's own queue dropped
-    /// never left, so no relay is blamed for it.
+    /// Tells the node how much traffic has been sent along each of its own routes. The counts are
+    /// reduced by the share that this host's transmit queue dropped, so that the node does not
+    /// blame a relay for that loss.
     fn report_traffic(&mut self, now: Time) {
-        let counted = self.host.usage.poll(now, self.node.traffic_interval());
+        let counted = self.host.traffic.poll(now, self.node.traffic_interval());
         let mut queue_loss = BTreeMap::new();
         for (to, mut traffic) in
-            self.tolerate("read the packet counters", counted).unwrap_or_default()
+            self.ok_or_warn("read the packet counters", counted).unwrap_or_default()
         {
             let port =
                 self.node.first_hop(to).map(|hop| hop.port).filter(|_| traffic.sent.packets > 1);
             if let Some((port, interface)) =
-                port.and_then(|it| Some((it, self.interfaces.get_mut(&it)?)))
+                port.and_then(|port| Some((port, self.interfaces.get_mut(&port)?)))
             {
                 let loss = queue_loss
                     .entry(port)
@@ -171,71 +190,80 @@ impl Router {
         }
     }
 
-    /// Something else has been at the host's network set-up.
+    /// Reacts to a change in the host's network configuration or in the node's choice of gateways:
+    /// checks the interfaces if they may have changed, and schedules `restore`.
     pub(super) fn handle_change(&mut self, change: Change) {
         if change == Change::Links {
             self.check_interfaces();
         }
         if change > Change::HostRoutes || self.overlay.is_active() {
-            self.changed = self.changed.max(Some(change));
+            self.pending_change = self.pending_change.max(Some(change));
         }
     }
 
     fn restore_due(&self) -> Option<Time> {
-        let spacing = if self.trouble.is_some() { RESTORE_SPACING * 5 } else { RESTORE_SPACING };
-        self.changed.map(|_| self.restored.map_or(Time::ZERO, |then| then + spacing))
+        let spacing =
+            if self.restore_failure.is_some() { RESTORE_SPACING * 5 } else { RESTORE_SPACING };
+        self.pending_change.map(|_| self.last_restore.map_or(Time::ZERO, |last| last + spacing))
     }
 
+    /// Brings the subnet and gateway routes up to date. Unless only the host's own routes have
+    /// changed, also puts back any of our addresses, settings, routes, rules and neighbour entries
+    /// that are missing. After a failure, `restore_due` schedules another attempt.
     fn restore(&mut self, now: Time) {
-        let ours = self.changed.take() > Some(Change::HostRoutes);
-        self.restored = Some(now);
-        // Tunnel routes name our address, and the tables name the tunnel's device.
-        let addressed = if ours { self.host.restore_settings() } else { Ok(()) };
+        let check_ours = self.pending_change.take() > Some(Change::HostRoutes);
+        self.last_restore = Some(now);
+        // The order matters: tunnel routes need our address as their source, and the routes and
+        // rules to put back need the tunnel device.
+        let addressed = if check_ours { self.host.restore_settings() } else { Ok(()) };
         let granted =
             self.overlay.refresh(now, &mut self.host, &mut self.node, &self.settings.config);
-        let put_back = if ours { self.host.kernel.tables.restore() } else { Ok(0) };
+        let put_back = if check_ours { self.host.kernel.tables.restore() } else { Ok(0) };
         if let Ok(entries @ 1..) = put_back {
             self.warn(format_args!("put back {entries} routes, rules or neighbours"));
         }
         let outcome = addressed.and(granted).and(put_back.map_err(failed("put our routes back")));
-        let trouble = outcome.err().map(|failure| failure.message);
-        if let Some(message) = &trouble {
-            self.changed = Some(Change::Tables);
-            if trouble != self.trouble {
+        let restore_failure = outcome.err().map(|failure| failure.message);
+        if let Some(message) = &restore_failure {
+            self.pending_change = Some(Change::Tables);
+            if restore_failure != self.restore_failure {
                 self.warn(format_args!("{message}"));
             }
         }
-        self.trouble = trouble;
+        self.restore_failure = restore_failure;
     }
 
     fn check_interfaces(&mut self) {
         let (now, host, node) = (self.now(), &mut self.host, &mut self.node);
-        let outcomes: Vec<_> =
-            self.interfaces.values_mut().map(|it| it.check(now, host, node)).collect();
+        let outcomes: Vec<_> = self
+            .interfaces
+            .values_mut()
+            .map(|interface| interface.check(now, host, node))
+            .collect();
         for failure in outcomes.into_iter().filter_map(Result::err) {
             self.warn(format_args!("{failure}"));
         }
-        self.news.note_interfaces(&self.interfaces);
+        self.reporter.report_interfaces(&self.interfaces);
     }
 
     /// Carries out the node's actions until it has no more.
-    pub(super) fn act(&mut self) {
+    pub(super) fn run_actions(&mut self) {
         while let Some(action) = self.node.poll_action() {
             if !matches!(action, Action::Transmit(..)) {
-                self.news.note(self.now(), &self.node, &self.interfaces, &action);
+                self.reporter.report_action(self.now(), &self.node, &self.interfaces, &action);
             }
             match action {
                 Action::Transmit(hop, frame) => self.transmit(hop, frame),
                 Action::NeighborUp(neighbor, hop) => self.neighbor_up(neighbor, hop),
                 Action::NeighborDown(neighbor) => {
                     let removed = self.host.kernel.neighbor_down(neighbor);
-                    self.tolerate("remove a neighbour", removed);
+                    self.ok_or_warn("remove a neighbour", removed);
                 }
                 Action::Install(pair, via) => self.install(pair, via),
                 Action::Remove(pair) => self.remove(pair),
                 Action::Resolved(target, outcome) => self.resolve(&target, outcome),
                 Action::Described(member, description) => {
-                    for client in self.inquiring.remove(&member).unwrap_or_default() {
+                    for client in self.version_clients.remove(&member).unwrap_or_default() {
                         let version = views::version(&self.node, member, description.clone());
                         let _ = client.send(Response::of(version));
                     }
@@ -243,8 +271,10 @@ impl Router {
                 Action::Learned(member) => {
                     self.store.mark_changed();
                     let learned = self.node.keyring().roster().member(member);
-                    if self.overlay.is_active() || learned.is_some_and(|it| !it.grants.is_empty()) {
-                        self.changed = self.changed.max(Some(Change::HostRoutes));
+                    if self.overlay.is_active()
+                        || learned.is_some_and(|certificate| !certificate.grants.is_empty())
+                    {
+                        self.pending_change = self.pending_change.max(Some(Change::HostRoutes));
                     }
                 }
                 Action::Gateways(_) => self.handle_change(Change::HostRoutes),
@@ -254,8 +284,8 @@ impl Router {
                     }
                 }
                 Action::Count(source) => {
-                    let received = self.host.usage.received(self.now(), source);
-                    if let Some(bytes) = self.tolerate("read the packet counters", received) {
+                    let received = self.host.traffic.received(self.now(), source);
+                    if let Some(bytes) = self.ok_or_warn("read the packet counters", received) {
                         self.node.handle_received(self.now(), source, bytes);
                     }
                 }
@@ -269,14 +299,14 @@ impl Router {
 
     fn transmit(&mut self, hop: Hop, frame: Vec<u8>) {
         let (now, interface) = (self.now(), self.interfaces.get_mut(&hop.port));
-        let lost = interface.map_or(0, |it| it.send_control(now, hop.mac, frame));
+        let lost = interface.map_or(0, |interface| interface.send_control(now, hop.mac, frame));
         self.node.count(Refusal::InterfaceBusy, lost);
     }
 
     fn neighbor_up(&mut self, neighbor: MemberId, Hop { port, mac }: Hop) {
         if let Some(device) = self.interfaces.get(&port).and_then(Interface::device) {
             let pinned = self.host.kernel.neighbor_up(neighbor, NextHop { device, mac });
-            self.tolerate("pin a neighbour", pinned);
+            self.ok_or_warn("pin a neighbour", pinned);
         }
     }
 
@@ -288,21 +318,22 @@ impl Router {
         }
     }
 
-    /// Gives the kernel a route of this node's own, along which the daemon has sent `released`
-    /// itself. False if the kernel refuses.
+    /// Installs a route whose source is this node, and starts to count its traffic. `released` is
+    /// the volume of held packets that the daemon has already sent along the route. Returns false
+    /// if the kernel refuses the route.
     fn install_own(&mut self, destination: MemberId, via: MemberId, released: Volume) -> bool {
         let pair = Pair { source: self.node.keyring().me(), destination };
         let installed = self.install_in_kernel(pair, via);
         if installed {
-            let watched = self.host.usage.route_added(self.now(), destination, released);
-            self.tolerate("count a route's packets", watched);
+            let watched = self.host.traffic.route_added(self.now(), destination, released);
+            self.ok_or_warn("count a route's packets", watched);
         }
         installed
     }
 
     fn install_in_kernel(&mut self, pair: Pair, via: MemberId) -> bool {
         let installed = self.host.kernel.install(pair, via);
-        let installed = self.tolerate("install a route", installed).is_some();
+        let installed = self.ok_or_warn("install a route", installed).is_some();
         if !installed {
             self.node.handle_install_failure(self.now(), pair);
         }
@@ -311,18 +342,19 @@ impl Router {
 
     fn remove(&mut self, pair: Pair) {
         let removed = self.host.kernel.remove(pair);
-        self.tolerate("remove a route", removed);
+        self.ok_or_warn("remove a route", removed);
         if pair.source == self.node.keyring().me() {
-            self.host.usage.route_removed(self.now(), pair.destination);
+            self.host.traffic.route_removed(self.now(), pair.destination);
             self.cancel_release(pair.destination);
         }
     }
 
+    /// Ends a lookup: deals with the packets held for the target, and answers the waiting clients.
     fn resolve(&mut self, target: &Target, outcome: Result<MemberId, LookupError>) {
         if let Target::Id(destination) = target {
             self.settle_held(*destination, outcome.is_ok());
         }
-        for (client, prefix) in self.waiting.remove(target).unwrap_or_default() {
+        for (client, prefix) in self.route_clients.remove(target).unwrap_or_default() {
             let route = views::lookup(&self.node, target, outcome);
             let _ = client.send(Response::of(route.map(|route| RouteEntry { prefix, ..route })));
         }
@@ -334,7 +366,8 @@ impl Router {
         }
     }
 
-    fn tolerate<T>(&mut self, doing: &str, outcome: Result<T, Error>) -> Option<T> {
+    /// Logs an error as a rate-limited warning. `doing` completes the phrase "cannot …".
+    fn ok_or_warn<T>(&mut self, doing: &str, outcome: Result<T, Error>) -> Option<T> {
         outcome.inspect_err(|error| self.warn(format_args!("cannot {doing}: {error}"))).ok()
     }
 }

@@ -1,4 +1,4 @@
-//! The little that the daemon knows of IP: a packet's addresses, and how to refuse it.
+//! Reads an IP packet's addresses, and builds the ICMP error for a packet that has no route.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -44,8 +44,9 @@ impl Packet {
         if self.source.is_ipv4() { EtherTypes::Ipv4.0 } else { EtherTypes::Ipv6.0 }
     }
 
-    /// "Host unreachable" for the sender. `None` where ICMP forbids an answer: to an ICMP error,
-    /// and to any IPv4 fragment but the first.
+    /// The ICMP error "host unreachable" or ICMPv6 error "address unreachable" for this packet's
+    /// sender. `None` where ICMP forbids an error: for another ICMP error, and for any IPv4
+    /// fragment but the first.
     pub(crate) fn unreachable(&self) -> Option<Vec<u8>> {
         match self.source {
             IpAddr::V4(sender) => unreachable4(sender, &self.bytes),
@@ -54,7 +55,8 @@ impl Packet {
     }
 }
 
-/// Zeroed headers, then as much of the offending packet as fits in `limit`.
+/// Zeroed IP and ICMP headers, followed by as much of the offending packet as fits in a total of
+/// `limit` bytes.
 fn quoting(offender: &[u8], ip_header: usize, limit: usize) -> Vec<u8> {
     let mut bytes = vec![0; ip_header + ICMP_HEADER];
     bytes.extend(offender.iter().take(limit - bytes.len()));

@@ -1,8 +1,8 @@
-//! Sends held packets along their new route as fast as the interface takes them, and then hands
-//! the route to the kernel.
+//! A release sends the packets held for a destination along its new route, as fast as the interface
+//! accepts them. The release ends with the handover, when the route is installed in the kernel.
 //!
-//! Until the handover, later packets still come through the TUN device and queue behind the held
-//! ones. So none is overtaken, unless the sender outruns the link.
+//! Until the handover, later packets still arrive through the TUN device and queue behind the held
+//! ones. Packets therefore stay in order, unless the sender is faster than the link.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -15,29 +15,32 @@ use super::packet::Packet;
 use crate::daemon::interface::send_queue::RETRY_INTERVAL;
 use crate::linux::frames::Unsent;
 
-/// The kernel gets the route after this long at the latest. A full hold of full-sized packets
-/// takes about 3 s at 1 Mbit/s.
+/// The longest that a handover waits for the held packets to be sent. A full queue of full-sized
+/// packets takes about 3 s at 1 Mbit/s.
 const HANDOVER_WAIT: Duration = Duration::from_secs(4);
-/// Packets that have found no room after this long are dropped.
+/// Packets that are still held this long after their release began are dropped.
 const RELEASE_WAIT: Duration = Duration::from_secs(8);
-/// How often the TUN device is read again for packets that came while the others left.
+/// The most times in one pass that the TUN device is read again, for packets that arrived while the
+/// held ones were being sent.
 const CATCH_UP_ROUNDS: usize = 8;
 
 struct Release {
     via: MemberId,
     began: Time,
-    /// When the kernel gets the route even if packets still wait. `None` once it has the route.
+    /// The deadline for installing the route even if packets are still held. `None` once the route
+    /// is in the kernel.
     handover: Option<Time>,
-    /// What the interface has accepted.
+    /// The packets that the interface has accepted, which the kernel's counters do not see.
     sent: Volume,
-    /// The value of `Releases::turns` when it last sent a packet.
+    /// The value of `Releases::turns` when this release last sent a packet.
     last_turn: u64,
 }
 
-/// At most one for each route of this node's own.
+/// The releases in progress, by destination.
 #[derive(Default)]
 pub(crate) struct Releases {
     under_way: BTreeMap<MemberId, Release>,
+    /// Counts the packets sent by all releases, to order them for round robin.
     turns: u64,
     due: Option<Time>,
 }
@@ -54,20 +57,23 @@ impl Releases {
     fn begin(&mut self, now: Time, to: MemberId, via: MemberId, handover: Option<Time>) {
         let new = Release { via, began: now, handover, sent: Volume::default(), last_turn: 0 };
         let release = self.under_way.entry(to).or_insert(new);
-        (release.via, release.handover) = (via, release.handover.or(handover));
+        release.via = via;
+        release.handover = release.handover.or(handover);
         self.due = Some(now);
     }
 
-    /// Packets that were caught before the kernel had this route are to follow it.
+    /// Begins a release with no handover, for packets that entered the TUN device before their
+    /// route was installed.
     pub(super) fn follow_route(&mut self, now: Time, destination: MemberId, via: MemberId) {
         self.begin(now, destination, via, None);
     }
 }
 
 impl Router {
-    /// This node's own route is new, or has another next hop.
+    /// Begins a release because one of this node's own routes is new or has a new next hop.
     pub(super) fn begin_release(&mut self, destination: MemberId, via: MemberId) {
-        // A route that the kernel already has must not go on leading the old way.
+        // If the kernel already has a route, replace it at once so that no more packets go to the
+        // old next hop.
         let is_move = self.host.kernel.own_route(destination).is_some();
         let now = self.now();
         let handover = if is_move { now } else { now + HANDOVER_WAIT };
@@ -75,7 +81,7 @@ impl Router {
         self.advance_releases();
     }
 
-    /// The route has gone. What is still held waits for the next one.
+    /// Ends a release whose route has been removed. Packets that are still held start a new lookup.
     pub(super) fn cancel_release(&mut self, destination: MemberId) {
         if self.releases.under_way.remove(&destination).is_some() {
             self.held.take(destination).into_iter().for_each(|packet| self.handle_packet(packet));
@@ -89,7 +95,8 @@ impl Router {
         }
         if !self.held.push(destination, packet) {
             self.node.count(Refusal::HoldQueueFull, 1);
-            // The kernel can make such a sender wait, and we can only drop its packets.
+            // The sender is faster than the link, so hand over now. The kernel can apply back
+            // pressure to the sender, whereas the daemon can only drop packets.
             if let Some(release) = self.releases.under_way.get_mut(&destination) {
                 release.handover = release.handover.map(|_| Time::ZERO);
             }
@@ -130,20 +137,25 @@ impl Router {
         self.releases.due = (!self.releases.under_way.is_empty()).then(|| now + RETRY_INTERVAL);
     }
 
-    /// Sends packets straight to their next hops, until none is left or there is no room. They have
-    /// been through the host's firewall already. Destinations take turns, so that one's burst does
-    /// not keep another's first packet waiting.
+    /// Sends held packets directly to their next hops, until none is left or the interfaces are
+    /// full. The packets passed the host's firewall on their way to the TUN device. Destinations
+    /// are served round robin, so that a burst for one does not delay another's first packet.
     fn send_held(&mut self) {
         let Releases { under_way, turns, .. } = &mut self.releases;
-        let mut line: Vec<_> = under_way.iter_mut().collect();
-        line.sort_by_key(|(_, release)| release.last_turn);
-        let (mut line, mut full) = (VecDeque::from(line), BTreeSet::new());
-        while let Some((destination, release)) = line.pop_front() {
+        let mut rotation: Vec<_> = under_way.iter_mut().collect();
+        rotation.sort_by_key(|(_, release)| release.last_turn);
+        let (mut rotation, mut full) = (VecDeque::from(rotation), BTreeSet::new());
+        while let Some((destination, release)) = rotation.pop_front() {
             let hop =
-                self.host.kernel.next_hop(release.via).filter(|it| !full.contains(&it.device));
+                self.host.kernel.next_hop(release.via).filter(|hop| !full.contains(&hop.device));
             let (Some(packet), Some(hop)) = (self.held.first(*destination), hop) else { continue };
-            let interface = self.interfaces.values_mut().find(|it| it.device() == Some(hop.device));
-            match interface.map_or(Err(Unsent::Failed), |it| it.send_packet(hop.mac, packet)) {
+            let interface = self
+                .interfaces
+                .values_mut()
+                .find(|interface| interface.device() == Some(hop.device));
+            match interface
+                .map_or(Err(Unsent::Failed), |interface| interface.send_packet(hop.mac, packet))
+            {
                 Ok(()) => {
                     let bytes = packet.bytes.len() as u64;
                     release.sent = release.sent + Volume { packets: 1, bytes };
@@ -157,7 +169,7 @@ impl Router {
             self.held.remove_first(*destination);
             *turns += 1;
             release.last_turn = *turns;
-            line.push_back((destination, release));
+            rotation.push_back((destination, release));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Taking on a new configuration, with no harm to what it leaves as it was.
+//! Applies a new configuration, without disturbing the interfaces whose settings are unchanged.
 
 use srp_proto::Port;
 
@@ -10,8 +10,8 @@ use crate::failure::Failure;
 use crate::linux::changes::Change;
 
 impl Router {
-    /// `new` must be for the same member and key. If an interface cannot do what it asks, the
-    /// running configuration is put back.
+    /// `new` must be for the same member and key. If an interface cannot be set up as `new` asks,
+    /// the running configuration is put back.
     pub(crate) fn reconfigure(&mut self, new: Settings) -> Result<(), Failure> {
         if let Err(failure) = self.set_interfaces(&new.config) {
             let _ = self.set_interfaces(&self.settings.config.clone());
@@ -23,26 +23,27 @@ impl Router {
         Ok(())
     }
 
-    /// New names come first, so that a bad one is found before anything is given up.
+    /// Makes the set of interfaces match `config`, in two passes. The first pass adds the
+    /// interfaces with new names, so that a bad one fails before anything is removed, and then
+    /// removes those that are dropped or changed. The second pass adds the changed ones again.
     pub(super) fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
         let has_name = |router: &Self, new: &InterfaceConfig| {
-            router.interfaces.values().any(|it| it.config.name == new.name)
+            router.interfaces.values().any(|interface| interface.config.name == new.name)
         };
-        for early in [true, false] {
+        for first_pass in [true, false] {
             for new in &config.interfaces {
                 if !has_name(self, new) {
                     self.add_interface(new.clone())?;
                 }
             }
-            let stale = self
-                .interfaces
-                .iter()
-                .filter(|(_, it)| early && !config.interfaces.contains(&it.config));
+            let stale = self.interfaces.iter().filter(|(_, interface)| {
+                first_pass && !config.interfaces.contains(&interface.config)
+            });
             for port in stale.map(|(port, _)| *port).collect::<Vec<_>>() {
                 self.remove_interface(port)?;
             }
         }
-        self.news.note_interfaces(&self.interfaces);
+        self.reporter.report_interfaces(&self.interfaces);
         Ok(())
     }
 
@@ -57,9 +58,9 @@ impl Router {
 
     fn remove_interface(&mut self, port: Port) -> Result<(), Failure> {
         self.node.handle_port_down(self.now(), port);
-        self.act();
+        self.run_actions();
         self.interfaces
             .remove(&port)
-            .map_or(Ok(()), |interface| self.host.dismiss(interface.name()))
+            .map_or(Ok(()), |interface| self.host.release_interface(interface.name()))
     }
 }

@@ -1,4 +1,5 @@
-//! Local packets that found no route: held while one is sought, and refused if there is none.
+//! Local packets that the kernel had no route for. Each is held while the node looks for a route,
+//! and answered with an ICMP error if the lookup fails.
 
 use std::io::{Read, Write};
 
@@ -8,7 +9,8 @@ use srp_proto::{Refusal, Target};
 use super::Router;
 use super::packet::Packet;
 
-/// The TUN device's queue holds 500 packets, so this empties it unless a sender keeps it full.
+/// The most packets to read at a time. The TUN device's queue holds 500, so one batch empties the
+/// queue unless a sender keeps refilling it.
 const TUN_BATCH: usize = 512;
 
 impl Router {
@@ -26,14 +28,15 @@ impl Router {
 
     pub(super) fn handle_packet(&mut self, packet: Packet) {
         let keyring = self.node.keyring();
-        // Relays forward only from a member's own address.
+        // Relays forward a packet only if its source is the sending member's own address.
         let ours = |address| keyring.network().owner(address) == Some(keyring.me());
         let routable = ours(packet.source) && !ours(packet.destination);
         let Some(destination) = keyring.network().owner(packet.destination).filter(|_| routable)
         else {
             return self.refuse(&packet);
         };
-        // It was queued before its route went in.
+        // If the route exists, the packet entered the TUN device's queue before the route was
+        // installed.
         if let Some(via) = self.host.kernel.own_route(destination) {
             self.releases.follow_route(self.now(), destination, via);
         }
@@ -46,7 +49,8 @@ impl Router {
         self.node.handle_lookup(self.now(), Target::Id(destination), false);
     }
 
-    /// The lookup for `destination` has ended.
+    /// Deals with the packets held for `destination` when its lookup ends: routes them again if
+    /// there is a route, and otherwise refuses them. A release in progress keeps its packets.
     pub(super) fn settle_held(&mut self, destination: MemberId, found: bool) {
         if self.releases.contains(destination) {
             return;

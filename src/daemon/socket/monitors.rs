@@ -1,4 +1,5 @@
-//! What happens, told to the log and to `srpctl monitor`.
+//! Reports the node's actions and the interfaces' states as events, to the log and to the clients
+//! of `srpctl monitor`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,35 +15,43 @@ use super::views;
 use crate::control::Event;
 use crate::daemon::interface::Interfaces;
 
-pub(crate) struct News {
+pub(crate) struct EventReporter {
     monitors: broadcast::Sender<Event>,
-    /// Each own route as last told, so that a renewal is no news.
+    /// The path last reported for each of this node's own routes, so that renewing a route on the
+    /// same path causes no event.
     paths: BTreeMap<MemberId, Vec<MemberId>>,
-    /// Each interface's state as last told.
+    /// The state last reported for each interface, by name.
     states: BTreeMap<String, String>,
-    /// Others can make news as often as they like, and the log must stay readable.
-    lines: Budget,
+    /// Limits the rate of log lines, because other nodes can cause events at any rate.
+    log_budget: Budget,
 }
 
-impl News {
+impl EventReporter {
     pub(crate) fn new(monitors: broadcast::Sender<Event>) -> Self {
-        let lines = Budget::new(300, Duration::from_secs(1));
-        Self { monitors, paths: BTreeMap::new(), states: BTreeMap::new(), lines }
+        let log_budget = Budget::new(300, Duration::from_secs(1));
+        Self { monitors, paths: BTreeMap::new(), states: BTreeMap::new(), log_budget }
     }
 
-    pub(crate) fn tell(&self, event: Event) {
+    pub(crate) fn send_event(&self, event: Event) {
         let _ = self.monitors.send(event);
     }
 
-    pub(crate) fn note_interfaces(&mut self, interfaces: &Interfaces) {
+    /// Sends an event for each interface whose state has changed.
+    pub(crate) fn report_interfaces(&mut self, interfaces: &Interfaces) {
         let statuses = || interfaces.values().map(|interface| interface.status(0));
-        for it in statuses().filter(|it| self.states.get(&it.name) != Some(&it.state)) {
-            self.tell(Event::Interface { name: it.name, state: it.state, detail: it.detail });
+        for status in
+            statuses().filter(|status| self.states.get(&status.name) != Some(&status.state))
+        {
+            self.send_event(Event::Interface {
+                name: status.name,
+                state: status.state,
+                detail: status.detail,
+            });
         }
-        self.states = statuses().map(|it| (it.name, it.state)).collect();
+        self.states = statuses().map(|status| (status.name, status.state)).collect();
     }
 
-    pub(crate) fn note(
+    pub(crate) fn report_action(
         &mut self,
         now: Time,
         node: &Node,
@@ -54,7 +63,7 @@ impl News {
             Event::MemberRevoked { name } => info!(name, "key revoked"),
             Event::Member { name } => debug!(name, "certificate learned"),
             Event::Route { .. } | Event::RouteRemoved { .. } | Event::NoRoute { .. } => {}
-            _ if !self.lines.spend(now) => {}
+            _ if !self.log_budget.spend(now) => {}
             Event::NeighborUp { name, interface, mac } => {
                 info!(name, interface, %mac, "neighbour up")
             }
@@ -66,9 +75,10 @@ impl News {
             Event::Gateway { ipv4, ipv6 } => info!(ipv4, ipv6, "gateway changed"),
             _ => {}
         }
-        self.tell(event);
+        self.send_event(event);
     }
 
+    /// The event to report for an action, if there is one.
     fn event(&mut self, node: &Node, interfaces: &Interfaces, action: &Action) -> Option<Event> {
         let name = |id: &MemberId| views::name(node, *id);
         let names = |ids: &[MemberId]| ids.iter().map(name).collect();

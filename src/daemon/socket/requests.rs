@@ -6,20 +6,22 @@ use srp_proto::identity::SignedCertificate;
 use super::server::Call;
 use super::views;
 use crate::control::{Event, Published, Request, Response};
-use crate::daemon::event_loop::Order;
+use crate::daemon::event_loop::LoopExit;
 use crate::daemon::router::Router;
 use crate::failure::{Failure, Kind};
 
 impl Router {
-    /// Gives back an order that only the event loop's owner can carry out.
-    pub(crate) fn handle_call(&mut self, Call { request, answer }: Call) -> Option<Order> {
+    /// Answers a request, or registers the client to be answered when a lookup or inquiry ends. A
+    /// reload is returned to the caller, because it may have to replace the router.
+    pub(crate) fn handle_call(&mut self, Call { request, answer }: Call) -> Option<LoopExit> {
         let response = match request {
             Request::Status => {
                 self.count_overruns();
                 for interface in self.interfaces.values_mut() {
                     interface.queue_counts(&mut self.host);
                 }
-                let warnings = self.store.warnings().into_iter().chain(self.trouble.clone());
+                let warnings =
+                    self.store.warnings().into_iter().chain(self.restore_failure.clone());
                 Response::of(Ok(views::status(
                     self.now(),
                     &self.node,
@@ -34,7 +36,10 @@ impl Router {
             Request::Route { destination, fresh } => {
                 match views::target(&self.node, &self.overlay.host_routes, &destination) {
                     Ok((target, prefix)) => {
-                        self.waiting.entry(target.clone()).or_default().push((answer, prefix));
+                        self.route_clients
+                            .entry(target.clone())
+                            .or_default()
+                            .push((answer, prefix));
                         self.node.handle_lookup(self.now(), target, fresh);
                         return None;
                     }
@@ -43,14 +48,14 @@ impl Router {
             }
             Request::Version { member } => match views::member(&self.node, &member) {
                 Ok(member) => {
-                    self.inquiring.entry(member).or_default().push(answer);
+                    self.version_clients.entry(member).or_default().push(answer);
                     self.node.handle_inquiry(self.now(), member);
                     return None;
                 }
                 Err(failure) => Response::Error(failure),
             },
             Request::Publish { certificate } => Response::of(self.publish(certificate.0)),
-            Request::Reload => return Some(Order::Reload(Some(answer))),
+            Request::Reload => return Some(LoopExit::Reload(Some(answer))),
             Request::Monitor => Response::of(Ok(Event::Listening)),
         };
         let _ = answer.send(response);
@@ -63,6 +68,8 @@ impl Router {
         }
     }
 
+    /// Hands a revocation or grant from `srpctl publish` to the node, which spreads it through the
+    /// mesh.
     fn publish(&mut self, signed: SignedCertificate) -> Result<Published, Failure> {
         let network = self.node.keyring().network();
         let certificate = signed.verify(network).map_err(|_| {
@@ -76,11 +83,11 @@ impl Router {
         let news = roster.is_news(&certificate);
         let superseded = roster
             .entry(certificate.id)
-            .is_some_and(|it| it.certificate.serial > certificate.serial);
+            .is_some_and(|known| known.certificate.serial > certificate.serial);
         self.node.handle_certificate(self.now(), signed).map_err(|refusal| {
             Failure::new(Kind::Failed, format!("srpd cannot take it: {}", refusal.name()))
         })?;
-        self.act();
+        self.run_actions();
         if certificate.revoked && !self.store.holds_revocations() {
             let cause = "the revocation is in force and spreading, but this node cannot store it: \
                          free some space in its state folder before it restarts";

@@ -1,5 +1,5 @@
-//! The control socket. Each client has its own task, a size limit and a deadline, so none can hold
-//! up the routing or another user.
+//! The control socket's server. Each client has its own task, a limit on the size of its request
+//! and a deadline, so that no client can delay routing or another user's requests.
 
 use std::collections::BTreeMap;
 use std::fs::{
@@ -25,28 +25,28 @@ use crate::failure::{Failure, Kind};
 
 const MAX_REQUEST: u64 = 4096;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Events that a monitor may fall behind by.
+/// How many events may wait for a slow monitor before the oldest are discarded.
 const MONITOR_BACKLOG: usize = 128;
 const MAX_CLIENTS_PER_USER: usize = 32;
 const MAX_PRIVILEGED_CLIENTS: usize = 256;
 const MAX_UNPRIVILEGED_CLIENTS: usize = 256;
 
-/// A request, and where its answer goes.
+/// A request, and the channel on which to send its answer.
 pub(crate) struct Call {
     pub request: Request,
     pub answer: oneshot::Sender<Response>,
 }
 
-/// Removes the socket when dropped.
+/// The event loop's end of the control socket. Dropping it removes the socket file.
 pub(crate) struct Server {
     path: PathBuf,
     pub calls: mpsc::Receiver<Call>,
     pub monitors: broadcast::Sender<Event>,
 }
 
-/// A client's ways to the router.
+/// The channels between a client's task and the router.
 #[derive(Clone)]
-struct Lines {
+struct RouterChannels {
     calls: mpsc::Sender<Call>,
     monitors: broadcast::Sender<Event>,
 }
@@ -62,7 +62,10 @@ impl Server {
             bind(path).map_err(|error| Failure::system(format!("listen on {path:?}"), error))?;
         let (sender, calls) = mpsc::channel(16);
         let monitors = broadcast::Sender::new(MONITOR_BACKLOG);
-        tokio::spawn(accept(listener, Lines { calls: sender, monitors: monitors.clone() }));
+        tokio::spawn(accept(
+            listener,
+            RouterChannels { calls: sender, monitors: monitors.clone() },
+        ));
         Ok(Self { path: path.to_owned(), calls, monitors })
     }
 }
@@ -74,7 +77,9 @@ impl Drop for Server {
 }
 
 fn bind(path: &Path) -> io::Result<UnixListener> {
-    if let Some(folder) = path.parent().filter(|it| !it.as_os_str().is_empty() && !it.exists()) {
+    if let Some(folder) =
+        path.parent().filter(|parent| !parent.as_os_str().is_empty() && !parent.exists())
+    {
         fs::create_dir_all(folder)?;
         fs::set_permissions(folder, Permissions::from_mode(0o755))?;
     }
@@ -89,29 +94,31 @@ fn bind(path: &Path) -> io::Result<UnixListener> {
         Err(_) => {}
     }
     let listener = UnixListener::bind(path)?;
-    // Anyone may connect. What a client may ask depends on its user.
+    // Any user may connect. `read_request` checks the privileges for each request.
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
     Ok(listener)
 }
 
-/// Counts each user's open connections by the references to that user's token.
+/// Limits the number of open connections for each user ID. Every connection holds a reference to
+/// its user's token, so the token's reference count is the user's number of connections.
 #[derive(Default)]
-struct Seats(BTreeMap<u32, Weak<()>>);
+struct ConnectionSlots(BTreeMap<u32, Weak<()>>);
 
-impl Seats {
+impl ConnectionSlots {
+    /// A token for one more connection, or `None` if a limit has been reached.
     fn take(&mut self, user: u32) -> Option<Arc<()>> {
-        self.0.retain(|_, seat| seat.strong_count() > 0);
+        self.0.retain(|_, slot| slot.strong_count() > 0);
         let taken = self.0.get(&user).map_or(0, Weak::strong_count);
         let unprivileged = self.0.iter().filter(|(user, _)| !is_privileged(**user));
-        let crowd: usize = unprivileged.map(|(_, seat)| seat.strong_count()).sum();
+        let all_unprivileged: usize = unprivileged.map(|(_, slot)| slot.strong_count()).sum();
         let room = if is_privileged(user) {
             taken < MAX_PRIVILEGED_CLIENTS
         } else {
-            taken < MAX_CLIENTS_PER_USER && crowd < MAX_UNPRIVILEGED_CLIENTS
+            taken < MAX_CLIENTS_PER_USER && all_unprivileged < MAX_UNPRIVILEGED_CLIENTS
         };
-        let seat = room.then(|| self.0.get(&user).and_then(Weak::upgrade).unwrap_or_default())?;
-        self.0.insert(user, Arc::downgrade(&seat));
-        Some(seat)
+        let slot = room.then(|| self.0.get(&user).and_then(Weak::upgrade).unwrap_or_default())?;
+        self.0.insert(user, Arc::downgrade(&slot));
+        Some(slot)
     }
 }
 
@@ -119,17 +126,18 @@ fn is_privileged(user: u32) -> bool {
     user == 0 || user == nix::unistd::geteuid().as_raw()
 }
 
-async fn accept(listener: UnixListener, lines: Lines) {
-    let mut seats = Seats::default();
+async fn accept(listener: UnixListener, channels: RouterChannels) {
+    let mut slots = ConnectionSlots::default();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
-            // Out of descriptors, most likely. Clients' deadlines will free some.
+            // The likely cause is a lack of descriptors. Some will be freed as clients reach their
+            // deadlines.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         let Ok(user) = stream.peer_cred().map(|peer| peer.uid()) else { continue };
-        match seats.take(user) {
-            Some(seat) => drop(tokio::spawn(serve(stream, user, lines.clone(), seat))),
+        match slots.take(user) {
+            Some(slot) => drop(tokio::spawn(serve(stream, user, channels.clone(), slot))),
             None => {
                 let busy = Failure::new(Kind::Unavailable, "srpd has too many clients: try again");
                 let line = encode(&Response::Error(busy));
@@ -144,19 +152,19 @@ fn encode(response: &Response) -> Vec<u8> {
     format!("{}\n", serde_json::json!(response)).into_bytes()
 }
 
-async fn serve(mut stream: UnixStream, user: u32, lines: Lines, _seat: Arc<()>) {
+async fn serve(mut stream: UnixStream, user: u32, channels: RouterChannels, _slot: Arc<()>) {
     let request = match read_request(&mut stream, user).await {
         Ok(request) => request,
         Err(failure) => return drop(send(&mut stream, &Response::Error(failure)).await),
     };
-    let events = matches!(request, Request::Monitor).then(|| lines.monitors.subscribe());
+    let events = matches!(request, Request::Monitor).then(|| channels.monitors.subscribe());
     let (answer, response) = oneshot::channel();
-    let _ = lines.calls.send(Call { request, answer }).await;
+    let _ = channels.calls.send(Call { request, answer }).await;
     let response = response.await.unwrap_or_else(|_| {
         Response::Error(Failure::new(Kind::Unavailable, "srpd is stopping or reloading: try again"))
     });
     if let (Ok(()), Some(events)) = (send(&mut stream, &response).await, events) {
-        let _ = relay(&mut stream, events).await;
+        let _ = stream_events(&mut stream, events).await;
     }
 }
 
@@ -164,14 +172,18 @@ async fn send(stream: &mut UnixStream, response: &Response) -> io::Result<()> {
     timeout(CLIENT_TIMEOUT, stream.write_all(&encode(response))).await?
 }
 
-/// Sends events until the client has gone, or stops reading.
-async fn relay(stream: &mut UnixStream, mut events: broadcast::Receiver<Event>) -> io::Result<()> {
+/// Sends events to a monitor until the client disconnects or stops reading.
+async fn stream_events(
+    stream: &mut UnixStream,
+    mut events: broadcast::Receiver<Event>,
+) -> io::Result<()> {
     loop {
         let event = match timeout(CLIENT_TIMEOUT, events.recv()).await {
             Ok(Ok(event)) => event,
             Ok(Err(RecvError::Lagged(count))) => Event::Missed { count },
             Ok(Err(RecvError::Closed)) => return Ok(()),
-            // Writing nothing fails if the other end is closed.
+            // No event came, so check for a disconnect: an empty write fails if the other end is
+            // closed.
             Err(_) => match stream.try_write(&[]) {
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
                 _ => continue,

@@ -1,4 +1,4 @@
-//! The node's state in the shapes that the control socket gives.
+//! Builds the control socket's answers from the node's state.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -19,9 +19,11 @@ use crate::failure::{Failure, Kind};
 use crate::linux::main_table::HostRoute;
 use crate::linux::routes::Family;
 
-/// The only release that does not read notes.
+/// The version reported for a member that names none. Only this release does not understand the
+/// question.
 const FIRST_RELEASE: &str = "0.1.0";
 
+/// A member's name, or its address if the roster has no certificate for the member.
 pub(crate) fn name(node: &Node, id: MemberId) -> String {
     let entry = node.keyring().roster().entry(id);
     entry.map_or_else(|| id.to_string(), |entry| entry.certificate.name.to_string())
@@ -51,7 +53,7 @@ pub(crate) fn status(
     mut warnings: Vec<String>,
 ) -> Status {
     let (keyring, network) = (node.keyring(), node.keyring().network());
-    if keyring.roster().member(keyring.me()).map(|it| it.key)
+    if keyring.roster().member(keyring.me()).map(|certificate| certificate.key)
         != Some(keyring.credentials().certificate.key)
     {
         warnings.push("this member's key is revoked: enrol it again".to_owned());
@@ -66,7 +68,7 @@ pub(crate) fn status(
         metric: network.metric,
         interfaces: interfaces
             .iter()
-            .map(|(port, it)| interface_status(now, node, *port, it))
+            .map(|(port, interface)| interface_status(now, node, *port, interface))
             .collect(),
         members: keyring.roster().members().count(),
         gateway,
@@ -84,7 +86,7 @@ pub(crate) fn neighbors(node: &Node, interfaces: &Interfaces) -> Vec<NeighborEnt
         address: id.address(),
         interface: interfaces
             .get(&link.hop.port)
-            .map(|it| it.name().to_owned())
+            .map(|interface| interface.name().to_owned())
             .unwrap_or_default(),
         mac: link.hop.mac,
         features: feature_names(link.features),
@@ -97,7 +99,7 @@ fn feature_names(features: Features) -> Vec<String> {
     features.names().into_iter().map(str::to_owned).collect()
 }
 
-/// Reads a member's name or its own address.
+/// Finds a member by its name or by one of its mesh addresses.
 pub(crate) fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
     let (keyring, text) = (node.keyring(), text.trim());
     let certificate = match text.parse() {
@@ -170,7 +172,8 @@ fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]
     }
 }
 
-/// Its own links, and those of the routes that it uses, keeps spare or relays for.
+/// The links that this node knows of: its own, and those on its routes, its backup paths and the
+/// routes that it relays for.
 pub(crate) fn topology(node: &Node) -> Topology {
     let (me, rules) = (node.keyring().me(), node.rules());
     let mut links = BTreeMap::new();
@@ -198,7 +201,8 @@ pub(crate) fn topology(node: &Node) -> Topology {
     }
 }
 
-/// Reads the DEST of `srpctl route`. An address beyond a member comes with the grant that holds it.
+/// Parses the DEST of `srpctl route`. For an address behind a member, also returns the granted
+/// prefix that covers the address.
 pub(crate) fn target(
     node: &Node,
     host_routes: &[HostRoute],
@@ -207,9 +211,8 @@ pub(crate) fn target(
     let found = match text.trim().parse::<IpAddr>() {
         Ok(address) => match node.keyring().network().owner(address) {
             Some(member) => Ok((Target::Id(member), None)),
-            None => {
-                beyond(node, host_routes, address).map(|(to, owner)| (Target::Id(owner), Some(to)))
-            }
+            None => granted_prefix_for(node, host_routes, address)
+                .map(|(to, owner)| (Target::Id(owner), Some(to))),
         },
         Err(_) => text.parse().map(|name| (Target::Name(name), None)).map_err(|_| {
             format!("{text:?} is neither a member's name nor an address: see `srpctl members`")
@@ -218,8 +221,9 @@ pub(crate) fn target(
     found.map_err(|cause| Failure::new(Kind::Failed, cause))
 }
 
-/// The longest granted prefix for an address that is no member's, as the kernel would choose.
-fn beyond(
+/// For an address that is not a member's own, the longest matching granted subnet or default route,
+/// and the member that offers it. Fails if one of the host's own routes would be used instead.
+fn granted_prefix_for(
     node: &Node,
     host_routes: &[HostRoute],
     address: IpAddr,
@@ -238,8 +242,8 @@ fn beyond(
                 {prefix} and {prefix6}"
             )
         })?;
-    let mut local = host_routes.iter().filter(|it| it.to.contains(&address));
-    match local.find(|it| owner != keyring.me() && beats_grant(it, to)) {
+    let mut local = host_routes.iter().filter(|route| route.to.contains(&address));
+    match local.find(|route| owner != keyring.me() && beats_grant(route, to)) {
         Some(own) => Err(format!(
             "{address} is not reached through the mesh: this host has {} on {}",
             own.to, own.interface
@@ -250,10 +254,13 @@ fn beyond(
 
 fn is_revoked(node: &Node, target: &Target) -> bool {
     let mut certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
-    certificates
-        .any(|it| it.revoked && [Target::Id(it.id), Target::Name(it.name.clone())].contains(target))
+    certificates.any(|certificate| {
+        certificate.revoked
+            && [Target::Id(certificate.id), Target::Name(certificate.name.clone())].contains(target)
+    })
 }
 
+/// The answer to `srpctl route` for a lookup that has ended.
 pub(crate) fn lookup(
     node: &Node,
     target: &Target,

@@ -1,4 +1,8 @@
-//! The roster on disk. Each network has its own files, so joining another loses nothing.
+//! Keeps the roster on disk. Each network has its own files, so joining another network does not
+//! lose the first one's roster.
+//!
+//! This file handles the roster file, which is rewritten in the background. `retired_keys` handles
+//! the ledger, a second copy of the certificates that revoke or replace a key.
 
 pub(crate) mod retired_keys;
 
@@ -17,7 +21,7 @@ use self::retired_keys::Ledger;
 use crate::linux::files;
 use crate::linux::files::{Access, Mode};
 
-/// Certificates come in bursts, and an SD card is slow to sync.
+/// The least time between writes. Certificates arrive in bursts, and an SD card is slow to sync.
 const WRITE_SPACING: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
@@ -33,8 +37,9 @@ impl Document for RosterFile {
 pub(crate) struct Store {
     path: PathBuf,
     ledger: Ledger,
-    /// Where damaged files should have been set aside, and could not be.
-    unkept: Vec<PathBuf>,
+    /// The paths at which a copy of a damaged file could not be saved.
+    failed_copies: Vec<PathBuf>,
+    /// The roster has changes that are not yet being written.
     changed: bool,
     next_write: Time,
     writer: Option<JoinHandle<Result<(), String>>>,
@@ -43,32 +48,37 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// A damaged file is set aside. The other file and the neighbours supply what it held.
+    /// Loads the roster. A damaged file is kept with the extension `damaged`, and its lost
+    /// certificates are recovered from the other file or learned again from neighbours.
     pub(crate) fn open(folder: &Path, network: &Network) -> (Self, Roster) {
         let id = HEXLOWER.encode(&network.digest()[..8]);
         let path = folder.join(format!("roster-{id}.toml"));
         let mut roster = Roster::default();
         let damaged = files::load_if_present::<RosterFile>(&path).map_or(true, |file| {
             let certificates = file.into_iter().flat_map(|file| file.certificates);
-            certificates.filter(|it| roster.admit(network, it.0.clone()).is_err()).count() > 0
+            certificates.filter(|listed| roster.admit(network, listed.0.clone()).is_err()).count()
+                > 0
         });
         let before = roster.digest();
         let (ledger, ledger_damaged) =
             Ledger::open(folder.join(format!("retired-{id}.txt")), network, &mut roster);
-        let mut unkept = Vec::new();
-        for (path, _) in [(&path, damaged), (&ledger.path, ledger_damaged)].iter().filter(|it| it.1)
+        let mut failed_copies = Vec::new();
+        for (path, _) in [(&path, damaged), (&ledger.path, ledger_damaged)]
+            .iter()
+            .filter(|(_, damaged)| *damaged)
         {
             warn!(?path, "a state file is damaged: using what is sound in it");
-            // A link needs no room, nor that the file can be read.
+            // Try a hard link before a copy, because a link works on a full disk and for an
+            // unreadable file.
             let kept = path.with_extension("damaged");
             let _ = fs::remove_file(&kept);
             if fs::hard_link(path, &kept).or_else(|_| fs::copy(path, &kept).map(drop)).is_err() {
-                unkept.push(kept);
+                failed_copies.push(kept);
             }
         }
         let changed = damaged || roster.digest() != before;
         let (next_write, writer, failure) = (Time::ZERO, None, None);
-        let mut store = Self { path, ledger, unkept, changed, next_write, writer, failure };
+        let mut store = Self { path, ledger, failed_copies, changed, next_write, writer, failure };
         for entry in roster.iter().filter(|entry| entry.certificate.revoked) {
             let _ = store.ledger.add(&entry.signed);
         }
@@ -80,24 +90,29 @@ impl Store {
         self.changed = true;
     }
 
-    /// Records at once a certificate that ends a key.
+    /// Writes a certificate that revokes or replaces a key to the ledger before returning, and
+    /// schedules a write of the roster.
     pub(super) fn retire(&mut self, signed: &SignedCertificate) {
         if let Err(error) = self.ledger.add(signed) {
             warn!(%error, "cannot store a revocation: it holds only until srpd restarts");
         }
-        (self.changed, self.next_write) = (true, Time::ZERO);
+        self.changed = true;
+        self.next_write = Time::ZERO;
     }
 
-    /// Whether every revocation would outlast a restart.
+    /// Whether every revocation is on disk, and so would survive a restart.
     pub(super) fn holds_revocations(&self) -> bool {
         self.ledger.is_ready()
     }
 
-    /// What the operator must know. Damage is reported until its evidence is deleted.
+    /// Warnings for `srpctl status`. A damaged file is reported until the operator deletes the
+    /// saved copy.
     pub(crate) fn warnings(&self) -> Vec<String> {
         let kept = [&self.path, &self.ledger.path].map(|path| path.with_extension("damaged"));
-        let damage =
-            kept.into_iter().filter(|it| it.exists() || self.unkept.contains(it)).map(|kept| {
+        let damage = kept
+            .into_iter()
+            .filter(|copy| copy.exists() || self.failed_copies.contains(copy))
+            .map(|kept| {
                 format!(
                     "a state file was damaged: check that `srpctl members` shows every revocation, \
                  publish again any that is missing, and delete {kept:?}"
@@ -113,7 +128,8 @@ impl Store {
         (self.changed || self.writer.is_some()).then_some(self.next_write)
     }
 
-    /// Starts a write if one is needed. The routing does not wait for the disk.
+    /// Starts a write if one is needed. The write runs on its own thread, so that routing does not
+    /// wait for the disk.
     pub(crate) fn poll(&mut self, now: Time, roster: &Roster) {
         self.next_write = now + WRITE_SPACING;
         if self.writer.as_ref().is_some_and(|writer| !writer.is_finished()) {
@@ -129,6 +145,7 @@ impl Store {
         }
     }
 
+    /// Waits for the writing thread, if there is one. Returns false if its write failed.
     fn finish_write(&mut self) -> bool {
         let Some(Ok(outcome)) = self.writer.take().map(JoinHandle::join) else { return true };
         match (&outcome, &self.failure) {
@@ -141,7 +158,7 @@ impl Store {
         self.failure.is_none()
     }
 
-    /// Writes what is still unwritten, and waits for it.
+    /// Writes any unsaved changes, and waits until they are on disk.
     pub(super) fn flush(&mut self, roster: &Roster) {
         self.finish_write();
         let _ = self.ledger.prepare();
@@ -171,7 +188,8 @@ mod tests {
     const STORED: &str =
         include_str!("../../../tests/formats/v1/state/roster-00aa94b51f443bd9.toml");
 
-    /// The names in the roster, and the files in the folder after it has been written again.
+    /// Opens a roster file that holds `text`, and writes the roster again. Returns the names in the
+    /// roster, and a function that reads the resulting file with a given extension.
     fn reopen(text: &str) -> (Vec<String>, impl Fn(&str) -> Option<String> + use<>) {
         let member =
             MemberFile::from_text(include_str!("../../../tests/formats/v1/beta/member.toml"));
@@ -200,7 +218,9 @@ mod tests {
         let (folder, ledger) = (tempfile::tempdir().unwrap(), "retired-00aa94b51f443bd9.txt");
         fs::copy(stored.join("state").join(ledger), folder.path().join(ledger)).unwrap();
         let (store, mut roster) = Store::open(folder.path(), &network);
-        assert!(store.warnings().is_empty() && roster.iter().all(|it| it.certificate.revoked));
+        assert!(
+            store.warnings().is_empty() && roster.iter().all(|entry| entry.certificate.revoked)
+        );
         assert_eq!(roster.iter().count(), 1);
 
         for name in ["alpha.revoked", "beta.grant"] {
@@ -230,7 +250,7 @@ mod tests {
         let network = cast.authority.network.clone();
         let folder = tempfile::tempdir().unwrap();
         let (mut store, mut roster) = Store::open(folder.path(), &network);
-        // More than the ledger first has room for.
+        // More revocations than fit in the ledger's initial padding.
         for index in 0..300 {
             let revoked = cast.authority.revoke(&format!("n{index}").parse().unwrap()).unwrap();
             roster.admit(&network, revoked.clone()).unwrap();
@@ -238,7 +258,10 @@ mod tests {
         }
         let revoked = || {
             let (store, roster) = Store::open(folder.path(), &network);
-            (roster.iter().filter(|it| it.certificate.revoked).count(), store.warnings().len())
+            (
+                roster.iter().filter(|entry| entry.certificate.revoked).count(),
+                store.warnings().len(),
+            )
         };
         assert_eq!(revoked(), (300, 0));
         store.flush(&roster);

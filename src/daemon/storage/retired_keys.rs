@@ -1,7 +1,9 @@
-//! A second copy of the certificates that end a key, made to survive a full disk.
+//! The ledger: a second copy of the certificates that revoke or replace a key, in a file that can
+//! be extended even when the disk is full.
 //!
-//! The file is padded with blank lines in advance, and each certificate overwrites some of them.
-//! A line is signed, so it is whole or it is known to be damaged, and it damages no other.
+//! The file is padded with blank lines in advance, and each new certificate overwrites some of the
+//! padding. Each certificate is one signed line, so damage to a line is detected and does not
+//! affect the other lines.
 
 use std::collections::BTreeSet;
 use std::fs::{
@@ -21,13 +23,14 @@ use crate::linux::files;
 use crate::linux::files::{Access, Mode};
 
 const HEADER: &str = "# srp-retired version 1. Do not edit. Blank lines are room for more.";
-/// The file is a whole number of these, and one holds some 200 certificates.
+/// The file's size is a multiple of this. One block holds about 200 certificates.
 const BLOCK: usize = 32 * 1024;
 
 pub(super) struct Ledger {
     pub path: PathBuf,
     lines: BTreeSet<String>,
-    /// Where the padding begins and ends. `None` while the file lacks some of `lines`.
+    /// The offsets at which the padding begins and ends. `None` if the file must be rewritten,
+    /// because it is missing, damaged or lacks some of `lines`.
     room: Option<(usize, usize)>,
 }
 
@@ -54,12 +57,13 @@ impl Ledger {
         (ledger, !whole)
     }
 
-    /// Whether everything is in the file, with room for more.
+    /// Whether the file is intact and holds every certificate.
     pub(super) fn is_ready(&self) -> bool {
         self.room.is_some()
     }
 
-    /// Waits for the disk. Only the authority can make that happen.
+    /// Stores a certificate, and blocks until it is on disk. Blocking is acceptable because only
+    /// the authority can issue such certificates.
     pub(crate) fn add(&mut self, signed: &SignedCertificate) -> io::Result<()> {
         let line = BASE64.encode(&signed.to_bytes());
         if self.lines.insert(line.clone())
@@ -83,7 +87,7 @@ impl Ledger {
         let lines = [HEADER].into_iter().chain(self.lines.iter().map(String::as_str));
         let text: String = lines.flat_map(|line| [line, "\n"]).collect();
         let (start, end) = (text.len(), (text.len() + BLOCK / 2).next_multiple_of(BLOCK));
-        // An empty ledger holds nothing that is worth the wait for the disk.
+        // Skip the `fsync` for an empty ledger, since a crash would lose nothing.
         let mode = if self.lines.is_empty() { Mode::ReplaceUnsynced } else { Mode::Replace };
         files::write(&self.path, &(text + &"\n".repeat(end - start)), Access::Everyone, mode)
             .map_err(io::Error::other)?;

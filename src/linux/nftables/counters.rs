@@ -1,5 +1,5 @@
-//! Counts from the kernel, so that the daemon knows which routes are in use, and what they deliver,
-//! without seeing a packet. In `nft` syntax:
+//! Per-member packet counters in the kernel. They tell the daemon which routes are in use and how
+//! much each delivers, although the packets never pass through the daemon. In `nft` syntax:
 //!
 //! ```text
 //! table inet srp {
@@ -8,12 +8,12 @@
 //!     chain output {
 //!         type filter hook output priority 300  # after the host's firewall
 //!         ip6 daddr PREFIX icmpv6 type nd-redirect drop
-//!         ip saddr OURS ip ttl >= 32 ip daddr @sent4  # others could never be counted there
+//!         ip saddr OURS ip ttl >= 32 ip daddr @sent4  # only packets that can arrive
 //!         ip6 saddr OURS ip6 hoplimit >= 32 ip6 daddr @sent6
 //!     }
 //!     chain input {
-//!         type filter hook input priority -300  # before it
-//!         iifname != TUNNEL ip saddr @received4  # its wrapper has been counted
+//!         type filter hook input priority -300  # before the host's firewall
+//!         iifname != TUNNEL ip saddr @received4  # the outer packet is already counted
 //!         iifname != TUNNEL ip6 saddr @received6
 //!     }
 //! }
@@ -45,7 +45,7 @@ const IPV6_HOP_LIMIT_OFFSET: u32 = 7;
 const TYPE_IPADDR: u32 = 7;
 const TYPE_IP6ADDR: u32 = 8;
 
-/// The set that counts packets by this end's address.
+/// The name of the set that counts packets by their source address or by their destination address.
 fn set_name(end: End, family: Family) -> &'static str {
     [["received4", "received6"], ["sent4", "sent6"]][end as usize][family as usize]
 }
@@ -67,7 +67,9 @@ fn count(end: End, family: Family) -> Vec<Attributes> {
     [load_address(family, end), vec![lookup]].concat()
 }
 
-/// Relays take a packet only from its member's address, and a traceroute's never get there.
+/// Matches the packets that their destination can be expected to receive and count. Relays forward
+/// a packet only if its source is the member's `own` address, and a packet with a low hop limit,
+/// such as a traceroute probe, may expire on the way.
 fn can_arrive(own: IpAddr) -> Vec<Attributes> {
     let offset = if own.is_ipv4() { IPV4_TTL_OFFSET } else { IPV6_HOP_LIMIT_OFFSET };
     let hop_limit = load(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, 1);
@@ -86,18 +88,20 @@ fn elements(kind: i32, flags: NlmF, addresses: [IpAddr; 2]) -> Vec<Request> {
     [End::Source, End::Destination].into_iter().flat_map(both).collect()
 }
 
+/// The nftables table `inet srp`. The kernel deletes the table when this socket closes.
 pub(crate) struct Counters(Netlink);
 
 impl Counters {
     pub(crate) fn create(own: [IpAddr; 2], prefix6: Ipv6Net, tunnel: &str) -> Result<Self, Error> {
-        // IPv6 has no sysctl for this. A relay forwards out of the interface that a packet came in
-        // on, so the kernel would keep telling sources to skip it.
+        // A relay forwards a packet out of the interface that the packet came in on, so the kernel
+        // would keep sending redirects that tell sources to bypass the relay. IPv6 has no sysctl
+        // that turns redirects off.
         let drop_redirects = [
             address_in(End::Destination, prefix6.into()),
             transport(libc::IPPROTO_ICMPV6, ICMPV6_TYPE_OFFSET, &[ND_REDIRECT]),
             verdict(libc::NF_DROP),
         ];
-        let bare = interface(libc::NFT_META_IIFNAME, libc::NFT_CMP_NEQ, tunnel);
+        let not_from_tunnel = interface(libc::NFT_META_IIFNAME, libc::NFT_CMP_NEQ, tunnel);
         let mut requests = vec![
             TABLE.create(),
             TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, OUTPUT_PRIORITY),
@@ -109,7 +113,7 @@ impl Counters {
                 define_set(End::Destination, family),
                 define_set(End::Source, family),
                 TABLE.rule("output", &[can_arrive(own), count(End::Destination, family)]),
-                TABLE.rule("input", &[bare.clone(), count(End::Source, family)]),
+                TABLE.rule("input", &[not_from_tunnel.clone(), count(End::Source, family)]),
             ]);
         }
         let mut socket = Netlink::open(NlFamily::Netfilter, &[])?;

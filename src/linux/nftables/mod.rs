@@ -1,5 +1,11 @@
-//! nftables through netlink. Our tables have the owner flag, which keeps them through a firewall
-//! reload and deletes them when their socket closes.
+//! nftables through netlink. Our tables have the owner flag, so they survive a firewall reload and
+//! the kernel deletes them when the socket that created them closes.
+//!
+//! - `counters`: the table `inet srp`, which counts packets to and from each member.
+//! - `tunnel`: the table `inet srp_tunnel`, which filters the tunnel and does a gateway's NAT.
+//! - `firewall`: reads the host's own firewall.
+//! - `syntax`: builds the messages and expressions that the others use.
+//! - `constants`: the kernel's attribute numbers.
 
 mod constants;
 mod counters;

@@ -19,12 +19,14 @@ pub(super) const REGISTER: u32 = libc::NFT_REG_1 as u32;
 const IPV4_SOURCE_OFFSET: u32 = 12;
 const IPV6_SOURCE_OFFSET: u32 = 8;
 
+/// Which of a packet's two addresses an expression reads.
 #[derive(Clone, Copy)]
 pub(super) enum End {
     Source,
     Destination,
 }
 
+/// An empty list of attributes.
 pub(super) fn nest() -> Attributes {
     Attributes::default()
 }
@@ -37,6 +39,7 @@ pub(super) fn expression(name: &str, data: Attributes) -> Attributes {
     nest().text(NFTA_EXPR_NAME, name).nest(NFTA_EXPR_DATA, data)
 }
 
+/// Loads `length` bytes of the packet into the register, from `offset` in the header `base`.
 pub(super) fn load(base: i32, offset: u32, length: u32) -> Attributes {
     let data = nest()
         .be32(NFTA_PAYLOAD_DREG, REGISTER)
@@ -46,6 +49,7 @@ pub(super) fn load(base: i32, offset: u32, length: u32) -> Attributes {
     expression("payload", data)
 }
 
+/// Ends the rule unless the register compares with `bytes` as `operator` says.
 pub(super) fn compare(operator: i32, bytes: impl AsRef<[u8]>) -> Attributes {
     let data = nest()
         .be32(NFTA_CMP_SREG, REGISTER)
@@ -59,6 +63,7 @@ fn meta(key: i32, operator: i32, bytes: impl AsRef<[u8]>) -> Vec<Attributes> {
     vec![expression("meta", data), compare(operator, bytes)]
 }
 
+/// Compares the name of the packet's incoming or outgoing interface, as `key` selects.
 pub(super) fn interface(key: i32, operator: i32, name: &str) -> Vec<Attributes> {
     let mut padded = name.as_bytes().to_vec();
     padded.resize(libc::IFNAMSIZ, 0);
@@ -78,7 +83,7 @@ pub(super) fn of_family(family: Family) -> Vec<Attributes> {
     meta(libc::NFT_META_NFPROTO, libc::NFT_CMP_EQ, [protocol as u8])
 }
 
-/// Passes only packets of the family, and loads one of their addresses.
+/// Matches only packets of `family`, and loads their source or destination address.
 pub(super) fn load_address(family: Family, end: End) -> Vec<Attributes> {
     let (source, length) = match family {
         Family::V4 => (IPV4_SOURCE_OFFSET, 4),
@@ -96,7 +101,7 @@ pub(super) fn address_in(end: End, prefix: IpNet) -> Vec<Attributes> {
     expressions
 }
 
-/// Passes packets of the transport protocol whose header has these bytes at `offset`.
+/// Matches packets of a transport protocol whose header has `bytes` at `offset`.
 pub(super) fn transport(protocol: i32, offset: u32, bytes: &[u8]) -> Vec<Attributes> {
     let field = load(libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset, bytes.len() as u32);
     let protocol = meta(libc::NFT_META_L4PROTO, libc::NFT_CMP_EQ, [protocol as u8]);
@@ -142,7 +147,7 @@ impl Table {
     }
 }
 
-/// Makes all the changes at once, or none.
+/// Sends the requests as one transaction, so the kernel applies all of them or none.
 pub(super) fn transact(socket: &mut Netlink, mut requests: Vec<Request>) -> Result<(), Error> {
     let marker = |kind: i32| Request {
         kind: kind as u16,

@@ -1,4 +1,5 @@
-//! Who may use the tunnel, and a gateway's NAT. In `nft` syntax:
+//! The filter that decides which packets may enter and leave the tunnel, and a gateway's NAT. The
+//! tunnel carries traffic for granted subnets and gateways between two members. In `nft` syntax:
 //!
 //! ```text
 //! table inet srp_tunnel {
@@ -35,6 +36,7 @@ const UDP_DESTINATION_PORT_OFFSET: u32 = 2;
 /// Ahead of the input chain of the table `srp`, so that a packet dropped here is not counted there.
 const INPUT_PRIORITY: i32 = libc::NF_IP_PRI_RAW - 10;
 
+/// Everything that the table's rules depend on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct TunnelPolicy {
     pub device: &'static str,
@@ -45,7 +47,7 @@ pub(crate) struct TunnelPolicy {
     pub nat: bool,
     /// This member's own subnets, which are routed without NAT, and their interfaces.
     pub lans: BTreeSet<(IpNet, String)>,
-    /// A gateway's uplinks.
+    /// The uplink interfaces through which this member, as a gateway, lets the mesh out.
     pub exits: BTreeSet<(Family, String)>,
 }
 
@@ -57,7 +59,8 @@ fn to(name: &str) -> Vec<Attributes> {
     interface(libc::NFT_META_OIFNAME, libc::NFT_CMP_EQ, name)
 }
 
-fn settle(chain: &str, conditions: &[Vec<Attributes>], code: i32) -> Request {
+/// A rule that gives the verdict `code` to the packets that meet all the conditions.
+fn rule_with_verdict(chain: &str, conditions: &[Vec<Attributes>], code: i32) -> Request {
     TABLE.rule(chain, &[conditions.concat(), verdict(code)])
 }
 
@@ -72,23 +75,24 @@ impl TunnelPolicy {
         ];
         for name in &self.mesh_interfaces {
             let wrapped = [port(), from(name), members(End::Source), members(End::Destination)];
-            requests.push(settle("input", &wrapped, NF_ACCEPT));
+            requests.push(rule_with_verdict("input", &wrapped, NF_ACCEPT));
         }
-        requests.push(settle("input", &[port()], NF_DROP));
+        requests.push(rule_with_verdict("input", &[port()], NF_DROP));
         for (subnet, lan) in &self.lans {
             let granted = [from(self.device), to(lan), address_in(End::Destination, *subnet)];
-            requests.push(settle("forward", &granted, NF_ACCEPT));
+            requests.push(rule_with_verdict("forward", &granted, NF_ACCEPT));
         }
         for (family, exit) in &self.exits {
             let outward = [from(self.device), to(exit), of_family(*family)];
-            requests.push(settle("forward", &outward, NF_ACCEPT));
+            requests.push(rule_with_verdict("forward", &outward, NF_ACCEPT));
         }
-        requests.push(settle("forward", &[from(self.device)], NF_DROP));
+        requests.push(rule_with_verdict("forward", &[from(self.device)], NF_DROP));
         requests
     }
 
     fn masquerade(&self) -> Vec<Request> {
-        let spare = |to| settle("postrouting", &[address_in(End::Destination, to)], NF_ACCEPT);
+        let exempt =
+            |to| rule_with_verdict("postrouting", &[address_in(End::Destination, to)], NF_ACCEPT);
         let mut requests = vec![TABLE.chain(
             "postrouting",
             "nat",
@@ -97,18 +101,20 @@ impl TunnelPolicy {
         )];
         for (subnet, lan) in &self.lans {
             let inside = [from(lan), address_in(End::Source, *subnet)];
-            requests.extend([settle("forward", &inside, NF_ACCEPT), spare(*subnet)]);
+            requests.extend([rule_with_verdict("forward", &inside, NF_ACCEPT), exempt(*subnet)]);
         }
         requests.extend([
-            settle("forward", &[to(self.device), unsolicited()], NF_DROP),
-            // An outer packet too seems to come from the tunnel's device.
-            spare(self.prefix),
+            rule_with_verdict("forward", &[to(self.device), unsolicited()], NF_DROP),
+            // The tunnel's outer packets also appear to come in by the tunnel device, and must not
+            // be masqueraded.
+            exempt(self.prefix),
             TABLE.rule("postrouting", &[from(self.device), vec![expression("masq", nest())]]),
         ]);
         requests
     }
 }
 
+/// Matches `ct state != established,related`.
 fn unsolicited() -> Vec<Attributes> {
     let mask = nest()
         .be32(NFTA_BITWISE_SREG, REGISTER)
@@ -120,6 +126,7 @@ fn unsolicited() -> Vec<Attributes> {
     vec![expression("ct", state), expression("bitwise", mask), compare(libc::NFT_CMP_EQ, [0; 4])]
 }
 
+/// The nftables table `inet srp_tunnel`. The kernel deletes the table when `socket` closes.
 pub(crate) struct TunnelTable {
     socket: Netlink,
     applied: Option<TunnelPolicy>,
@@ -130,7 +137,7 @@ impl TunnelTable {
         Ok(Self { socket: Netlink::open(NlFamily::Netfilter, &[])?, applied: None })
     }
 
-    /// Replaces the table in one step, unless it is already so.
+    /// Replaces the table atomically. Does nothing if `policy` is already applied.
     pub(crate) fn apply(&mut self, policy: TunnelPolicy) -> Result<(), Error> {
         if self.applied.as_ref() == Some(&policy) {
             return Ok(());

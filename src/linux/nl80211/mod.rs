@@ -97,20 +97,21 @@ const WLAN_CAPABILITY_PRIVACY: u16 = 1 << 4;
 pub(crate) enum Permission {
     Allowed,
     Disabled,
-    /// The radio may not transmit first, so it cannot start a cell.
+    /// The radio may not initiate transmissions (`NO_IR`), so it cannot start a cell.
     ListenOnly,
     Radar,
 }
 
+/// What a radio and its driver support.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Capabilities {
     pub ibss: bool,
-    /// The kernel's mac80211 runs the cell, not the adapter's firmware. Only such drivers report
-    /// transmit status, honour a BSSID and keep statistics for each station.
+    /// The kernel's mac80211 runs the cell, rather than the adapter's firmware. Only such drivers
+    /// report transmit status, honour a requested BSSID and keep statistics for each station.
     pub soft_mac: bool,
-    /// By frequency in MHz.
+    /// Each channel's frequency in MHz, and what the regulatory rules allow on the channel.
     pub channels: Vec<(u32, Permission)>,
-    /// The driver can use HT in an ad hoc cell, in a band that has it.
+    /// The driver can use HT (802.11n) in an ad hoc cell, in any band that supports HT.
     pub ht_ibss: bool,
     pub band_2_ghz: Band,
     pub band_5_ghz: Band,
@@ -118,16 +119,16 @@ pub(crate) struct Capabilities {
     pub driver: Option<String>,
 }
 
-/// What a radio has in one band.
+/// What a radio supports in one band.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Band {
-    /// In kbit/s, without HT's.
+    /// The legacy (non-HT) rates, in kbit/s.
     pub rates: Vec<u32>,
     pub ht: bool,
 }
 
 impl Band {
-    /// A split dump describes a band over several messages.
+    /// Merges in one message of a split dump, which describes a band over several messages.
     fn add(&mut self, part: &Attributes) {
         let rates = part.nested(BAND_ATTR_RATES).each();
         let rates = rates.iter().filter_map(|rate| rate.get_u32(BITRATE_ATTR_RATE));
@@ -136,13 +137,14 @@ impl Band {
     }
 }
 
-/// A cell to join, 20 MHz wide. Rates are in kbit/s, and must be among the band's.
+/// The parameters of a 20 MHz ad hoc cell (IBSS) to join. Rates are in kbit/s, and must be among
+/// the rates of the channel's band.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Join<'a> {
     pub ssid: &'a str,
     pub megahertz: u32,
     pub bssid: Option<Mac>,
-    /// HT is then agreed with each station that has it, and others still share the cell.
+    /// Use HT20 with each station that supports HT. Stations without HT can still share the cell.
     pub ht: bool,
     pub broadcast_rate: u32,
     pub basic_rates: &'a [u32],
@@ -155,7 +157,7 @@ pub(crate) struct HeardCell {
     pub ssid: Vec<u8>,
     pub megahertz: u32,
     pub age_ms: u32,
-    /// The radio is in it.
+    /// The radio is a member of this cell.
     pub joined: bool,
     /// In kbit/s.
     pub lowest_basic_rate: Option<u32>,
@@ -163,13 +165,16 @@ pub(crate) struct HeardCell {
 
 #[derive(Clone, Debug)]
 pub(crate) struct WirelessInterface {
-    /// A P2P device has neither.
+    /// A P2P device has neither an index nor a name.
     pub index: Option<u32>,
     pub name: Option<String>,
+    /// The wiphy index, which the interfaces of one physical radio share.
     pub radio: u32,
+    /// The wdev identifier.
     pub device: u64,
+    /// One of the `IFTYPE_*` values.
     pub kind: u32,
-    /// Of the network that it is in.
+    /// The SSID of the network that the interface has joined.
     pub ssid: Option<Vec<u8>>,
 }
 
@@ -184,7 +189,7 @@ fn wireless_interface(body: &Attributes) -> Option<WirelessInterface> {
     })
 }
 
-/// What answers a request.
+/// Answers nl80211 requests: the kernel, or a stand-in for a driver in tests.
 trait Exchange {
     fn exchange(&mut self, request: Request) -> Result<Vec<Response>, Error>;
 }
@@ -209,6 +214,7 @@ fn bodies(responses: &[Response]) -> Vec<Attributes> {
     responses.iter().filter_map(|response| Some(response.split::<GENL_HDRLEN>()?.1)).collect()
 }
 
+/// The attributes that address a request to the interface with this index.
 fn on(index: u32) -> Attributes {
     Attributes::default().u32(ATTR_IFINDEX, index)
 }
@@ -235,7 +241,7 @@ impl Nl80211 {
         Ok(Some(Self { socket: Box::new(socket), family, mlme_group }))
     }
 
-    /// A socket for `joins`.
+    /// Opens a socket that receives the events which `joins` reads.
     pub(crate) fn join_events(&self) -> Result<Netlink, Error> {
         Netlink::open(NlFamily::Generic, &[self.mlme_group])
     }
@@ -260,7 +266,8 @@ impl Nl80211 {
         Ok(bodies(&self.socket.exchange(generic(self.family, command, flags, body))?))
     }
 
-    fn order(&mut self, command: u8, body: Attributes) -> Result<(), Error> {
+    /// Sends a command that has no answer beyond its acknowledgement.
+    fn execute(&mut self, command: u8, body: Attributes) -> Result<(), Error> {
         self.ask(command, NlmF::empty(), body).map(drop)
     }
 
@@ -281,10 +288,11 @@ impl Nl80211 {
         Ok(self.interface(index)?.map(|interface| interface.kind))
     }
 
-    /// Whether it is in an ad hoc cell of this name.
+    /// Whether the interface is in an ad hoc cell with this SSID.
     pub(crate) fn is_joined(&mut self, index: u32, ssid: &str) -> Result<bool, Error> {
-        let in_cell =
-            |it: WirelessInterface| it.kind == IFTYPE_ADHOC && it.ssid == Some(ssid.into());
+        let in_cell = |interface: WirelessInterface| {
+            interface.kind == IFTYPE_ADHOC && interface.ssid == Some(ssid.into())
+        };
         Ok(self.interface(index)?.is_some_and(in_cell))
     }
 
@@ -295,7 +303,7 @@ impl Nl80211 {
     }
 
     pub(crate) fn set_interface_type(&mut self, index: u32, kind: u32) -> Result<(), Error> {
-        self.order(CMD_SET_INTERFACE, on(index).u32(ATTR_IFTYPE, kind))
+        self.execute(CMD_SET_INTERFACE, on(index).u32(ATTR_IFTYPE, kind))
     }
 
     pub(crate) fn capabilities(&mut self, index: u32) -> Result<Capabilities, Error> {
@@ -316,11 +324,12 @@ impl Nl80211 {
                     .extend(band.nested(BAND_ATTR_FREQS).each().iter().filter_map(channel));
             }
         }
-        found.driver = self.interface(index)?.and_then(|it| links::driver(&it.name?));
+        found.driver = self.interface(index)?.and_then(|interface| links::driver(&interface.name?));
         Ok(found)
     }
 
-    /// Success means only that the driver will try: `joins` gives the result.
+    /// Asks the driver to join a cell. Success means only that the driver will try, and `joins`
+    /// later reports the result.
     pub(crate) fn join(&mut self, index: u32, cell: Join<'_>) -> Result<(), Error> {
         // The multicast rate is in units of 100 kbit/s, and the basic rates in units of 500.
         let basic: Vec<_> = cell.basic_rates.iter().map(|rate| (rate / 500) as u8).collect();
@@ -336,11 +345,11 @@ impl Nl80211 {
         if let Some(bssid) = cell.bssid {
             body = body.bytes(ATTR_MAC, bssid.0);
         }
-        self.order(CMD_JOIN_IBSS, body)
+        self.execute(CMD_JOIN_IBSS, body)
     }
 
-    /// Broadcasts a deauthentication from `own`, this radio's address. Each mac80211 station in the
-    /// cell that hears it forgets what it knew of this radio.
+    /// Broadcasts a deauthentication frame from `own`, this radio's address. Each mac80211 station
+    /// in the cell that receives the frame discards its state for this radio.
     pub(crate) fn announce_restart(
         &mut self,
         index: u32,
@@ -351,11 +360,14 @@ impl Nl80211 {
         let reason_leaving = WLAN_REASON_DEAUTH_LEAVING.to_le_bytes();
         let addresses = [Mac::BROADCAST.0, own.0, bssid.0].concat();
         let frame = [&control_and_duration[..], &addresses, &sequence, &reason_leaving].concat();
-        self.order(CMD_FRAME, on(index).bytes(ATTR_FRAME, frame).bytes(ATTR_DONT_WAIT_FOR_ACK, []))
+        self.execute(
+            CMD_FRAME,
+            on(index).bytes(ATTR_FRAME, frame).bytes(ATTR_DONT_WAIT_FOR_ACK, []),
+        )
     }
 
     pub(crate) fn leave(&mut self, index: u32) -> Result<(), Error> {
-        self.order(CMD_LEAVE_IBSS, on(index)).or_else(|error| error.unless(&[Errno::ENOLINK]))
+        self.execute(CMD_LEAVE_IBSS, on(index)).or_else(|error| error.unless(&[Errno::ENOLINK]))
     }
 
     pub(crate) fn power_save(&mut self, index: u32) -> Result<bool, Error> {
@@ -363,13 +375,13 @@ impl Nl80211 {
         Ok(answer.first().and_then(|body| body.get_u32(ATTR_PS_STATE)) == Some(PS_ENABLED))
     }
 
-    /// Passes over a driver or mode that has no power saving.
+    /// Succeeds without effect if the driver or the interface's mode has no power saving.
     pub(crate) fn set_power_save(&mut self, index: u32, enabled: bool) -> Result<(), Error> {
-        self.order(CMD_SET_POWER_SAVE, on(index).u32(ATTR_PS_STATE, enabled.into()))
+        self.execute(CMD_SET_POWER_SAVE, on(index).u32(ATTR_PS_STATE, enabled.into()))
             .or_else(|error| error.unless(&[Errno::EOPNOTSUPP]))
     }
 
-    /// Reads the kernel's list. Nothing is sent on the air.
+    /// Reads the kernel's cached scan results, without starting a scan.
     pub(crate) fn heard_cells(&mut self, index: u32) -> Result<Vec<HeardCell>, Error> {
         let list = self.ask(CMD_GET_SCAN, NlmF::DUMP, on(index))?;
         Ok(list.iter().filter_map(|entry| heard_cell(entry.get(ATTR_BSS)?)).collect())
@@ -388,8 +400,8 @@ impl Nl80211 {
         Ok(rates.collect())
     }
 
-    /// The packets that mac80211's queues for each station have dropped, for waiting too long or
-    /// for want of room.
+    /// For each station, the number of packets that mac80211's transmit queues have dropped because
+    /// the packets waited too long or the queue was full.
     pub(crate) fn station_drops(&mut self, index: u32) -> Result<Vec<(Mac, u64)>, Error> {
         let stations = self.ask(CMD_GET_STATION, NlmF::DUMP, on(index))?;
         let of_queue = |tid: &Attributes| {
@@ -418,7 +430,8 @@ fn channel(attributes: &Attributes) -> Option<(u32, Permission)> {
     ))
 }
 
-/// Reads one entry of the kernel's list, which quotes a beacon that anyone may have sent.
+/// Parses one entry of the kernel's scan results. The entry quotes a beacon, which is untrusted
+/// input. `None` unless the entry is a well-formed, unencrypted ad hoc cell.
 pub(crate) fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
     let bss = Attributes::parse(bytes);
     let capability = u16::from_ne_bytes(bss.array(BSS_CAPABILITY)?);
@@ -436,7 +449,7 @@ pub(crate) fn heard_cell(bytes: &[u8]) -> Option<HeardCell> {
         })
 }
 
-/// In kbit/s, from a beacon's elements.
+/// The lowest basic rate in a beacon's information elements, in kbit/s.
 fn lowest_basic_rate(mut elements: &[u8]) -> Option<u32> {
     let mut rates: Vec<u8> = Vec::new();
     while let [kind, length, rest @ ..] = elements

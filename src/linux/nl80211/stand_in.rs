@@ -1,6 +1,6 @@
-//! Answers nl80211's questions as a Raspberry Pi's brcmfmac is reported to, which hwsim cannot: no
-//! transmit status, no HT in a cell, a P2P device from wpa_supplicant, and 5 GHz closed until a
-//! country is set.
+//! A test double for nl80211 that behaves as a Raspberry Pi's brcmfmac driver is reported to, which
+//! hwsim cannot imitate. The driver reports no transmit status, has no HT in an ad hoc cell, has a
+//! P2P device from wpa_supplicant, and may not transmit on 5 GHz until a country is set.
 
 use super::*;
 
@@ -12,8 +12,8 @@ pub(crate) struct Radio {
     pub ibss: bool,
     pub country: &'static str,
     pub p2p_device: bool,
-    /// Cells named `farm`, by the first byte of their BSSID and their frequency. It is in the
-    /// first.
+    /// The cells with the SSID `farm` that the radio hears, each as the first byte of its BSSID and
+    /// its frequency. The radio has joined the first cell.
     pub cells: Vec<(u8, u32)>,
 }
 
@@ -42,7 +42,7 @@ impl Radio {
         named(Self::device(1, IFTYPE_ADHOC)).bytes(ATTR_SSID, "farm")
     }
 
-    /// In parts, as a split dump comes.
+    /// The radio's description, in several messages as in a split dump.
     fn wiphy(&self) -> Vec<Attributes> {
         let kinds = [IFTYPE_STATION].into_iter().chain(self.ibss.then_some(IFTYPE_ADHOC));
         let kinds = kinds.fold(nest(), |list, kind| list.bytes(kind as u16, []));
