@@ -1,17 +1,19 @@
 //! Real nodes on a simulated medium, in virtual time.
 
+mod actions;
+mod forwarding;
+mod log;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU32;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use log::{Observed, Record};
 use srp_proto::identity::{Keyring, MemberId};
-use srp_proto::internal::wire::{Message, Query, QueryId};
-use srp_proto::metric::{Measure, Metric, ONE, Rules, to_fixed};
-use srp_proto::{
-    Action, Carrier, Description, Finding, Hop, LookupError, Mac, Node, Pair, Port, Target, Time,
-    Traffic, Volume,
-};
+use srp_proto::internal::wire::{Message, QueryId};
+use srp_proto::metric::{ONE, Rules, to_fixed};
+use srp_proto::{Carrier, Hop, Mac, Node, Pair, Port, Target, Time, Traffic};
 
 use crate::adversary::{Adversary, Agent, Event};
 use crate::cast;
@@ -40,10 +42,10 @@ pub struct Station {
     /// The share of others' packets that its kernel discards.
     pub discards: f64,
     /// The kernel's counters: what it has yet to report, and the bytes it has received.
-    pub(super) unreported: BTreeMap<MemberId, Traffic>,
-    pub(super) received: BTreeMap<MemberId, u64>,
+    unreported: BTreeMap<MemberId, Traffic>,
+    received: BTreeMap<MemberId, u64>,
     /// Packets that wait for a route.
-    pub(super) held: BTreeMap<MemberId, Vec<Packet>>,
+    held: BTreeMap<MemberId, Vec<Packet>>,
     /// When its traffic was last reported.
     reported: Time,
     timer: Option<Time>,
@@ -69,32 +71,6 @@ enum Scheduled {
     Timer(usize),
     RadioFailure(usize, Mac),
     Tunnel { from: usize, to: usize, message: Message },
-}
-
-/// Something that a node did, and when by the world's clock.
-#[derive(Clone, Debug)]
-pub struct Record {
-    pub at: Time,
-    pub node: usize,
-    pub what: Observed,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Observed {
-    /// It began a discovery.
-    Asked,
-    Discovered(Finding),
-    /// It sent a commit of its own for this path.
-    Committed(Vec<MemberId>),
-    Confirmed(Finding),
-    Installed(Pair, MemberId),
-    Removed(Pair),
-    /// It judged this path to lose its packets.
-    Lossy(Vec<MemberId>),
-    Resolved(Target, Result<MemberId, LookupError>),
-    Described(MemberId, Option<Description>),
-    /// After this node installed the pair's route, correct nodes would pass its packets round.
-    Looped(Pair),
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -261,46 +237,6 @@ impl World {
         });
     }
 
-    /// Sends one data packet, which takes no time. True if it arrives.
-    pub fn send_packet(&mut self, source: usize, destination: usize) -> bool {
-        const PACKET: Volume = Volume { packets: 1, bytes: 1000 };
-        if self.stations[source].node.route(id(destination)).is_none() {
-            self.ask(source, destination, false);
-        }
-        let unreported = self.stations[source].unreported.entry(id(destination)).or_default();
-        unreported.sent = unreported.sent + PACKET;
-        let path = self.trace(source, destination);
-        let discarded =
-            path[1..].iter().any(|node| self.dice.chance(self.stations[*node].discards));
-        let arrives = path.last() == Some(&destination) && !discarded;
-        if arrives {
-            self.stations[destination].unreported.entry(id(source)).or_default().heard += 1;
-            *self.stations[destination].received.entry(id(source)).or_default() += PACKET.bytes;
-        }
-        arrives
-    }
-
-    /// Tells the source what it has sent, as the daemon does at intervals.
-    pub fn report_traffic(&mut self, source: usize, destination: usize) {
-        let more = self.stations[source].unreported.remove(&id(destination)).unwrap_or_default();
-        self.with_node(source, |node, now| node.handle_traffic(now, id(destination), more));
-    }
-
-    /// The same for every route of every node whose report is due.
-    pub fn report_due_traffic(&mut self) {
-        for source in 0..self.stations.len() {
-            let station = &mut self.stations[source];
-            if self.now < station.reported + station.node.traffic_interval() {
-                continue;
-            }
-            station.reported = self.now;
-            let routes = self.stations[source].node.routes();
-            for destination in Vec::from_iter(routes.map(|route| route.destination())) {
-                self.report_traffic(source, cast::index(destination));
-            }
-        }
-    }
-
     /// Runs the next event, unless it lies after `limit`.
     pub fn step(&mut self, limit: Time) -> bool {
         let own_next = self.agenda.first_key_value().map_or(limit, |((at, _), _)| limit.min(*at));
@@ -352,116 +288,12 @@ impl World {
         while self.step(limit) {}
     }
 
-    /// The nodes that a packet from `source` passes, until it arrives, is refused, or comes round.
-    pub fn trace(&self, source: usize, destination: usize) -> Vec<usize> {
-        self.follow(source, Pair { source: id(source), destination: id(destination) }, |_| true)
-    }
-
-    fn follow(&self, start: usize, pair: Pair, forwards: impl Fn(&Station) -> bool) -> Vec<usize> {
-        let mut path = vec![start];
-        let mut at = start;
-        while let Some(next) =
-            self.stations[at].routes.get(&pair).filter(|_| forwards(&self.stations[at]))
-        {
-            let next = cast::index(*next);
-            if !self.medium.in_range(at).contains_key(&next) {
-                break;
-            }
-            let repeat = path.contains(&next);
-            path.push(next);
-            if repeat {
-                break;
-            }
-            at = next;
-        }
-        path
-    }
-
     fn schedule(&mut self, at: Time, event: Scheduled) {
         self.scheduled += 1;
         self.agenda.insert((at, self.scheduled), event);
     }
 
-    fn record(&mut self, node: usize, what: Observed) {
-        self.log.push(Record { at: self.now, node, what });
-    }
-
-    /// Whether it is the node's own, and is sent for the first time.
-    fn is_new_query(&mut self, node: usize, query: &Query) -> bool {
-        query.pair.source == id(node) && self.queries.insert(query.id)
-    }
-
-    fn drain(&mut self, node: usize) {
-        loop {
-            // One message at a time, since sending one can make the node say another.
-            while let Some(outgoing) = self.stations[node].node.outbox().pop_front() {
-                match &outgoing.message {
-                    Message::Query(query) if self.is_new_query(node, query) => {
-                        self.record(node, Observed::Asked)
-                    }
-                    Message::Commit(commit) if commit.path[0] == id(node) => {
-                        self.record(node, Observed::Committed(commit.path.clone()));
-                    }
-                    _ => {}
-                }
-                self.stations[node].node.transmit(outgoing);
-            }
-            let Some(action) = self.stations[node].node.poll_action() else { return };
-            self.perform(node, action);
-        }
-    }
-
-    pub fn perform(&mut self, node: usize, action: Action) {
-        let booted = self.stations[node].booted;
-        let by_our_clock =
-            |found: Finding| Finding { since: booted + (found.since - Time::ZERO), ..found };
-        match action {
-            Action::Transmit(hop, frame) => {
-                self.airtime.frames += 1;
-                self.airtime.bytes += 14 + frame.len() as u64;
-                self.transmit(node, hop.mac, Cargo::Control(frame.into()));
-            }
-            Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
-            Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
-            Action::Stalled(_) | Action::Gateways(_) => {}
-            Action::Described(member, answer) => {
-                self.record(node, Observed::Described(member, answer))
-            }
-            Action::Lossy(path, _) => self.record(node, Observed::Lossy(path)),
-            Action::Count(source) => {
-                let station = &mut self.stations[node];
-                let bytes = station.received.get(&source).copied().unwrap_or(0);
-                station.node.handle_received(Time::ZERO + (self.now - booted), source, bytes);
-            }
-            Action::Install(pair, via) => {
-                self.stations[node].routes.insert(pair, via);
-                self.record(node, Observed::Installed(pair, via));
-                let path = self.follow(node, pair, |station| station.adversary.is_none());
-                if path.split_last().is_some_and(|(last, before)| before.contains(last)) {
-                    self.record(node, Observed::Looped(pair));
-                }
-                if pair.source == id(node) {
-                    self.release_held(node, pair.destination);
-                }
-            }
-            Action::Remove(pair) => {
-                self.stations[node].routes.remove(&pair);
-                self.record(node, Observed::Removed(pair));
-            }
-            Action::Resolved(target, outcome) => {
-                if let (Target::Id(destination), Err(_)) = (&target, outcome) {
-                    self.stations[node].held.remove(destination);
-                }
-                self.record(node, Observed::Resolved(target, outcome))
-            }
-            Action::Discovered(found) => {
-                self.record(node, Observed::Discovered(by_our_clock(found)))
-            }
-            Action::Confirmed(found) => self.record(node, Observed::Confirmed(by_our_clock(found))),
-        }
-    }
-
-    pub(super) fn transmit(&mut self, from: usize, address: Mac, cargo: Cargo) {
+    fn transmit(&mut self, from: usize, address: Mac, cargo: Cargo) {
         if let Some(channel) = &mut self.channel {
             let (bytes, is_control) = match &cargo {
                 Cargo::Control(frame) => (frame.len(), true),
@@ -491,24 +323,5 @@ impl World {
                 );
             }
         }
-    }
-
-    /// Gives a node its measurement of a link: the truth, off by at most δ̃ in the paper's model.
-    fn supply_reading(&mut self, node: usize, hop: Hop) {
-        let peer = cast::station(hop.mac);
-        let Some(history) = self.medium.record(node, peer) else {
-            return;
-        };
-        let truth = history.conditions.metric;
-        let reading = match self.rules.measure {
-            Measure::Given => {
-                let error = self.dice.below(2 * self.rules.delta as usize + 1) as u32;
-                truth.saturating_add(error).saturating_sub(self.rules.delta)
-            }
-            Measure::Reported(Metric::Bandwidth | Metric::Cost) => truth,
-            Measure::Reported(_) => return,
-        };
-        let station = &mut self.stations[node];
-        station.node.handle_reading(Time::ZERO + (self.now - station.booted), hop, reading);
     }
 }

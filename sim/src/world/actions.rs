@@ -1,0 +1,110 @@
+//! Carries out what a node's protocol core asks for, as the daemon would, and logs it.
+
+use srp_proto::internal::wire::{Message, Query};
+use srp_proto::metric::{Measure, Metric};
+use srp_proto::{Action, Finding, Hop, Target, Time};
+
+use super::log::{Observed, Record};
+use super::{Cargo, World};
+use crate::cast;
+use crate::cast::id;
+
+impl World {
+    fn record(&mut self, node: usize, what: Observed) {
+        self.log.push(Record { at: self.now, node, what });
+    }
+
+    /// Whether it is the node's own, and is sent for the first time.
+    fn is_new_query(&mut self, node: usize, query: &Query) -> bool {
+        query.pair.source == id(node) && self.queries.insert(query.id)
+    }
+
+    pub(super) fn drain(&mut self, node: usize) {
+        loop {
+            // One message at a time, since sending one can make the node say another.
+            while let Some(outgoing) = self.stations[node].node.outbox().pop_front() {
+                match &outgoing.message {
+                    Message::Query(query) if self.is_new_query(node, query) => {
+                        self.record(node, Observed::Asked)
+                    }
+                    Message::Commit(commit) if commit.path[0] == id(node) => {
+                        self.record(node, Observed::Committed(commit.path.clone()));
+                    }
+                    _ => {}
+                }
+                self.stations[node].node.transmit(outgoing);
+            }
+            let Some(action) = self.stations[node].node.poll_action() else { return };
+            self.perform(node, action);
+        }
+    }
+
+    pub fn perform(&mut self, node: usize, action: Action) {
+        let booted = self.stations[node].booted;
+        let by_our_clock =
+            |found: Finding| Finding { since: booted + (found.since - Time::ZERO), ..found };
+        match action {
+            Action::Transmit(hop, frame) => {
+                self.airtime.frames += 1;
+                self.airtime.bytes += 14 + frame.len() as u64;
+                self.transmit(node, hop.mac, Cargo::Control(frame.into()));
+            }
+            Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
+            Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
+            Action::Stalled(_) | Action::Gateways(_) => {}
+            Action::Described(member, answer) => {
+                self.record(node, Observed::Described(member, answer))
+            }
+            Action::Lossy(path, _) => self.record(node, Observed::Lossy(path)),
+            Action::Count(source) => {
+                let station = &mut self.stations[node];
+                let bytes = station.received.get(&source).copied().unwrap_or(0);
+                station.node.handle_received(Time::ZERO + (self.now - booted), source, bytes);
+            }
+            Action::Install(pair, via) => {
+                self.stations[node].routes.insert(pair, via);
+                self.record(node, Observed::Installed(pair, via));
+                let path = self.follow(node, pair, |station| station.adversary.is_none());
+                if path.split_last().is_some_and(|(last, before)| before.contains(last)) {
+                    self.record(node, Observed::Looped(pair));
+                }
+                if pair.source == id(node) {
+                    self.release_held(node, pair.destination);
+                }
+            }
+            Action::Remove(pair) => {
+                self.stations[node].routes.remove(&pair);
+                self.record(node, Observed::Removed(pair));
+            }
+            Action::Resolved(target, outcome) => {
+                if let (Target::Id(destination), Err(_)) = (&target, outcome) {
+                    self.stations[node].held.remove(destination);
+                }
+                self.record(node, Observed::Resolved(target, outcome))
+            }
+            Action::Discovered(found) => {
+                self.record(node, Observed::Discovered(by_our_clock(found)))
+            }
+            Action::Confirmed(found) => self.record(node, Observed::Confirmed(by_our_clock(found))),
+        }
+    }
+
+    /// Gives a node its measurement of a link: the truth, off by at most δ̃ in the paper's model.
+    fn supply_reading(&mut self, node: usize, hop: Hop) {
+        let peer = cast::station(hop.mac);
+        let Some(history) = self.medium.record(node, peer) else {
+            return;
+        };
+        let truth = history.conditions.metric;
+        let reading = match self.rules.measure {
+            Measure::Given => {
+                let error = self.dice.below(2 * self.rules.delta as usize + 1) as u32;
+                truth.saturating_add(error).saturating_sub(self.rules.delta)
+            }
+            Measure::Reported(Metric::Bandwidth | Metric::Cost) => truth,
+            Measure::Reported(_) => return,
+        };
+        let station = &mut self.stations[node];
+        station.node.handle_reading(Time::ZERO + (self.now - station.booted), hop, reading);
+    }
+}
