@@ -159,6 +159,238 @@ fn a_bad_scenario_is_explained() {
     assert_eq!([srpsim(folder, "run nonesuch").0, srpsim(folder, "run s --svg ./s").0], [2, 2]);
 }
 
+/// Asserts that `srpsim` refuses the file `f`, which holds `text`, with a message holding `causes`.
+#[track_caller]
+fn assert_refused(line: &str, text: &str, causes: &[&str]) {
+    let (code, stdout, stderr) = srpsim(&folder_with("f", text), line);
+    assert_eq!((code, stdout.as_str()), (78, ""), "{stderr}");
+    assert!(causes.iter().all(|cause| stderr.contains(cause)), "{stderr}");
+    assert!(!stderr.trim_end().contains(char::is_control), "{stderr:?}");
+}
+
+const TRACE: &str = r#"{"version": 1,
+"links": [{"a": "S", "b": "T", "up": [[0, 9]], "metric": 1}],
+"routes": [{"source": "S", "destination": "T", "next_hop": {"S": "T"}, "from": 1, "to": 2},
+{"path": ["S", "T"], "from": 1, "to": 2, "metrics": [9], "aggregate": "add", "delta_good": 0}]}"#;
+
+#[test]
+fn a_mistyped_key_in_a_trace_is_refused_with_its_place_and_the_nearest_key() {
+    for (right, wrong, causes) in [
+        ("metrics", "metrcs", ["line 4", "route 2", "`metrcs` (did you mean metrics?)"]),
+        ("\"metric\"", "\"Metric\"", ["line 2", "link 1", "`Metric` (did you mean metric?)"]),
+        ("version", "verison", ["line 1", "column", "`verison` (did you mean version?)"]),
+        ("add", "ad", ["line 4", "route 2", "`ad` (did you mean add?)"]),
+        ("metrics", "\\u001b[2J", ["line 4", "route 2", "unknown field"]),
+        (r#""S": "T""#, r#""S": "X", "S": "T""#, ["line 3", "route 1", "two next hops"]),
+    ] {
+        assert_refused("check f", &TRACE.replace(right, wrong), &causes);
+    }
+    assert_refused("check f", r#"{"version": 2, "hosts": []}"#, &["reads version 1"]);
+    let (code, stdout, _) = srpsim(&folder_with("f", TRACE), "check f");
+    assert!(code == 1 && stdout.ends_with("\"accurate\": false}\n"), "{stdout}");
+}
+
+#[test]
+fn a_mistyped_key_in_any_table_of_a_scenario_is_refused() {
+    for (text, nearest) in [
+        ("secnds = 1", "seconds"),
+        ("[medium]\nlos = 0", "loss"),
+        ("[channel]\nfadng = 0", "fading"),
+        ("[field]\nrang = 0", "range"),
+        ("[[link]]\njiter_ms = 0", "jitter_ms"),
+        ("[[flow]]\nstrat = 0", "start"),
+        ("[[adversary]]\npartner = []", "partners"),
+    ] {
+        let hint = format!("(did you mean {nearest}?)");
+        assert_refused("run f", &format!("version = 1\n{text}\n"), &["line", &hint]);
+    }
+}
+
+/// A NetworkGraph of the chain 0, 1, 2, … whose links have these costs.
+fn chain_graph(metric: &str, costs: Value) -> Value {
+    let link = |(cost, node): (&Value, u32)| json!({"source": node.to_string(), "target": (node + 1).to_string(), "cost": cost});
+    let links: Vec<_> = costs.as_array().unwrap().iter().zip(0..).map(link).collect();
+    json!({"type": "NetworkGraph", "metric": metric, "links": links})
+}
+
+/// Plays a topology. Returns the metric that it was routed by, and each link's actual value.
+fn imported(topology: &Value, options: &str) -> String {
+    let folder = &folder_with("f", &topology.to_string());
+    let summary = run(folder, &format!("f --trace t.json{options}"));
+    let trace: Value =
+        serde_json::from_slice(&fs::read(folder.path().join("t.json")).unwrap()).unwrap();
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    let link = |link: &Value| {
+        let value = (link["metric"].as_f64().unwrap() * 1000.0).round() / 1000.0;
+        format!(" {}-{}={value}", text(&link["a"]), text(&link["b"]))
+    };
+    let links: String = trace["links"].as_array().unwrap().iter().map(link).collect();
+    format!("{} nodes, {}:{links}", summary["nodes"], text(&summary["metric"]))
+}
+
+#[test]
+fn netjson_costs_are_read_in_the_unit_of_their_metric() {
+    for (metric, costs, expected) in [
+        ("ETX", json!([1, 4]), "etx: 0-1=1 1-2=4"),
+        ("ETX", json!([1024, 4096]), "etx: 0-1=1 1-2=4"),
+        ("ETX", json!([1, 4096]), "etx: 0-1=1 1-2=4096"),
+        ("etx_ff", json!([1, 1.5]), "etx: 0-1=1 1-2=1.5"),
+        ("etx_float", json!([1536, 2048]), "etx: 0-1=1.5 1-2=2"),
+        ("etx_fpm", json!([2, 4_194_304]), "etx: 0-1=2"),
+        ("etx_ffeth", json!([0.1, 2]), "etx: 0-1=1 1-2=2"),
+        ("etx_ffeth", json!([102, 2048]), "etx: 0-1=1 1-2=2"),
+        ("ff_dat_metric", json!([2000, 4_000_000]), "cost: 0-1=2 1-2=4000"),
+        ("TQ", json!([1, 0.5]), "etx: 0-1=1 1-2=4"),
+        ("TQ", json!([255, 170]), "etx: 0-1=1 1-2=2.25"),
+        ("TQ", json!(["1.000", "1.500"]), "etx: 0-1=1 1-2=2.25"),
+        ("TQ", json!([255, 0]), "etx: 0-1=1"),
+        ("reliability", json!([1, 0.5]), "reliability: 0-1=0 1-2=0.693"),
+        ("throughput", json!([54, 6]), "bandwidth: 0-1=54 1-2=6"),
+        ("bandwidth", json!([54e6, 6e6]), "bandwidth: 0-1=54000 1-2=6000"),
+        ("rxcost", json!([96, 256]), "cost: 0-1=96 1-2=256"),
+    ] {
+        let graph = chain_graph(metric, costs);
+        assert_eq!(imported(&graph, ""), format!("3 nodes, {expected}"), "{graph}");
+    }
+}
+
+#[test]
+fn routes_avoid_the_worse_link_whichever_way_the_metric_points() {
+    for (metric, good, bad) in
+        [("TQ", 255, 110), ("throughput", 100, 2), ("ff_dat_metric", 2000, 16_000_000)]
+    {
+        let mut graph = chain_graph(metric, json!([good, good]));
+        let direct = json!({"source": "0", "target": "2", "cost": bad});
+        graph["links"].as_array_mut().unwrap().push(direct);
+        let summary = run(&folder_with("f", &graph.to_string()), "f --from 0 --to 2");
+        assert_eq!(summary["flows"][0]["path"], json!(["0", "1", "2"]), "{metric}");
+    }
+}
+
+#[test]
+fn costs_of_no_certain_unit_are_refused_until_the_user_names_it() {
+    for (metric, costs, unit, expected) in [
+        ("ETX", json!([1, 1024]), "etx", "etx: 0-1=1 1-2=1024"),
+        ("ETX", json!([256, 512]), "cost", "cost: 0-1=256 1-2=512"),
+        ("TQ", json!([100, 50]), "percent", "etx: 0-1=1 1-2=4"),
+        ("TQ", json!([1, 2]), "inverse-tq", "etx: 0-1=1 1-2=4"),
+        ("rssi", json!([-60, -80]), "ignore", "etx: 0-1=1 1-2=1"),
+    ] {
+        let graph = chain_graph(metric, costs);
+        assert_refused("run f", &graph.to_string(), &[metric, "--costs", unit]);
+        assert_eq!(imported(&graph, &format!(" --costs {unit}")), format!("3 nodes, {expected}"));
+    }
+    let graph = |metric, costs| chain_graph(metric, costs).to_string();
+    assert_refused("run f", &graph("ETX", json!([1, -2])), &["link 2", "-2"]);
+    assert_refused("run f", &graph("ETX", json!([1, "1,5"])), &["link 2", "\"1,5\""]);
+    assert_refused("run f --costs tq", &graph("TQ", json!([255])), &["link 1", "0 to 1"]);
+    assert_refused("run f --costs tq", "version = 1\nchains = [['a', 'b']]", &["NetJSON"]);
+}
+
+#[test]
+fn a_link_may_name_a_node_by_a_local_address_and_the_best_parallel_link_counts() {
+    let link = |source, target, cost| json!({"source": source, "target": target, "cost": cost});
+    let mut graph = json!({
+        "type": "NetworkGraph", "metric": "ETX",
+        "nodes": [{"id": "a", "local_addresses": ["a2", "lan"]},
+                  {"id": "b", "local_addresses": ["b2", "lan"]}],
+        "links": [link("a", "b", 9), link("a2", "b2", 1), link("b2", "a2", 2), link("a", "a2", 1)],
+    });
+    assert_eq!(imported(&graph, " --from a2 --to b"), "2 nodes, etx: a-b=2");
+    graph["links"][0]["target"] = json!("lan");
+    assert_refused("run f", &graph.to_string(), &["link 1", "\"lan\"", "\"a\" and \"b\""]);
+}
+
+#[test]
+fn labels_name_nodes_and_never_merge_them() {
+    let mut graph = chain_graph("ETX", json!([1, 1, 1, 1, 1]));
+    graph["nodes"] = json!([
+        {"id": "0", "label": "<barn>\u{1b}[2J"}, {"id": "1", "label": "roof"},
+        {"id": "2", "label": "roof"}, {"id": "3", "label": "0"}, {"id": "4", "label": ""},
+        {"id": "5", "label": "mill"},
+    ]);
+    let folder = &folder_with("f", &graph.to_string());
+    assert_eq!(
+        run(folder, "f --from 0 --to mill")["flows"][0]["path"],
+        json!(["<barn>\u{1b}[2J", "roof (1)", "roof (2)", "0 (3)", "4", "mill"])
+    );
+    let (_, printed, _) = srpsim(folder, "run f --from 0 --to 5 --svg map.svg");
+    let svg = fs::read_to_string(folder.path().join("map.svg")).unwrap();
+    assert!(printed.contains("<barn>\\u{1b}[2J -> roof (1)"), "{printed}");
+    assert!(svg.contains(">&lt;barn&gt;\\u{1b}[2J<") && svg.contains(">roof (2)<"), "{svg}");
+    for (name, cause) in [("roof", "\"1\" and \"2\""), ("mlil", "did you mean mill?")] {
+        let (code, _, stderr) = srpsim(folder, &format!("run f --from 0 --to {name}"));
+        assert!(code == 2 && stderr.contains(cause), "{stderr}");
+    }
+}
+
+#[test]
+fn a_netjson_collection_is_read_if_it_holds_one_graph() {
+    let graph = chain_graph("ETX", json!([2]));
+    let collection = |first| json!({"type": "NetworkCollection", "collection": [first, graph]});
+    let routes = json!({"type": "NetworkRoutes", "routes": []});
+    assert_eq!(imported(&collection(&routes), ""), "2 nodes, etx: 0-1=2");
+    assert_refused("run f", &collection(&graph).to_string(), &["2 NetworkGraphs", "its own"]);
+}
+
+#[test]
+fn meshnet_lab_topologies_are_read() {
+    let bare = json!({"links": [{"source": "a", "target": 7}, {"source": "7", "target": "b"}]});
+    assert_eq!(imported(&bare, ""), "3 nodes, etx: 7-a=1 7-b=1");
+    let mut full = json!({
+        "nodes": [{"id": 0, "name": "barn", "x": 1.5}, {"id": 1}, {"id": 2}, {"id": 3}],
+        "links": [{"source": 0, "target": 1, "source_tq": 1, "target_tq": 0.5, "type": "wifi"},
+                  {"source": 1, "target": 2, "source_tq": 0.5},
+                  {"source": 2, "target": 3, "source_tq": 0, "target_tq": 1}],
+    });
+    assert_eq!(imported(&full, " --from 0 --to 2"), "4 nodes, etx: barn-1=2 1-2=4");
+    full["links"][1]["source_tq"] = json!(255);
+    assert_refused("run f", &full.to_string(), &["link 2", "`source_tq` is 255: use 0 to 1"]);
+    let untyped = json!({"links": [{"source": "a", "target": "b", "cost": 5}]});
+    assert_refused("run f", &untyped.to_string(), &["`cost`", "NetworkGraph"]);
+    assert_refused("run f", TRACE, &["srpsim check"]);
+}
+
+#[test]
+fn a_dense_scenario_is_refused_however_it_is_made() {
+    let field = |rest| format!("version = 1\n[field]\nnodes = 4096\nsize = 1000\n{rest}\n");
+    for rest in ["range = 2000", "range = 100\ngrid = true", "range = 100\n[channel]"] {
+        assert_refused("run f", &field(rest), &["100000", "`range`"]);
+    }
+    // Moving nodes gather in the middle of the square.
+    assert_refused("run f", &field("range = 60\nspeed = [1, 2]"), &["100000", "`range`"]);
+    assert_refused("run f", &field("range = 30\nspeed = [90, 99]"), &["1000000", "`seconds`"]);
+
+    let pairs = || (0..450).flat_map(|a| (0..a).map(move |b| (a, b)));
+    let links: Vec<_> = pairs().map(|(a, b)| json!({"source": a, "target": b})).collect();
+    let chains: String = pairs().map(|(a, b)| format!("['{a}','{b}'],")).collect();
+    for text in [
+        json!({"links": links}).to_string(),
+        json!({"type": "NetworkGraph", "links": links}).to_string(),
+        format!("version = 1\nchains = [{chains}]\n"),
+    ] {
+        assert_refused("run f", &text, &["101025 links", "100000"]);
+    }
+}
+
+#[test]
+fn files_read_alike_however_an_editor_saved_them() {
+    let graph = format!("{:#}", chain_graph("ETX", json!([1, 2])));
+    let scenario = "version = 1\nchains = [['a', 'é']]\n";
+    for (line, text) in [("check f", TRACE), ("run f", &graph), ("run f", scenario)] {
+        let folder = &folder_with("f", text);
+        let expected = srpsim(folder, line);
+        assert!(!expected.1.is_empty(), "{expected:?}");
+        let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [windows.into_bytes(), utf16] {
+            fs::write(folder.path().join("f"), bytes).unwrap();
+            let (code, stdout, _) = srpsim(folder, line);
+            assert_eq!((code, &stdout), (expected.0, &expected.1));
+        }
+    }
+}
+
 #[test]
 fn search_reports_what_it_covered() {
     let (code, stdout, _) = srpsim(&TempDir::new().unwrap(), "search --json --discoveries 3000");

@@ -29,11 +29,8 @@ fn distance(a: Point, b: Point) -> f64 {
 impl Crowd {
     pub(crate) fn new(field: Field, seed: u64) -> Self {
         let mut crowd = Self { field, walkers: Vec::new(), dice: Dice::new(seed) };
-        let columns = (field.nodes as f64).sqrt().ceil() as usize;
-        let along = |steps: usize| steps as f64 * field.size / (columns - 1) as f64;
         for node in 0..field.nodes {
-            let on_grid = (along(node % columns), along(node / columns));
-            let at = if field.grid { on_grid } else { crowd.place() };
+            let at = if field.grid { field.grid_place(node) } else { crowd.place() };
             let walker = crowd.set_out(at, 0.0);
             crowd.walkers.push(walker);
         }

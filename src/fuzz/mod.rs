@@ -9,9 +9,9 @@ use srp_proto::identity::{
     Update,
 };
 pub use srp_proto::internal::wire::parse_fully as wire;
+use srp_sim::json::parse_trace;
 use srp_sim::run::Run;
 use srp_sim::scenario::Scenario;
-use srp_sim::spec::Trace;
 use srp_sim::svg;
 
 use crate::control::Envelope;
@@ -62,11 +62,11 @@ pub fn documents(bytes: &[u8]) {
 
 /// `srpsim check`. A fresh route is always weakly fresh.
 pub fn trace(bytes: &[u8]) {
-    let verdicts = serde_json::from_slice::<Trace>(bytes).ok().and_then(|trace| trace.judge().ok());
+    let verdicts = decode(bytes).ok().and_then(|text| parse_trace(&text).ok()?.judge().ok());
     assert!(verdicts.iter().flatten().all(|verdict| verdict.weakly_fresh || !verdict.fresh));
 }
 
-/// Scenario files and NetJSON. The start of a small one is also played and drawn.
+/// Scenarios and imported topologies. The start of a small one is also played and drawn.
 pub fn scenario(bytes: &[u8]) {
     let Some(mut scenario) = decode(bytes).ok().and_then(|text| Scenario::parse(&text).ok()) else {
         return;

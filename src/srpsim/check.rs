@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use srp_proto::identity::DocumentError;
-use srp_sim::spec::{Trace, Verdict};
+use srp_sim::json::parse_trace;
+use srp_sim::spec::Verdict;
 
 use crate::failure::{Failure, Kind};
 use crate::linux::files;
@@ -11,10 +12,9 @@ use crate::linux::files::FileError;
 use crate::output::say;
 
 pub(super) fn run(path: &Path) -> Result<(), Failure> {
-    let verdicts = serde_json::from_str::<Trace>(&files::read_large_text(path)?)
-        .map_err(|error| error.to_string())
-        .and_then(|trace| trace.judge())
-        .map_err(|cause| FileError::Content(path.into(), DocumentError::new(cause)))?;
+    let verdicts = parse_trace(&files::read_large_text(path)?)
+        .and_then(|trace| trace.judge().map_err(DocumentError::new))
+        .map_err(|error| FileError::Content(path.into(), error))?;
     for Verdict { loop_free, fresh, weakly_fresh, accurate, .. } in &verdicts {
         let accurate = serde_json::json!(accurate);
         say(&format!(

@@ -6,7 +6,7 @@ use clap::Args;
 use serde_json::json;
 use srp_proto::metric::Metric;
 use srp_sim::run::{Counts, Run, Summary};
-use srp_sim::scenario::{BUILT_IN, Flow, Scenario};
+use srp_sim::scenario::{BUILT_IN, CostUnit, Flow, Scenario};
 use srp_sim::svg;
 
 use super::progress::Progress;
@@ -20,7 +20,7 @@ const FLOWS_SHOWN: usize = 20;
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// A built-in scenario's name, a scenario file, or a NetJSON NetworkGraph
+    /// A built-in scenario's name, a scenario file, a NetJSON graph or a meshnet-lab topology
     scenario: String,
     /// The same seed gives the same run
     #[arg(long, default_value_t = 1)]
@@ -28,6 +28,9 @@ pub(super) struct Options {
     /// Use this metric instead of the scenario's
     #[arg(long, value_name = "NAME")]
     metric: Option<Metric>,
+    /// The unit of a NetJSON graph's costs, where its metric's name does not settle it
+    #[arg(long, value_name = "UNIT")]
+    costs: Option<CostUnit>,
     /// Run one flow from this node instead of the scenario's
     #[arg(long, value_name = "NODE", requires = "to")]
     from: Option<String>,
@@ -109,13 +112,16 @@ impl Options {
                 format!("{out:?} is the scenario: write to another file"),
             ));
         }
-        let mut scenario =
-            Scenario::parse(&text).map_err(|error| FileError::Content(path.into(), error))?;
+        let mut scenario = Scenario::parse_with_costs(&text, self.costs)
+            .map_err(|error| FileError::Content(path.into(), error))?;
         scenario.metric = self.metric.unwrap_or(scenario.metric);
-        if let Some((from, to)) = self.from.clone().zip(self.to.clone()) {
-            (scenario.flows, scenario.random_flows) =
-                (vec![Flow { from, to, ..Flow::default() }], 0);
-            scenario.check().map_err(|cause| Failure::new(Kind::Usage, cause))?;
+        if let (Some(from), Some(to)) = (&self.from, &self.to) {
+            let usage = |cause| Failure::new(Kind::Usage, cause);
+            let from = scenario.resolve(from).map_err(usage)?;
+            let to = scenario.resolve(to).map_err(usage)?;
+            scenario.flows = vec![Flow { from, to, ..Flow::default() }];
+            scenario.random_flows = 0;
+            scenario.check().map_err(usage)?;
         }
         Ok(scenario)
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::trace::{Aggregate, Link, Route, Trace, VERSION};
+use super::trace::{Aggregate, Link, Route, Trace};
 
 /// Forgives binary rounding, so that 0.1 + 0.2 is within zero of 0.3.
 const ROUNDING: f64 = 1e-12;
@@ -30,12 +30,7 @@ impl Verdict {
 impl Trace {
     /// One verdict for each route, or why the trace cannot be judged.
     pub fn judge(&self) -> Result<Vec<Verdict>, String> {
-        if self.version != VERSION {
-            return Err(format!(
-                "it has version {}, and this release reads version {VERSION}",
-                self.version
-            ));
-        }
+        Self::check_version(self.version)?;
         let truth = Truth::new(&self.links)?;
         let judge = |(route, number)| {
             truth.judge(route).map_err(|cause| format!("route {number}: {cause}"))

@@ -3,6 +3,7 @@
 //! This module uses nothing else in the crate, so a fault in the protocol cannot excuse itself.
 
 mod judge;
+mod lists;
 #[cfg(test)]
 mod tests;
 mod trace;

@@ -4,13 +4,18 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) const VERSION: u32 = 1;
+use super::lists;
+
+const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Trace {
     #[serde(default = "version")]
     pub version: u32,
+    #[serde(deserialize_with = "lists::links")]
     pub links: Vec<Link>,
+    #[serde(deserialize_with = "lists::routes")]
     pub routes: Vec<Route>,
 }
 
@@ -22,9 +27,19 @@ impl Trace {
     pub fn new(links: Vec<Link>, routes: Vec<Route>) -> Self {
         Self { version: VERSION, links, routes }
     }
+
+    pub(crate) fn check_version(version: u32) -> Result<(), String> {
+        if version != VERSION {
+            return Err(format!(
+                "it has version {version}, and this release reads version {VERSION}"
+            ));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Link {
     pub a: String,
     pub b: String,
@@ -46,6 +61,7 @@ pub enum Aggregate {
 
 /// Explicit, with a `path`, or implicit, with `source`, `destination` and `next_hop`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Route {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<Vec<String>>,
@@ -54,6 +70,7 @@ pub struct Route {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub destination: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "lists::next_hops")]
     pub next_hop: Option<BTreeMap<String, String>>,
     pub from: f64,
     pub to: f64,
