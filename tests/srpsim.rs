@@ -208,7 +208,10 @@ fn a_mistyped_key_in_any_table_of_a_scenario_is_refused() {
 
 /// A NetworkGraph of the chain 0, 1, 2, … whose links have these costs.
 fn chain_graph(metric: &str, costs: Value) -> Value {
-    let link = |(cost, node): (&Value, u32)| json!({"source": node.to_string(), "target": (node + 1).to_string(), "cost": cost});
+    let link = |(cost, node): (&Value, u32)| {
+        let (source, target) = (node.to_string(), (node + 1).to_string());
+        json!({"source": source, "target": target, "cost": cost})
+    };
     let links: Vec<_> = costs.as_array().unwrap().iter().zip(0..).map(link).collect();
     json!({"type": "NetworkGraph", "metric": metric, "links": links})
 }

@@ -18,7 +18,8 @@ pub enum Event {
     Tunnelled(MemberId, Message),
 }
 
-/// Nothing happens to an event unless the adversary makes it happen.
+/// Decides the fate of every message. A message is dropped unless `act` passes it on, for example
+/// with `Agent::obey`.
 pub trait Adversary {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event);
 }
@@ -29,13 +30,13 @@ impl<F: FnMut(&mut Agent<'_>, Event)> Adversary for F {
     }
 }
 
-/// An adversary's means.
+/// What an adversary can use while it handles an event: its node, its keys and its tunnels.
 pub struct Agent<'a> {
     pub now: Time,
     pub node: &'a mut Node,
     /// Its own keys, and nobody else's.
     pub keyring: &'a mut Keyring,
-    /// Messages for colluders, however far away.
+    /// Messages to deliver to colluders out of band, however many hops away they are.
     pub tunnel: Vec<(MemberId, Message)>,
 }
 
@@ -44,7 +45,7 @@ impl Agent<'_> {
         self.keyring.me()
     }
 
-    /// Does what a correct node would.
+    /// Handles the event as a correct node would.
     pub fn obey(&mut self, event: Event) {
         match event {
             Event::Heard(sender, message) => self.node.handle_message(self.now, sender, message),
@@ -61,7 +62,7 @@ impl Agent<'_> {
         self.node.transmit(Outgoing { to: None, message, payer: self.me() });
     }
 
-    /// Shows the adversary an event, and then whatever its node has come to say.
+    /// Passes the event to the adversary, and then each message that its node has queued to send.
     pub fn consult(&mut self, adversary: &mut dyn Adversary, event: Option<Event>) {
         if let Some(event) = event {
             adversary.act(self, event);

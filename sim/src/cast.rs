@@ -1,4 +1,5 @@
-//! The members of a simulated network. Keys are slow to make, so one cast serves many runs.
+//! Keys, certificates and addresses for the nodes of a simulated network. Keys are slow to make, so
+//! one set, a *cast*, serves many runs.
 
 use srp_proto::Mac;
 use srp_proto::identity::{
@@ -8,20 +9,23 @@ use srp_proto::metric::Metric;
 
 const FIRST_ADDRESS: u32 = u32::from_be_bytes([10, 77, 0, 1]);
 
-/// Node `index` is the member at this address.
+/// The member id, which is also the IPv4 address, of node number `index`.
 pub fn id(index: usize) -> MemberId {
     MemberId(FIRST_ADDRESS + index as u32)
 }
 
+/// The number of the node that has this member id.
 pub fn index(id: MemberId) -> usize {
     id.0.wrapping_sub(FIRST_ADDRESS) as usize
 }
 
+/// The MAC address of node number `index`.
 pub fn mac(index: usize) -> Mac {
     let [a, b, c, d] = (index as u32).to_be_bytes();
     Mac([2, 0, a, b, c, d])
 }
 
+/// The number of the node that has this MAC address.
 pub fn station(mac: Mac) -> usize {
     let [_, _, a, b, c, d] = mac.0;
     u32::from_be_bytes([a, b, c, d]) as usize
@@ -59,7 +63,8 @@ impl Cast {
         cast
     }
 
-    /// The same with every pair key computed, for a small cast that is used many times.
+    /// As `acquainted`, with the key for every pair of members derived in advance. This suits a
+    /// small cast that is used many times.
     pub fn with_pair_keys(size: usize) -> Self {
         let mut cast = Self::acquainted(size, Metric::Hops);
         for keyring in &mut cast.keyrings {

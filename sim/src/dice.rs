@@ -18,7 +18,7 @@ impl Dice {
         bytes
     }
 
-    /// In [0, 1).
+    /// A uniform number in [0, 1).
     pub fn fraction(&mut self) -> f64 {
         f64::from(self.0.next_u32()) / (f64::from(u32::MAX) + 1.0)
     }
@@ -27,7 +27,7 @@ impl Dice {
         probability > 0.0 && self.fraction() < probability
     }
 
-    /// In `0..limit`, or zero if that is empty.
+    /// A uniform number in `0..limit`, or zero if `limit` is zero.
     pub fn below(&mut self, limit: usize) -> usize {
         (self.fraction() * limit as f64) as usize
     }
@@ -51,6 +51,7 @@ impl Dice {
         (first, (first + 1 + self.below(limit - 1)) % limit)
     }
 
+    /// A uniform duration from zero up to `limit`.
     pub fn span(&mut self, limit: Duration) -> Duration {
         if limit.is_zero() { limit } else { limit.mul_f64(self.fraction()) }
     }

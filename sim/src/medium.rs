@@ -13,7 +13,7 @@ pub struct Conditions {
     pub delay: Duration,
     /// Each frame takes up to this much longer, so frames overtake each other.
     pub jitter: Duration,
-    /// What the nodes read for it, where the metric does not come from loss.
+    /// The value that the nodes measure for the link, under a metric that does not come from loss.
     pub metric: LinkMetric,
     /// On a shared channel this decides what is lost, in place of `loss`, `delay` and `jitter`.
     pub path_loss_db: f64,
@@ -34,15 +34,15 @@ impl Default for Conditions {
 #[derive(Clone, Debug)]
 pub struct History {
     pub conditions: Conditions,
-    /// Its loss or metric has changed, so it has no one actual metric.
+    /// The link's loss or metric changed during the run, so it has no single actual metric.
     pub drifted: bool,
-    /// When it came up and, unless it still is, went down.
+    /// The times at which the link came up and went down. The last has no end while the link is up.
     pub up: Vec<(Time, Option<Time>)>,
 }
 
 pub struct Medium {
     in_range: Vec<BTreeMap<usize, Conditions>>,
-    /// Keyed with the lower node first.
+    /// Every link that has ever been up, keyed by its two nodes, the lower number first.
     pub history: BTreeMap<(usize, usize), History>,
 }
 
@@ -78,8 +78,10 @@ impl Medium {
     pub(crate) fn cut(&mut self, now: Time, a: usize, b: usize) {
         self.in_range[b].remove(&a);
         if self.in_range[a].remove(&b).is_some()
-            && let Some((_, down)) =
-                self.history.get_mut(&(a.min(b), a.max(b))).and_then(|it| it.up.last_mut())
+            && let Some((_, down)) = self
+                .history
+                .get_mut(&(a.min(b), a.max(b)))
+                .and_then(|history| history.up.last_mut())
         {
             *down = Some(now);
         }

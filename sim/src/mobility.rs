@@ -7,7 +7,8 @@ use crate::scenario::Field;
 
 pub(crate) type Point = (f64, f64);
 
-struct Walker {
+/// One moving node. Places are in metres, and the speed in metres a second.
+struct Mover {
     at: Point,
     goal: Point,
     speed: f64,
@@ -15,9 +16,10 @@ struct Walker {
     waiting: f64,
 }
 
-pub(crate) struct Crowd {
+/// The places and movement of all the nodes in a field.
+pub(crate) struct Mobility {
     field: Field,
-    walkers: Vec<Walker>,
+    movers: Vec<Mover>,
     dice: Dice,
 }
 
@@ -26,61 +28,61 @@ fn distance(a: Point, b: Point) -> f64 {
     (dx * dx + dy * dy).sqrt()
 }
 
-impl Crowd {
+impl Mobility {
     pub(crate) fn new(field: Field, seed: u64) -> Self {
-        let mut crowd = Self { field, walkers: Vec::new(), dice: Dice::new(seed) };
+        let mut mobility = Self { field, movers: Vec::new(), dice: Dice::new(seed) };
         for node in 0..field.nodes {
-            let at = if field.grid { field.grid_place(node) } else { crowd.place() };
-            let walker = crowd.set_out(at, 0.0);
-            crowd.walkers.push(walker);
+            let at = if field.grid { field.grid_place(node) } else { mobility.random_place() };
+            let mover = mobility.next_leg(at, 0.0);
+            mobility.movers.push(mover);
         }
-        crowd
+        mobility
     }
 
     pub(crate) fn moves(&self) -> bool {
         self.field.speed.is_some()
     }
 
-    fn place(&mut self) -> Point {
+    fn random_place(&mut self) -> Point {
         (self.dice.fraction() * self.field.size, self.dice.fraction() * self.field.size)
     }
 
-    fn set_out(&mut self, at: Point, waiting: f64) -> Walker {
+    /// Picks the next waypoint and speed for a node that first waits at `at` for `waiting` seconds.
+    fn next_leg(&mut self, at: Point, waiting: f64) -> Mover {
         let (least, most) = self.field.speed.unwrap_or_default();
-        Walker {
+        Mover {
             at,
-            goal: self.place(),
+            goal: self.random_place(),
             speed: least + (most - least) * self.dice.fraction(),
             waiting,
         }
     }
 
     pub(crate) fn advance(&mut self, seconds: f64) {
-        for index in 0..self.walkers.len() {
-            let walker = &mut self.walkers[index];
-            let (stride, left) = (walker.speed * seconds, distance(walker.at, walker.goal));
-            if walker.waiting > 0.0 {
-                walker.waiting -= seconds;
+        for index in 0..self.movers.len() {
+            let mover = &mut self.movers[index];
+            let (stride, left) = (mover.speed * seconds, distance(mover.at, mover.goal));
+            if mover.waiting > 0.0 {
+                mover.waiting -= seconds;
             } else if stride < left {
                 let towards = |from: f64, to: f64| from + (to - from) * stride / left;
-                walker.at =
-                    (towards(walker.at.0, walker.goal.0), towards(walker.at.1, walker.goal.1));
+                mover.at = (towards(mover.at.0, mover.goal.0), towards(mover.at.1, mover.goal.1));
             } else {
-                let arrived = walker.goal;
-                self.walkers[index] = self.set_out(arrived, self.field.pause);
+                let arrived = mover.goal;
+                self.movers[index] = self.next_leg(arrived, self.field.pause);
             }
         }
     }
 
     pub(crate) fn places(&self) -> Vec<Point> {
-        self.walkers.iter().map(|walker| walker.at).collect()
+        self.movers.iter().map(|mover| mover.at).collect()
     }
 
     pub(crate) fn metres_between(&self, a: usize, b: usize) -> f64 {
-        distance(self.walkers[a].at, self.walkers[b].at)
+        distance(self.movers[a].at, self.movers[b].at)
     }
 
-    /// The pairs in range, lower node first.
+    /// The pairs of nodes that are within range of each other, the lower number first.
     pub(crate) fn links(&self) -> BTreeSet<(usize, usize)> {
         let mut from_west: Vec<_> = self.places().into_iter().enumerate().collect();
         from_west.sort_by(|(_, a), (_, b)| a.0.total_cmp(&b.0));
@@ -110,12 +112,12 @@ mod tests {
             speed: Some((5.0, 10.0)),
             pause: 1.0,
         };
-        let mut crowd = Crowd::new(field, 1);
+        let mut mobility = Mobility::new(field, 1);
         let (mut paused, mut walked) = (0, 0);
         for _ in 0..300 {
-            let before = crowd.places();
-            crowd.advance(0.1);
-            let (places, links) = (crowd.places(), crowd.links());
+            let before = mobility.places();
+            mobility.advance(0.1);
+            let (places, links) = (mobility.places(), mobility.links());
             for (a, here) in places.iter().enumerate() {
                 let step = distance(before[a], *here);
                 assert!(

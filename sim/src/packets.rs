@@ -4,9 +4,9 @@ use srp_proto::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// Its journey ends at its destination.
+    /// The destination sends nothing back.
     OneWay,
-    /// Its destination sends it back as an `Answer`.
+    /// An echo request: the destination sends it back as an `Answer`.
     Echo,
     Answer,
 }
@@ -15,10 +15,10 @@ pub enum Purpose {
 pub struct Packet {
     pub source: usize,
     pub destination: usize,
-    /// With its IP header.
+    /// The packet's size, IP header included.
     pub bytes: usize,
     pub purpose: Purpose,
-    /// The sender's number for its flow, and when it sent the packet. An answer keeps both.
+    /// The index of the packet's flow. An `Answer` keeps the request's `flow` and `sent`.
     pub flow: usize,
     pub sent: Time,
     pub hops: u8,

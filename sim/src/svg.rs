@@ -9,7 +9,7 @@ use crate::run::Run;
 
 const WIDTH: f64 = 800.0;
 const MARGIN: f64 = 50.0;
-/// Above this many nodes, only the route's ends and the adversaries are named.
+/// Above this many nodes, only the route's ends and the adversaries get a label.
 const LABELLED: usize = 60;
 const STYLE: &str = "text{font:13px sans-serif;fill:#222;text-anchor:middle;\
     paint-order:stroke;stroke:#fff;stroke-width:3}\
@@ -86,7 +86,7 @@ fn fit(places: &[Point]) -> (Vec<Point>, f64) {
 
 fn line(class: &str, (x1, y1): Point, (x2, y2): Point) -> String {
     if class == "made-up" {
-        // Bowed, so that it does not hide the real nodes between its ends.
+        // Curved, so that it does not hide the real nodes between its ends.
         let (x, y) = ((x1 + x2) / 2.0, (y1 + y2) / 2.0 + MARGIN * 1.5);
         return format!(
             "<path class='{class}' d='M{x1:.1} {y1:.1}Q{x:.1} {y:.1} {x2:.1} {y2:.1}'/>\n"

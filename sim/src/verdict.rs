@@ -1,4 +1,5 @@
-//! Puts a world's history before the specification, and before the invariants.
+//! Checks a world's log against the paper's specification, and against the numbered invariants in
+//! `docs/threat-model.md`.
 
 use std::collections::BTreeMap;
 
@@ -14,9 +15,10 @@ use crate::world::{Observed, Record, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
-    /// SRP's output, which the paper's theorems are about.
+    /// A route that discovery returned to the source. The paper's theorems are about these.
     Discovered,
-    /// A route in use, which the invariants are about.
+    /// A route that was committed and confirmed, and so carries data. The invariants are about
+    /// these.
     Confirmed,
 }
 
@@ -25,17 +27,20 @@ pub enum Stage {
 pub struct Judged {
     pub stage: Stage,
     pub path: Vec<usize>,
+    /// When the discovery or commit that led to the route began.
     pub since: Time,
     pub route: spec::Route,
     pub verdict: Verdict,
     /// Some link has an adversary at both ends.
     pub has_hostile_link: bool,
-    /// Invariant 3 as far as links: each with a correct end is real.
+    /// Every link with a correct node at one end or both was really up (half of invariant 3).
     pub own_links_real: bool,
-    /// And as far as metrics: each such link is within ε + δ̃ of the truth.
+    /// Every such link's metric is within ε + δ̃ of its actual value (the other half).
     pub own_links_accurate: bool,
 }
 
+/// The outcome of judging a world's log: the true links, a verdict on each route, and counts of
+/// broken invariants.
 pub struct Hearing {
     pub links: Vec<spec::Link>,
     pub routes: Vec<Judged>,
@@ -71,6 +76,7 @@ fn aggregate(rules: Rules) -> spec::Aggregate {
 }
 
 impl World {
+    /// Whether the node follows the protocol, that is, has no adversary.
     pub fn is_correct(&self, node: usize) -> bool {
         self.stations.get(node).is_none_or(|station| station.adversary.is_none())
     }
@@ -102,7 +108,7 @@ impl World {
 
     fn count_steered(&self) -> usize {
         let mut commits = BTreeMap::<Pair, Vec<&[MemberId]>>::new();
-        // The earliest commit that each node's route for a pair can stem from.
+        // For each pair and node, the index of the oldest commit that the node may still obey.
         let mut obeyed = BTreeMap::<(Pair, usize), usize>::new();
         let mut steered = 0;
         for Record { node, what, .. } in &self.log {
@@ -144,10 +150,12 @@ impl World {
             return None;
         }
         let rules = self.rules;
-        // A trace has one actual metric for each link, so a link that drifts cannot be judged.
-        let drifted =
-            |hop: &[usize]| self.medium.record(hop[0], hop[1]).is_some_and(|it| it.drifted);
-        // On a shared channel a link's loss depends on the load, so it has none either.
+        // A trace has one actual metric for each link, so a route over a link whose metric drifts
+        // cannot be judged for accuracy.
+        let drifted = |hop: &[usize]| {
+            self.medium.record(hop[0], hop[1]).is_some_and(|history| history.drifted)
+        };
+        // On a shared channel a link's loss depends on the load, so it has no actual metric.
         let steady = self.channel.is_none() && !path.windows(2).any(drifted);
         let metrics = Some(&metrics[..]).filter(|_| rules.augmented() && steady);
         let claim = |nodes: &[usize], metrics: Option<&[u32]>| spec::Route {

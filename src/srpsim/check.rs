@@ -1,4 +1,4 @@
-//! `srpsim check`.
+//! `srpsim check`: judges each route in a trace, and prints a line of JSON for it.
 
 use std::path::Path;
 

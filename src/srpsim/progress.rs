@@ -1,12 +1,14 @@
-//! A sign of life on standard error, for runs that take more than a moment.
+//! Shows progress on standard error, for runs that take more than a second.
 
 use std::io::{IsTerminal, Write, stderr};
 use std::time::{Duration, Instant};
 
 pub(super) struct Progress {
     began: Instant,
+    /// When to show progress next, counted from `began`.
     next: Duration,
-    /// On a terminal one line is rewritten often. In a log, lines are few.
+    /// Whether standard error is a terminal. There one line is rewritten five times a second, and
+    /// otherwise a line is added every ten seconds.
     terminal: bool,
     shown: bool,
 }

@@ -1,4 +1,4 @@
-//! `srpsim run` and `srpsim list`.
+//! `srpsim run`, which plays a scenario and reports on it, and `srpsim list`.
 
 use std::path::{Path, PathBuf};
 
@@ -104,7 +104,7 @@ impl Options {
             None => return Err(no_such_scenario(&self.scenario)),
         };
         let is_input = |out: &&PathBuf| {
-            out.canonicalize().is_ok_and(|out| path.canonicalize().is_ok_and(|it| it == out))
+            out.canonicalize().is_ok_and(|out| path.canonicalize().is_ok_and(|input| input == out))
         };
         if let Some(out) = self.trace.iter().chain(&self.svg).find(is_input) {
             return Err(Failure::new(
@@ -148,16 +148,17 @@ fn describe(summary: &Summary) -> String {
         ("airtime", format!("control {control:.2} s, data {data:.2} s; {busiest}"))
     });
     let outcome = if air.is_some() { "DELIVERED" } else { "ROUTED" };
-    let row = |stage: &str, it: &Counts| {
+    let row = |stage: &str, counts: &Counts| {
         let [routes, loop_free, fresh, weakly] =
-            [it.routes, it.loop_free, it.fresh, it.weakly_fresh].map(|n| n.to_string());
+            [counts.routes, counts.loop_free, counts.fresh, counts.weakly_fresh]
+                .map(|n| n.to_string());
         [
             stage.to_owned(),
             routes,
             loop_free,
             fresh,
             weakly,
-            format!("{} of {}", it.accurate, it.with_metrics),
+            format!("{} of {}", counts.accurate, counts.with_metrics),
         ]
     };
     let routes = vec![row("discovered", &summary.discovered), row("in use", &summary.in_use)];

@@ -1,4 +1,4 @@
-//! `srpsim search`.
+//! `srpsim search`: plays random cases on all cores, and reports any that breaks a claim.
 
 use std::num::NonZero;
 
@@ -12,9 +12,11 @@ use super::progress::Progress;
 use crate::failure::{Failure, Kind};
 use crate::output::{Report, list, table};
 
-/// Cases between looks at the count. It is fixed, so the result does not depend on the cores.
+/// How many cases are played between checks on whether to stop. It is fixed, so that the result
+/// does not depend on the number of cores.
 const BATCH: u64 = 64;
-/// A trial of liveness goes with one case in this many. It is odd, so the workers share the trials.
+/// One liveness trial is run for this many cases. It is odd, so that the trials are spread over an
+/// even number of threads.
 const CASES_PER_TRIAL: u64 = 3;
 
 #[derive(Args)]

@@ -9,12 +9,13 @@ use srp_proto::internal::{
 };
 use srp_proto::metric::LinkMetric;
 
-use super::loose::vouch;
 use super::scripted::remove_relay;
+use super::unchecked::vouch;
 use crate::adversary::Agent;
 use crate::dice::Dice;
 
-/// So few values that two adversaries often happen on the same one.
+/// A very good and a very bad link metric. With only two values, adversaries that do not collude
+/// often pick the same one.
 pub(super) const EXTREMES: [LinkMetric; 2] = [1, 9000];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -24,13 +25,15 @@ pub enum Edit {
     InsertNode,
     ReplaceNode,
     SwapNodes,
-    /// Moves its own link's metric to the edge of ε, or just beyond.
+    /// Moves the metric of the adversary's own link by ε, the most that its neighbour tolerates, or
+    /// by just more.
     NudgeMetric,
     /// Sets any link's metric to an extreme.
     SetMetric,
-    /// Takes an extreme value for one of its links, and makes its own checks by that.
+    /// Gives the adversary's own node an extreme measurement for one link, which its checks then
+    /// use.
     SkewReading,
-    /// Makes the authenticators or tags again with its own keys.
+    /// Recomputes the authenticators or tags with the adversary's own keys.
     Resign,
     /// Turns a confirm into a route error about its commit.
     ReportBroken,
@@ -38,7 +41,7 @@ pub enum Edit {
     Drop,
     Duplicate,
     Replay,
-    /// Sends it to another neighbour.
+    /// Sends the message to a random neighbour.
     Misdirect,
 }
 
@@ -64,9 +67,9 @@ impl Edit {
     pub fn apply(self, agent: &mut Agent<'_>, dice: &mut Dice, message: &mut Message) {
         match self {
             Self::RemoveNode => remove_node(dice, message),
-            Self::InsertNode => insert_node(anyone(agent, dice), dice, message),
+            Self::InsertNode => insert_node(random_member(agent, dice), dice, message),
             Self::ReplaceNode => {
-                let stranger = anyone(agent, dice);
+                let stranger = random_member(agent, dice);
                 if let Some(node) = nodes(message).and_then(|nodes| dice.pick_mut(nodes)) {
                     *node = stranger;
                 }
@@ -93,7 +96,7 @@ impl Edit {
     }
 }
 
-fn anyone(agent: &Agent<'_>, dice: &mut Dice) -> MemberId {
+fn random_member(agent: &Agent<'_>, dice: &mut Dice) -> MemberId {
     let members: Vec<_> = agent.keyring.roster().iter().map(|entry| entry.certificate.id).collect();
     dice.pick(&members).copied().unwrap_or(agent.me())
 }
@@ -113,8 +116,8 @@ fn remove<T>(list: &mut Vec<T>, position: usize) {
     }
 }
 
-/// Repeats an entry, if the list is in use.
-fn stretch<T: Clone>(list: &mut Vec<T>, position: usize) {
+/// Lengthens a list by repeating the entry at `position`, or the last. An empty list stays empty.
+fn repeat_entry<T: Clone>(list: &mut Vec<T>, position: usize) {
     if let Some(entry) = list.get(position).or(list.last()).cloned() {
         list.insert(position.min(list.len()), entry);
     }
@@ -150,16 +153,16 @@ fn insert_node(node: MemberId, dice: &mut Dice, message: &mut Message) {
     let position = dice.below(nodes.len() + 1);
     nodes.insert(position, node);
     match message {
-        Message::Query(query) => stretch(&mut query.metric_list, position),
+        Message::Query(query) => repeat_entry(&mut query.metric_list, position),
         Message::Reply(reply) => {
-            stretch(&mut reply.metric_list, position);
+            repeat_entry(&mut reply.metric_list, position);
             if position < reply.tickets.len() - usize::from(!reply.tickets.is_empty()) {
                 reply.tickets.insert(position + 1, Ticket::default());
             }
         }
         Message::Commit(commit) => {
-            stretch(&mut commit.tickets, position);
-            stretch(&mut commit.tags, position);
+            repeat_entry(&mut commit.tickets, position);
+            repeat_entry(&mut commit.tags, position);
         }
         _ => {}
     }
@@ -183,7 +186,9 @@ fn change_metric(edit: Edit, agent: &mut Agent<'_>, dice: &mut Dice, message: &m
             }
             None
         }
-        Message::Confirm(confirm) => dice.pick_mut(&mut confirm.vouchers).map(|it| &mut it.metric),
+        Message::Confirm(confirm) => {
+            dice.pick_mut(&mut confirm.vouchers).map(|voucher| &mut voucher.metric)
+        }
         _ => None,
     };
     if let Some(metric) = metric {
@@ -224,7 +229,7 @@ fn report_broken(agent: &mut Agent<'_>, dice: &mut Dice, message: &mut Message) 
         Message::RouteError(error) => (error.pair, error.commit),
         _ => return None,
     };
-    let reporter = if dice.chance(0.5) { agent.me() } else { anyone(agent, dice) };
+    let reporter = if dice.chance(0.5) { agent.me() } else { random_member(agent, dice) };
     let key = agent.keyring.key_to(pair.source, Purpose::RouteError).ok()?;
     let (fault, tag) = (Fault::LinkBroken, error_tag(&key, &commit, reporter, Fault::LinkBroken));
     *message = Message::RouteError(RouteError { pair, commit, reporter, fault, tag });

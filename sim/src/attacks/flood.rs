@@ -5,13 +5,13 @@ use srp_proto::identity::{Purpose, Tag};
 use srp_proto::internal::query_authenticator;
 use srp_proto::internal::wire::{Message, Query};
 
-use super::loose::extended;
+use super::unchecked::extended;
 use crate::adversary::Agent;
 use crate::dice::Dice;
 
 /// Broadcasts one query for a random member: its own, or one that it claims to relay for another.
 pub fn flood(agent: &mut Agent<'_>, dice: &mut Dice) {
-    let members: Vec<_> = agent.keyring.roster().iter().map(|it| it.certificate.id).collect();
+    let members: Vec<_> = agent.keyring.roster().iter().map(|entry| entry.certificate.id).collect();
     let [other, destination] = [(); 2].map(|()| members[dice.below(members.len())]);
     let source = if dice.chance(0.5) { agent.me() } else { other };
     let Ok(key) = agent.keyring.key_to(destination, Purpose::Query) else { return };

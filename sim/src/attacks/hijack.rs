@@ -12,8 +12,8 @@ use srp_proto::internal::{
 use srp_proto::metric::ONE;
 use srp_proto::{MAX_HOPS, Pair};
 
-use super::loose::{extended, is_transit, vouch};
 use super::scripted::Shorten;
+use super::unchecked::{extended, is_transit, vouch};
 use crate::adversary::{Adversary, Agent, Event};
 
 #[derive(Default)]
@@ -38,7 +38,8 @@ impl Adversary for Hijack {
     }
 }
 
-/// Replies as if it were T, and as if T were its neighbour.
+/// Forges two replies: one as if it were the destination, and one as if the destination were its
+/// neighbour.
 fn answer_as_destination(agent: &mut Agent<'_>, precursor: MemberId, query: &Query) {
     let rules = agent.node.rules();
     let Ok(key) = agent.keyring.key_to(query.pair.source, Purpose::Reply) else { return };
@@ -59,7 +60,7 @@ fn answer_as_destination(agent: &mut Agent<'_>, precursor: MemberId, query: &Que
     }
 }
 
-/// Floods a query in S's name, to make T think that S lies beyond it.
+/// Floods a query in the source's name, so that the destination would route back through it.
 fn ask_as_source(agent: &mut Agent<'_>, query: &Query) {
     let Ok(key) = agent.keyring.key_to(query.pair.destination, Purpose::Query) else { return };
     let id = query.id.map(|byte| !byte);
@@ -68,8 +69,8 @@ fn ask_as_source(agent: &mut Agent<'_>, query: &Query) {
     agent.broadcast(Message::Query(extended(agent, forged)));
 }
 
-/// Orders its neighbour to carry the pair's packets its way, confirms that, and reports the real
-/// route broken. It has only its own keys to do so with.
+/// Forges a commit, a confirm and a route error, to move the pair's route onto itself. It has only
+/// its own keys to authenticate them with.
 fn redirect(agent: &mut Agent<'_>, neighbor: MemberId, pair: Pair) {
     let (me, rules) = (agent.me(), agent.node.rules());
     let Ok(key) = agent.keyring.key_to(neighbor, Purpose::Commit) else { return };

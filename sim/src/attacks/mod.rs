@@ -3,9 +3,9 @@
 mod edits;
 mod flood;
 mod hijack;
-mod loose;
 mod random;
 mod scripted;
+mod unchecked;
 
 pub use edits::Edit;
 pub use flood::flood;
@@ -24,23 +24,26 @@ use crate::adversary::{Adversary, Agent};
 pub enum Behaviour {
     /// Removes the nodes before it from queries.
     Shorten,
-    /// Relays queries at once, and swallows the commits that this attracts.
+    /// Relays queries with no delay, to get onto routes, and then drops those routes' commits.
     Rush,
-    /// Figure 1(a): shows a link to each partner, and tunnels whatever crosses it.
+    /// Claims a link to each partner, and passes that link's messages out of band (the paper's
+    /// Figure 1(a)).
     Tunnel,
-    /// Figure 1(b): passes queries between two `tunnel` nodes without adding itself.
+    /// Passes queries between two `tunnel` nodes without adding itself (the paper's Figure 1(b)).
     Hide,
-    /// The second node of the counter-example to Lemma 2: shows its partner as its precursor.
+    /// The downstream node of the counter-example to Lemma 2. It removes the node between its
+    /// partner and itself from queries.
     SpliceOut,
-    /// The first: makes replies match what its partner showed.
+    /// The upstream node of that counter-example. It removes the same node from replies, so that
+    /// they match the query that the destination saw.
     SpliceIn,
     /// Claims others' addresses, shortens routes, and forges commits, confirms and route errors.
     Hijack,
     /// Relays correctly, and sends 20 queries a second that pass every relay's checks.
     Flood,
-    /// Random edits within Definition 1.
+    /// Edits messages at random, but ignores any that fail a check (the paper's Definition 1).
     Independent,
-    /// Random edits within Definition 2.
+    /// Edits and relays any message at random, and tunnels to partners (the paper's Definition 2).
     Arbitrary,
 }
 

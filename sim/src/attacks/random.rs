@@ -1,4 +1,4 @@
-//! An adversary that does seeded, random harm.
+//! An adversary that drops, edits and replays messages at random, from a seed.
 //!
 //! An independent one (Definition 1) puts all it hears through its own correct node, and so ignores
 //! what fails a check. It edits only what that node has accepted or says. An arbitrary one
@@ -14,14 +14,15 @@ use srp_proto::internal::{Budget, Outgoing, check_loop_free, precursor, query_pa
 use srp_proto::{Neighbor, Time};
 
 use super::edits::{EXTREMES, Edit};
-use super::loose::{Loose, extended, is_transit};
 use super::scripted::replace_prefix;
+use super::unchecked::{UncheckedRelay, extended, is_transit};
 use crate::adversary::{Adversary, Agent, Event};
 use crate::dice::Dice;
 
-const MEMORY: usize = 32;
-/// Adversaries that answer each other's inventions would otherwise never fall silent.
-const MISCHIEF_PER_SECOND: u32 = 200;
+const REMEMBERED_MESSAGES: usize = 32;
+/// Limits an adversary's edits. Two that react to each other's forgeries would otherwise never
+/// stop.
+const EDITS_PER_SECOND: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -33,21 +34,21 @@ pub enum Model {
 pub(crate) struct Random {
     model: Model,
     edits: Vec<Edit>,
-    /// The chance that it meddles with any one message.
+    /// The chance that the adversary tampers with any one message.
     rate: f64,
     dice: Dice,
-    loose: Loose,
-    /// Things that it may replay.
+    relay: UncheckedRelay,
+    /// Recent messages, for replay.
     memory: VecDeque<Message>,
-    /// Queries as its node made them, and as it sent them.
+    /// Recently edited queries: each as the adversary's node made it, and as it was sent.
     altered: VecDeque<(Query, Query)>,
-    /// The link whose reading it has changed, with the true one.
+    /// The link whose measurement is falsified now, with its true metric.
     skewed: Option<Neighbor>,
-    mischief: Budget,
+    edit_budget: Budget,
 }
 
 fn remember<T>(memory: &mut VecDeque<T>, item: T) {
-    if memory.len() == MEMORY {
+    if memory.len() == REMEMBERED_MESSAGES {
         memory.pop_front();
     }
     memory.push_back(item);
@@ -79,26 +80,27 @@ impl Random {
         rate: f64,
         seed: u64,
     ) -> Self {
-        let refill = Duration::from_secs(1) / MISCHIEF_PER_SECOND;
+        let refill = Duration::from_secs(1) / EDITS_PER_SECOND;
         Self {
             model,
             edits,
             rate,
             dice: Dice::new(seed),
-            loose: Loose::new(colluders),
+            relay: UncheckedRelay::new(colluders),
             memory: VecDeque::new(),
             altered: VecDeque::new(),
             skewed: None,
-            mischief: Budget::new(MISCHIEF_PER_SECOND, refill),
+            edit_budget: Budget::new(EDITS_PER_SECOND, refill),
         }
     }
 
-    fn meddles(&mut self, now: Time) -> bool {
-        self.dice.chance(self.rate) && self.mischief.spend(now)
+    fn tampers(&mut self, now: Time) -> bool {
+        self.dice.chance(self.rate) && self.edit_budget.spend(now)
     }
 
-    /// What comes back for a query that it altered is compliant if it fits what was sent. Its node
-    /// knows only the original, so the alteration is undone first.
+    /// Reverses the adversary's edit of a query in a reply to it, or in an overheard copy. Such a
+    /// message is valid if it matches what was sent, but the adversary's node knows only the
+    /// original.
     fn undo(&self, message: &mut Message) {
         for (original, sent) in self.altered.iter().rev() {
             match message {
@@ -122,7 +124,7 @@ impl Random {
     fn hear(&mut self, agent: &mut Agent<'_>, sender: MemberId, mut message: Message) {
         if self.model == Model::Arbitrary && is_transit(agent.me(), &message) {
             remember(&mut self.memory, message.clone());
-            if self.meddles(agent.now) || self.loose.must_carry(agent, &message) {
+            if self.tampers(agent.now) || self.relay.must_carry(agent, &message) {
                 return self.relay_unchecked(agent, message);
             }
         }
@@ -130,7 +132,8 @@ impl Random {
         agent.obey(Event::Heard(sender, message));
     }
 
-    /// Skews one link at a time, for a while, so that routes keep crossing the others.
+    /// Falsifies one link's measurement, or restores it if one is false already. One link at a time
+    /// leaves routes able to cross the others.
     fn skew_reading(&mut self, agent: &mut Agent<'_>) {
         let links: Vec<_> = agent.node.links().map(|(_, link)| link).collect();
         let (link, reading) = match self.skewed.take() {
@@ -146,26 +149,31 @@ impl Random {
 
     fn relay_unchecked(&mut self, agent: &mut Agent<'_>, message: Message) {
         match message {
-            Message::Query(query) if self.loose.is_new(agent.me(), &query) => {
-                self.say(agent, None, Message::Query(extended(agent, query)));
+            Message::Query(query) if self.relay.is_new(agent.me(), &query) => {
+                self.edit_and_send(agent, None, Message::Query(extended(agent, query)));
             }
-            other => self.loose.pass(agent, other),
+            other => self.relay.pass(agent, other),
         }
     }
 
-    fn say(&mut self, agent: &mut Agent<'_>, mut to: Option<MemberId>, original: Message) {
+    fn edit_and_send(
+        &mut self,
+        agent: &mut Agent<'_>,
+        mut to: Option<MemberId>,
+        original: Message,
+    ) {
         let mut message = original.clone();
         if let Message::Reply(reply) = &mut message
             && let Some((original, sent)) =
                 self.altered.iter().rfind(|(original, _)| answers(reply, original))
             && self.dice.chance(0.3)
         {
-            // As T made it, so that A′ is valid.
+            // Restore the route that the destination saw, so that its authenticator is valid.
             replace_prefix(reply, original.node_list.len(), sent);
         }
         remember(&mut self.memory, original.clone());
         let mut copies = 1;
-        while self.meddles(agent.now) {
+        while self.tampers(agent.now) {
             match self.dice.pick(&self.edits).copied() {
                 Some(Edit::Drop) => copies = 0,
                 Some(Edit::Duplicate) => copies = 2,
@@ -187,11 +195,13 @@ impl Random {
             && original != sent
             && original.id == sent.id
         {
-            // No reply to a copy that does not end in itself, or has a loop, could be compliant.
+            // A reply can be valid only if the edited query ends with the adversary and has no
+            // loop.
             if precursor(sent) == agent.me() && check_loop_free(&query_path(sent)).is_ok() {
                 remember(&mut self.altered, (original.clone(), sent.clone()));
             }
-            // The precursor may be shown the honest copy first, to get on its ForwardList.
+            // Often send the previous hop the unedited query first, so that it puts the adversary
+            // on its ForwardList and will accept a reply from it.
             if !original.node_list.is_empty() && self.dice.chance(0.7) {
                 let mut before = original.clone();
                 before.node_list.pop();
@@ -199,9 +209,11 @@ impl Random {
             }
         }
         if self.model == Model::Arbitrary && matches!(message, Message::Query(_)) {
-            let colluder = self.dice.pick(&self.loose.colluders).copied();
+            let colluder = self.dice.pick(&self.relay.colluders).copied();
             agent.tunnel.extend(
-                colluder.filter(|_| self.meddles(agent.now)).map(|it| (it, message.clone())),
+                colluder
+                    .filter(|_| self.tampers(agent.now))
+                    .map(|colluder| (colluder, message.clone())),
             );
         }
         for _ in 0..copies {
@@ -217,7 +229,7 @@ impl Adversary for Random {
                 self.hear(agent, sender, message)
             }
             Event::Saying(said) if is_routing(&said.message) => {
-                self.say(agent, said.to, said.message)
+                self.edit_and_send(agent, said.to, said.message)
             }
             Event::Tunnelled(_, message) if self.model == Model::Arbitrary => {
                 self.relay_unchecked(agent, message)

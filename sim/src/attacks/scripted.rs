@@ -1,15 +1,15 @@
-//! The attacks on route discovery that have names.
+//! Scripted attacks on route discovery. `Behaviour` says what each does.
 
 use std::collections::BTreeMap;
 
 use srp_proto::identity::MemberId;
 use srp_proto::internal::wire::{Message, Query, QueryId, Reply};
 
-use super::loose::{Loose, extended, is_transit};
+use super::unchecked::{UncheckedRelay, extended, is_transit};
 use crate::adversary::{Adversary, Agent, Event};
 
-/// Gives back a message that is passing through, with its sender. Deals with any other properly.
-fn passing(agent: &mut Agent<'_>, event: Event) -> Option<(MemberId, Message)> {
+/// Returns a transit message with its sender. Handles any other event as a correct node would.
+fn transit_message(agent: &mut Agent<'_>, event: Event) -> Option<(MemberId, Message)> {
     match event {
         Event::Heard(sender, message) | Event::Tunnelled(sender, message)
             if is_transit(agent.me(), &message) =>
@@ -23,14 +23,18 @@ fn passing(agent: &mut Agent<'_>, event: Event) -> Option<(MemberId, Message)> {
     }
 }
 
-/// Returns a query that is new here, and relays everything else unchecked.
-fn next_query(loose: &mut Loose, agent: &mut Agent<'_>, event: Event) -> Option<(MemberId, Query)> {
-    match passing(agent, event)? {
+/// Returns a transit query that has not been seen yet, and relays other transit messages unchecked.
+fn next_query(
+    relay: &mut UncheckedRelay,
+    agent: &mut Agent<'_>,
+    event: Event,
+) -> Option<(MemberId, Query)> {
+    match transit_message(agent, event)? {
         (sender, Message::Query(query)) => {
-            loose.is_new(agent.me(), &query).then_some((sender, query))
+            relay.is_new(agent.me(), &query).then_some((sender, query))
         }
         (_, message) => {
-            loose.pass(agent, message);
+            relay.pass(agent, message);
             None
         }
     }
@@ -38,33 +42,34 @@ fn next_query(loose: &mut Loose, agent: &mut Agent<'_>, event: Event) -> Option<
 
 #[derive(Default)]
 pub(super) struct Shorten {
-    loose: Loose,
+    relay: UncheckedRelay,
     precursors: BTreeMap<QueryId, MemberId>,
 }
 
 impl Adversary for Shorten {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
-        match passing(agent, event) {
-            Some((sender, Message::Query(query))) if self.loose.is_new(agent.me(), &query) => {
+        match transit_message(agent, event) {
+            Some((sender, Message::Query(query))) if self.relay.is_new(agent.me(), &query) => {
                 self.precursors.entry(query.id).or_insert(sender);
                 let cut = Query { node_list: Vec::new(), metric_list: Vec::new(), ..query };
                 agent.broadcast(Message::Query(extended(agent, cut)));
             }
-            // The reply names a link to the source, so all it can do is try the real way back.
+            // The reply claims a link to the source that does not exist, so send it to the
+            // neighbour that the query really came from.
             Some((_, Message::Reply(mut reply))) => {
                 reply.tickets.push(Default::default());
                 if let Some(precursor) = self.precursors.get(&reply.id) {
                     agent.send(*precursor, Message::Reply(reply));
                 }
             }
-            Some((_, message)) => self.loose.pass(agent, message),
+            Some((_, message)) => self.relay.pass(agent, message),
             None => {}
         }
     }
 }
 
 #[derive(Default)]
-pub(super) struct Rush(Loose);
+pub(super) struct Rush(UncheckedRelay);
 
 impl Adversary for Rush {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
@@ -79,11 +84,11 @@ impl Adversary for Rush {
     }
 }
 
-pub(super) struct Tunnel(Loose);
+pub(super) struct Tunnel(UncheckedRelay);
 
 impl Tunnel {
     pub(super) fn new(partners: Vec<MemberId>) -> Self {
-        Self(Loose::new(partners))
+        Self(UncheckedRelay::new(partners))
     }
 }
 
@@ -92,13 +97,13 @@ impl Adversary for Tunnel {
         let Some((_, query)) = next_query(&mut self.0, agent, event) else { return };
         let relayed = Message::Query(extended(agent, query));
         agent.tunnel.extend(self.0.colluders.iter().map(|partner| (*partner, relayed.clone())));
-        // The precursor must overhear it, or would refuse the reply.
+        // The previous hop must overhear the query being relayed, or it would refuse the reply.
         agent.broadcast(relayed);
     }
 }
 
 #[derive(Default)]
-pub(super) struct Hide(Loose);
+pub(super) struct Hide(UncheckedRelay);
 
 impl Adversary for Hide {
     fn act(&mut self, agent: &mut Agent<'_>, event: Event) {
@@ -112,13 +117,13 @@ impl Adversary for Hide {
 /// that Y relays it. It acts only on messages that pass every check it could make.
 pub(super) struct SpliceOut {
     partners: Vec<MemberId>,
-    /// The copies that its precursors overheard.
-    honest: BTreeMap<QueryId, Query>,
+    /// Each query as it was before the edit, which is how the previous hop overheard it.
+    unedited: BTreeMap<QueryId, Query>,
 }
 
 impl SpliceOut {
     pub(super) fn new(partners: Vec<MemberId>) -> Self {
-        Self { partners, honest: BTreeMap::new() }
+        Self { partners, unedited: BTreeMap::new() }
     }
 }
 
@@ -130,7 +135,7 @@ impl Adversary for SpliceOut {
                     && let [.., first, hidden, _] = query.node_list[..]
                     && self.partners.contains(&first)
                 {
-                    self.honest.insert(query.id, query.clone());
+                    self.unedited.insert(query.id, query.clone());
                     let mut shown = query.clone();
                     shown.node_list.retain(|node| *node != hidden);
                     shown.metric_list.pop();
@@ -145,8 +150,8 @@ impl Adversary for SpliceOut {
                 }
             }
             Event::Heard(sender, Message::Reply(mut reply)) => {
-                if let Some(honest) = self.honest.get(&reply.id) {
-                    replace_prefix(&mut reply, honest.node_list.len() - 1, honest);
+                if let Some(unedited) = self.unedited.get(&reply.id) {
+                    replace_prefix(&mut reply, unedited.node_list.len() - 1, unedited);
                 }
                 agent.obey(Event::Heard(sender, Message::Reply(reply)));
             }
@@ -163,7 +168,7 @@ pub(super) fn replace_prefix(reply: &mut Reply, relays: usize, query: &Query) {
     reply.metric_list.extend(query.metric_list.iter().rev());
 }
 
-/// M1 of the same route: once a reply has passed its checks, it takes Y out again.
+/// On the route S, M1, Y, M2, T this is M1. Once a reply has passed its checks, it removes Y again.
 pub(super) struct SpliceIn(Vec<MemberId>);
 
 impl SpliceIn {
@@ -185,7 +190,7 @@ impl Adversary for SpliceIn {
     }
 }
 
-/// Removes an entry of the Route, with its ticket and the metric of its onward link.
+/// Removes a relay from a reply's route, with its ticket and the metric of its onward link.
 pub(super) fn remove_relay(reply: &mut Reply, position: usize) {
     reply.route.remove(position);
     if position < reply.metric_list.len() {

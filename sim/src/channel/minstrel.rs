@@ -4,8 +4,9 @@
 use super::phy::{RATES, Rate};
 use crate::dice::Dice;
 
+/// The share of frames that try a random rate.
 const SAMPLING: f64 = 0.1;
-/// The weight of the newest attempt in a rate's chance of success.
+/// The weight of the newest attempt in the moving average of a rate's chance of success.
 const GAIN: f64 = 0.25;
 
 /// Each rate's chance of success, once it has been tried. A link starts at the slowest.
@@ -16,7 +17,8 @@ impl Minstrel {
     /// The rate for a frame that has already failed this many times.
     pub(super) fn choose(&self, failures: u32, dice: &mut Dice) -> Rate {
         let best = |worth: fn(Rate, f64) -> f64| {
-            let tried = RATES.into_iter().zip(self.0).filter_map(|(rate, it)| Some((rate, it?)));
+            let tried =
+                RATES.into_iter().zip(self.0).filter_map(|(rate, chance)| Some((rate, chance?)));
             let best = tried.max_by(|a, b| worth(a.0, a.1).total_cmp(&worth(b.0, b.1)));
             best.map_or(RATES[0], |(rate, _)| rate)
         };

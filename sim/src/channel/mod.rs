@@ -28,7 +28,7 @@ pub struct Settings {
     /// Nakagami's m. Lower is deeper fading, and zero is none.
     pub fading: u8,
     pub broadcast_rate: Rate,
-    /// `None` lets each link find its own.
+    /// The rate of all unicast frames. With `None`, each link adapts its own.
     pub unicast_rate: Option<Rate>,
 }
 
@@ -70,18 +70,19 @@ enum Event<C> {
     AckTimeout(usize, Rate),
 }
 
-/// `C` is whatever a frame carries.
+/// The shared channel, with a radio for each station. `C` is the type of a frame's payload.
 pub struct Channel<C> {
     pub settings: Settings,
-    /// Summed over all senders.
+    /// Airtime summed over all senders.
     pub sent: Usage,
-    /// What each station sent or received.
+    /// The airtime of the frames that each station sent or received.
     pub heard: Vec<Usage>,
     radios: Vec<Radio<C>>,
     /// When each host's latest frame reaches its radio, so that a host's frames stay in order.
     handed_over: Vec<Time>,
     dice: Dice,
-    /// The number keeps events at one instant in the order they were made.
+    /// Pending events by time. A serial number keeps simultaneous events in the order of
+    /// scheduling.
     agenda: BTreeMap<(Time, u64), Event<C>>,
     numbered: u64,
 }
@@ -126,7 +127,7 @@ impl<C: Clone> Channel<C> {
         self.agenda.first_key_value().map(|((at, _), _)| *at)
     }
 
-    /// Runs the event that `next_event` names.
+    /// Runs the earliest pending event, and returns the frames that it delivers.
     pub fn step(&mut self, medium: &Medium) -> Vec<Arrival<C>> {
         let Some(((now, _), event)) = self.agenda.pop_first() else { return Vec::new() };
         match event {
@@ -244,7 +245,7 @@ impl<C: Clone> Channel<C> {
         arrivals
     }
 
-    /// One attempt at a unicast frame has ended.
+    /// Ends one attempt at a unicast frame: updates the rate control, and retransmits if need be.
     fn conclude(&mut self, now: Time, station: usize, rate: Rate, acknowledged: bool) {
         let radio = &mut self.radios[station];
         let Some(frame) = radio.sending.take() else { return };

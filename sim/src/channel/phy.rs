@@ -30,7 +30,7 @@ const fn ofdm(megabits: f64, needs_db: f64) -> Rate {
     Rate { megabits, needs_db, ofdm: true }
 }
 
-/// Slowest first.
+/// The rates of 802.11g, slowest first.
 pub const RATES: [Rate; 12] = [
     dsss(1.0, -3.0),
     dsss(2.0, 1.5),

@@ -18,14 +18,15 @@ const ATTEMPTS: u32 = 7;
 
 /// A frame in a transmit queue.
 pub(super) struct Queued<C> {
-    /// `None` for a broadcast.
+    /// The receiving station, or `None` for a broadcast.
     pub to: Option<usize>,
     pub bytes: usize,
     pub is_control: bool,
     pub cargo: C,
     pub since: Time,
     pub failures: u32,
-    /// The receiver has it, and will only acknowledge another copy.
+    /// The receiver already has the frame, so it acknowledges a retransmission without delivering
+    /// it.
     pub delivered: bool,
 }
 
@@ -47,9 +48,10 @@ pub(super) struct Radio<C> {
     slots: Option<u32>,
     /// When the countdown began, and when it ends if the channel stays idle.
     pub countdown: Option<(Time, Time)>,
-    /// An overheard frame has reserved the channel until then for its acknowledgement.
+    /// The network allocation vector: an overheard frame has reserved the channel until this time.
     pub reserved_until: Time,
-    /// The power of each transmission that reaches it now, as a multiple of the noise.
+    /// The number and power of each transmission that reaches the radio now. Power is a multiple of
+    /// the noise.
     signals: Vec<(u64, f64)>,
     reception: Option<Reception>,
     pub rates: BTreeMap<usize, Minstrel>,
@@ -120,10 +122,11 @@ impl<C> Radio<C> {
         }
         let next = self.queues.iter().find_map(VecDeque::front);
         let next = next.filter(|_| self.countdown.is_none() && self.sending.is_none())?;
-        let (pause, window, widest) = if next.is_voice() { (2, 4, 8) } else { (3, 16, 1024) };
-        let window = usize::min(window << next.failures, widest);
+        let (aifs_slots, window, max_window) =
+            if next.is_voice() { (2, 4, 8) } else { (3, 16, 1024) };
+        let window = usize::min(window << next.failures, max_window);
         let slots = *self.slots.get_or_insert_with(|| dice.below(window) as u32);
-        let begins = now.max(self.reserved_until) + SIFS + SLOT * pause;
+        let begins = now.max(self.reserved_until) + SIFS + SLOT * aifs_slots;
         Some(self.countdown.insert((begins, begins + SLOT * slots)).1)
     }
 

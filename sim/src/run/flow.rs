@@ -19,14 +19,14 @@ pub struct Flow {
     pub destination: usize,
     pub sent: u64,
     pub delivered: u64,
-    /// On a shared channel, the longest that one of those took.
+    /// On a shared channel, the longest that a delivered packet took.
     pub slowest: Option<Duration>,
     start: Time,
     stop: Option<Time>,
-    /// When it last forced a discovery.
-    asked: Time,
-    /// On a shared channel: the time between its packets, their size and their purpose.
-    gap: Duration,
+    /// When the flow last forced a discovery.
+    last_discovery: Time,
+    /// On a shared channel, the time between packets.
+    packet_interval: Duration,
     bytes: usize,
     purpose: Purpose,
 }
@@ -35,7 +35,8 @@ fn at(seconds: f64) -> Time {
     Time::ZERO + Duration::from_secs_f64(seconds)
 }
 
-/// Random flows join correct nodes, and start at random in the second after the warm-up.
+/// The scenario's listed flows, then its random ones. A random flow joins two correct nodes, and
+/// starts within a second of the warm-up's end.
 pub(super) fn flows(
     scenario: &Scenario,
     index: &BTreeMap<&str, usize>,
@@ -53,14 +54,14 @@ pub(super) fn flows(
             slowest: None,
             start,
             stop: wanted.stop.map(at),
-            asked: start,
-            gap: Duration::from_secs_f64(1.0 / wanted.per_second.unwrap_or(usual_rate)),
+            last_discovery: start,
+            packet_interval: Duration::from_secs_f64(1.0 / wanted.per_second.unwrap_or(usual_rate)),
             bytes: wanted.bytes.unwrap_or(DEFAULT_PAYLOAD) + IP_AND_UDP_HEADERS,
             purpose: if wanted.one_way { Purpose::OneWay } else { Purpose::Echo },
         }
     };
-    let named =
-        (scenario.flows.iter()).map(|it| flow(index[it.from.as_str()], index[it.to.as_str()], it));
+    let named = (scenario.flows.iter())
+        .map(|listed| flow(index[listed.from.as_str()], index[listed.to.as_str()], listed));
     let correct: Vec<_> = (0..index.len()).filter(|node| world.is_correct(*node)).collect();
     let random = (0..scenario.random_flows).filter(|_| correct.len() >= 2).map(|_| {
         let (a, b) = dice.two_of(correct.len());
@@ -77,18 +78,18 @@ impl Flow {
 
     /// Forces a discovery if `interval` seconds have passed since the last.
     pub fn rediscover(&mut self, world: &mut World, interval: Option<f64>) {
-        let elapsed = (world.now - self.asked).as_secs_f64();
+        let elapsed = (world.now - self.last_discovery).as_secs_f64();
         if self.is_active(world.now) && interval.is_some_and(|interval| elapsed >= interval) {
-            self.asked = world.now;
+            self.last_discovery = world.now;
             world.ask(self.source, self.destination, true);
         }
     }
 
-    /// Sends the packets that are due by now. `flow` is the number that they carry.
+    /// Sends the packets that are due by now. `flow` is this flow's index, which its packets carry.
     pub fn offer(&mut self, world: &mut World, flow: usize) {
-        let Self { source, destination, bytes, purpose, start, gap, .. } = *self;
+        let Self { source, destination, bytes, purpose, start, packet_interval, .. } = *self;
         let now = world.now;
-        while self.is_active(now) && start + gap.mul_f64(self.sent as f64) <= now {
+        while self.is_active(now) && start + packet_interval.mul_f64(self.sent as f64) <= now {
             self.sent += 1;
             world.originate(Packet {
                 flow,

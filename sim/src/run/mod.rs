@@ -1,8 +1,8 @@
 //! Plays a scenario, and sums up what happened.
 
 mod flow;
+mod link_schedule;
 mod summary;
-mod terrain;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use srp_proto::{TRAFFIC_INTERVAL, Time};
 pub use summary::{Counts, Summary};
 
 use self::flow::{Flow, flows};
-use self::terrain::Terrain;
+use self::link_schedule::LinkSchedule;
 use crate::attacks::{Behaviour, flood};
 use crate::cast::{Cast, id};
 use crate::channel::Usage;
@@ -23,11 +23,11 @@ use crate::world::World;
 
 /// How often links are updated. Without a shared channel, each flow sends a packet as often.
 const TICK: Duration = Duration::from_millis(100);
-/// On a shared channel, how finely packets are spread in time.
+/// On a shared channel, how often flows are polled for packets that are due.
 const STEP: Duration = Duration::from_millis(5);
 /// How long the last packets on a shared channel get to arrive, after the run's end.
 const GRACE: Duration = Duration::from_secs(2);
-/// A flooder's queries in each tick.
+/// How many queries a `flood` adversary sends in each tick.
 const FLOOD_PER_TICK: usize = 2;
 
 /// A finished run.
@@ -37,7 +37,8 @@ pub struct Run {
     pub flows: Vec<Flow>,
     /// Where the nodes ended up, if the scenario places them.
     pub places: Option<Vec<Point>>,
-    /// The shared channel's use from the end of the warm-up: in all, and as each node heard it.
+    /// Airtime on the shared channel since the warm-up: summed over all senders, and as each node
+    /// sent or heard it.
     air: Option<(Usage, Vec<Usage>)>,
     seconds: f64,
     warm_up: f64,
@@ -49,7 +50,7 @@ fn is_multiple(now: Time, interval: Duration) -> bool {
 }
 
 impl Run {
-    /// The scenario must have passed its check. `progress` is told the fraction done.
+    /// Plays a scenario that has passed `Scenario::check`. `progress` is told the fraction done.
     pub fn play(scenario: &Scenario, seed: u64, mut progress: impl FnMut(f64)) -> Self {
         let names = scenario.names();
         let index: BTreeMap<&str, usize> = names.iter().map(String::as_str).zip(0..).collect();
@@ -63,16 +64,17 @@ impl Run {
             world.stations[index[hostile.node.as_str()]].adversary =
                 Some(hostile.behaviour.adversary(partners, dice.seed()));
         }
-        let mut terrain = Terrain::new(scenario, &index, dice.seed());
+        let mut link_schedule = LinkSchedule::new(scenario, &index, dice.seed());
         let mut flows = flows(scenario, &index, &world, &mut dice);
 
-        let flooders = scenario.adversaries.iter().filter(|it| it.behaviour == Behaviour::Flood);
+        let flooders =
+            scenario.adversaries.iter().filter(|hostile| hostile.behaviour == Behaviour::Flood);
         let flooders: Vec<_> = flooders.map(|hostile| index[hostile.node.as_str()]).collect();
 
         let ticks = (scenario.seconds / TICK.as_secs_f64()).round() as u32;
         for tick in 0..ticks {
             let now = (TICK * tick).as_secs_f64();
-            terrain.update(&mut world, now);
+            link_schedule.update(&mut world, now);
             if let Some(channel) = world.channel.as_mut().filter(|_| now <= scenario.warm_up) {
                 channel.reset_usage();
             }
@@ -100,10 +102,10 @@ impl Run {
             }
         }
         let (seconds, warm_up) = ((TICK * ticks).as_secs_f64(), scenario.warm_up);
-        Self { places: terrain.places(), names, world, flows, air, seconds, warm_up, seed }
+        Self { places: link_schedule.places(), names, world, flows, air, seconds, warm_up, seed }
     }
 
-    /// One tick on a shared channel, where packets take air and can be lost.
+    /// Runs one tick on a shared channel, where data packets take airtime and can be lost.
     fn offer_packets(world: &mut World, flows: &mut [Flow]) {
         let end = world.now + TICK;
         while world.now < end {

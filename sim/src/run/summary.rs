@@ -1,4 +1,4 @@
-//! What a run amounts to.
+//! The figures that `srpsim run` prints.
 
 use std::collections::BTreeMap;
 
@@ -39,19 +39,19 @@ impl Counts {
 pub struct FlowSummary {
     pub from: String,
     pub to: String,
-    /// The share of its packets that had a whole route, or on a shared channel, that arrived.
+    /// The share of the flow's packets that had a complete route or, on a shared channel, arrived.
     pub delivery: f64,
-    /// On a shared channel, the longest that one of those took, in seconds.
+    /// On a shared channel, the longest that a delivered packet took, in seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub slowest_s: Option<f64>,
-    /// At the end of the run.
+    /// The source's route at the end of the run.
     pub path: Option<Vec<String>>,
 }
 
 /// The use of a shared channel, from the end of the warm-up.
 #[derive(Debug, Serialize)]
 pub struct Air {
-    /// Seconds, summed over all senders.
+    /// Seconds of airtime for control frames, summed over all senders.
     pub control_s: f64,
     pub data_s: f64,
     /// The largest share of the time for which any one node sent or heard control frames.
@@ -69,16 +69,18 @@ pub struct Summary {
     pub discoveries: usize,
     pub discovered: Counts,
     pub in_use: Counts,
-    /// Breaches of loop-freedom, weak freshness, and invariants 3 (its links), 4 and 5.
+    /// How many routes had a loop, were not weakly fresh, or were in use with a made-up link at a
+    /// correct node, plus the breaches of invariants 4 and 5.
     pub violations: usize,
     pub flows: Vec<FlowSummary>,
     pub frames: u64,
     pub bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub air: Option<Air>,
-    /// How often correct nodes ran the ε check. `dropped.metric_disagreement` counts the failures.
+    /// How often correct nodes compared their metric for a link with the other end's (the paper's ε
+    /// check). `dropped.metric_disagreement` counts the failures.
     pub epsilon_checks: u64,
-    /// By correct nodes.
+    /// How many messages correct nodes dropped, for each reason.
     pub dropped: BTreeMap<String, u64>,
 }
 
@@ -86,8 +88,13 @@ impl Run {
     pub fn summary(&self) -> Summary {
         let (world, hearing) = (&self.world, self.world.hearing(&self.names));
         let name = |node: usize| self.names.get(node).cloned().unwrap_or_default();
-        let correct =
-            || world.stations.iter().filter(|it| it.adversary.is_none()).map(|it| &it.node);
+        let correct = || {
+            world
+                .stations
+                .iter()
+                .filter(|station| station.adversary.is_none())
+                .map(|station| &station.node)
+        };
         let mut dropped = BTreeMap::new();
         for (refusal, count) in correct().flat_map(|node| node.refused()) {
             *dropped.entry(refusal.name()).or_default() += count;

@@ -46,7 +46,10 @@ impl Scenario {
             return Err(format!("a flow goes from {:?} to itself", flow.from));
         }
         let ends = self.flows.iter().flat_map(|flow| [&flow.from, &flow.to]);
-        let hostile = self.adversaries.iter().flat_map(|it| it.partners.iter().chain([&it.node]));
+        let hostile = self
+            .adversaries
+            .iter()
+            .flat_map(|hostile| hostile.partners.iter().chain([&hostile.node]));
         match ends.chain(hostile).find(|name| !names.contains(*name)) {
             Some(name) => Err(format!("there is no node {name:?}")),
             None => Ok(()),
@@ -56,7 +59,8 @@ impl Scenario {
     /// A key that the chosen medium would ignore is an error.
     fn check_channel(&self) -> Result<(), String> {
         let Some(channel) = self.channel else {
-            let offers = |it: &Flow| it.per_second.is_some() || it.bytes.is_some() || it.one_way;
+            let offers =
+                |flow: &Flow| flow.per_second.is_some() || flow.bytes.is_some() || flow.one_way;
             let attenuates = |link: &Link| link.path_loss_db.is_some();
             return if self.flows.iter().any(offers) || self.links.iter().any(attenuates) {
                 Err("`per_second`, `bytes`, `one_way` and `path_loss_db` need a `[channel]`".into())

@@ -80,17 +80,17 @@ fn links_formed(field: &Field, seconds: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::mobility::Crowd;
+    use crate::mobility::Mobility;
 
     #[test]
     fn the_estimates_are_near_what_a_field_really_has() {
         for (grid, speed) in [(true, None), (false, None), (false, Some((9.0, 11.0)))] {
             let field = Field { nodes: 400, size: 1000.0, range: 60.0, grid, speed, pause: 0.0 };
-            let mut crowd = Crowd::new(field, 1);
-            let (mut links, mut most, mut formed) = (crowd.links(), 0, 0);
+            let mut mobility = Mobility::new(field, 1);
+            let (mut links, mut most, mut formed) = (mobility.links(), 0, 0);
             for _ in 0..200 {
-                crowd.advance(0.5);
-                let before = std::mem::replace(&mut links, crowd.links());
+                mobility.advance(0.5);
+                let before = std::mem::replace(&mut links, mobility.links());
                 most = most.max(links.len());
                 formed += links.difference(&before).count();
             }

@@ -24,7 +24,7 @@ pub struct Scenario {
     pub warm_up: f64,
     /// Nodes beyond those that links name.
     pub nodes: Vec<String>,
-    /// Each is a list of nodes in range of the next.
+    /// Lists of nodes, in which each node has a link to the next.
     pub chains: Vec<Vec<String>>,
     #[serde(rename = "link")]
     pub links: Vec<Link>,
@@ -35,7 +35,7 @@ pub struct Scenario {
     #[serde(rename = "flow")]
     pub flows: Vec<Flow>,
     pub random_flows: usize,
-    /// Each flow asks for a new discovery this often.
+    /// Each flow forces a new discovery this often, in seconds.
     pub rediscover: Option<f64>,
     #[serde(rename = "adversary")]
     pub adversaries: Vec<Hostile>,
@@ -58,7 +58,7 @@ impl Scenario {
             .collect()
     }
 
-    /// The name of the node that a user means: by that name, or by an imported id, address or label.
+    /// The name of the node that `typed` means: a name, or an imported id, address or label.
     pub fn resolve(&self, typed: &str) -> Result<String, String> {
         let names = self.names();
         match self.aliases.get(typed).map(Vec::as_slice) {
@@ -118,12 +118,12 @@ impl Default for Medium {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Channel {
-    /// Nakagami's m.
+    /// Nakagami's m: lower is deeper fading, and zero is none.
     pub fading: u8,
-    /// Mbit/s.
+    /// The data rate of broadcast frames, in Mbit/s.
     pub broadcast_rate: f64,
     pub unicast_rate: Option<f64>,
-    /// For every link. In a `field` it follows from the distance if absent.
+    /// The path loss of every link. If absent in a `field`, it follows from the distance.
     pub path_loss_db: Option<f64>,
     /// How many echo requests each flow sends a second, unless it says otherwise.
     pub per_second: f64,
@@ -150,7 +150,10 @@ impl Channel {
         Ok(Settings {
             fading: self.fading,
             broadcast_rate: rate("broadcast_rate", self.broadcast_rate)?,
-            unicast_rate: self.unicast_rate.map(|it| rate("unicast_rate", it)).transpose()?,
+            unicast_rate: self
+                .unicast_rate
+                .map(|megabits| rate("unicast_rate", megabits))
+                .transpose()?,
         })
     }
 }
@@ -163,11 +166,11 @@ pub struct Link {
     pub loss: Option<f64>,
     pub delay_ms: Option<f64>,
     pub jitter_ms: Option<f64>,
-    /// Its cost or its Mbit/s, for those metrics.
+    /// The link's cost under the `cost` metric, or its Mbit/s under `bandwidth`.
     pub metric: Option<f64>,
-    /// On a shared channel.
+    /// The link's path loss, on a shared channel.
     pub path_loss_db: Option<f64>,
-    /// When it is up. Always, if absent.
+    /// The intervals in which the link is up, in seconds. If absent, it always is.
     pub up: Option<Vec<(f64, f64)>>,
 }
 
@@ -176,15 +179,16 @@ pub struct Link {
 #[serde(deny_unknown_fields)]
 pub struct Field {
     pub nodes: usize,
-    /// Metres.
+    /// The side of the square, in metres.
     pub size: f64,
     pub range: f64,
     /// The nodes start on a square grid, and not at random.
     #[serde(default)]
     pub grid: bool,
-    /// The least and most metres a second, for random-waypoint movement. Still, if absent.
+    /// The lowest and highest speed of random-waypoint movement, in metres a second. If absent, the
+    /// nodes stand still.
     pub speed: Option<(f64, f64)>,
-    /// Seconds at each waypoint.
+    /// How long a node waits at each waypoint, in seconds.
     #[serde(default)]
     pub pause: f64,
 }
@@ -205,14 +209,16 @@ pub struct Flow {
     pub to: String,
     pub start: Option<f64>,
     pub stop: Option<f64>,
-    /// On a shared channel: how many packets it sends, and their UDP payload.
+    /// On a shared channel: how many packets the flow sends a second.
     pub per_second: Option<f64>,
+    /// On a shared channel: each packet's UDP payload.
     pub bytes: Option<usize>,
     /// On a shared channel: the destination does not send the packets back.
     #[serde(default)]
     pub one_way: bool,
 }
 
+/// An `[[adversary]]` table: a node that misbehaves, and the nodes that it colludes with.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Hostile {

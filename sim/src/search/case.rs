@@ -1,4 +1,4 @@
-//! One small network with adversaries, and what happens in it.
+//! One test case of the search: a small network, its adversaries, and a sequence of events.
 
 use std::fmt;
 use std::time::Duration;
@@ -13,10 +13,13 @@ use crate::medium::Conditions;
 use crate::world::World;
 
 pub(super) const MAX_NODES: usize = 10;
+/// The paper's ε in the search: the most by which a link's two ends may disagree on its metric.
 pub const EPSILON: LinkMetric = 100;
+/// The paper's δ̃ in the search: the most by which a correct node's measurement is wrong.
 pub const DELTA: LinkMetric = 20;
 const STEPS: usize = 24;
-/// A little over ReplyWait's minimum.
+/// The time between steps: a little over the least time that a source waits for replies (the
+/// paper's ReplyWait).
 const STEP_TIME: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,15 +34,16 @@ pub enum Step {
 pub struct Case {
     pub seed: u64,
     pub nodes: usize,
-    /// With each link's actual metric.
+    /// Each link's two nodes and its actual metric.
     pub links: Vec<(usize, usize, LinkMetric)>,
-    /// `None` for basic SRP.
+    /// How link metrics combine, or `None` for basic SRP, which has no metrics.
     pub aggregate: Option<Aggregate>,
     /// The links lose and reorder frames.
     pub rough: bool,
     pub model: Model,
     pub adversaries: Vec<usize>,
     pub edits: Vec<Edit>,
+    /// The chance that an adversary tampers with any one message.
     pub rate: f64,
     pub steps: Vec<Step>,
 }
@@ -49,7 +53,7 @@ pub fn rules(aggregate: Aggregate) -> Rules {
 }
 
 impl Case {
-    /// A chain, which makes routes long, with a few links across it.
+    /// A random case. Its network is a chain, which makes routes long, with a few short cuts.
     pub fn random(seed: u64, model: Option<Model>) -> Self {
         let dice = &mut Dice::new(seed);
         let nodes = 4 + dice.below(MAX_NODES - 3);
@@ -80,7 +84,7 @@ impl Case {
         };
         let steps = (0..STEPS).map(step).collect();
         let aggregates = [Aggregate::Add, Aggregate::Product, Aggregate::Max, Aggregate::Min];
-        // Few kinds of edit at a time reach deeper than all of them at once.
+        // A case with few kinds of edit gets more messages past the early checks than one with all.
         let breadth = [0.15, 0.4, 1.0][dice.below(3)];
         let drawn = if dice.chance(0.5) { Model::Independent } else { Model::Arbitrary };
         Self {
@@ -131,7 +135,7 @@ impl Case {
         world
     }
 
-    /// Every case that is one step simpler, the boldest first.
+    /// Every case that is simpler by one change, the largest changes first.
     pub(super) fn simplifications(&self) -> Vec<Self> {
         fn without<T: Clone>(items: &[T]) -> impl Iterator<Item = Vec<T>> {
             (0..items.len()).rev().map(|index| [&items[..index], &items[index + 1..]].concat())
@@ -149,7 +153,8 @@ impl Case {
         simpler
     }
 
-    /// The node's links and lookups pass to the one before it, so a chain stays whole.
+    /// Removes a node. Its links and lookups pass to the node before it, so a chain stays
+    /// connected.
     fn without_node(&self, gone: usize) -> Self {
         let moved = |node: usize| if node >= gone { node.saturating_sub(1) } else { node };
         let mut links: Vec<_> = self
@@ -179,7 +184,8 @@ impl Case {
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let links: Vec<_> = self.links.iter().map(|(a, b, _)| format!("{a}-{b}")).collect();
-        let protocol = self.aggregate.map_or("basic SRP".to_owned(), |it| format!("{it:?}"));
+        let protocol =
+            self.aggregate.map_or("basic SRP".to_owned(), |aggregate| format!("{aggregate:?}"));
         writeln!(
             f,
             "links        {}{}",

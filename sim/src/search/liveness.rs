@@ -17,27 +17,29 @@ use crate::medium::Conditions;
 use crate::packets::{Packet, Purpose};
 use crate::world::World;
 
-/// The claim: no pair goes longer than this without a route that delivers.
+/// The liveness claim: no pair goes longer than this without a route that delivers.
 pub const LONGEST_DENIAL: Duration = Duration::from_secs(60);
-/// A route ends a denial once it has delivered for this long.
+/// A time without a route, a *denial*, ends once a route has delivered for this long.
 const STEADY: Duration = Duration::from_secs(3);
-/// Time for the slowest links' handshakes.
+/// How long links get to finish their handshakes before the flow starts.
 const WARM_UP: Duration = Duration::from_secs(20);
 const RUN: Duration = Duration::from_secs(75);
 const PACKET_GAP: Duration = Duration::from_millis(100);
-/// The correct path's round trip, and each of its links' loss.
+/// The longest round trip of the path of correct nodes.
 const LONGEST_ROUND_TRIP_MS: f64 = 3000.0;
+/// The highest loss rate of a link on that path.
 const MOST_LOSS: f64 = 0.04;
 
 #[derive(Clone, Copy, Debug)]
 enum Conduct {
     Correct,
     Named(Behaviour),
-    /// It passes each receipt on only after this time.
+    /// The adversary forwards each delivery receipt only after this delay.
     DelaysReceipts(Duration),
 }
 
-/// Node 0 is the source, the last but one the destination, and the last the adversary.
+/// One test of liveness. Node 0 is the source, the last node is the adversary, and the one before
+/// it is the destination.
 #[derive(Clone, Debug)]
 pub struct Trial {
     seed: u64,
@@ -53,7 +55,7 @@ pub struct Trial {
 fn delaying_receipts(delay: Duration) -> Box<dyn Adversary> {
     let mut held = VecDeque::<(Time, Event)>::new();
     Box::new(move |agent: &mut Agent<'_>, event| {
-        // It has no timer, so a receipt waits for the first event after its time.
+        // An adversary has no timer, so a receipt waits for the first event after it is due.
         while held.front().is_some_and(|(due, _)| *due <= agent.now) {
             held.pop_front().into_iter().for_each(|(_, receipt)| agent.obey(receipt));
         }
@@ -71,7 +73,7 @@ impl Trial {
     pub fn random(seed: u64) -> Self {
         let dice = &mut Dice::new(seed);
         let hops = 2 + dice.below(5);
-        // As many trials between 3 and 30 ms as between 300 ms and 3 s.
+        // Log-uniform: as many trials between 3 and 30 ms as between 300 ms and 3 s.
         let round_trip = |dice: &mut Dice| {
             Duration::from_secs_f64(
                 LONGEST_ROUND_TRIP_MS * libm::pow(1000.0, -dice.fraction()) / 1000.0,

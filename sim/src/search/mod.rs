@@ -18,10 +18,11 @@ use crate::cast::Cast;
 use crate::verdict::{Judged, Stage};
 use crate::world::{Observed, World};
 
-/// How many seeds a simpler case gets to fail with, since a change shifts every later random draw.
+/// How many seeds to try a simplified case with. Any change shifts all later random draws, so one
+/// seed may no longer show the failure.
 const SHRINK_TRIES: u64 = 60;
 
-/// What can be claimed of the protocol, and so what can be broken.
+/// The properties that the search tries to break.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Claim {
@@ -60,7 +61,8 @@ pub enum Claim {
 }
 
 impl Claim {
-    /// The paper's two lemmas fail for more than one adversary. `docs/guarantees.md` shows how.
+    /// Whether srp guarantees the claim. It does not guarantee the paper's Lemmas 2 and 3, which
+    /// fail with more than one adversary, as `docs/guarantees.md` shows.
     pub fn is_ours(self) -> bool {
         !matches!(self, Self::Lemma2 | Self::Lemma3)
     }
@@ -86,19 +88,20 @@ fn broken_by(case: &Case, route: &Judged) -> impl Iterator<Item = Claim> {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Worst {
     pub routes: u64,
-    /// Under independent adversaries, where Lemma 3 claims its bound.
+    /// The worst error under independent adversaries, for which Lemma 3 claims a bound.
     pub independent: f64,
-    /// Under any, for routes in use whose every link has a correct end, as invariant 3 bounds it.
+    /// The worst error under any adversaries, among routes in use whose every link has a correct
+    /// node at one end. Invariant 3 bounds this.
     pub vouched: f64,
 }
 
-/// What a number of cases have shown.
+/// The results of a number of cases, added up.
 #[derive(Debug, Default)]
 pub struct Tally {
     pub cases: u64,
     /// Queries flooded by correct nodes.
     pub discoveries: u64,
-    /// Of those, how many gave a route between two correct nodes.
+    /// How many of those discoveries gave a route between two correct nodes.
     pub answered: u64,
     pub discovered: u64,
     pub confirmed: u64,
@@ -110,7 +113,7 @@ pub struct Tally {
     /// For each claim: how many routes broke it, and the lowest seed of a case with one.
     pub broken: BTreeMap<Claim, (u64, u64)>,
     pub worst: BTreeMap<(Aggregate, usize), Worst>,
-    /// By correct nodes.
+    /// How many messages correct nodes dropped, for each reason.
     pub refused: BTreeMap<Refusal, u64>,
 }
 
@@ -153,8 +156,10 @@ impl Tally {
         let mut tally = Self { cases: 1, ..Self::default() };
         tally.note(Claim::Invariant4, hearing.steered as u64, case.seed);
         tally.note(Claim::Invariant5, hearing.loops as u64, case.seed);
-        let asked =
-            world.log.iter().filter(|it| it.what == Observed::Asked && world.is_correct(it.node));
+        let asked = world
+            .log
+            .iter()
+            .filter(|record| record.what == Observed::Asked && world.is_correct(record.node));
         tally.discoveries = asked.count() as u64;
         let mut answered = BTreeSet::new();
         for route in &hearing.routes {
@@ -225,13 +230,13 @@ impl Search {
         let routes = case.play(&self.keyrings).hearing(&[]).routes;
         routes
             .into_iter()
-            .find(|route| broken_by(case, route).any(|it| it == claim))
+            .find(|route| broken_by(case, route).any(|broken| broken == claim))
             .map(|route| route.path)
     }
 
     /// Simplifies a case for as long as it still breaks the claim.
     pub fn shrink(&self, mut case: Case, claim: Claim) -> Case {
-        // The case's own seed comes first: it is cheap, and shortens the case for what follows.
+        // Try the case's own seed first: that is cheap, and makes the later rounds' cases shorter.
         for tries in [1, 8, SHRINK_TRIES] {
             let still_failing = |simpler: Case| {
                 let reseeded =
@@ -241,7 +246,7 @@ impl Search {
             while let Some(simpler) = case
                 .simplifications()
                 .into_iter()
-                .filter(|it| it.nodes >= 2)
+                .filter(|simpler| simpler.nodes >= 2)
                 .find_map(still_failing)
             {
                 case = simpler;

@@ -1,4 +1,5 @@
-//! Definition 3, and the weak freshness of Theorem 2.
+//! Judges routes by the paper's Definition 3 (loop-free, fresh and accurate), and by the weak
+//! freshness of its Theorem 2.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,15 +7,20 @@ use serde::Serialize;
 
 use super::trace::{Aggregate, Link, Route, Trace};
 
-/// Forgives binary rounding, so that 0.1 + 0.2 is within zero of 0.3.
+/// The relative tolerance for floating-point rounding, so that 0.1 + 0.2 counts as equal to 0.3.
 const ROUNDING: f64 = 1e-12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Verdict {
+    /// No node repeats.
     pub loop_free: bool,
+    /// The route reaches its destination, and each link was up at some moment in its interval.
     pub fresh: bool,
+    /// The route is fresh, or its stale links lie between two intermediate nodes that fresh links
+    /// connect some other way.
     pub weakly_fresh: bool,
-    /// `None` if the route has no metrics.
+    /// Whether the route's metric is within `delta_good` of the actual one. `None` if the route has
+    /// no metrics.
     pub accurate: Option<bool>,
     /// The route metric as claimed and as it actually is, where both exist.
     #[serde(skip)]
@@ -51,7 +57,7 @@ impl Record {
     }
 }
 
-/// Each link's history, under both its ends.
+/// The ground truth: each link's history, which can be looked up from either end.
 pub(crate) struct Truth<'a>(BTreeMap<&'a str, BTreeMap<&'a str, Record>>);
 
 impl<'a> Truth<'a> {
@@ -107,6 +113,7 @@ impl<'a> Truth<'a> {
         })
     }
 
+    /// Whether links that were up during the route's interval lead from `start` to `goal`.
     fn connects(&self, start: &str, goal: &str, route: &Route) -> bool {
         let (mut reached, mut frontier) = (BTreeSet::from([start]), vec![start]);
         while let Some(node) = frontier.pop() {
@@ -146,8 +153,8 @@ fn nodes_of(route: &Route) -> Result<(Vec<&str>, bool), String> {
     match (&route.path, &route.next_hop, source.zip(destination)) {
         (Some(path), None, _) if path.len() < 2 => Err("its `path` needs two nodes or more".into()),
         (Some(path), None, _) => {
-            let as_named = source.is_none_or(|it| Some(it) == path.first())
-                && destination.is_none_or(|it| Some(it) == path.last());
+            let as_named = source.is_none_or(|source| Some(source) == path.first())
+                && destination.is_none_or(|destination| Some(destination) == path.last());
             Ok((path.iter().map(String::as_str).collect(), as_named))
         }
         (None, Some(_), Some((source, destination))) if source == destination => {

@@ -1,4 +1,4 @@
-//! What really happened to the links, and what a protocol said. Times are seconds.
+//! A trace: the true history of the links, and the routes that a protocol found. Times are seconds.
 
 use std::collections::BTreeMap;
 
@@ -43,9 +43,9 @@ impl Trace {
 pub struct Link {
     pub a: String,
     pub b: String,
-    /// Closed intervals.
+    /// The intervals in which the link was up, ends included.
     pub up: Vec<(f64, f64)>,
-    /// The actual value.
+    /// The link's actual metric.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metric: Option<f64>,
 }
@@ -72,16 +72,19 @@ pub struct Route {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[serde(default, deserialize_with = "lists::next_hops")]
     pub next_hop: Option<BTreeMap<String, String>>,
+    /// When the route's discovery began.
     pub from: f64,
+    /// When the route's discovery ended.
     pub to: f64,
-    /// One for each link.
+    /// The metric that the protocol gave for each link.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metrics: Option<Vec<f64>>,
-    /// The route metric alone, as an implicit protocol gives it.
+    /// The route's total metric, for a protocol that gives none for each link.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metric: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aggregate: Option<Aggregate>,
+    /// The largest error in the route's metric that still counts as accurate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delta_good: Option<f64>,
 }

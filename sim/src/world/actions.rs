@@ -14,14 +14,15 @@ impl World {
         self.log.push(Record { at: self.now, node, what });
     }
 
-    /// Whether it is the node's own, and is sent for the first time.
+    /// Whether the node is the query's source and is sending it for the first time.
     fn is_new_query(&mut self, node: usize, query: &Query) -> bool {
         query.pair.source == id(node) && self.queries.insert(query.id)
     }
 
+    /// Sends the node's queued messages and performs its actions, until it has none left.
     pub(super) fn drain(&mut self, node: usize) {
         loop {
-            // One message at a time, since sending one can make the node say another.
+            // Take one message at a time, since sending one can make the node queue another.
             while let Some(outgoing) = self.stations[node].node.outbox().pop_front() {
                 match &outgoing.message {
                     Message::Query(query) if self.is_new_query(node, query) => {
@@ -89,7 +90,8 @@ impl World {
         }
     }
 
-    /// Gives a node its measurement of a link: the truth, off by at most δ̃ in the paper's model.
+    /// Gives a node its measurement of the link to a new neighbour, if the metric needs one from
+    /// the host. Under the paper's model the measurement is off by up to δ̃.
     fn supply_reading(&mut self, node: usize, hop: Hop) {
         let peer = cast::station(hop.mac);
         let Some(history) = self.medium.record(node, peer) else {

@@ -13,7 +13,8 @@ const MAX_HELD: usize = 256;
 const HOP_LIMIT: u8 = 64;
 
 impl World {
-    /// A program on the packet's source sends it.
+    /// Sends a packet from its source, as an application would. With no route, the source holds the
+    /// packet and starts a lookup.
     pub fn originate(&mut self, packet: Packet) {
         let (station, to) = (&mut self.stations[packet.source], id(packet.destination));
         if !station.routes.contains_key(&Pair { source: id(packet.source), destination: to }) {
@@ -83,7 +84,7 @@ impl World {
         self.with_node(source, |node, now| node.handle_traffic(now, id(destination), more));
     }
 
-    /// The same for every route of every node whose report is due.
+    /// Calls `report_traffic` for every route of every node whose report is due.
     pub fn report_due_traffic(&mut self) {
         for source in 0..self.stations.len() {
             let station = &mut self.stations[source];
@@ -98,11 +99,13 @@ impl World {
         }
     }
 
-    /// The nodes that a packet from `source` passes, until it arrives, is refused, or comes round.
+    /// The nodes that a packet from `source` would visit, until it arrives, finds no route or no
+    /// link, or returns to a node.
     pub fn trace(&self, source: usize, destination: usize) -> Vec<usize> {
         self.follow(source, Pair { source: id(source), destination: id(destination) }, |_| true)
     }
 
+    /// Follows the pair's routes from `start`, and stops at a node for which `forwards` is false.
     pub(super) fn follow(
         &self,
         start: usize,

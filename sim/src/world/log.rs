@@ -13,18 +13,19 @@ pub struct Record {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Observed {
-    /// It began a discovery.
+    /// The node began a route discovery.
     Asked,
     Discovered(Finding),
-    /// It sent a commit of its own for this path.
+    /// The node, as source, sent a commit for this path.
     Committed(Vec<MemberId>),
     Confirmed(Finding),
     Installed(Pair, MemberId),
     Removed(Pair),
-    /// It judged this path to lose its packets.
+    /// The node judged that this path loses its packets.
     Lossy(Vec<MemberId>),
     Resolved(Target, Result<MemberId, LookupError>),
     Described(MemberId, Option<Description>),
-    /// After this node installed the pair's route, correct nodes would pass its packets round.
+    /// The route that this node just installed for the pair closed a forwarding loop among correct
+    /// nodes.
     Looped(Pair),
 }

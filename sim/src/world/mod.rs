@@ -30,24 +30,26 @@ const RADIO_RETRIES: Duration = Duration::from_millis(5);
 /// A node and the machine around it.
 pub struct Station {
     pub node: Node,
-    /// What it would find on disk after a restart.
+    /// The keys and certificates that the node would find on disk after a restart.
     pub keyring: Keyring,
-    /// The address that it sends from and listens to.
+    /// The MAC address that the node sends from and listens to.
     pub mac: Mac,
-    /// Its own clock counts from here.
+    /// When the node last started, by the world's clock. The node's own clock counts from then.
     pub booted: Time,
-    /// The kernel's tables.
+    /// The kernel's forwarding table: the next hop for each pair of source and destination.
     pub routes: BTreeMap<Pair, MemberId>,
     pub adversary: Option<Box<dyn Adversary>>,
-    /// The share of others' packets that its kernel discards.
+    /// The share of transit packets that the node drops.
     pub discards: f64,
-    /// The kernel's counters: what it has yet to report, and the bytes it has received.
+    /// Traffic to and from each peer that has not yet been reported to the protocol core.
     unreported: BTreeMap<MemberId, Traffic>,
+    /// The total bytes received from each source.
     received: BTreeMap<MemberId, u64>,
     /// Packets that wait for a route.
     held: BTreeMap<MemberId, Vec<Packet>>,
-    /// When its traffic was last reported.
+    /// When the node's traffic counters were last reported to the protocol core.
     reported: Time,
+    /// When the node's pending timer event is due, by the world's clock.
     timer: Option<Time>,
 }
 
@@ -73,6 +75,7 @@ enum Scheduled {
     Tunnel { from: usize, to: usize, message: Message },
 }
 
+/// The control traffic that all nodes have sent.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Airtime {
     pub frames: u64,
@@ -83,29 +86,33 @@ pub struct Airtime {
 /// Sees every frame that is about to arrive, and says whether it does.
 pub type Filter = Box<dyn FnMut(&Delivery) -> bool>;
 
+/// The simulated network: its nodes, its links, the clock and the pending events.
 pub struct World {
     pub now: Time,
     pub rules: Rules,
     pub stations: Vec<Station>,
     pub medium: Medium,
-    /// With one, frames contend for the air. Without, each link carries any number at once.
+    /// The shared channel that frames contend for. If `None`, each link carries any number of
+    /// frames at once.
     pub channel: Option<Channel<Cargo>>,
     pub dice: Dice,
-    /// The packets whose journey has ended at their destination, and when.
+    /// The one-way packets and echo answers that have arrived, each with its time of arrival.
     pub arrived: Vec<(Time, Packet)>,
     pub log: Vec<Record>,
     pub airtime: Airtime,
     pub filter: Option<Filter>,
-    /// Radios report a unicast that reached nobody, as mac80211's do.
+    /// Whether a radio tells its node of a unicast frame that reached nobody, as mac80211's do.
     pub transmit_status: bool,
-    /// The number keeps events at one instant in the order they were made.
+    /// Pending events by time. A serial number keeps simultaneous events in the order of
+    /// scheduling.
     agenda: BTreeMap<(Time, u64), Scheduled>,
     scheduled: u64,
+    /// The queries already logged, so that a retransmission does not count as a new discovery.
     queries: BTreeSet<QueryId>,
 }
 
 impl World {
-    /// No two nodes are in range yet.
+    /// A world with a node for each keyring, and no links yet.
     pub fn new(keyrings: &[Keyring], rules: Rules, seed: u64) -> Self {
         Self::with_channel(keyrings, rules, seed, None)
     }
@@ -153,13 +160,15 @@ impl World {
 
     fn power_on(&mut self, node: usize) {
         let mac = self.stations[node].mac;
-        let rate = self.channel.as_ref().map(|it| to_fixed(it.settings.broadcast_rate.megabits));
+        let rate =
+            self.channel.as_ref().map(|channel| to_fixed(channel.settings.broadcast_rate.megabits));
         let carrier = rate.and_then(NonZeroU32::new).map_or(Carrier::Wire, Carrier::Air);
         let own = Hop { port: PORT, mac };
         self.with_node(node, |core, now| core.handle_port_up(now, own, carrier, ONE));
     }
 
-    /// As after a power cut: no routes, no memory, and a clock at zero.
+    /// Restarts a node as after a power cut: with no routes, no protocol state, and its clock at
+    /// zero.
     pub fn restart(&mut self, node: usize) {
         let station = &mut self.stations[node];
         station.node = Node::new(station.keyring.clone(), self.rules, self.dice.bytes());
@@ -186,7 +195,8 @@ impl World {
         });
     }
 
-    /// The same with the node's keys at hand. A returned event goes to the adversary, if it is one.
+    /// As `with_node`, with access to the node's keys. An event that `act` returns goes to the
+    /// node's adversary if it has one, and otherwise to the node.
     pub(crate) fn with_agent(
         &mut self,
         node: usize,
@@ -231,13 +241,15 @@ impl World {
         });
     }
 
+    /// Makes `source` look for a route. With `fresh`, it starts a discovery even if it has one.
     pub fn ask(&mut self, source: usize, destination: usize, fresh: bool) {
         self.with_node(source, |node, now| {
             node.handle_lookup(now, Target::Id(id(destination)), fresh)
         });
     }
 
-    /// Runs the next event, unless it lies after `limit`.
+    /// Runs the next event and returns true. If none is due by `limit`, advances the clock to
+    /// `limit` and returns false.
     pub fn step(&mut self, limit: Time) -> bool {
         let own_next = self.agenda.first_key_value().map_or(limit, |((at, _), _)| limit.min(*at));
         if let Some(channel) = &mut self.channel

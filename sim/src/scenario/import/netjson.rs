@@ -23,6 +23,7 @@ struct NetworkGraph {
 #[derive(Deserialize)]
 struct ListedNode {
     id: Id,
+    /// Read like an id, since some exporters write a number here.
     label: Option<Id>,
     local_addresses: Option<Vec<String>>,
 }

@@ -8,21 +8,21 @@ use srp_proto::metric::to_fixed;
 
 use crate::channel::phy::path_loss;
 use crate::medium::Conditions;
-use crate::mobility::{Crowd, Point};
+use crate::mobility::{Mobility, Point};
 use crate::scenario::{Link, Medium, Scenario};
 use crate::world::World;
 
 const DRIFT_PERIOD: f64 = 60.0;
 
-pub(super) struct Terrain<'a> {
+pub(super) struct LinkSchedule<'a> {
     scenario: &'a Scenario,
     listed: BTreeMap<(usize, usize), &'a Link>,
-    crowd: Option<Crowd>,
+    mobility: Option<Mobility>,
     /// The time of the last update, and the links that were up then.
     last: Option<(f64, BTreeSet<(usize, usize)>)>,
 }
 
-impl<'a> Terrain<'a> {
+impl<'a> LinkSchedule<'a> {
     pub(super) fn new(scenario: &'a Scenario, index: &BTreeMap<&str, usize>, seed: u64) -> Self {
         let ends = |link: &Link| {
             let (a, b) = (index[link.a.as_str()], index[link.b.as_str()]);
@@ -32,13 +32,13 @@ impl<'a> Terrain<'a> {
         Self {
             scenario,
             listed,
-            crowd: scenario.field.map(|field| Crowd::new(field, seed)),
+            mobility: scenario.field.map(|field| Mobility::new(field, seed)),
             last: None,
         }
     }
 
     pub(super) fn places(&self) -> Option<Vec<Point>> {
-        self.crowd.as_ref().map(Crowd::places)
+        self.mobility.as_ref().map(Mobility::places)
     }
 
     pub(super) fn update(&mut self, world: &mut World, now: f64) {
@@ -48,10 +48,10 @@ impl<'a> Terrain<'a> {
                 .as_ref()
                 .is_none_or(|up| up.iter().any(|(from, to)| (*from..*to).contains(&now)))
         };
-        let up = match &mut self.crowd {
-            Some(crowd) if crowd.moves() || now == 0.0 => {
-                crowd.advance(now - then);
-                crowd.links()
+        let up = match &mut self.mobility {
+            Some(mobility) if mobility.moves() || now == 0.0 => {
+                mobility.advance(now - then);
+                mobility.links()
             }
             Some(_) => before.clone(),
             None => {
@@ -62,7 +62,7 @@ impl<'a> Terrain<'a> {
             world.cut(*a, *b);
         }
         let fades =
-            self.scenario.channel.is_some() && self.crowd.as_ref().is_some_and(Crowd::moves);
+            self.scenario.channel.is_some() && self.mobility.as_ref().is_some_and(Mobility::moves);
         let changing = self.scenario.medium.drift > 0.0 || fades;
         for ends in up.iter().filter(|ends| changing || !before.contains(ends)) {
             world.connect(ends.0, ends.1, self.conditions(*ends, now));
@@ -78,8 +78,9 @@ impl<'a> Terrain<'a> {
         // Steps of the golden angle spread the links' phases evenly.
         let phase = (a * 7 + b) as f64 * 2.399_963;
         let swing = drift * (now / DRIFT_PERIOD * TAU + phase).sin();
-        let by_distance = self.crowd.as_ref().map(|crowd| path_loss(crowd.metres_between(a, b)));
-        let usual = self.scenario.channel.and_then(|it| it.path_loss_db.or(by_distance));
+        let by_distance =
+            self.mobility.as_ref().map(|mobility| path_loss(mobility.metres_between(a, b)));
+        let usual = self.scenario.channel.and_then(|channel| channel.path_loss_db.or(by_distance));
         Conditions {
             path_loss_db: own(
                 |link| link.path_loss_db,

@@ -1,4 +1,5 @@
-//! A relay that makes no checks, and reaches its colluders wherever they are.
+//! A relay that skips the protocol's checks, and reaches its colluders through tunnels. The
+//! scripted and random adversaries are built on it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,17 +11,18 @@ use srp_proto::metric::LinkMetric;
 
 use crate::adversary::Agent;
 
-/// What it claims for a link that does not exist.
+/// The metric that an adversary claims for a link that does not exist.
 const INVENTED_METRIC: LinkMetric = 1;
 
 #[derive(Default)]
-pub(super) struct Loose {
+pub(super) struct UncheckedRelay {
     pub colluders: Vec<MemberId>,
     relayed: BTreeSet<(QueryId, Option<MemberId>)>,
     commits: BTreeMap<CommitId, Vec<MemberId>>,
 }
 
-/// Whether a message is one that `Loose` can relay, rather than one for the adversary itself.
+/// Whether `me` would only relay this routing message, being neither its source nor its
+/// destination.
 pub(super) fn is_transit(me: MemberId, message: &Message) -> bool {
     let ends = match message {
         Message::Query(query) => [query.pair.source, query.pair.destination],
@@ -40,7 +42,7 @@ fn metric_to(agent: &Agent<'_>, node: MemberId) -> LinkMetric {
     real.map_or(INVENTED_METRIC, |(_, link)| link.metric)
 }
 
-/// The query with the adversary on its list, after whoever is last there.
+/// The query with the adversary appended to its node list, and a metric for the link to it.
 pub(super) fn extended(agent: &Agent<'_>, mut query: Query) -> Query {
     let precursor = precursor(&query);
     query.node_list.truncate(MAX_HOPS - 2);
@@ -52,7 +54,7 @@ pub(super) fn extended(agent: &Agent<'_>, mut query: Query) -> Query {
     query
 }
 
-/// Adds the adversary's own voucher, made properly for whatever metric it likes.
+/// Adds the adversary's voucher to a confirm, with a valid tag over any metric that it chooses.
 pub(super) fn vouch(agent: &mut Agent<'_>, confirm: &mut Confirm, metric: LinkMetric) {
     let mut voucher = Voucher { metric, ticket: Ticket::default(), tag: Tag::default() };
     if let Ok(key) = agent.keyring.key_to(confirm.pair.source, Purpose::Confirm) {
@@ -62,19 +64,21 @@ pub(super) fn vouch(agent: &mut Agent<'_>, confirm: &mut Confirm, metric: LinkMe
     confirm.vouchers.push(voucher);
 }
 
-impl Loose {
+impl UncheckedRelay {
     pub(super) fn new(colluders: Vec<MemberId>) -> Self {
         Self { colluders, ..Self::default() }
     }
 
-    /// True the first time that a query comes by this way, unless it has been through here.
+    /// True the first time that a query arrives from each previous hop, unless it already lists
+    /// `me`.
     pub(super) fn is_new(&mut self, me: MemberId, query: &Query) -> bool {
         !query.node_list.contains(&me)
             && self.relayed.insert((query.id, query.node_list.last().copied()))
     }
 
-    /// Whether the message runs over one of its tunnels, or answers a commit that it passed on
-    /// unchecked. Its own node would drop either.
+    /// Whether the message's path uses one of the adversary's tunnels, or it confirms a commit that
+    /// was relayed unchecked. The adversary's own node would drop either, so this relay must carry
+    /// it.
     pub(super) fn must_carry(&self, agent: &Agent<'_>, message: &Message) -> bool {
         let path = match message {
             Message::Reply(reply) => reply_path(reply),
@@ -88,7 +92,7 @@ impl Loose {
         path.windows(2).any(|hop| hop.contains(&agent.me()) && hop.iter().any(is_tunnel))
     }
 
-    /// Hands a message to the first of `nodes` that it can reach.
+    /// Sends a message to the first of `nodes` that is a neighbour or a colluder.
     fn deliver<'a>(
         &self,
         agent: &mut Agent<'_>,
@@ -105,8 +109,8 @@ impl Loose {
         }
     }
 
-    /// Moves a reply, commit, confirm or route error one step on. It fills in for any nodes that
-    /// the message has skipped, as well as it can without their keys.
+    /// Forwards a reply, commit, confirm or route error by one hop. It makes up tickets and
+    /// vouchers for any nodes that the message has skipped, as well as it can without their keys.
     pub(super) fn pass(&mut self, agent: &mut Agent<'_>, mut message: Message) {
         let path = match &message {
             Message::Reply(reply) => Some(reply_path(reply)),
