@@ -338,7 +338,7 @@ fn a_netjson_collection_is_read_if_it_holds_one_graph() {
 
 #[test]
 fn meshnet_lab_topologies_are_read() {
-    let bare = json!({"links": [{"source": "a", "target": 7}, {"source": "7", "target": "b"}]});
+    let bare = json!({"links": [{"source": "a", "target": 7.0}, {"source": "7", "target": "b"}]});
     assert_eq!(imported(&bare, ""), "3 nodes, etx: 7-a=1 7-b=1");
     let mut full = json!({
         "nodes": [{"id": 0, "name": "barn", "x": 1.5}, {"id": 1}, {"id": 2}, {"id": 3}],
@@ -386,11 +386,23 @@ fn files_read_alike_however_an_editor_saved_them() {
         assert!(!expected.1.is_empty(), "{expected:?}");
         let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [windows.into_bytes(), utf16] {
+        let fenced = format!("```\n{text}\n```\n");
+        for bytes in [windows.into_bytes(), utf16, fenced.into_bytes()] {
             fs::write(folder.path().join("f"), bytes).unwrap();
             let (code, stdout, _) = srpsim(folder, line);
             assert_eq!((code, &stdout), (expected.0, &expected.1));
         }
+    }
+}
+
+#[test]
+fn what_json_does_not_allow_is_named() {
+    let graph = format!("{:#}", chain_graph("ETX", json!([1.5])));
+    assert_refused("run f", &format!("// mine\n{graph}"), &["line 1", "no comments"]);
+    assert_refused("run f", &graph.replace("1.5", "Infinity"), &["line 4", "Infinity"]);
+    assert_refused("check f", &TRACE.replace("[9]", "[\"9\"]"), &["route 2", "expected a number"]);
+    for line in ["run f", "check f"] {
+        assert_refused(line, "\n", &["it is empty"]);
     }
 }
 

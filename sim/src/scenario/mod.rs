@@ -11,6 +11,8 @@ pub use format::{Channel, Field, Flow, Hostile, Link, Medium, Scenario};
 pub use import::CostUnit;
 use srp_proto::identity::DocumentError;
 
+use crate::json;
+
 const VERSION: u32 = 1;
 
 impl Scenario {
@@ -21,7 +23,7 @@ impl Scenario {
 
     /// As `parse`. A `unit` says what a NetJSON graph's costs mean, whatever its `metric` is.
     pub fn parse_with_costs(text: &str, unit: Option<CostUnit>) -> Result<Self, DocumentError> {
-        let mut scenario = match (text.trim_start().starts_with('{'), unit) {
+        let mut scenario = match (json::is_object(text), unit) {
             (true, _) => import::parse(text, unit)?,
             (false, None) => Self::parse_toml(text)?,
             (false, Some(_)) => return Err(import::not_netjson()),
@@ -35,6 +37,9 @@ impl Scenario {
     }
 
     fn parse_toml(text: &str) -> Result<Self, DocumentError> {
+        if text.trim().is_empty() {
+            return Err(DocumentError::new("it is empty"));
+        }
         let scenario: Self = DocumentError::parse(text)?;
         if scenario.version != Some(VERSION) {
             return Err(DocumentError::new(format!(

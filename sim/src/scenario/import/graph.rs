@@ -12,14 +12,14 @@ use crate::scenario::format::{Link, Scenario};
 /// A topology has no traffic of its own, so it gets this many flows between random nodes.
 const FLOWS: usize = 10;
 
-/// A node's identifier. The number 7 and the string "7" are the same node.
+/// A node's identifier. The numbers 7 and 7.0 and the string "7" are the same node.
 pub(super) struct Id(pub String);
 
 impl<'de> Deserialize<'de> for Id {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         match Value::deserialize(input)? {
             Value::String(text) => Ok(Self(text)),
-            Value::Number(number) => Ok(Self(number.to_string())),
+            Value::Number(number) => Ok(Self(number.to_string().trim_end_matches(".0").to_owned())),
             _ => Err(Error::custom("a node's id must be a string or a number")),
         }
     }
