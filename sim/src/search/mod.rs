@@ -205,6 +205,12 @@ pub struct Search {
     keyrings: Vec<Keyring>,
 }
 
+impl Default for Search {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Search {
     pub fn new() -> Self {
         Self { keyrings: Cast::with_pair_keys(case::MAX_NODES).keyrings }
