@@ -16,6 +16,10 @@ const SHARE: u32 = 6;
 /// For this long after it comes up, an interface on a shared channel gets twice the usual share,
 /// because it has a handshake to make with every neighbour.
 const FORMING_TIME: Duration = Duration::from_secs(20);
+/// For this long after it comes up, an interface on a shared channel sends one hello and no
+/// challenge. Nodes that start together thus learn the size of their crowd, which sets the pace of
+/// their handshakes, before the first handshake begins.
+const LISTENING_TIME: Duration = Duration::from_millis(50);
 /// The crowd's periodic hellos may take 1/`HELLO_SHARE` of the channel.
 const HELLO_SHARE: u32 = 25;
 /// The depth of the main token bucket. A node's unused share accumulates as *savings* for up to
@@ -203,6 +207,12 @@ impl Pacer {
     /// The end of the interface's start-up period, `FORMING_TIME` after it came up.
     pub(crate) fn formed_at(&self) -> Time {
         self.forming_until
+    }
+
+    /// The end of `LISTENING_TIME`. On a wire it is the moment at which the interface came up.
+    pub(crate) fn listens_until(&self) -> Time {
+        let came_up = self.forming_until.earlier_by(FORMING_TIME);
+        if self.carrier == Carrier::Wire { came_up } else { came_up + LISTENING_TIME }
     }
 
     /// Until when floods and certificate requests yield to handshakes: the end of the start-up

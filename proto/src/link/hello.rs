@@ -53,17 +53,22 @@ fn shortest_interval(pacer: &Pacer) -> Duration {
 }
 
 impl HelloSchedule {
-    pub(crate) fn new(now: Time) -> Self {
+    /// On a shared channel the first hello goes at a random moment while the interface listens, so
+    /// that the first hellos of nodes that start together do not collide.
+    pub(crate) fn new(cx: &mut Context, pacer: &Pacer) -> Self {
+        let listening = pacer.listens_until() - cx.now;
+        let first = if listening.is_zero() { cx.now } else { cx.now + cx.jitter(listening) };
         Self {
-            periodic: now,
-            extra: Some((now, GAP_PER_NEIGHBOR)),
+            periodic: first,
+            extra: Some((first, GAP_PER_NEIGHBOR)),
             remeasure_hellos_left: 0,
             remeasurements: Budget::new(2, Duration::from_secs(120)),
         }
     }
 
     pub(crate) fn due(&self, pacer: &Pacer) -> Time {
-        let extra = self.extra.map(|(due, _)| due.max(pacer.ready(Class::Upkeep)));
+        let allowed = pacer.ready(Class::Upkeep).max(pacer.listens_until());
+        let extra = self.extra.map(|(due, _)| due.max(allowed));
         extra.map_or(self.periodic, |extra| extra.min(self.periodic))
     }
 

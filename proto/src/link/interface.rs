@@ -32,7 +32,9 @@ pub(crate) struct Interface {
 }
 
 impl Interface {
-    pub(crate) fn new(now: Time, port: Port, mac: Mac, reading: u32) -> Self {
+    /// The port's pacer must already be in `cx`.
+    pub(crate) fn new(cx: &mut Context, port: Port, mac: Mac, reading: u32) -> Self {
+        let pacer = cx.pacer(port).clone();
         Self {
             port,
             mac,
@@ -42,7 +44,7 @@ impl Interface {
             gauge: Gauge::default(),
             counter: 0,
             hellos: 0,
-            hello: HelloSchedule::new(now),
+            hello: HelloSchedule::new(cx, &pacer),
             payers: Payers::default(),
         }
     }

@@ -60,7 +60,7 @@ impl Link {
         let Hop { port, mac } = hop;
         self.port_down(cx, port);
         cx.pacers.insert(port, Pacer::new(cx.now, carrier));
-        self.interfaces.insert(port, Interface::new(cx.now, port, mac, reading));
+        self.interfaces.insert(port, Interface::new(cx, port, mac, reading));
     }
 
     pub(crate) fn port_down(&mut self, cx: &mut Context, port: Port) {

@@ -104,7 +104,8 @@ impl Prospects {
     pub(crate) fn due(&self, pacer: &Pacer) -> Option<Time> {
         let ready = pacer.ready_with_room(Class::Handshake);
         let (began, hundredths) = self.pause;
-        let pause_ends = began + challenge_interval(pacer) * hundredths / 100;
+        let pause_ends =
+            began.max(pacer.listens_until()) + challenge_interval(pacer) * hundredths / 100;
         (!self.waiting.is_empty()).then_some(pause_ends.max(ready))
     }
 

@@ -73,6 +73,16 @@ impl Link {
     }
 }
 
+/// How many of the tags in one frame of a hello are for strong links. The sender lists those links
+/// first, and fills every frame but the last. A frame does not say which one it is, so a full frame
+/// is taken for the first.
+fn strong_tags(frame: &Broadcast<'_>, beacon: Beacon) -> usize {
+    let is_last = frame.split && frame.tags.len() < Broadcast::capacity(frame.message.len());
+    let in_earlier_frames =
+        if is_last { usize::from(beacon.neighbors).saturating_sub(frame.tags.len()) } else { 0 };
+    usize::from(beacon.strong).saturating_sub(in_earlier_frames)
+}
+
 impl Interface {
     fn probe(&mut self, cx: &Context, peer: MemberId) {
         if let Some(session) = self.sessions.get_mut(&peer) {
@@ -116,7 +126,7 @@ impl Interface {
             return Ok(Some(message));
         }
         let members: Vec<_> = frame.tags.iter().map(|(receiver, _)| *receiver).collect();
-        let strong = beacon.map_or(members.len(), |beacon| beacon.strong.into());
+        let strong = beacon.map_or(members.len(), |beacon| strong_tags(frame, beacon));
         cx.audiences.insert(sender, Audience { members, strong });
         // A hello from release 0.1.0 has no neighbour count, so count its tags. If the tags were
         // split over several frames, assume two full frames.
@@ -160,9 +170,10 @@ impl Interface {
 
     fn receive_ack(&mut self, cx: &mut Context, sender: MemberId, ack: &Ack) -> Received {
         let session = self.sessions.get_mut(&sender).ok_or(Refusal::NoSession)?;
-        let retransmitted = session.outbox.unanswered > session.outbox.in_flight() as u32 + 1;
+        // One retransmission can be due to a late acknowledgement, so it is no sign of loss.
+        let retransmitted_twice = session.outbox.unanswered > session.outbox.in_flight() as u32 + 1;
         let took = session.open_ack(cx.now, ack)?;
-        let newly_lossy = retransmitted && session.quality.is_clean();
+        let newly_lossy = retransmitted_twice && session.quality.is_clean();
         // Leave very lossy links out of the congestion statistics: they are slow on an idle channel
         // too.
         if session.quality.delivery(session.loss.sample()).share() >= 0.25 {
@@ -172,5 +183,23 @@ impl Interface {
             self.remeasure(cx);
         }
         Ok(None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_weak_links_in_the_last_frame_of_a_split_hello_are_not_taken_for_strong() {
+        let full = Broadcast::capacity(0);
+        let strong_in = |tags: usize, strong: usize| {
+            let tags = vec![(MemberId(1), Default::default()); tags];
+            let (neighbors, strong) = (full as u8 + 10, strong as u8);
+            let frame = Broadcast { counter: 1, split: true, tags, message: &[] };
+            strong_tags(&frame, Beacon { number: 1, interval: 4, neighbors, strong })
+        };
+        assert_eq!([strong_in(full, 30), strong_in(10, 30)], [30, 0]);
+        assert_eq!(strong_in(10, full + 4), 4);
     }
 }

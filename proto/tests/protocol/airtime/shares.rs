@@ -96,6 +96,16 @@ fn twenty_four_strangers_switched_on_together_are_all_neighbours_within_twenty_s
 }
 
 #[test]
+fn radios_that_start_together_say_hello_in_turn_before_any_handshake() {
+    let mut world = on_channel(&Cast::strangers(24, Metric::Etx, 1), 1, room(24));
+    let frames = world.listen();
+    world.run(ms(49));
+    let mut senders: Vec<_> = frames.borrow().iter().map(|heard| heard.from).collect();
+    senders.dedup();
+    assert!(senders.len() >= 18 && frames.borrow().iter().all(|it| is_broadcast(&it.frame)));
+}
+
+#[test]
 fn in_a_large_crowd_hellos_slow_down_to_their_share_and_no_neighbour_is_lost() {
     let mut world = on_channel(&Cast::acquainted(60, Metric::Etx), 1, room(60));
     world.run(ms(240_000));
