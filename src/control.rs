@@ -166,14 +166,26 @@ pub(crate) struct RouteEntry {
     /// The fraction of this node's recent traffic on the route that arrived. Null until there has
     /// been traffic.
     pub delivery: Option<f64>,
-    /// Relays that are suspected of dropping this node's packets to the destination.
+    /// The relays of paths to the destination that lately lost packets or broke.
     #[serde(default)]
     pub avoiding: Vec<String>,
+    /// Null if no relay is avoided, and absent from release 0.1.0's answer.
+    pub avoiding_after: Option<Setback>,
     /// The backup path, which is tried first if the current path fails.
     pub spare: Option<Vec<String>>,
     /// If the request named an address behind the destination, the granted prefix that covers that
     /// address.
     pub prefix: Option<IpNet>,
+}
+
+/// What went wrong with the paths that a route avoids.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Setback {
+    /// Each path broke soon after it was chosen.
+    Break,
+    /// At least one path lost packets.
+    Loss,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

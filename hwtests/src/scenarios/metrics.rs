@@ -71,11 +71,7 @@ fn cost_steers_round_an_expensive_member(lab: &mut Lab) -> Result<()> {
         "{metric}"
     );
     let printed = lab.srpctl(0, "route n4").run()?;
-    ensure!(
-        printed.contains("cost 6.00, accurate to within 0.00")
-            && printed.contains("n2 -> n3  2.50"),
-        "{printed}"
-    );
+    ensure!(printed.contains("cost 6.00\n") && printed.contains("n2 -> n3  2.50"), "{printed}");
     Ok(())
 }
 

@@ -12,12 +12,13 @@ use srp_proto::metric::Metric;
 
 use crate::control::{
     MemberEntry, MemberVersion, NeighborEntry, Published, Reloaded, Request, RouteEntry,
-    RouteMetric, Status,
+    RouteMetric, Setback, Status,
 };
 use crate::failure::{Failure, Kind};
 use crate::output::{Report, list, table};
 
-/// The JSON is passed on as it came, with any fields that a newer daemon has added.
+/// Sends `request` to the daemon, and turns its answer into text with `render`. The answer's JSON is
+/// passed on unchanged, so it keeps any fields that a newer daemon has added.
 pub(crate) fn ask<T: DeserializeOwned>(
     socket: &Path,
     request: Request,
@@ -49,6 +50,21 @@ fn total(metric: &RouteMetric) -> String {
     format!("{} {}", metric.name.name(), value(metric.name, metric.total))
 }
 
+/// The row that says why a route keeps clear of `relays`. It blames their paths and not the relays,
+/// because a poor link has the same effect as a relay that misbehaves.
+fn avoided_paths(relays: &[String], after: Option<Setback>) -> Option<(&'static str, String)> {
+    let names = relays.join(", ");
+    (!relays.is_empty()).then(|| match after {
+        Some(Setback::Break) => {
+            ("note", format!("a link at {names} has just broken, so other paths are preferred"))
+        }
+        Some(Setback::Loss) | None => (
+            "avoiding",
+            format!("{names}: a path that way lost packets, which a poor link can also cause"),
+        ),
+    })
+}
+
 pub(crate) fn route(route: RouteEntry) -> String {
     let mut rows = vec![
         [
@@ -60,13 +76,15 @@ pub(crate) fn route(route: RouteEntry) -> String {
     ];
     let delivery = route.delivery.map(|share| ("delivery", format!("{:.0}%", share * 100.0)));
     let spare = route.spare.map(|path| ("spare", path.join(" -> ")));
-    let avoiding = Some(("avoiding", route.avoiding.join(", "))).filter(|it| !it.1.is_empty());
+    let avoiding = avoided_paths(&route.avoiding, route.avoiding_after);
     let prefix = route.prefix.map(|prefix| ("for", prefix.to_string()));
     let health = [prefix, delivery, spare, avoiding].into_iter().flatten();
     rows.extend(health.map(|(label, value)| [label.to_owned(), value]));
     let Some(metric) = route.metric.filter(|_| route.hops > 0) else { return table(rows) };
-    let accuracy = value(metric.name, metric.accuracy);
-    rows.push(["metric".to_owned(), format!("{}, accurate to within {accuracy}", total(&metric))]);
+    let bound = value(metric.name, metric.accuracy);
+    let bound = format!(" (relays that lie could shift this by at most {bound})");
+    let can_be_shifted = route.hops > 1 && metric.accuracy > 0.0;
+    rows.push(["metric".to_owned(), total(&metric) + if can_be_shifted { &bound } else { "" }]);
     let links = route.path.windows(2).zip(&metric.links);
     let links = links.map(|(ends, link)| [ends.join(" -> "), value(metric.name, *link)]).collect();
     format!("{}\n{}", table(rows), list(["LINK", &metric.name.name().to_uppercase()], links, ""))
@@ -90,17 +108,24 @@ pub(crate) fn status(status: Status) -> String {
         ("members", status.members.to_string()),
         ("routes", format!("{} own, {} relayed for others", status.routes, status.transit_routes)),
     ];
-    let airtime = status.interfaces.iter().filter_map(|it| {
-        let (name, airtime) = (&it.name, it.control_airtime.as_ref()?);
+    let airtime = status.interfaces.iter().filter_map(|interface| {
+        let (name, airtime) = (&interface.name, interface.control_airtime.as_ref()?);
         let (sent, heard) = (airtime.sent * 100.0, airtime.heard * 100.0);
-        let state = if it.congested { "; the channel is congested" } else { "" };
+        let state = if interface.congested { "; the channel is congested" } else { "" };
         Some(("airtime", format!("{name}: control sent {sent:.2}%, heard {heard:.2}%{state}")))
     });
     let summary: Vec<_> = summary.into_iter().chain(airtime).collect();
-    let interfaces = status.interfaces.into_iter().map(|it| {
-        let rate = it.broadcast_rate.map_or("-".to_owned(), |rate| format!("{rate} Mbit/s"));
-        let drops = it.queue_dropped.map_or("-".to_owned(), |count| count.to_string());
-        [it.name, it.state, it.neighbors.to_string(), rate, drops, it.detail.unwrap_or_default()]
+    let interfaces = status.interfaces.into_iter().map(|interface| {
+        let rate = interface.broadcast_rate.map_or("-".to_owned(), |rate| format!("{rate} Mbit/s"));
+        let drops = interface.queue_dropped.map_or("-".to_owned(), |count| count.to_string());
+        [
+            interface.name,
+            interface.state,
+            interface.neighbors.to_string(),
+            rate,
+            drops,
+            interface.detail.unwrap_or_default(),
+        ]
     });
     let dropped = status.dropped.into_iter().map(|(reason, count)| [reason, count.to_string()]);
     let gateways = [("gateway", status.gateway), ("gateway6", status.gateway6)];
@@ -119,40 +144,47 @@ pub(crate) fn status(status: Status) -> String {
 }
 
 pub(crate) fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
-    let rows = neighbors.into_iter().map(|it| {
-        let metric = it.metric.map_or("-".to_owned(), |metric| format!("{metric:.2}"));
-        [it.name, it.address.to_string(), it.interface, it.mac.to_string(), metric]
+    let rows = neighbors.into_iter().map(|neighbor| {
+        let metric = neighbor.metric.map_or("-".to_owned(), |metric| format!("{metric:.2}"));
+        [
+            neighbor.name,
+            neighbor.address.to_string(),
+            neighbor.interface,
+            neighbor.mac.to_string(),
+            metric,
+        ]
     });
     let none = "No neighbours. `srpctl status` shows the interfaces.";
     list(["NAME", "ADDRESS", "INTERFACE", "MAC", "METRIC"], rows.collect(), none)
 }
 
 pub(crate) fn members(members: Vec<MemberEntry>) -> String {
-    let rows = members.into_iter().map(|it| {
-        let standing = if it.revoked { "revoked" } else { "enrolled" };
-        let subnets = it.subnets.iter().map(ToString::to_string);
-        let grants: Vec<_> = subnets.chain(it.gateway.then(|| "gateway".to_owned())).collect();
-        let [address, address6] = [it.address.to_string(), it.address6.to_string()];
-        [it.name.to_string(), address, address6, standing.to_owned(), grants.join(",")]
+    let rows = members.into_iter().map(|member| {
+        let standing = if member.revoked { "revoked" } else { "enrolled" };
+        let subnets = member.subnets.iter().map(ToString::to_string);
+        let grants: Vec<_> = subnets.chain(member.gateway.then(|| "gateway".to_owned())).collect();
+        let [address, address6] = [member.address.to_string(), member.address6.to_string()];
+        [member.name.to_string(), address, address6, standing.to_owned(), grants.join(",")]
     });
     list(["NAME", "ADDRESS", "ADDRESS6", "STATE", "GRANTS"], rows.collect(), "No members.")
 }
 
-pub(crate) fn version(it: MemberVersion) -> String {
-    let features = if it.features.is_empty() { "none".to_owned() } else { it.features.join(", ") };
-    let member = format!("{} ({})", it.name, it.address);
-    let rows = [("member", member), ("version", it.version), ("features", features)];
+pub(crate) fn version(answer: MemberVersion) -> String {
+    let features =
+        if answer.features.is_empty() { "none".to_owned() } else { answer.features.join(", ") };
+    let member = format!("{} ({})", answer.name, answer.address);
+    let rows = [("member", member), ("version", answer.version), ("features", features)];
     table(rows.map(|(label, value)| [label.to_owned(), value]))
 }
 
-pub(super) fn published(it: Published) -> String {
-    let Published { name, address, .. } = &it;
-    if it.superseded {
+pub(super) fn published(published: Published) -> String {
+    let Published { name, address, .. } = &published;
+    if published.superseded {
         return format!("Nothing has changed: {name}'s address {address} has a newer certificate.");
     }
-    let state = if it.revoked { "is revoked" } else { "has its new grants" };
-    let spread = match it.neighbors {
-        _ if !it.news => "This node knew already.",
+    let state = if published.revoked { "is revoked" } else { "has its new grants" };
+    let spread = match published.neighbors {
+        _ if !published.news => "This node knew already.",
         0 => "This node has no neighbour now, and will tell each one that it meets.",
         _ => "The mesh spreads it by itself.",
     };
@@ -161,4 +193,33 @@ pub(super) fn published(it: Published) -> String {
 
 pub(crate) fn reloaded(Reloaded { changed }: Reloaded) -> String {
     if changed { "Reloaded." } else { "The configuration has not changed." }.to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn printed(avoiding_after: Option<&str>) -> String {
+        let answer = json!({
+            "destination": "c", "address": "10.77.0.3", "address6": "fd77::3", "hops": 2,
+            "path": ["a", "b", "c"], "avoiding": ["d"], "avoiding_after": avoiding_after,
+            "metric": {"name": "etx", "total": 2.0, "links": [1.0, 1.0], "accuracy": 1.5},
+        });
+        route(read(&answer).unwrap())
+    }
+
+    #[test]
+    fn a_route_says_what_its_bound_means_and_blames_no_member_for_a_broken_link() {
+        let after_break = printed(Some("break"));
+        assert!(
+            after_break.contains("etx 2.00 (relays that lie could shift this by at most 1.50)")
+        );
+        assert!(after_break.contains("a link at d has just broken"), "{after_break}");
+        assert!(!after_break.contains("avoiding"));
+        for cause in [Some("loss"), None] {
+            assert!(printed(cause).contains("avoiding     d: a path that way lost packets"));
+        }
+    }
 }

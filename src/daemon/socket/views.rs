@@ -11,7 +11,7 @@ use srp_proto::{Description, Features, LookupError, Node, Port, Target, Time};
 
 use crate::control::{
     ControlAirtime, InterfaceStatus, KnownLink, MemberEntry, MemberVersion, NeighborEntry,
-    RouteEntry, RouteMetric, Status, Topology,
+    RouteEntry, RouteMetric, Setback, Status, Topology,
 };
 use crate::daemon::grants::layout::beats_grant;
 use crate::daemon::interface::{Interface, Interfaces};
@@ -153,10 +153,12 @@ fn describe(node: &Node, to: MemberId, path: &[MemberId], metrics: &[LinkMetric]
     let (rules, network) = (node.rules(), node.keyring().network());
     let health = node.health(to);
     let names = |ids: &[MemberId]| ids.iter().map(|id| name(node, *id)).collect();
+    let setback = if health.avoids_loss { Setback::Loss } else { Setback::Break };
     RouteEntry {
         prefix: None,
         delivery: health.delivery.map(from_fixed),
         avoiding: names(&health.avoided),
+        avoiding_after: (!health.avoided.is_empty()).then_some(setback),
         spare: health.spare.as_deref().map(names),
         destination: name(node, to),
         address: to.address(),

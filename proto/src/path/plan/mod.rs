@@ -50,8 +50,10 @@ pub struct Health {
     /// The share of the bytes sent that arrived, in thousandths, once there has been traffic.
     pub delivery: Option<u32>,
     /// Relays that the route keeps clear of, because they were on a path that lost this pair's
-    /// packets.
+    /// packets or broke soon after it was chosen.
     pub avoided: Vec<MemberId>,
+    /// Whether any path that is being avoided lost packets. If not, they all merely broke.
+    pub avoids_loss: bool,
     /// The backup path, this node first.
     pub spare: Option<Vec<MemberId>>,
 }
@@ -116,6 +118,7 @@ impl Plan {
         Health {
             delivery: audit.delivery(),
             avoided: suspects.filter(|relay| !route.path.contains(relay)).collect(),
+            avoids_loss: self.candidates.losses.any_proven(),
             spare: self.candidates.backup(route).map(|backup| backup.path.clone()),
         }
     }
