@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 use srp_proto::identity::Tag;
-use srp_proto::internal::Outgoing;
 use srp_proto::internal::wire::{Message, Query};
+use srp_proto::internal::{LIGHT_BURST, Outgoing};
 use srp_proto::metric::Metric;
 use srp_proto::{Action, Hop, Pair, Port};
 use srp_sim::cast::{Cast, id, mac};
@@ -17,8 +17,8 @@ use crate::failure::{Failure, Kind};
 use crate::output::say;
 
 const ROUNDS: usize = 5;
-/// As many as a relay passes on at once.
-const BURST: usize = 200;
+/// Few enough queries at once that the relay does not count their sender as heavy.
+const BURST: usize = LIGHT_BURST as usize * 3 / 4;
 
 fn report(measure: &str, value: f64) -> Result<(), Failure> {
     let sample =
@@ -42,7 +42,7 @@ fn frames(world: &mut World, node: usize) -> Vec<Vec<u8>> {
 
 /// A node with four neighbours checks, records, tags, sends and forgets queries from four hops off.
 fn relay_rate(world: &mut World, dice: &mut Dice) -> Result<f64, Failure> {
-    let (mut spent, bursts) = (Duration::ZERO, 200);
+    let (mut spent, bursts) = (Duration::ZERO, 1000);
     for _ in 0..bursts {
         for _ in 0..BURST {
             let query = Query {
