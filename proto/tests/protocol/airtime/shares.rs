@@ -27,7 +27,6 @@ fn a_field_and_a_room_carry_their_flows_on_little_air() {
     for (name, change, least_delivery, most_air) in [
         ("field", ("", ""), 0.98, 3.6),
         ("room", ("", ""), 0.98, 1.5),
-        ("field", ("fading = 3", "fading = 1"), 0.9, 10.0),
         ("field", ("grid = true", ""), 0.98, 3.6),
         ("field", ("fading = 3", "fading = 3\nper_second = 10"), 0.9, 9.0),
     ] {
@@ -36,6 +35,16 @@ fn a_field_and_a_room_carry_their_flows_on_little_air() {
         let mean_air = outcomes.iter().map(|(_, air)| air).sum::<f64>() / 3.0;
         assert!(delivers && mean_air <= most_air, "{name} {change:?}: {outcomes:?}");
     }
+}
+
+/// Under Rayleigh fading the sixteen discoveries at the start take several seconds, so a single
+/// seed can deliver anything from 89% to 100%. Only the mean of many is a steady guard.
+#[test]
+fn a_field_carries_its_flows_under_rayleigh_fading() {
+    let run = |seed| outcome(&play("field", ("fading = 3", "fading = 1"), "", seed));
+    let (delivery, air): (Vec<f64>, Vec<f64>) = (1..=12).map(run).unzip();
+    let mean = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;
+    assert!(mean(&delivery) >= 0.93 && mean(&air) <= 7.0, "{delivery:?} {air:?}");
 }
 
 #[test]
