@@ -54,7 +54,7 @@ fn resolve(cx: &Context, target: &Target) -> Option<MemberId> {
     certificate.map(|certificate| certificate.id)
 }
 
-/// When a lookup made at `asked` stops searching. `forming` is `Lookups::forming`.
+/// When a lookup made at `requested_at` stops searching. `forming` is `Lookups::forming`.
 fn deadline(forming: Option<(Time, Time)>, requested_at: Time) -> Time {
     let latest = requested_at + LONGEST_LOOKUP;
     forming.map_or(latest, |(_, last_arrival)| {

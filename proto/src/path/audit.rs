@@ -156,7 +156,7 @@ impl Audit {
     }
 
     /// Whether the open tally has waited too long, on a route whose last commit took `round_trip`.
-    /// Receipts do not set this time, or a relay could interval it by delaying them alone.
+    /// Receipts do not set this time, or a relay could lengthen it by delaying them alone.
     pub(super) fn is_overdue(&self, now: Time, round_trip: Duration) -> bool {
         self.open.is_some() && now - self.last_tally.0 >= self.least_wait.max(round_trip * 2)
     }

@@ -41,7 +41,8 @@ const DOUBT_TIME: Duration = LONGEST_WAIT.saturating_mul(2);
 const HEAD_START: Duration = Duration::from_millis(100);
 /// The time between guided queries along the last path.
 const LAST_PATH_RETRY: Duration = Duration::from_secs(3);
-/// The last path is remembered for this long after either end last chose a path.
+/// The last path is remembered for this long after this node last flooded a query for the
+/// destination, or took over a path that the destination chose.
 const LAST_PATH_MEMORY: Duration = Duration::from_secs(600);
 
 /// What a source knows of its route beyond the path.

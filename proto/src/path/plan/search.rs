@@ -57,7 +57,7 @@ impl Plan {
     }
 
     /// The relays of a path that is worth a guided query before a flood: the direct link to the
-    /// destination, or else the last path. Each is tried once.
+    /// destination, or else the last path. A search tries one of them, once.
     fn likely_path(&mut self, cx: &Context) -> Option<Vec<MemberId>> {
         let destination = self.pair.destination;
         // While many nodes shake hands at once, their hellos collide and good links read as lossy.
