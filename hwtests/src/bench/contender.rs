@@ -1,4 +1,5 @@
-//! Each routing protocol, set up as its own documentation advises for ad hoc Wi-Fi.
+//! Configures and starts each routing protocol under test, as its own documentation advises for ad
+//! hoc Wi-Fi.
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -22,10 +23,11 @@ pub(super) enum Contender {
     Mesh11s,
 }
 
-/// Without these, a plain kernel would wait for duplicate address detection, and would not relay
-/// on one interface.
+/// Kernel settings for a babeld node. With the defaults, the kernel would wait for IPv6 duplicate
+/// address detection, and would not relay packets out of the interface on which they arrived.
 const RELAY: &str = "sysctl -qw net.ipv6.conf.$IF.accept_dad=0 net.ipv4.ip_forward=1 \
                      net.ipv4.conf.{all,$IF}.{send_redirects,accept_redirects,rp_filter}=0";
+/// Puts the radio `$IF` in ad hoc (IBSS) mode, and joins a cell with a fixed BSSID on channel 1.
 const JOIN: &str = "iw $IF set type ibss; ip link set $IF up; \
                     iw $IF ibss join lab 2412 fixed-freq 02:00:00:00:00:01";
 
@@ -40,7 +42,9 @@ impl Contender {
         }
     }
 
-    /// A peer's whole start. It prints the time at which its protocol can begin.
+    /// The shell script that configures and starts a contender other than srp on one node, given
+    /// `$IF` and `$IP`. It prints the Unix time at which the interface is ready, and then keeps
+    /// running, so that a protocol in the kernel has a process to track just as a daemon does.
     fn script(self, radio: bool) -> String {
         let link = if radio { JOIN } else { "ip link set $IF up" };
         let babeld = |hello: u8| {
@@ -58,7 +62,8 @@ impl Contender {
             Self::Srp => String::new(),
             Self::Babeld => babeld(4),
             Self::Babeld1s => babeld(1),
-            // There is no bridge, and loop avoidance would hold back ARP for 30 s.
+            // Bridge loop avoidance is turned off: there is no bridge here, and it would hold back
+            // ARP for 30 s.
             Self::BatmanAdv => format!(
                 "ip link set $IF mtu 1532; {link}; ip link add bat0 up type batadv; \
                  batctl meshif bat0 bridge_loop_avoidance 0; \
@@ -72,7 +77,8 @@ impl Contender {
     }
 }
 
-/// The time of day in a line of srpd's log, in seconds.
+/// The timestamp of the first line of srpd's log that contains `text`, in seconds since midnight
+/// UTC.
 fn logged_at(daemon: &Running, text: &str) -> Result<f64> {
     let log = daemon.stderr()?;
     let line = log.lines().find(|line| line.contains(text)).context("not logged yet")?;
@@ -81,7 +87,8 @@ fn logged_at(daemon: &Running, text: &str) -> Result<f64> {
 }
 
 impl Round {
-    /// Gives every node its keys or address, and puts these links in range.
+    /// Enrols every node if the contender is srp, or else assigns it the same IPv4 address that
+    /// enrolment would. Then connects `links`.
     pub(crate) fn prepare(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
         if self.contender == Contender::Srp {
             self.lab.init("authority", "")?;
@@ -92,7 +99,12 @@ impl Round {
         self.lab.connect(links)
     }
 
-    /// Starts every node. Returns when the clock starts: on a radio, once the last has joined.
+    /// Starts the contender on every node, and returns the Unix time from which to measure
+    /// convergence.
+    ///
+    /// For srp on hwsim, that is when the last radio joined the cell. For srp on other back ends,
+    /// it is just before the first daemon was launched. For other contenders, it is when the last
+    /// node's interface was ready.
     pub(crate) fn start(&mut self, nodes: usize) -> Result<f64> {
         let (lab, began) = (&mut self.lab, crate::clock::now());
         let radio = lab.backend == Backend::Hwsim;
@@ -101,9 +113,9 @@ impl Round {
             let joined = lab
                 .daemons
                 .values()
-                .map(|it| eventually("it joins", || logged_at(it, "interface up")));
-            let last = joined.collect::<Result<Vec<_>>>()?.into_iter().fold(0.0, f64::max);
-            let since_began = (last - began).rem_euclid(86_400.0);
+                .map(|daemon| eventually("it joins", || logged_at(daemon, "interface up")));
+            let last_joined = joined.collect::<Result<Vec<_>>>()?.into_iter().fold(0.0, f64::max);
+            let since_began = (last_joined - began).rem_euclid(86_400.0);
             return Ok(if radio { began + since_began } else { began });
         }
         let script = self.contender.script(radio);
@@ -113,14 +125,14 @@ impl Round {
             shell.envs(lab.testbed.daemon_environment(node));
             lab.daemons.insert(node, shell.start()?);
         }
-        let ready = lab
-            .daemons
-            .values()
-            .map(|it| eventually("it starts", || Ok(it.stdout()?.trim().parse::<f64>()?)));
+        let ready = lab.daemons.values().map(|daemon| {
+            eventually("it starts", || Ok(daemon.stdout()?.trim().parse::<f64>()?))
+        });
         Ok(ready.collect::<Result<Vec<_>>>()?.into_iter().fold(began, f64::max))
     }
 
-    /// Starts every node on the shared channel. On virtual time they start in the same instant.
+    /// Prepares and starts every node on the shared channel, whose path losses the caller has set.
+    /// With a virtual clock, all the daemons start at the same simulated instant.
     pub(super) fn switch_on(&mut self, nodes: usize) -> Result<()> {
         self.prepare(nodes, &[])?;
         self.start(nodes)?;
@@ -133,8 +145,9 @@ impl Round {
         field::admit_daemons(&self.lab)
     }
 
-    /// Tells each kernel every other node's MAC address, because ARP and NDP run on real time. srpd
-    /// does the same for its own neighbours.
+    /// Gives each kernel a permanent neighbour entry for every node's addresses, because the
+    /// kernel's ARP and NDP timers do not follow the virtual clock. srpd installs such entries
+    /// itself.
     fn pin_neighbors(&self, nodes: usize) -> Result<()> {
         let (lab, mut entries) = (&self.lab, String::new());
         for node in 0..nodes {
@@ -151,13 +164,16 @@ impl Round {
         (0..nodes).try_for_each(|node| lab.on(node, "ip -batch").arg(&file).run().map(drop))
     }
 
+    /// Prepares and starts the network. For srp, also waits until every node has all its neighbours
+    /// and knows every member. It does not wait for other contenders to converge.
     pub(crate) fn form(&mut self, nodes: usize, links: &[Link]) -> Result<()> {
         self.prepare(nodes, links)?;
         self.start(nodes)?;
         if self.contender == Contender::Srp { self.lab.wait_for_mesh() } else { Ok(()) }
     }
 
-    /// Echo requests that go on whether or not there is a route.
+    /// Starts `count` IPv4 echo requests, `gap` seconds apart. Unlike `ping`, the sender keeps
+    /// going while there is no route.
     pub(crate) fn probe(&self, from: usize, to: usize, gap: f64, count: u32) -> Result<Pings> {
         let arguments = format!("traffic probe {} {gap} {count}", self.lab.address(to, V4));
         let probe = self.lab.ours(from, "hwtests", &arguments).start()?;

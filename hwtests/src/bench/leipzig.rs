@@ -1,4 +1,5 @@
-//! Single echoes across a real community network's links, with the loss that each link reported.
+//! Delivery on the topology of the Freifunk Leipzig community network, with the loss rate that each
+//! link reported. Airtime and collisions are not modelled.
 
 use anyhow::{Result, bail, ensure};
 
@@ -13,11 +14,14 @@ pub(super) const NODES: usize = 210;
 const SETTLING_SECONDS: f64 = 110.0;
 const ECHOES: u32 = 200;
 const ECHO_SECONDS: f64 = 60.0;
-/// A host that keeps the sender waiting for longer would also make answers miss their second.
+/// The latest that an echo may be sent after it is due. Beyond this, load on the host would distort
+/// the share of echoes that are answered within 1 s.
 const MAX_LAG_SECONDS: f64 = 0.25;
-/// Daemons that wait longer for the processor, on average, take the delay for a fault of the link.
+/// The longest mean scheduling delay that the daemons may suffer. Beyond this, they mistake the
+/// delay for a link fault.
 const MAX_WAIT_MILLIS: f64 = 5.0;
 
+/// The network's links, each with its delivery ratio in both directions.
 pub(super) fn links() -> Result<Vec<LossyLink>> {
     let parse = |line: &str| {
         let [a, b, there, back] = line.split(',').collect::<Vec<_>>()[..] else {
@@ -28,19 +32,24 @@ pub(super) fn links() -> Result<Vec<LossyLink>> {
     include_str!("../../data/leipzig.csv").lines().skip(1).map(parse).collect()
 }
 
+/// The bytes sent so far on all the nodes' mesh interfaces, both data and control.
 fn bytes_sent(round: &Round) -> Result<u64> {
     let daemons = round.lab.daemons.iter();
     daemons.map(|(node, daemon)| Ok(daemon.sent(&round.lab.interface(*node))?.bytes)).sum()
 }
 
-/// The mean time from a daemon's waking to its running, since the daemons started.
+/// The mean time that a runnable daemon has waited for a processor, since the daemons started.
 fn mean_wait_millis(round: &Round) -> Result<f64> {
     let waits = round.lab.daemons.values().map(|daemon| daemon.processor_waits());
     let waits = waits.collect::<Result<Vec<_>>>()?;
-    let [nanos, turns] = [0, 1].map(|it| waits.iter().map(|wait| wait[it]).sum::<u64>() as f64);
-    Ok(nanos / turns / 1e6)
+    let [nanos, times_scheduled] =
+        [0, 1].map(|column| waits.iter().map(|wait| wait[column]).sum::<u64>() as f64);
+    Ok(nanos / times_scheduled / 1e6)
 }
 
+/// Measures the delivery of isolated packets, and the bytes that each node sends meanwhile. After
+/// 110 s of settling, 200 echoes are sent evenly over 60 s, each between a random pair of nodes
+/// that are not neighbours. The round fails if the host was too busy for the figures to be trusted.
 pub(super) fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let links: Vec<_> = links()?.iter().map(|link| link.ends).collect();
     round.prepare(NODES, &links)?;
@@ -51,7 +60,8 @@ pub(super) fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let distant = std::iter::repeat_with(|| dice.two_of(NODES))
         .filter(|&(a, b)| !links.contains(&(a, b)) && !links.contains(&(b, a)));
     let (before, began) = (bytes_sent(round)?, echoes.now());
-    let times = (0..ECHOES).map(|it| began + f64::from(it) * ECHO_SECONDS / f64::from(ECHOES));
+    let times =
+        (0..ECHOES).map(|index| began + f64::from(index) * ECHO_SECONDS / f64::from(ECHOES));
     let batch = echoes.plan(Kind::Echo, distant.zip(times));
     echoes.run_for(ECHO_SECONDS)?;
     let rate = (bytes_sent(round)? - before) as f64 / ECHO_SECONDS / NODES as f64;

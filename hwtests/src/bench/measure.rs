@@ -40,6 +40,7 @@ pub(crate) struct Measure {
     list: bool,
 }
 
+/// One round that is to be run.
 #[derive(Clone, Copy)]
 struct Entry {
     trial: &'static Trial,
@@ -53,26 +54,30 @@ impl std::fmt::Display for Entry {
     }
 }
 
+/// Whether a name from the command line selects `trial`. A trial's exact name selects only the
+/// trials of that name. Any other text selects every trial whose name contains it.
 fn picks(name: &str, trial: &Trial) -> bool {
-    let is_whole = TRIALS.iter().any(|it| it.name == name);
-    if is_whole { trial.name == name } else { trial.name.contains(name) }
+    let is_exact = TRIALS.iter().any(|other| other.name == name);
+    if is_exact { trial.name == name } else { trial.name.contains(name) }
 }
 
 impl Measure {
+    /// Runs the selected rounds, and fails at the end if any of them failed. Only rounds on a
+    /// virtual clock run in parallel, because load on the host would distort the others.
     pub(crate) fn run(self) -> Result<()> {
         for name in &self.names {
-            ensure!(TRIALS.iter().any(|it| picks(name, it)), "no trial matches {name:?}");
+            ensure!(TRIALS.iter().any(|trial| picks(name, trial)), "no trial matches {name:?}");
         }
         ensure!(self.fading.is_none_or(|m| m == 0.0 || m >= 0.5), "--fading is 0, or 0.5 or more");
         if self.list {
             self.entries().iter().for_each(|entry| println!("{entry}"));
             return Ok(());
         }
-        let (together, alone): (Vec<_>, Vec<_>) = self.entries().into_iter().partition(
-            |it| matches!(it.trial.medium, Medium::Air(radios) if radios.clock == Clock::Virtual),
-        );
+        let (parallel, serial): (Vec<_>, Vec<_>) = self.entries().into_iter().partition(|entry| {
+            matches!(entry.trial.medium, Medium::Air(radios) if radios.clock == Clock::Virtual)
+        });
         let failures = AtomicUsize::new(0);
-        for (entries, workers) in [(together, self.jobs.get()), (alone, 1)] {
+        for (entries, workers) in [(parallel, self.jobs.get()), (serial, 1)] {
             let queue = Mutex::new(entries.into_iter());
             let work = || {
                 while let Some(entry) = queue.lock().ok().and_then(|mut queue| queue.next()) {
@@ -92,15 +97,20 @@ impl Measure {
         Ok(())
     }
 
+    /// The rounds that the command line selects on this back end. Contenders take turns within each
+    /// seed, so that a slow change in the host's load affects them alike.
     fn entries(&self) -> Vec<Entry> {
-        let named =
-            |it: &&Trial| self.names.is_empty() || self.names.iter().any(|name| picks(name, it));
-        let wanted = |it: &&Contender| self.only.is_empty() || self.only.contains(it);
+        let named = |trial: &&Trial| {
+            self.names.is_empty() || self.names.iter().any(|name| picks(name, trial))
+        };
+        let wanted = |contender: &&Contender| self.only.is_empty() || self.only.contains(contender);
         let mut entries = Vec::new();
         for trial in TRIALS.iter().filter(named) {
-            for (_, contenders, rounds) in trial.entries.iter().filter(|it| it.0 == self.backend) {
-                let own = Vec::from_iter(1..=*rounds);
-                for &seed in if self.seeds.is_empty() { &own } else { &self.seeds } {
+            for (_, contenders, rounds) in
+                trial.entries.iter().filter(|setup| setup.0 == self.backend)
+            {
+                let default_seeds = Vec::from_iter(1..=*rounds);
+                for &seed in if self.seeds.is_empty() { &default_seeds } else { &self.seeds } {
                     let chosen = contenders.iter().filter(wanted);
                     entries.extend(chosen.map(|&contender| Entry { trial, contender, seed }));
                 }
@@ -109,6 +119,8 @@ impl Measure {
         entries
     }
 
+    /// Runs one round on a new testbed. Fails if a daemon has exited by the end, since the figures
+    /// would then describe a different network.
     fn attempt(&self, Entry { trial, contender, seed }: Entry) -> Result<Vec<Figure>> {
         let testbed: Box<dyn Testbed> = match trial.medium {
             Medium::Usual => self.backend.build(trial.nodes, None)?,
@@ -129,6 +141,7 @@ impl Measure {
         Ok(figures)
     }
 
+    /// Formats a round's figures as samples, one line of JSON each.
     fn lines(&self, Entry { trial, contender, seed }: Entry, figures: Vec<Figure>) -> String {
         let line = |figure| {
             let (trial, contender) = (trial.name.into(), contender.name().into());
@@ -145,8 +158,9 @@ mod tests {
 
     #[test]
     fn a_whole_name_picks_no_longer_one() {
-        let picked =
-            |name| Vec::from_iter(TRIALS.iter().filter(|it| picks(name, it)).map(|it| it.name));
+        let picked = |name| {
+            Vec::from_iter(TRIALS.iter().filter(|trial| picks(name, trial)).map(|trial| trial.name))
+        };
         assert_eq!(picked("idle"), ["idle"]);
         assert_eq!(picked("idle_"), ["idle_49", "idle_196"]);
     }

@@ -1,4 +1,5 @@
-//! Delivery while nodes walk about, by a schedule that depends on the seed alone.
+//! Delivery under random-waypoint mobility. The movement depends only on the seed, so every
+//! contender sees the same sequence of topologies.
 
 use anyhow::Result;
 
@@ -7,15 +8,19 @@ use crate::dice::Dice;
 use crate::testbed::Link;
 use crate::traffic::pings;
 
-/// hwsim has room for every pair of eleven.
+/// hwsim needs one bit of a 64-bit mask for each link, and eleven nodes have 55 possible links.
 pub(super) const NODES: usize = 11;
+/// The side of the square in which the nodes move, in metres.
 const FIELD: usize = 300;
+/// Two nodes have a link while they are closer than this many metres.
 const RANGE: f64 = 130.0;
-/// Metres a second.
+/// The speed of every node, in metres a second.
 const SPEED: f64 = 5.0;
+/// The seconds between updates of the topology.
 const TICK: f64 = 0.5;
 const TICKS: u32 = 80;
 const FLOWS: [(usize, usize); 3] = [(0, 1), (2, 3), (4, 5)];
+/// The seconds between one flow's pings.
 const GAP: f64 = 0.1;
 
 type Point = [f64; 2];
@@ -33,8 +38,8 @@ fn is_connected(links: &[Link]) -> bool {
     reached.len() == NODES
 }
 
-/// The links at each tick of a random-waypoint walk. A walk that splits the network is drawn again,
-/// so that a perfect protocol would deliver everything.
+/// The links at each tick of a random-waypoint walk. A walk that partitions the network at any tick
+/// is discarded and drawn again, so that a perfect protocol would deliver every packet.
 fn schedule(dice: &mut Dice) -> Vec<Vec<Link>> {
     let mut point = || [(); 2].map(|()| dice.below(FIELD) as f64);
     loop {
@@ -58,6 +63,9 @@ fn schedule(dice: &mut Dice) -> Vec<Vec<Link>> {
     }
 }
 
+/// Measures the percentage of pings answered within 1 s while eleven nodes move for 40 s. Three
+/// flows each send ten pings a second. Movement starts once every flow has had 30 consecutive
+/// answers, and only pings sent during the movement count.
 pub(super) fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
     let schedule = schedule(&mut Dice::new(round.seed));
     round.form(NODES, &schedule[0])?;
@@ -69,15 +77,17 @@ pub(super) fn delivery(round: &mut Round) -> Result<Vec<Figure>> {
         round.lab.testbed.set_links(links)?;
         pass(began + f64::from(tick) * TICK - crate::clock::now());
     }
-    let (length, mut answered) = (f64::from(TICKS) * TICK, 0);
+    let (seconds, mut answered) = (f64::from(TICKS) * TICK, 0);
+    // Let the answers to the last pings arrive.
     pass(1.0);
     for flow in &flows {
-        let in_time = |it: &pings::Answer| {
-            it.round_trip < 1.0 && (began..began + length).contains(&(it.at - it.round_trip))
+        let in_time = |answer: &pings::Answer| {
+            answer.round_trip < 1.0
+                && (began..began + seconds).contains(&(answer.at - answer.round_trip))
         };
         answered += flow.answers()?.into_iter().filter(in_time).count();
     }
-    let sent = length / GAP * FLOWS.len() as f64;
+    let sent = seconds / GAP * FLOWS.len() as f64;
     Ok(vec![Figure::new(
         "Delivery while nodes move, %",
         (answered as f64 / sent * 100.0).min(100.0),

@@ -1,4 +1,8 @@
-//! srp and its peers, measured on the same topologies in the same run.
+//! Benchmarks that measure srp and other routing protocols on the same topologies, in the same run.
+//!
+//! A *trial* is one experiment, and a *contender* is a routing protocol with its settings. A
+//! *round* is one run of a trial, for one contender and one seed. Each round yields *figures*,
+//! which are printed as JSON *samples* for `report` to summarise.
 
 mod contender;
 mod healing;
@@ -33,13 +37,13 @@ pub(crate) enum Bench {
     Report { folder: PathBuf, samples: Vec<PathBuf> },
 }
 
-/// One figure from one run.
+/// One measured value from one round.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Figure {
-    /// Ends in the unit.
+    /// The name of the quantity, ending in its unit. The report groups samples by this text.
     pub measure: String,
     pub value: f64,
-    /// The run gave up waiting, so the true value is higher.
+    /// The round timed out, so `value` is only a lower bound.
     #[serde(default)]
     pub at_least: bool,
 }
@@ -50,6 +54,7 @@ impl Figure {
     }
 }
 
+/// A figure and the round that produced it. Each is one line of `measure`'s output.
 #[derive(Debug, Serialize, Deserialize)]
 struct Sample {
     #[serde(default)]
@@ -62,39 +67,46 @@ struct Sample {
     figure: Figure,
 }
 
-/// One run's setting.
+/// The network and the parameters for one run of a trial.
 struct Round {
     pub lab: Lab,
     pub contender: Contender,
-    /// The same for every contender.
+    /// Determines the random choices of the trial. Every contender gets the same seeds, and so the
+    /// same pairs, movement and fault times.
     pub seed: u64,
-    /// Whether to give control airtime for each kind of frame too.
+    /// Whether to report control airtime for each kind of frame, as well as the total.
     pub breakdown: bool,
 }
 
-/// What joins a trial's nodes.
+/// The medium that connects a trial's nodes.
 #[derive(Clone, Copy)]
 enum Medium {
-    /// The back end as the scenarios have it.
+    /// The chosen back end with its default settings, as the scenarios use it.
     Usual,
-    /// The shared channel with these radios.
+    /// The simulated shared 802.11 channel, with these radio settings.
     Air(Radios),
-    /// Namespaces with these links, each with its own loss.
+    /// Network namespaces joined by the links that this function returns, each with its own loss
+    /// rate.
     Lossy(fn() -> Result<Vec<LossyLink>>),
 }
 
+/// One experiment. The comment on its `run` function states the method.
 struct Trial {
     name: &'static str,
     nodes: usize,
     medium: Medium,
-    /// Who runs it where, and how often.
+    /// For each back end, the contenders to measure and the number of rounds for each. The rounds
+    /// use the seeds 1, 2, 3 and so on.
     entries: &'static [(Backend, &'static [Contender], u64)],
     run: fn(&mut Round) -> Result<Vec<Figure>>,
 }
 
+/// The contenders that are measured on veth links as well as on radios.
 const WIRED: &[Contender] = &[Srp, Babeld, Babeld1s];
 const ALL: &[Contender] = &[Srp, Babeld, Babeld1s, BatmanAdv, Mesh11s];
+/// Three rounds for each contender, on network namespaces and on hwsim radios.
 const ON_BOTH: &[(Backend, &[Contender], u64)] = &[(Namespaces, WIRED, 3), (Hwsim, ALL, 3)];
+/// Three rounds each for srp and babeld, on the simulated shared channel.
 const ON_AIR: &[(Backend, &[Contender], u64)] = &[(Channel, &[Srp, Babeld], 3)];
 const SRP_ALONE: &[(Backend, &[Contender], u64)] = &[(Namespaces, &[Srp], 5)];
 
@@ -295,7 +307,8 @@ impl Bench {
     }
 }
 
-/// Lets a measurement run. Tests never do this.
+/// Sleeps for `seconds` of real time, or not at all if that is negative. Benchmarks measure over
+/// fixed intervals, whereas a scenario must wait for a condition with `eventually`.
 fn pass(seconds: f64) {
     std::thread::sleep(std::time::Duration::from_secs_f64(seconds.max(0.0)));
 }

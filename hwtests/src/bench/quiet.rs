@@ -1,4 +1,5 @@
-//! What routing costs on the air and on the host.
+//! Trials that measure routing overhead: bytes sent, processor time and memory, both in an idle
+//! network and with active flows.
 
 use anyhow::{Result, ensure};
 
@@ -10,11 +11,15 @@ use crate::exec::{Run, eventually};
 use crate::lab::{chain, grid};
 use crate::traffic::pings::{GAP, Pings};
 
-/// Three of babeld's rounds of updates.
+/// The length of an idle measurement. It spans three of babeld's 16 s update intervals.
 const IDLE_SECONDS: f64 = 48.0;
 const ACTIVE_SECONDS: f64 = 60.0;
 
-/// Both ways at fifty packets a second, which is as much upkeep as any flow gets.
+/// Measures the control traffic that maintains one link of a busy route, as a share of 1 Mbit/s.
+///
+/// Pings cross the ring of seven at 50 a second, a rate at which a flow gets the most route
+/// maintenance that any does. After 15 s, the control frames that relays 1 and 2 broadcast or send
+/// to each other are counted for 60 s.
 pub(super) fn upkeep(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(7, &chain(&RING))?;
     let pings = round.probe(0, 3, GAP, 5000)?;
@@ -35,7 +40,8 @@ pub(super) fn upkeep(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(vec![Figure::new("Upkeep on a link in use, % of 1 Mbit/s", share * 100.0)])
 }
 
-/// Bytes sent and processor nanoseconds, over all nodes.
+/// The bytes sent on the mesh interfaces and the daemons' processor time in nanoseconds, each
+/// summed over all nodes.
 fn totals(round: &Round) -> Result<[u64; 2]> {
     round.lab.daemons.iter().try_fold([0, 0], |[bytes, nanos], (node, daemon)| {
         Ok([
@@ -45,10 +51,13 @@ fn totals(round: &Round) -> Result<[u64; 2]> {
     })
 }
 
+/// Measures each node's mean bytes sent, processor time and resident memory with no data traffic.
+/// It waits for convergence and a further 30 s, and then measures for `IDLE_SECONDS`.
 fn idle(round: &mut Round, name: &str) -> Result<Vec<Figure>> {
     let nodes = round.lab.daemons.len();
     if round.contender != Contender::Srp {
-        // A large grid takes babeld minutes.
+        // Wait until the first and last nodes have a route to every other node. On a large grid
+        // babeld can need longer than one `eventually` allows, so there are two attempts.
         let knows_all = |node| -> Result<bool> {
             Ok(round.lab.on(node, "ip -4 route show proto babel").run()?.matches("via").count() + 1
                 == nodes)
@@ -66,8 +75,9 @@ fn idle(round: &mut Round, name: &str) -> Result<Vec<Figure>> {
     pass(IDLE_SECONDS);
     let after = totals(round)?;
     let [bytes, nanos] =
-        [0, 1].map(|it| (after[it] - before[it]) as f64 / IDLE_SECONDS / nodes as f64);
-    let resident = round.lab.daemons.values().map(|it| it.resident_kib()).sum::<Result<u64>>()?;
+        [0, 1].map(|index| (after[index] - before[index]) as f64 / IDLE_SECONDS / nodes as f64);
+    let resident =
+        round.lab.daemons.values().map(|daemon| daemon.resident_kib()).sum::<Result<u64>>()?;
     Ok(vec![
         Figure::new(format!("Idle bytes sent per node, {name}, B/s"), bytes),
         Figure::new(format!("Idle processor time, {name}, µs/s"), nanos / 1000.0),
@@ -78,7 +88,8 @@ fn idle(round: &mut Round, name: &str) -> Result<Vec<Figure>> {
     ])
 }
 
-/// Starts a ping a second between random pairs, spread over `seconds`.
+/// Starts a flow of `count` pings, one a second, for each of `pairs` random pairs. The starts are
+/// spread evenly over 90% of `seconds`, which leaves time for launching the processes.
 fn start_pairs(
     round: &Round,
     dice: &mut Dice,
@@ -94,7 +105,9 @@ fn start_pairs(
     (0..pairs).map(start).collect()
 }
 
-/// Control bytes with this many pairs active: from their first packet on, and in the next minute.
+/// Measures srp's control bytes per node while `pairs` random pairs each ping once a second. The
+/// first minute includes route discovery, and the second shows the steady state. Fails if a flow
+/// loses a ping between its first and last answers.
 fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
     let lab = &round.lab;
     let counters = lab.daemons.keys().map(|node| lab.count_control_frames(*node, ""));
@@ -114,15 +127,20 @@ fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
     flows.iter().try_for_each(Pings::expect_none_lost).map(|()| figures)
 }
 
+/// Measures how a burst of new flows is served: 100 random pairs send one ping each within 10 s,
+/// and the figure is the percentage answered within 1 s.
 fn first_answers(round: &Round, name: &str) -> Result<Figure> {
     let flows = start_pairs(round, &mut Dice::new(round.seed), 100, 10.0, 1)?;
     pass(1.5);
-    let prompt =
-        |flow: &&Pings| flow.answers().is_ok_and(|all| all.iter().any(|it| it.round_trip < 1.0));
+    let prompt = |flow: &&Pings| {
+        flow.answers().is_ok_and(|all| all.iter().any(|answer| answer.round_trip < 1.0))
+    };
     let measure = format!("100 new pairs in 10 s answered within 1 s, {name}, %");
     Ok(Figure::new(measure, flows.iter().filter(prompt).count() as f64))
 }
 
+/// Measures idle overhead on a 7 × 7 grid. For srp, also measures control traffic with 4 and then
+/// 16 active pairs.
 pub(super) fn grid_of_49(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(49, &grid(49))?;
     let mut figures = idle(round, "grid of 49")?;
@@ -132,6 +150,8 @@ pub(super) fn grid_of_49(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
+/// Measures idle overhead on a 14 × 14 grid, then for srp the control traffic with 64 active pairs,
+/// and then the share of 100 new pairs that are answered within 1 s.
 pub(super) fn grid_of_196(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(196, &grid(196))?;
     let mut figures = idle(round, "grid of 196")?;
@@ -142,6 +162,9 @@ pub(super) fn grid_of_196(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
+/// Measures idle overhead among 50 nodes that are all in range of each other, then for srp the
+/// control traffic with 16 active pairs, and then the share of 100 new pairs that are answered
+/// within 1 s.
 pub(super) fn cell_of_50(round: &mut Round) -> Result<Vec<Figure>> {
     let links: Vec<_> = (0..50).flat_map(|b| (0..b).map(move |a| (a, b))).collect();
     round.form(50, &links)?;

@@ -1,4 +1,5 @@
-//! Medians, spreads and ratios, as a table, JSON and a chart.
+//! Summarises benchmark samples as medians, ranges and ratios to srp, and writes them as a Markdown
+//! table, JSON and an SVG chart.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,12 +9,14 @@ use serde::Serialize;
 
 use super::Sample;
 
+/// The median, or NaN if there are no values.
 pub(super) fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     let middle = |index: usize| values.get(index / 2).copied().unwrap_or(f64::NAN);
     (middle(values.len().saturating_sub(1)) + middle(values.len())) / 2.0
 }
 
+/// One contender's results for one measure on one back end.
 #[derive(Serialize)]
 struct Cell {
     contender: String,
@@ -21,11 +24,13 @@ struct Cell {
     least: f64,
     most: f64,
     runs: usize,
+    /// At least one sample was only a lower bound, so the median is shown as one too.
     at_least: bool,
-    /// This median over srp's.
+    /// This median divided by srp's. `None` for srp itself, and if srp has no positive median.
     ratio: Option<f64>,
 }
 
+/// Every contender's results for one measure on one back end.
 #[derive(Serialize)]
 struct Row {
     measure: String,
@@ -45,6 +50,7 @@ fn grouped<T, K: PartialEq>(items: Vec<T>, key: impl Fn(&T) -> K) -> Vec<Vec<T>>
     groups
 }
 
+/// Builds a row from one or more samples, which must all have the same measure and back end.
 fn summarise(samples: Vec<Sample>) -> Row {
     let (measure, backend) = (samples[0].figure.measure.clone(), samples[0].backend.clone());
     let cell = |samples: Vec<Sample>| {
@@ -60,15 +66,19 @@ fn summarise(samples: Vec<Sample>) -> Row {
         }
     };
     let mut results: Vec<_> =
-        grouped(samples, |it| it.contender.clone()).into_iter().map(cell).collect();
-    let ours = results.iter().find(|it| it.contender == "srp").map(|it| it.median);
-    for peer in results.iter_mut().filter(|it| it.contender != "srp") {
-        peer.ratio = ours.filter(|ours| *ours > 0.0).map(|ours| peer.median / ours);
+        grouped(samples, |sample| sample.contender.clone()).into_iter().map(cell).collect();
+    let srp_median =
+        results.iter().find(|result| result.contender == "srp").map(|result| result.median);
+    for peer in results.iter_mut().filter(|result| result.contender != "srp") {
+        peer.ratio = srp_median
+            .filter(|srp_median| *srp_median > 0.0)
+            .map(|srp_median| peer.median / srp_median);
     }
     Row { measure, backend, results }
 }
 
-/// Three significant figures.
+/// Formats a value to three significant figures, but with at most three decimals and with no
+/// rounding of the integer digits.
 fn number(value: f64) -> String {
     let decimals = (2.0 - value.abs().max(0.1).log10().floor()).max(0.0) as usize;
     format!("{value:.decimals$}")
@@ -86,7 +96,8 @@ fn table(rows: &[Row]) -> String {
             .to_owned();
     for Row { measure, backend, results } in rows {
         for (index, cell) in results.iter().enumerate() {
-            let [measure, backend] = [measure, backend].map(|it| if index == 0 { it } else { "" });
+            let [measure, backend] =
+                [measure, backend].map(|label| if index == 0 { label } else { "" });
             let range = if cell.runs > 1 {
                 format!("{}–{}", number(cell.least), number(cell.most))
             } else {
@@ -103,7 +114,8 @@ fn table(rows: &[Row]) -> String {
     text
 }
 
-/// One panel for each measure that has a peer, each on its own linear scale.
+/// Draws a bar chart of the medians for each row that has more than one contender. Each chart has
+/// its own linear scale, and goes in whichever of two columns is shorter.
 fn chart(rows: &[Row]) -> String {
     let (mut shapes, mut bottoms) = (String::new(), [10, 10]);
     for row in rows.iter().filter(|row| row.results.len() > 1) {
@@ -136,18 +148,23 @@ fn chart(rows: &[Row]) -> String {
     )
 }
 
+/// Reads the samples in `files`, writes `results.json`, `results.md` and `results.svg` in `folder`,
+/// and prints the table.
 pub(super) fn write(folder: &Path, files: &[PathBuf]) -> Result<()> {
     let mut samples: Vec<Sample> = Vec::new();
     for file in files {
-        // The VM mixes its other output in.
+        // Skip lines that are not JSON, because a run in the VM mixes other output with the
+        // samples.
         for line in fs::read_to_string(file)?.lines().filter(|line| line.starts_with('{')) {
             samples.push(serde_json::from_str(line)?);
         }
     }
     ensure!(!samples.is_empty(), "there are no samples");
-    let by_measure = grouped(samples, |it| it.figure.measure.clone()).into_iter();
-    let rows: Vec<_> =
-        by_measure.flat_map(|all| grouped(all, |it| it.backend.clone())).map(summarise).collect();
+    let by_measure = grouped(samples, |sample| sample.figure.measure.clone()).into_iter();
+    let rows: Vec<_> = by_measure
+        .flat_map(|all| grouped(all, |sample| sample.backend.clone()))
+        .map(summarise)
+        .collect();
     fs::create_dir_all(folder)?;
     fs::write(folder.join("results.json"), serde_json::to_string_pretty(&rows)?)?;
     fs::write(folder.join("results.md"), table(&rows))?;

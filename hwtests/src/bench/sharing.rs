@@ -1,4 +1,8 @@
-//! Light traffic on the shared channel, and the airtime that routing takes from it.
+//! Trials that measure the delivery of light traffic on the simulated shared channel, and the
+//! airtime that the routing protocol's control frames use. They run on virtual time.
+//!
+//! There are two layouts: a multi-hop grid with 110 m between nodes and fading, and a *room*, in
+//! which 24 nodes are all in range of each other with no fading.
 
 use anyhow::Result;
 
@@ -11,9 +15,12 @@ use crate::traffic::field;
 use crate::traffic::field::{FLOW_SECONDS, Outcome, SETTLING_SECONDS};
 
 const ROOM_NODES: usize = 24;
+/// The path loss between every two nodes in the room.
 const ROOM_LOSS_DB: f64 = 70.0;
+/// How long `crowd` waits for every pair to be answered before reporting a lower bound.
 const CROWD_PATIENCE_SECONDS: u32 = 90;
 
+/// The percentages of echoes answered at all and within 1 s, labelled with `setting`.
 pub(super) fn delivery_figures(setting: &str, delivery: Delivery) -> [Figure; 2] {
     [
         Figure::new(format!("Delivery, {setting}, %"), delivery.at_all),
@@ -22,6 +29,8 @@ pub(super) fn delivery_figures(setting: &str, delivery: Delivery) -> [Figure; 2]
 }
 
 impl Round {
+    /// The control airtime summed over all senders, labelled with `setting`. With `--breakdown`,
+    /// also the airtime, frames, transmission attempts and bytes for each kind of control frame.
     pub(super) fn airtime_figures(&self, setting: &str, airtime: &Airtime) -> Vec<Figure> {
         let total = airtime.control_seconds();
         let mut figures = vec![Figure::new(format!("Control airtime, {setting}, s"), total)];
@@ -37,6 +46,9 @@ impl Round {
     }
 }
 
+/// Lets a `width` × `width` grid settle for 50 s, and then runs `flows` flows of two echoes a
+/// second between random pairs for 40 s. Reports control airtime in those 40 s, and delivery if
+/// there are flows.
 fn on_grid(round: &mut Round, name: &str, width: usize, flows: usize) -> Result<Vec<Figure>> {
     field::lay_out(&round.lab, width)?;
     round.switch_on(width * width)?;
@@ -46,24 +58,33 @@ fn on_grid(round: &mut Round, name: &str, width: usize, flows: usize) -> Result<
     Ok(delivery.chain(round.airtime_figures(name, &during)).collect())
 }
 
+/// Measures delivery and control airtime on a 3 × 3 grid, with 4 flows of two echoes a second for
+/// 40 s.
 pub(super) fn small(round: &mut Round) -> Result<Vec<Figure>> {
     on_grid(round, "small", 3, 4)
 }
 
+/// Measures delivery and control airtime on a 4 × 4 grid, with 16 flows of two echoes a second for
+/// 40 s.
 pub(super) fn field(round: &mut Round) -> Result<Vec<Figure>> {
     on_grid(round, "field", 4, 16)
 }
 
+/// Measures control airtime for 40 s on a settled 4 × 4 grid with no data traffic.
 pub(super) fn idle(round: &mut Round) -> Result<Vec<Figure>> {
     on_grid(round, "idle", 4, 0)
 }
 
+/// Puts all the room's nodes in range of each other, and starts them at the same instant.
 fn fill_room(round: &mut Round) -> Result<()> {
     let channel = round.lab.testbed.channel()?;
     field::all_pairs(ROOM_NODES).try_for_each(|link| channel.set_loss(link, ROOM_LOSS_DB))?;
     round.switch_on(ROOM_NODES)
 }
 
+/// Measures the cost of a dense cell. Reports control airtime for the room's first 30 s, in which
+/// the nodes discover each other. Then reports delivery and control airtime for 20 s, with 12 flows
+/// of two echoes a second.
 pub(super) fn room(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
     let Outcome { delivery, before, during } =
@@ -74,7 +95,8 @@ pub(super) fn room(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// How many of the room's links srp has a session on, 20 s after the start.
+/// The percentage of the room's links on which srp has a session, counting each end separately.
+/// `None` for other contenders. The label says 20 s after the start, so call it at that time.
 fn links_up(round: &Round, setting: &str) -> Result<Option<Figure>> {
     if round.contender != Contender::Srp {
         return Ok(None);
@@ -85,45 +107,52 @@ fn links_up(round: &Round, setting: &str) -> Result<Option<Figure>> {
     Ok(Some(Figure::new(format!("Links that are up after 20 s, {setting}, %"), share)))
 }
 
-/// From the moment they are switched on, each pair sends an echo a second until one is answered.
+/// Measures a cold start under load. From the moment that the room's nodes start, each of the 276
+/// pairs sends an echo a second, in one direction, until one is answered.
+///
+/// Reports the time until every pair has had an answer, the share of pairs answered after 20 s, and
+/// the control airtime of the whole run. If the run lasts 20 s, it also reports srp's links then.
 pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
     let (mut echoes, mut dice) = (Echoes::new(&round.lab)?, Dice::new(round.seed));
     let either_way = |(a, b)| *dice.pick(&[(a, b), (b, a)]);
-    let mut silent: Vec<_> = field::all_pairs(ROOM_NODES).map(either_way).collect();
-    let (began, pairs) = (echoes.now(), silent.len());
-    let (mut last_answer, mut talking_at_20) = (began, pairs);
-    let mut links = None;
+    let mut unanswered: Vec<_> = field::all_pairs(ROOM_NODES).map(either_way).collect();
+    let (began, pair_count) = (echoes.now(), unanswered.len());
+    let (mut last_answer, mut answered_at_20) = (began, pair_count);
+    let mut links_figure = None;
     for second in 1..=CROWD_PATIENCE_SECONDS {
-        let so_far = 0..echoes.plan_flows(Kind::Echo, &silent, 1.0, 1.0, &mut dice).end;
+        let so_far = 0..echoes.plan_flows(Kind::Echo, &unanswered, 1.0, 1.0, &mut dice).end;
         echoes.run_for(1.0)?;
-        silent.retain(|pair| {
-            let own = echoes.datagrams(&so_far).iter().filter(|it| it.pair == *pair);
-            let first = own.filter_map(|it| it.delivered).reduce(f64::min);
+        unanswered.retain(|pair| {
+            let pair_echoes = echoes.datagrams(&so_far).iter().filter(|echo| echo.pair == *pair);
+            let first = pair_echoes.filter_map(|echo| echo.delivered).reduce(f64::min);
             last_answer = last_answer.max(first.unwrap_or(began));
             first.is_none()
         });
         if second == 20 {
-            talking_at_20 -= silent.len();
-            links = links_up(round, "crowd")?;
+            answered_at_20 -= unanswered.len();
+            links_figure = links_up(round, "crowd")?;
         }
-        if silent.is_empty() {
+        if unanswered.is_empty() {
             break;
         }
     }
-    let at_least = !silent.is_empty();
+    let at_least = !unanswered.is_empty();
     let took = if at_least { CROWD_PATIENCE_SECONDS.into() } else { last_answer - began };
-    let share = talking_at_20 as f64 * 100.0 / pairs as f64;
+    let share = answered_at_20 as f64 * 100.0 / pair_count as f64;
     let mut figures = vec![
         Figure { at_least, ..Figure::new("Until every pair has talked, crowd, s", took) },
         Figure::new("Pairs that have talked after 20 s, crowd, %", share),
     ];
-    figures.extend(links);
+    figures.extend(links_figure);
     figures.extend(round.airtime_figures("crowd", &round.lab.testbed.channel()?.take_airtime()?));
     Ok(figures)
 }
 
-/// The same crowd has no traffic for 20 s. Then each pair sends a single echo, all within 10 s.
+/// Measures a burst of first packets after a quiet start. The room's nodes have no data traffic for
+/// 20 s. Then each of the 276 pairs sends a single echo, at a random time within 10 s.
+///
+/// Reports srp's links at 20 s, delivery by 35 s, and the control airtime of all 35 s.
 pub(super) fn gathering(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
     let (lab, mut dice) = (&round.lab, Dice::new(round.seed));

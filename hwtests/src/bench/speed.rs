@@ -1,4 +1,5 @@
-//! How soon a route is there, and how well it carries.
+//! Trials that measure how soon a route is available, and its throughput and latency, on a chain of
+//! four hops.
 
 use anyhow::{Context, Result, ensure};
 
@@ -12,6 +13,9 @@ use crate::traffic::pings::GAP;
 
 const CHAIN: [usize; 5] = [0, 1, 2, 3, 4];
 
+/// Measures convergence from a cold start. One end of the chain is already sending 50 pings a
+/// second when the protocol starts. The figure is the time until the first answer from the other
+/// end. `Round::start` defines when the clock starts for each contender.
 pub(super) fn start(round: &mut Round) -> Result<Vec<Figure>> {
     round.prepare(5, &chain(&CHAIN))?;
     let pings = round.probe(0, 4, GAP, 6000)?;
@@ -24,6 +28,9 @@ pub(super) fn start(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(vec![Figure::new("Start to first answer, 4 hops, s", (first.at - began).max(0.0))])
 }
 
+/// Measures the delay that on-demand route discovery adds. In a formed chain with no routes, one
+/// end sends 50 pings 1 ms apart, and the figure is the round trip of the first answer. All 50 must
+/// be answered, which shows that packets were held during discovery and not dropped.
 pub(super) fn first_ping(round: &mut Round) -> Result<Vec<Figure>> {
     round.form(5, &chain(&CHAIN))?;
     pass(2.0);
@@ -37,7 +44,8 @@ pub(super) fn first_ping(round: &mut Round) -> Result<Vec<Figure>> {
     )])
 }
 
-/// Bytes a second over TCP, and seconds for a round trip.
+/// Measures the path from node 0 to node 4. Returns the bytes a second of a 0.5 s TCP transfer, and
+/// the median round trip of 500 pings in seconds.
 fn carry(lab: &Lab) -> Result<[f64; 2]> {
     let address = lab.address(4, V4);
     let mut sink = lab.ours(4, "hwtests", &format!("traffic tcp-sink {address}")).start()?;
@@ -48,10 +56,11 @@ fn carry(lab: &Lab) -> Result<[f64; 2]> {
         lab.ours(0, "hwtests", &format!("traffic probe {address} 0.0005 500")).start()?,
     );
     pings.0.finish()?;
-    Ok([rate, median(pings.answers()?.iter().map(|it| it.round_trip).collect())])
+    Ok([rate, median(pings.answers()?.iter().map(|answer| answer.round_trip).collect())])
 }
 
-/// The same chain with routes set by hand, and as many idle ports on its bridge.
+/// Builds the baseline: the same chain with static routes and no daemons. Its bridge has as many
+/// ports as the one that srp is measured on, so that bridging costs the same in both.
 fn static_chain() -> Result<Lab> {
     let mut lab = Lab::new(Backend::Namespaces, 205)?;
     lab.connect(&chain(&CHAIN))?;
@@ -72,11 +81,12 @@ fn static_chain() -> Result<Lab> {
     Ok(lab)
 }
 
-/// Against static routes in turn, so that both meet the same moods of the machine.
+/// Measures srp's throughput and round trip relative to static routes, 25 times. The two networks
+/// are measured alternately, so that changes in the host's load affect both alike.
 fn compare(srp: &Lab, plain: &Lab, setting: &str) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
     for _ in 0..25 {
-        let ([rate, trip], [plain_rate, plain_trip]) = (carry(srp)?, carry(plain)?);
+        let ([rate, round_trip], [plain_rate, plain_round_trip]) = (carry(srp)?, carry(plain)?);
         figures.extend([
             Figure::new(
                 format!("TCP throughput, {setting}, % of static routes"),
@@ -84,17 +94,21 @@ fn compare(srp: &Lab, plain: &Lab, setting: &str) -> Result<Vec<Figure>> {
             ),
             Figure::new(
                 format!("Round trip, {setting}, % of static routes"),
-                trip / plain_trip * 100.0,
+                round_trip / plain_round_trip * 100.0,
             ),
             Figure::new(
                 format!("Round trip, {setting}, µs over static routes"),
-                (trip - plain_trip) * 1e6,
+                (round_trip - plain_round_trip) * 1e6,
             ),
         ]);
     }
     Ok(figures)
 }
 
+/// Measures what srp's kernel routes and policy rules cost the data path, by comparing TCP
+/// throughput and round trip over four hops with static routes. It compares three times: with no
+/// other traffic, with the middle relay holding rules for 200 other sources, and then also with the
+/// chain's interfaces limited to 54 Mbit/s.
 pub(super) fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
     let plain = static_chain()?;
     round.prepare(205, &chain(&CHAIN))?;
@@ -105,8 +119,9 @@ pub(super) fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
     pass(5.0);
     let mut figures = compare(lab, &plain, "4 hops")?;
 
-    // Two hundred more members reach the last of them through node 2. They start from the highest
-    // address, so that our rules come late in the relay's lists.
+    // Attach 200 more members to node 2, and have the others ping the last of them through it. The
+    // measured pair's routes expire first, and the flows start from the highest address, so that
+    // the measured pair's rules come late in the relay's rule lists, which is the worst case.
     let others: Vec<_> = (5..205).collect();
     lab.connect(&others.iter().map(|node| (2, *node)).collect::<Vec<_>>())?;
     lab.start(&others)?;
@@ -121,14 +136,16 @@ pub(super) fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
     pass(25.0);
     eventually("the relay has rules for them all", || {
         let rules = lab.transit_rules(2)?;
-        let sources = rules.iter().filter(|it| it.contains("from 10.") && it.contains("lookup"));
+        let sources =
+            rules.iter().filter(|rule| rule.contains("from 10.") && rule.contains("lookup"));
         let sources = sources.count();
         ensure!(sources >= 200, "it has them for {sources}");
         Ok(())
     })?;
     figures.extend(compare(lab, &plain, "200 other sources")?);
 
-    // A veth is as fast as the processor. This is the most that a radio in the cell can send.
+    // A veth link is limited only by the processor. Repeat at 54 Mbit/s, the highest rate of
+    // 802.11g, to show the cost when the link is the bottleneck.
     for lab in [&*lab, &plain] {
         let pace = "tc qdisc add dev $IF root tbf rate 54mbit burst 32kb latency 50ms";
         CHAIN.into_iter().try_for_each(|node| lab.script(node, pace))?;

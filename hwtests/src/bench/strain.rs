@@ -1,4 +1,6 @@
-//! The field's light flows, while something else asks for more air than there is.
+//! Trials that measure how light flows fare on the simulated shared channel, while bulk traffic or
+//! a query flood competes for airtime. They use the 4 × 4 grid and the 16 flows of two echoes a
+//! second that the `field` trial does.
 
 use anyhow::{Result, ensure};
 
@@ -15,16 +17,22 @@ use crate::traffic::field::{ECHOES_PER_SECOND, FLOW_SECONDS, GRACE_SECONDS, SETT
 const WIDTH: usize = 4;
 const NODES: usize = WIDTH * WIDTH;
 const FLOWS: usize = 16;
-/// What the field can carry: babeld delivers 1 to 3 Mbit/s at most, in all, depending on the pairs.
-/// This is the top of that range, so that every seed is offered three times its capacity or more.
+/// The grid's capacity, summed over all flows. babeld delivers at most 1 to 3 Mbit/s, depending on
+/// the pairs. This is the top of that range, so that three times this value overloads the grid at
+/// least threefold with every seed.
 const CAPACITY_BITS_PER_SECOND: f64 = 3_000_000.0;
 const LOAD_SECONDS: f64 = 30.0;
 const QUERIES_PER_SECOND: u32 = 20;
-/// The time that the flooder has to meet its neighbours before the flows begin.
+/// The time that the flooder has to form sessions with its neighbours before the flows begin.
 const FLOODER_HEAD_START_SECONDS: f64 = 10.0;
 
-/// The light flows run throughout. For 30 s, bulk flows between the same pairs offer three times
-/// the field's capacity.
+/// Measures whether routing survives congestion and recovers from it. The light flows run
+/// throughout. After 20 s, bulk UDP flows between the same pairs offer three times the grid's
+/// capacity for 30 s.
+///
+/// Reports the light flows' delivery before the overload, during it, and from 10 s to 30 s after
+/// it. For the overload itself, also reports the bulk throughput, the total control airtime, and
+/// control's share of the channel at the node where that share is highest.
 pub(super) fn overload(round: &mut Round) -> Result<Vec<Figure>> {
     field::lay_out(&round.lab, WIDTH)?;
     round.switch_on(NODES)?;
@@ -41,11 +49,17 @@ pub(super) fn overload(round: &mut Round) -> Result<Vec<Figure>> {
     channel.take_airtime()?;
     let datagram_bits = BULK_BYTES as f64 * 8.0;
     let offered = 3.0 * CAPACITY_BITS_PER_SECOND;
-    let each = offered / datagram_bits / FLOWS as f64;
-    let bulk =
-        echoes.plan_flows(Kind::Bulk, &pairs, each, LOAD_SECONDS, &mut Dice::new(!round.seed));
+    let datagrams_per_second = offered / datagram_bits / FLOWS as f64;
+    let bulk = echoes.plan_flows(
+        Kind::Bulk,
+        &pairs,
+        datagrams_per_second,
+        LOAD_SECONDS,
+        &mut Dice::new(!round.seed),
+    );
     let during = run_light_flows(&mut echoes, LOAD_SECONDS)?;
-    let (airtime, carried) = (channel.take_airtime()?, echoes.delivery(&bulk).at_all / 100.0);
+    let (airtime, delivered_share) =
+        (channel.take_airtime()?, echoes.delivery(&bulk).at_all / 100.0);
 
     run_light_flows(&mut echoes, 10.0)?;
     let after = run_light_flows(&mut echoes, 20.0)?;
@@ -54,13 +68,13 @@ pub(super) fn overload(round: &mut Round) -> Result<Vec<Figure>> {
     let mut figures = vec![
         Figure::new(
             "Control at the worst node, overload, % of the time",
-            airtime.worst(|it| it.heard_control_seconds / LOAD_SECONDS) * 100.0,
+            airtime.worst(|node| node.heard_control_seconds / LOAD_SECONDS) * 100.0,
         ),
         Figure::new(
             "Control at the worst node, overload, % of the air it hears",
-            airtime.worst(|it| it.heard_control_seconds / it.heard_seconds) * 100.0,
+            airtime.worst(|node| node.heard_control_seconds / node.heard_seconds) * 100.0,
         ),
-        Figure::new("Bulk carried, overload, kbit/s", carried * offered / 1000.0),
+        Figure::new("Bulk carried, overload, kbit/s", delivered_share * offered / 1000.0),
     ];
     for (setting, batch) in [
         ("before overload", before),
@@ -73,8 +87,9 @@ pub(super) fn overload(round: &mut Round) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// The last corner of the field is empty, or has a member that floods it with queries. Gives the
-/// delivery of the flows between the other nodes.
+/// Runs the light flows among 15 of the grid's nodes. If `flooding`, the last corner holds a member
+/// with a valid key that floods route queries, and otherwise it is empty. Appends the run's figures
+/// to `figures`, and returns the percentage of echoes that were answered.
 fn with_corner(round: &mut Round, flooding: bool, figures: &mut Vec<Figure>) -> Result<f64> {
     const CORNER: usize = NODES - 1;
     field::lay_out(&round.lab, WIDTH)?;
@@ -99,12 +114,15 @@ fn with_corner(round: &mut Round, flooding: bool, figures: &mut Vec<Figure>) -> 
     if let Some(mut rogue) = rogue {
         ensure!(!rogue.has_ended()?, "the flooder has ended: {}", rogue.stderr()?);
         let sent = outcome.during.nodes[CORNER].control.get("broadcast/broadcast/query");
-        let per_second = sent.map_or(0.0, |it| it.frames as f64 / FLOW_SECONDS);
+        let per_second = sent.map_or(0.0, |queries| queries.frames as f64 / FLOW_SECONDS);
         figures.push(Figure::new("Queries that the flooder broadcast, 1/s", per_second));
     }
     Ok(outcome.delivery.at_all)
 }
 
+/// Measures the delivery that honest flows lose to a member that tries to send 20 route queries a
+/// second. The same flows run for 40 s on two channels with the same seed, one without the flooder
+/// and one with it. The loss is the difference, in percentage points.
 pub(super) fn flooder(round: &mut Round) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
     let channel = Channel::new(NODES, round.lab.testbed.channel()?.radios)?;

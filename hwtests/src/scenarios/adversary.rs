@@ -1,4 +1,5 @@
-//! A member with a valid key misbehaves among real daemons.
+//! Checks that an insider, a member with a valid key that misbehaves, cannot divert the traffic of
+//! real daemons.
 
 use std::net::Ipv4Addr;
 
@@ -16,7 +17,8 @@ super::scenarios! {
 const ROUTE: [usize; 4] = [0, 1, 2, 3];
 const ROGUE: usize = 4;
 
-/// Puts the rogue's interface on the medium, as its daemon would have.
+/// Brings the rogue's interface up, and on a radio joins the mesh's cell. srpd would normally do
+/// this, but the rogue does not run it.
 fn bring_up(lab: &Lab) -> Result<()> {
     let interface = lab.interface(ROGUE);
     let status = lab.ask(1, "status")?;
@@ -32,7 +34,9 @@ fn bring_up(lab: &Lab) -> Result<()> {
     lab.on(ROGUE, "sh -c").arg(script).run().map(drop)
 }
 
-/// Takes both of a victim's addresses, and tells everyone in range by ARP and NDP.
+/// Assigns the victim's IPv4, IPv6 and IPv6 next-hop addresses to the rogue's interface, and
+/// advertises them by ARP and NDP. Pinging the relays from the stolen address sends them further
+/// ARP requests in the victim's name.
 fn claim_addresses(lab: &Lab, victim: usize) -> Result<()> {
     let (interface, v4, v6) =
         (lab.interface(ROGUE), lab.address(victim, V4), lab.address(victim, V6));
@@ -50,30 +54,43 @@ fn claim_addresses(lab: &Lab, victim: usize) -> Result<()> {
     lab.on(ROGUE, "sh -c").arg(script).run().map(drop)
 }
 
+/// A rogue member next to both relays of a route forges routing messages and claims the
+/// destination's addresses. The nodes must reject each kind of forgery, the pair's kernel routes
+/// must not change even briefly, and the rogue must receive none of the pair's pings.
 fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&ROUTE))?;
     lab.enroll(ROGUE, "authority")?;
     lab.connect(&[(1, ROGUE), (2, ROGUE)])?;
     bring_up(lab)?;
-    let echoes = lab.kernel_counter(ROGUE, "IcmpInEchos")?;
+    let echoes_before = lab.kernel_counter(ROGUE, "IcmpInEchos")?;
     let traffic = lab.start_ping(0, 3, V4, "-c 1000 -i 0.3")?;
     traffic.wait_for_output("bytes from")?;
     lab.expect_path(&ROUTE)?;
-    // The rogue's pings make the relays find routes of their own. Those are other pairs'.
+    // Compare only the routes between n0 and n3, because the rogue's pings make the relays discover
+    // routes of their own. A source keeps its routes in table 7700. A relay keeps them in a table
+    // whose number is the source's IPv4 address.
     let mut tables = Vec::new();
     for (source, destination) in [(0, 3), (3, 0)] {
-        let transit = u32::from(lab.address(source, V4).parse::<Ipv4Addr>()?);
-        tables.push((source, transit, FAMILIES.map(|family| lab.address(destination, family))));
+        let transit_table = u32::from(lab.address(source, V4).parse::<Ipv4Addr>()?);
+        tables.push((
+            source,
+            transit_table,
+            FAMILIES.map(|family| lab.address(destination, family)),
+        ));
     }
-    let is_pairs = |node: usize, route: &str| {
-        tables.iter().any(|(source, transit, to)| {
-            let table = if node == *source { 7700 } else { *transit };
+    let belongs_to_pair = |node: usize, route: &str| {
+        tables.iter().any(|(source, transit_table, to)| {
+            let table = if node == *source { 7700 } else { *transit_table };
             route.split(' ').take(2).any(|word| to.contains(&word))
                 && route.contains(&format!(" table {table} "))
         })
     };
     let routes = |node| -> Result<Vec<String>> {
-        Ok(lab.member_routes(node)?.into_iter().filter(|route| is_pairs(node, route)).collect())
+        Ok(lab
+            .member_routes(node)?
+            .into_iter()
+            .filter(|route| belongs_to_pair(node, route))
+            .collect())
     };
     let before = ROUTE.map(routes).into_iter().collect::<Result<Vec<_>>>()?;
     ensure!(before.iter().all(|routes| routes.len() >= 2), "the pair has no routes: {before:?}");
@@ -86,7 +103,8 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
         lab.ours(ROGUE, "srpsim", "rogue --config").arg(lab.file(ROGUE, "srpd.toml")).start()?;
     rogue.wait_for_output("misbehaving")?;
     claim_addresses(lab, 3)?;
-    // Each discovery sets off all its attacks.
+    // Every route discovery triggers all of the rogue's attacks. Repeat it until the drop counters
+    // show that each attack has reached its target.
     eventually("every attack has been made and refused", || {
         lab.ask(0, "route n3 --fresh")?;
         for (node, reasons) in [
@@ -112,19 +130,19 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
         Ok(())
     })?;
 
-    // Only the real n3 listens.
+    // Only the real n3 has a listener, so a completed transfer shows that the data reached it.
     FAMILIES.into_iter().try_for_each(|family| lab.transfer(0, 3, family, 50_000))?;
     lab.expect_path(&ROUTE)?;
     for (node, monitor) in ROUTE.into_iter().zip(monitors) {
         ensure!(routes(node)? == before[node], "n{node}'s routes have changed");
         let events = monitor.stdout()?;
         ensure!(
-            !events.lines().any(|event| is_pairs(node, event)),
+            !events.lines().any(|event| belongs_to_pair(node, event)),
             "n{node}'s kernel saw:\n{events}"
         );
     }
     ensure!(
-        lab.kernel_counter(ROGUE, "IcmpInEchos")? == echoes,
+        lab.kernel_counter(ROGUE, "IcmpInEchos")? == echoes_before,
         "the rogue received the pair's packets"
     );
     Ok(())

@@ -1,4 +1,4 @@
-//! Forgeries and floods from whoever is in range.
+//! Checks that forged frames and floods from a node in radio range do not disrupt the mesh.
 
 use anyhow::{Context, Result, ensure};
 
@@ -14,6 +14,9 @@ super::scenarios! {
     member_flood_starves_only_the_flooder: ALONE, 24;
 }
 
+/// An outsider sends forged ARP, neighbour advertisements and ICMP redirects to a route's source
+/// and relay. Their kernel counters must show that the ICMP forgeries arrived, yet the path must
+/// not change and no ping may be lost.
 fn forged_arp_ndp_and_redirects_move_no_traffic(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;
     lab.connect(&[(0, 3), (1, 3)])?;
@@ -40,19 +43,22 @@ fn forged_arp_ndp_and_redirects_move_no_traffic(lab: &mut Lab) -> Result<()> {
 }
 
 const ATTACKER: usize = 23;
-/// The dumbbell's relays.
+/// The three relays of the `dumbbell` topology, which every pair's route crosses.
 const VICTIMS: [usize; 3] = [0, 1, 2];
 
+/// The total of the daemon's drop counters, over all reasons.
 fn dropped(lab: &Lab, node: usize) -> Result<u64> {
     let status = lab.ask(node, "status")?;
     Ok(status["dropped"]
         .as_object()
         .context("no drops")?
         .values()
-        .filter_map(|it| it.as_u64())
+        .filter_map(|count| count.as_u64())
         .sum())
 }
 
+/// Waits until the daemon's drop counters have risen by over `more`, which shows that a flood is
+/// reaching it.
 fn wait_for_drops(lab: &Lab, node: usize, more: u64) -> Result<()> {
     let before = dropped(lab, node)?;
     eventually("the flood has been felt", || {
@@ -61,8 +67,9 @@ fn wait_for_drops(lab: &Lab, node: usize, more: u64) -> Result<()> {
     })
 }
 
-/// Checks the lookups, the memory and the log of nodes under a flood that brings `drops` in a
-/// few seconds, and that these are among the reasons counted.
+/// Checks that the mesh works during a flood. At least 99 of the 100 pairs must discover a route.
+/// Then, over a further `drops` drops, the middle relay's private memory may grow by at most
+/// 256 KiB and its log by ten lines. Each of `reasons` must appear among its drop counters.
 fn endure(lab: &mut Lab, drops: u64, reasons: &[&str]) -> Result<()> {
     wait_for_drops(lab, 1, drops / 4)?;
     let found = look_up_every_pair(lab)?;
@@ -83,6 +90,9 @@ fn endure(lab: &mut Lab, drops: u64, reasons: &[&str]) -> Result<()> {
     Ok(())
 }
 
+/// An outsider with no key sends the relays 20,000 frames a second of junk, replays and altered
+/// handshakes. Route discovery must still work. The middle relay starts last, so that the outsider
+/// can record its handshakes.
 fn outsider_flood_stops_no_lookup(lab: &mut Lab) -> Result<()> {
     lab.log_level = "info";
     lab.prepare("", &dumbbell())?;
@@ -104,6 +114,8 @@ fn outsider_flood_stops_no_lookup(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// A member with a valid key floods the middle relay with route queries. The relay must rate-limit
+/// them, and other members' route discoveries must still succeed.
 fn member_flood_starves_only_the_flooder(lab: &mut Lab) -> Result<()> {
     lab.log_level = "info";
     lab.form("", &dumbbell())?;

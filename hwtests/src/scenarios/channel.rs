@@ -1,4 +1,4 @@
-//! Real daemons on a channel where frames take airtime and collide.
+//! Runs real daemons on the simulated shared channel, where frames take airtime and collide.
 
 use anyhow::{Result, ensure};
 
@@ -13,13 +13,16 @@ super::scenarios! {
 const SEED: u64 = 1;
 const SETTLING_SECONDS: f64 = 30.0;
 const FLOW_SECONDS: f64 = 30.0;
-/// A healthy mesh delivers over 90% and one that has collapsed next to nothing. The daemons draw
-/// their own random numbers, so both limits leave room for runs to differ.
+/// The least share of echoes that must be answered. A healthy mesh delivers over 90%, and one in
+/// congestion collapse almost nothing. The seed does not fix the daemons' own random numbers, so
+/// this limit and the next leave room for runs to differ.
 const MIN_DELIVERY_PERCENT: f64 = 75.0;
-/// Summed over all senders. In a collapse it is more than the whole of the time.
+/// The most control airtime allowed, summed over all senders, as a share of the elapsed time. In
+/// congestion collapse the share exceeds 1, because overlapping frames each count in full.
 const MAX_CONTROL_SHARE: f64 = 0.25;
 
-/// Control frames must not crowd sixteen light flows off the air of sixteen nodes.
+/// Guards against congestion collapse caused by control traffic. On a 4 × 4 grid, 16 flows of two
+/// echoes a second must mostly be answered, and control airtime must stay within its limit.
 fn light_flows_cross_a_field(lab: &mut Lab) -> Result<()> {
     lab.init("authority", "")?;
     (0..16).try_for_each(|node| lab.enroll(node, "authority"))?;

@@ -1,4 +1,4 @@
-//! The control socket, and what `srpctl` makes of it.
+//! Checks the daemon's control socket, and the output that `srpctl` produces from it.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -19,8 +19,11 @@ super::scenarios! {
     bad_clients_get_errors_and_block_nobody: NAMESPACES, 2;
 }
 
+/// The user and group ID of `nobody`, for running commands without privileges.
 pub(super) const NOBODY: u32 = 65534;
 
+/// Checks the JSON fields that scripts rely on, and a sample of the text output. A destination may
+/// be given by name, in either case, or by either of its addresses.
 fn answers_have_the_promised_fields(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;
     let (address, address6) = (lab.address(2, V4), lab.address(2, V6));
@@ -70,9 +73,11 @@ fn answers_have_the_promised_fields(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// An unprivileged user may query the daemon, but may not force a new discovery, publish an update,
+/// or start srpd with the member's key. Each refusal exits with 77 (`EX_NOPERM`).
 fn anyone_may_read_and_only_root_may_change(lab: &mut Lab) -> Result<()> {
     lab.form("", &[(0, 1)])?;
-    // The build folder may be closed to other users.
+    // Run copies of the programs, because other users may have no access to the build folder.
     Command::new("cp").args([program("srpctl"), program("srpd"), lab.path("")]).run()?;
     let srpctl = |arguments: &str| {
         let mut command = Command::new(lab.path("srpctl"));
@@ -93,6 +98,8 @@ fn anyone_may_read_and_only_root_may_change(lab: &mut Lab) -> Result<()> {
     srpd.arg(lab.path("srpd")).arg("--config").arg(lab.file(1, "srpd.toml")).fails(77, "member.key")
 }
 
+/// While 50 idle clients hold connections open, each malformed or oversized request must get an
+/// error that names its cause, and a valid request must still be served.
 fn bad_clients_get_errors_and_block_nobody(lab: &mut Lab) -> Result<()> {
     lab.form("", &[(0, 1)])?;
     let connect = || UnixStream::connect(lab.file(0, "sock"));
@@ -105,7 +112,8 @@ fn bad_clients_get_errors_and_block_nobody(lab: &mut Lab) -> Result<()> {
         (vec![b'['; 100_000], "one line of under"),
     ] {
         let mut stream = connect()?;
-        // The daemon may answer and close before it has read everything.
+        // Ignore I/O errors, because the daemon may answer and close the connection before it has
+        // read the whole request.
         let _ = stream.write_all(&request).and_then(|()| stream.write_all(b"\n"));
         let mut answer = Vec::new();
         let _ = stream.read_to_end(&mut answer);

@@ -1,4 +1,5 @@
-//! `srpctl demo`, run on a node so that even a broken one could not touch this machine's network.
+//! Checks `srpctl demo`. It runs inside a node's network namespace, so that even a faulty demo
+//! cannot change the host's network.
 
 use std::fs::{
     Permissions, {self},
@@ -21,7 +22,8 @@ super::scenarios! {
     demo_cleans_up_on_ctrl_c: NAMESPACES, 1;
 }
 
-/// The demo as an ordinary user, alone in its folder, on a machine whose TUN device has this mode.
+/// A command that runs the demo as `nobody`, with no other programs on its `PATH` and an empty
+/// temporary folder. It sees a private `/dev/net/tun` whose permissions are `tun_mode`.
 fn unprivileged(lab: &Lab, tun_mode: &str) -> Result<Command> {
     let folder = lab.path("demo");
     fs::create_dir(&folder)?;
@@ -37,6 +39,8 @@ fn unprivileged(lab: &Lab, tun_mode: &str) -> Result<Command> {
     Ok(command)
 }
 
+/// Without privileges, the demo must find its first route, find the alternative after the break,
+/// and leave no files behind.
 fn demo_heals_without_root_or_other_programs(lab: &mut Lab) -> Result<()> {
     let story = unprivileged(lab, "666")?.json()?;
     ensure!(story["route"]["path"] == json!(["base", "barn", "field", "drone"]), "{story}");
@@ -48,10 +52,12 @@ fn demo_heals_without_root_or_other_programs(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// Where only root may open the TUN device, the demo must fail and print the `sudo` command to use.
 fn demo_says_what_to_run_where_it_needs_root(lab: &mut Lab) -> Result<()> {
     unprivileged(lab, "600")?.fails(77, &format!("sudo {:?} demo", lab.path("srpctl")))
 }
 
+/// After SIGINT in mid-run, the demo must leave no daemons, no files and no change to the network.
 fn demo_cleans_up_on_ctrl_c(lab: &mut Lab) -> Result<()> {
     let (folder, before) = (lab.path("demo"), lab.network_state(0)?);
     fs::create_dir(&folder)?;

@@ -1,4 +1,5 @@
-//! Each of `srpctl doctor`'s findings, by causing it.
+//! Causes misconfigurations, and checks that `srpctl doctor` diagnoses them. Where its remedy (the
+//! `cure` field) is a command, most scenarios run that too.
 
 use std::fs;
 
@@ -17,9 +18,11 @@ super::scenarios! {
     doctor_finds_what_is_wrong_with_the_radio: HWSIM, 2;
 }
 
-/// The problems that it finds on a node, each as its message and its cure.
+/// Runs doctor on a node, and returns the message and the remedy of each problem that it reports.
+/// Also checks that it exits with 1 if there are problems, and with 0 otherwise.
 fn problems(lab: &Lab, node: usize) -> Result<Vec<[String; 2]>> {
-    // Only a sysfs mounted in its namespace shows the node's radio.
+    // The node's radio is visible only in a sysfs that is mounted from inside its network
+    // namespace.
     let script = "mount -t sysfs sysfs /sys; exec \"$0\" --json --socket \"$1/sock\" doctor \
             --config-dir \"$1\"";
     let mut doctor = lab.on(node, "unshare --mount sh -c");
@@ -27,22 +30,26 @@ fn problems(lab: &Lab, node: usize) -> Result<Vec<[String; 2]>> {
     let report: Value =
         serde_json::from_str(&ended.stdout).with_context(|| format!("{ended:?}"))?;
     let findings = report["findings"].as_array().context("no findings")?.iter();
-    let texts =
-        |it: &Value| ["message", "cure"].map(|field| it[field].as_str().unwrap_or("").to_owned());
-    let found: Vec<_> = findings.filter(|it| it["level"] == "problem").map(texts).collect();
+    let texts = |finding: &Value| {
+        ["message", "cure"].map(|field| finding[field].as_str().unwrap_or("").to_owned())
+    };
+    let found: Vec<_> =
+        findings.filter(|finding| finding["level"] == "problem").map(texts).collect();
     ensure!(ended.status.code() == Some(i32::from(!found.is_empty())), "{ended:?}");
     Ok(found)
 }
 
-/// Waits for a problem that mentions `cause`, and gives its cure.
+/// Waits until doctor reports a problem whose message or remedy contains `cause`, and returns the
+/// remedy.
 fn expect(lab: &Lab, node: usize, cause: &str) -> Result<String> {
     eventually(&format!("doctor says {cause:?}"), || {
         let found = problems(lab, node)?;
-        let problem = found.iter().find(|it| it.concat().contains(cause));
+        let problem = found.iter().find(|texts| texts.concat().contains(cause));
         Ok(problem.with_context(|| format!("{found:?}"))?[1].clone())
     })
 }
 
+/// Waits until doctor reports no problems.
 fn expect_health(lab: &Lab, node: usize) -> Result<()> {
     eventually("doctor finds nothing", || {
         let found = problems(lab, node)?;
@@ -51,12 +58,15 @@ fn expect_health(lab: &Lab, node: usize) -> Result<()> {
     })
 }
 
-/// Runs the command that the cure for `cause` gives.
+/// Waits until doctor reports `cause`, and runs the first command in backticks in its remedy.
 fn cure(lab: &Lab, node: usize, cause: &str) -> Result<()> {
     let cure = expect(lab, node, cause)?;
     lab.script(node, cure.split('`').nth(1).context("the cure has no command")?)
 }
 
+/// Doctor must diagnose, on a relay: no daemon, no neighbours, an exposed key, firewalls that drop
+/// forwarded packets, a VPN's policy rules, a LAN that overlaps the mesh prefix, a bridged mesh
+/// interface, and typing errors in the configuration.
 fn doctor_finds_what_is_wrong_with_the_host(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     expect(lab, 1, "srpd does not answer")?;
@@ -79,14 +89,14 @@ fn doctor_finds_what_is_wrong_with_the_host(lab: &mut Lab) -> Result<()> {
         cure(lab, 1, &format!("`inet {table} f` drops"))?;
         lab.ping(0, 2, V4)?;
     }
-    // As Docker leaves it.
+    // Docker sets this policy on the hosts that it runs on.
     lab.script(1, "iptables-nft -P FORWARD DROP")?;
     let advice = expect(lab, 1, "`ip filter FORWARD` drops")?.replace("iptables", "iptables-nft");
     lab.script(1, advice.split('`').nth(1).context("no command")?)?;
     lab.ping(0, 2, V4)?;
     expect_health(lab, 1)?;
 
-    // As wg-quick does it.
+    // wg-quick adds a rule like this one, which captures all traffic ahead of srp's rules.
     for family in ["-4", "-6"] {
         lab.script(1, &format!("ip {family} route add default dev $IF table 9"))?;
         lab.script(1, &format!("ip {family} rule add not fwmark 9 table 9"))?;
@@ -107,6 +117,8 @@ fn doctor_finds_what_is_wrong_with_the_host(lab: &mut Lab) -> Result<()> {
     expect(lab, 1, "did you mean channel?").map(drop)
 }
 
+/// Doctor must report frames from a network with another authority, and frames with an unknown
+/// protocol version.
 fn doctor_finds_strangers(lab: &mut Lab) -> Result<()> {
     for (node, authority) in [(0, "authority"), (1, "other")] {
         lab.init(authority, "")?;
@@ -119,6 +131,8 @@ fn doctor_finds_strangers(lab: &mut Lab) -> Result<()> {
     expect(lab, 0, "frames of another version").map(drop)
 }
 
+/// Doctor must diagnose rfkill, a 5 GHz channel with no regulatory country, other interfaces on the
+/// same radio, wpa_supplicant holding the interface, and two nodes in cells with different BSSIDs.
 fn doctor_finds_what_is_wrong_with_the_radio(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &[(0, 1)])?;
     let original = fs::read_to_string(lab.file(0, "srpd.toml"))?;
@@ -128,7 +142,7 @@ fn doctor_finds_what_is_wrong_with_the_radio(lab: &mut Lab) -> Result<()> {
         0,
         "iw dev $IF interface add p2p type __p2pdev; iw dev $IF interface add extra type managed",
     )?;
-    // Any program of that name will do, since only its command line is read.
+    // A renamed shell stands in for wpa_supplicant, because doctor reads only its command line.
     fs::copy("/bin/sh", lab.path("wpa_supplicant"))?;
     let mut supplicant = lab.on(0, &lab.path("wpa_supplicant").to_string_lossy());
     let supplicant =

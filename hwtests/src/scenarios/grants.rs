@@ -1,4 +1,6 @@
-//! Subnets behind members, and gateways to a namespace that stands for the outside.
+//! Checks subnets behind members, and gateways. A *grant* is the authority's signed permission for
+//! a member to route a subnet or act as a gateway. The *outside* is a node without srp that stands
+//! for the Internet.
 
 use std::collections::BTreeMap;
 
@@ -20,21 +22,23 @@ super::scenarios! {
     gateway_serves_only_those_who_choose_it_and_own_uplink_wins: NAMESPACES, 5;
 }
 
-/// Host `host` of network `net`, in each family.
+/// The IPv4 and IPv6 addresses of host number `host` on the test LAN number `net`.
 fn at(net: usize, host: usize) -> [String; 2] {
     [format!("192.168.{net}.{host}"), format!("2001:db8:{net}::{host}")]
 }
 
+/// The `srpctl` options that grant both prefixes of LAN `net`.
 fn subnets(net: usize) -> String {
     format!("--subnet 192.168.{net}.0/24 --subnet 2001:db8:{net}::/64")
 }
 
-/// Joins `a` and `b` by network `net`, as its hosts 1 and 2.
+/// Connects `a` and `b` by a veth pair, as hosts 1 and 2 of LAN `net`.
 fn wire(lab: &Lab, a: usize, b: usize, net: usize) -> Result<()> {
     let ends = [1, 2].map(|host| at(net, host)).map(|[v4, v6]| format!("{v4}/24 {v6}/64"));
     lab.cable(a, b, &format!("net{net}"), [&ends[0], &ends[1]])
 }
 
+/// Adds or deletes, according to `verb`, a node's default routes through these next hops.
 fn set_default(lab: &Lab, node: usize, verb: &str, [v4, v6]: [String; 2]) -> Result<()> {
     lab.script(
         node,
@@ -42,13 +46,14 @@ fn set_default(lab: &Lab, node: usize, verb: &str, [v4, v6]: [String; 2]) -> Res
     )
 }
 
-/// `host` sits behind `member`, and knows nothing of srp.
+/// Puts `host`, which does not run srp, on LAN `net` with `member` as its default router.
 fn put_behind(lab: &Lab, member: usize, host: usize, net: usize) -> Result<()> {
     wire(lab, member, host, net)?;
     set_default(lab, host, "add", at(net, 1))
 }
 
-/// Enrols the members in turn, each with these options, and starts them.
+/// Enrols one member for each entry of `options`, with those `srpctl enroll` options. Prepends each
+/// line of `settings` to its node's configuration, starts the daemons, and waits for the mesh.
 fn form(
     lab: &mut Lab,
     links: &[(usize, usize)],
@@ -56,7 +61,10 @@ fn form(
     settings: &[(usize, &str)],
 ) -> Result<()> {
     lab.init("authority", "")?;
-    options.iter().enumerate().try_for_each(|(node, it)| lab.enroll_with(node, "authority", it))?;
+    options
+        .iter()
+        .enumerate()
+        .try_for_each(|(node, grant)| lab.enroll_with(node, "authority", grant))?;
     settings
         .iter()
         .try_for_each(|(node, line)| lab.edit_config(*node, |text| format!("{line}\n{text}")))?;
@@ -65,23 +73,29 @@ fn form(
     lab.wait_for_mesh()
 }
 
+/// Sends one ping to `address`, and fails unless it is answered within 1 s.
 fn reaches(lab: &Lab, from: usize, address: &str) -> Result<()> {
     lab.on(from, &format!("ping -n -c 1 -W 1 {address}")).run().map(drop)
 }
 
-/// TCP in both families. Gives the addresses that it seemed to come from.
+/// For each of `addresses`, which belong to node `to`, waits until it answers pings and then
+/// completes a TCP transfer. Returns the source addresses that the receiver saw, which reveal any
+/// NAT and which gateway applied it.
 fn talk(lab: &Lab, from: usize, to: usize, addresses: &[String; 2]) -> Result<Vec<String>> {
-    let one = |address: &String| {
+    let transfer = |address: &String| {
         eventually("there is a way", || reaches(lab, from, address))?;
         lab.transfer_to(from, to, address, 300_000)
     };
-    addresses.iter().map(one).collect()
+    addresses.iter().map(transfer).collect()
 }
 
+/// The member's own IPv4 and IPv6 mesh addresses.
 fn own(lab: &Lab, node: usize) -> [String; 2] {
     FAMILIES.map(|family: Family| lab.address(node, family).to_owned())
 }
 
+/// Hosts on granted subnets must reach each other and members across a relay, without NAT. When a
+/// member with a subnet stops, it must restore its host's network state.
 fn subnets_and_members_reach_each_other(lab: &mut Lab) -> Result<()> {
     put_behind(lab, 0, 3, 1)?;
     put_behind(lab, 2, 4, 2)?;
@@ -102,8 +116,11 @@ fn subnets_and_members_reach_each_other(lab: &mut Lab) -> Result<()> {
     lab.expect_network_state(0, &before)
 }
 
+/// A member must not attract a prefix's traffic by attaching a LAN with those addresses, by proxy
+/// ARP, or by a grant from an authority of its own. The traffic moves to it only after the real
+/// authority has withdrawn the prefix from its holder and granted it anew.
 fn claimed_prefix_gets_no_traffic_until_it_is_granted(lab: &mut Lab) -> Result<()> {
-    // n1 is the nearer, and has a network with the same addresses as n2's.
+    // n1 is closer to n0 than n2 is, and its LAN has the same addresses as the one granted to n2.
     put_behind(lab, 2, 3, 2)?;
     put_behind(lab, 1, 4, 2)?;
     form(lab, &chain(&[0, 1, 2]), &["", "", &subnets(2)], &[])?;
@@ -118,13 +135,13 @@ fn claimed_prefix_gets_no_traffic_until_it_is_granted(lab: &mut Lab) -> Result<(
     lab.srpctl(1, "publish").arg(claim).fails(78, "not signed by the authority")?;
     lab.script(1, "sysctl -qw net.ipv4.conf.all.proxy_arp=1 net.ipv4.conf.net2.forwarding=1")?;
     talk(lab, 0, 3, &at(2, 2))?;
-    let unseen = |node| {
+    let got_no_pings = |node| {
         Ok::<_, anyhow::Error>(
             lab.kernel_counter(node, "IcmpInEchos")? + lab.kernel_counter(node, "Icmp6InEchos")?
                 == 0,
         )
     };
-    ensure!(unseen(4)? && !unseen(3)?, "the claimant's host got the packets");
+    ensure!(got_no_pings(4)? && !got_no_pings(3)?, "the claimant's host got the packets");
 
     ensure!(
         lab.update("authority", &format!("grant n1 {}", subnets(2))).is_err(),
@@ -142,6 +159,8 @@ fn claimed_prefix_gets_no_traffic_until_it_is_granted(lab: &mut Lab) -> Result<(
     Ok(())
 }
 
+/// Checks route precedence. Among overlapping grants the longest prefix wins, and a LAN that is
+/// directly attached to the source wins over any grant.
 fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> Result<()> {
     put_behind(lab, 1, 3, 1)?;
     put_behind(lab, 2, 4, 2)?;
@@ -154,7 +173,8 @@ fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> R
             "not {owner}"
         );
     }
-    // n0 is plugged into a network of its own: one inside a grant, then one that is a grant.
+    // Attach n0 to a LAN of its own: first one inside n1's wide grant, and then one with exactly
+    // the prefix granted to n2.
     for net in [1, 2] {
         put_behind(lab, 0, 5, net)?;
         eventually("it yields", || {
@@ -163,17 +183,20 @@ fn attached_network_beats_a_grant_and_the_longest_grant_wins(lab: &mut Lab) -> R
         ensure!(talk(lab, 0, 5, &at(net, 2))? == at(net, 1), "it came through the mesh");
         lab.script(0, &format!("ip link delete net{net}"))?;
     }
-    // A VPN routes the world as two halves, and something else deletes the tunnel.
+    // Granted subnets must stay reachable when a VPN covers all of IPv4 with two /1 routes, and
+    // when another program deletes srp's tunnel device.
     lab.script(0, "ip route add 0.0.0.0/1 dev $IF; ip route add 128.0.0.0/1 dev $IF")?;
     lab.script(0, "ip link delete srp1")?;
     talk(lab, 0, 4, &at(2, 2)).map(drop)
 }
 
-/// The outside's own addresses, which only a default route leads to.
+/// The addresses of the outside node that can be reached only by a default route.
 pub(crate) fn far() -> [String; 2] {
     ["203.0.113.7".into(), "2001:db8:ffff::7".into()]
 }
 
+/// Connects `member` to the `outside` node by LAN `net`, and points the member's default routes at
+/// it.
 fn give_uplink(lab: &Lab, member: usize, outside: usize, net: usize) -> Result<()> {
     wire(lab, member, outside, net)?;
     let [v4, v6] = far();
@@ -186,9 +209,10 @@ fn give_uplink(lab: &Lab, member: usize, outside: usize, net: usize) -> Result<(
     set_default(lab, member, "add", at(net, 2))
 }
 
+/// The configuration line with which a member opts in to using gateways.
 const CHOOSES: &str = "use_gateway = true";
 
-/// Waits until node 0's packets reach the outside from these addresses.
+/// Waits until node 0's traffic reaches the outside with these source addresses.
 fn leaves_as(lab: &Lab, outside: usize, addresses: [String; 2]) -> Result<()> {
     eventually("it leaves that way", || {
         let seen = talk(lab, 0, outside, &far())?;
@@ -197,7 +221,8 @@ fn leaves_as(lab: &Lab, outside: usize, addresses: [String; 2]) -> Result<()> {
     })
 }
 
-/// Node 0 uses n1, and n3 is the other. Gives n1's network state from before it joined.
+/// Forms a mesh in which n0 has gateway n1 one hop away and gateway n3 two hops away, and node 4 is
+/// the outside. Waits until n0 uses n1. Returns n1's network state from before its daemon started.
 pub(crate) fn form_two_gateways(lab: &mut Lab) -> Result<BTreeMap<String, String>> {
     give_uplink(lab, 1, 4, 1)?;
     give_uplink(lab, 3, 4, 3)?;
@@ -209,11 +234,16 @@ pub(crate) fn form_two_gateways(lab: &mut Lab) -> Result<BTreeMap<String, String
     leaves_as(lab, 4, at(1, 1)).map(|()| before)
 }
 
+/// A gateway must apply NAT and admit nothing unsolicited from the outside. A member must fail over
+/// when its gateway loses its uplink or becomes unreachable, but must not leave a working gateway
+/// when a closer one returns.
 fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
     let before = form_two_gateways(lab)?;
     ensure!(lab.ask(0, "route 203.0.113.7")?["destination"] == "n1", "srpctl differs");
 
-    // The outside cannot come in, by routing or by the tunnel's port.
+    // The outside must not get in, either by routing through the gateway or by sending to its
+    // tunnel port. A member then sends the same tunnel packet, to show that the packet itself is
+    // valid.
     lab.script(4, "ip route add 10.77.0.0/16 via 192.168.1.1")?;
     ensure!(reaches(lab, 4, lab.address(0, V4)).is_err(), "the outside reaches a member");
     lab.ours(4, "hwtests", "traffic tunnel 192.168.1.1 192.168.1.2 192.168.1.1").run()?;
@@ -238,16 +268,20 @@ fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
     lab.expect_network_state(1, &before)
 }
 
+/// A member that is a gateway and also has a subnet must forward to that subnet and its uplink
+/// only. It must not expose its other LAN, or accept packets with spoofed sources.
 fn gateway_with_a_subnet_opens_only_what_was_granted(lab: &mut Lab) -> Result<()> {
     put_behind(lab, 1, 3, 2)?;
     put_behind(lab, 1, 4, 4)?;
-    // Neither a wider route to the subnet nor an IPv6 default opens this network to IPv4.
+    // Node 4's LAN is not granted. Neither a route through it that covers the granted subnet nor an
+    // IPv6 default route through it may open it to IPv4 traffic from the mesh.
     lab.script(1, "ip route add 192.168.0.0/16 via 192.168.4.2")?;
     lab.script(1, "ip -6 route add default via 2001:db8:4::2 metric 2000")?;
     let grants = format!("--gateway {}", subnets(2));
     form(lab, &[(0, 1)], &["", &grants], &[(0, CHOOSES)])?;
     talk(lab, 0, 3, &at(2, 2))?;
-    // The uplink comes after the subnet, goes, and comes again.
+    // Add the uplink after the subnet is in use, and then remove and restore it twice. The subnet
+    // must stay reachable while there is no uplink.
     give_uplink(lab, 1, 2, 1)?;
     for _ in 0..2 {
         leaves_as(lab, 2, at(1, 1))?;
@@ -261,11 +295,13 @@ fn gateway_with_a_subnet_opens_only_what_was_granted(lab: &mut Lab) -> Result<()
     let echoes = |node| lab.kernel_counter(node, "IcmpInEchos");
     ensure!(reaches(lab, 0, "192.168.4.2").is_err() && echoes(4)? == 0, "another LAN is open");
     ensure!(!lab.on(1, "ip -4 rule").run()?.contains("net4"), "it is taken for the subnet's");
-    // The outside borrows an address of the subnet.
+    // The outside spoofs a source address from the granted subnet.
     lab.script(2, "ip address add 192.168.2.9 dev lo; ip route add 10.77.0.1 via 192.168.1.1")?;
     lab.on(2, "ping -c 1 -W 1 -I 192.168.2.9 10.77.0.1").fails(1, "")?;
     ensure!(echoes(0)? == 0, "the outside reaches a member");
-    // A packet for the tunnel's port, on the mesh's link but not between members' addresses.
+    // Send a tunnel packet over the mesh link, but between addresses that are not members'. The
+    // gateway must not decapsulate it, so its echo count rises only for the plain ping that
+    // follows.
     lab.script(0, "ip address add 192.0.2.1/24 dev $IF")?;
     lab.script(1, "ip address add 192.0.2.2/24 dev $IF")?;
     reaches(lab, 0, "192.0.2.2")?;
@@ -274,12 +310,15 @@ fn gateway_with_a_subnet_opens_only_what_was_granted(lab: &mut Lab) -> Result<()
     reaches(lab, 0, "192.0.2.2")?;
     ensure!(echoes(1)? == before + 1, "the tunnel took it");
 
+    // The host's own prohibit route must take precedence over the route to the gateway.
     lab.script(0, "ip route add prohibit 203.0.113.0/24")?;
     eventually("it holds", || lab.on(0, "ip route get 203.0.113.7").fails(2, "denied"))?;
     lab.crash(1);
     eventually("the tunnel goes too", || lab.on(1, "ip link show srp1").fails(1, "not exist"))
 }
 
+/// The administrator changes `ip_forward` while a gateway runs. The host must follow each change,
+/// the gateway must keep working, and srpd must not turn forwarding off again when it exits.
 fn forwarding_that_the_host_turns_on_later_is_kept(lab: &mut Lab) -> Result<()> {
     give_uplink(lab, 1, 2, 1)?;
     set_default(lab, 2, "add", at(1, 1))?;
@@ -298,7 +337,7 @@ fn forwarding_that_the_host_turns_on_later_is_kept(lab: &mut Lab) -> Result<()> 
     lab.stop(1)?;
     reaches(lab, 3, "192.168.1.2")?;
 
-    // The same between a crash and the next start.
+    // Forwarding must also be kept if it is turned on between a crash and the next start.
     lab.script(1, "sysctl -qw net.ipv4.ip_forward=0")?;
     lab.start(&[1])?;
     leaves_as(lab, 2, at(1, 1))?;
@@ -309,6 +348,8 @@ fn forwarding_that_the_host_turns_on_later_is_kept(lab: &mut Lab) -> Result<()> 
     reaches(lab, 3, "192.168.1.2")
 }
 
+/// With `nat = false`, the outside must see a member's own addresses and be able to reach it. A
+/// reload must turn NAT back on.
 fn gateway_without_nat_routes_both_ways(lab: &mut Lab) -> Result<()> {
     give_uplink(lab, 1, 2, 1)?;
     set_default(lab, 2, "add", at(1, 1))?;
@@ -322,6 +363,8 @@ fn gateway_without_nat_routes_both_ways(lab: &mut Lab) -> Result<()> {
     leaves_as(lab, 2, at(1, 1))
 }
 
+/// Only a member that sets `use_gateway`, and the subnet behind it, may use a gateway. A member's
+/// own uplink takes precedence unless it sets `prefer_gateway`.
 fn gateway_serves_only_those_who_choose_it_and_own_uplink_wins(lab: &mut Lab) -> Result<()> {
     give_uplink(lab, 1, 3, 1)?;
     put_behind(lab, 0, 4, 4)?;
@@ -330,7 +373,8 @@ fn gateway_serves_only_those_who_choose_it_and_own_uplink_wins(lab: &mut Lab) ->
     ensure!(talk(lab, 4, 3, &far())? == at(1, 1), "the subnet does not share the gateway");
     lab.on(2, "ping -c 1 203.0.113.7").fails(2, "unreachable")?;
     lab.srpctl(2, "route 203.0.113.7").fails(1, "no gateway is in use")?;
-    // Between members, and for an address that is nobody's, the gateway sees nothing.
+    // Traffic for a member, a granted subnet or an unassigned mesh address must not enter the
+    // gateway's tunnel.
     let tunnelled =
         || Ok::<_, anyhow::Error>(lab.link(1, "srp1")?["stats64"]["rx"]["packets"].take());
     eventually("members' packets pass the gateway by", || {

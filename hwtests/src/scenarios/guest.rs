@@ -1,4 +1,5 @@
-//! Invariant 9: the daemon touches only its own, and undoes that.
+//! Checks that srpd is a good guest on its host: it changes only its own interfaces, rules, routes
+//! and tables, and undoes those changes on exit.
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
@@ -14,11 +15,14 @@ super::scenarios! {
     reload_applies_a_good_file_and_survives_a_bad_one: NAMESPACES, 2;
 }
 
+/// A clean exit must restore the host's network state. After a crash, the next start must remove
+/// the stale routes, and its exit must restore the state from before the first start.
 fn exit_removes_everything_even_after_a_crash(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     let hardened = "net.ipv4.conf.all.rp_filter=1 net.ipv6.conf.all.disable_ipv6=1";
     lab.on(1, &format!("sysctl -qw {hardened}")).run()?;
-    // Taking lo down does not remove its IPv4 address, so start from a machine that has one.
+    // Bring lo up before taking the snapshots. Bringing it up assigns its IPv4 address, which
+    // taking it down again does not remove.
     (0..2).try_for_each(|node| lab.on(node, "ip link set lo up").run().map(drop))?;
     let before = [lab.network_state(0)?, lab.network_state(1)?];
     lab.start_all()?;
@@ -38,6 +42,8 @@ fn exit_removes_everything_even_after_a_crash(lab: &mut Lab) -> Result<()> {
     lab.expect_network_state(1, &before[1])
 }
 
+/// A relay's other LAN must keep its connectivity, default route, sysctls and IPv6
+/// autoconfiguration. The relay must not forward between that LAN and the mesh.
 fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     // Node 3 is a router on n1's own LAN.
@@ -60,7 +66,7 @@ fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
     let values = lab.on(1, "sysctl -n").args(names).run()?;
     ensure!(values == "0\n1\n0\n1\n", "{lan} are {values:?}");
 
-    // Autoconfiguration still works.
+    // n1 must still accept router advertisements on the LAN, although it forwards for the mesh.
     lab.ours(3, "hwtests", "forge advertise lan 2001:db8:7::").run()?;
     eventually("n1 has taken an address and a router", || {
         let state = lab.on(1, "sh -c").arg("ip -6 address show dev lan; ip -6 route").run()?;
@@ -71,7 +77,7 @@ fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
         Ok(())
     })?;
 
-    // Neither side can have n1 forward to the other.
+    // n1 must forward neither from the mesh to the LAN nor from the LAN to the mesh.
     let (member, mesh) = (|family| lab.address(0, family), lab.interface(1));
     for (family, host) in [(V4, "192.0.2.3"), (V6, "2001:db8::3")] {
         lab.on(1, &format!("ip route get {host} from {} iif {mesh}", member(family)))
@@ -87,6 +93,8 @@ fn other_networks_are_left_alone_and_fenced_off(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// A second srpd on the same host must refuse to start, even with its own state folder and socket,
+/// and must leave the first one's routes intact.
 fn second_daemon_is_refused(lab: &mut Lab) -> Result<()> {
     lab.form("", &[(0, 1)])?;
     lab.ping(0, 1, V4)?;
@@ -97,6 +105,8 @@ fn second_daemon_is_refused(lab: &mut Lab) -> Result<()> {
     lab.expect_path(&[0, 1]).map(drop)
 }
 
+/// On SIGHUP with an invalid configuration, the daemon must log the error and keep its routes. Once
+/// the file is corrected, SIGHUP must apply the new link cost.
 fn reload_applies_a_good_file_and_survives_a_bad_one(lab: &mut Lab) -> Result<()> {
     lab.form("--metric cost", &[(0, 1)])?;
     lab.ping(0, 1, V4)?;

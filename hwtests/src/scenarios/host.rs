@@ -1,4 +1,4 @@
-//! The host misbehaves, and nobody comes to help.
+//! Checks that the daemon recovers from faults on its host without an operator's help.
 
 use std::fs;
 
@@ -15,6 +15,8 @@ super::scenarios! {
     hardened_host_without_its_interface_still_comes_up: NAMESPACES, 3;
 }
 
+/// Causes each fault in `lab::faults` on one node of a chain of three. After each, pings must
+/// resume in both address families and the kernels must have the path again.
 fn recovers(lab: &mut Lab, node: usize) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;
     let streams = [lab.pings_every(0.1, 0, 2, V4)?, lab.pings_every(0.1, 0, 2, V6)?];
@@ -37,11 +39,13 @@ fn source_recovers_from_every_fault(lab: &mut Lab) -> Result<()> {
     recovers(lab, 0)
 }
 
-/// libfaketime moves the date for these daemons alone.
+/// The wall clock jumps forward and then back by years on a route's source and relay, and no ping
+/// may be lost. libfaketime changes the date for those two daemons only, and leaves their monotonic
+/// clocks alone.
 fn clock_may_jump_by_years(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     let libraries =
-        fs::read_dir("/usr/lib")?.map(|it| Ok(it?.path().join("faketime/libfaketime.so.1")));
+        fs::read_dir("/usr/lib")?.map(|entry| Ok(entry?.path().join("faketime/libfaketime.so.1")));
     let library = libraries.collect::<Result<Vec<_>>>()?.into_iter().find(|path| path.exists());
     let (library, date) = (library.context("libfaketime is missing")?, lab.path("date"));
     fs::write(&date, "+0")?;
@@ -63,6 +67,9 @@ fn clock_may_jump_by_years(lab: &mut Lab) -> Result<()> {
     pings.expect_none_lost()
 }
 
+/// The daemons start with their interfaces absent, on hosts whose sysctls restrict ARP, filter by
+/// reverse path, and disable forwarding and IPv6. They must wait for the interfaces, and then carry
+/// TCP in both address families.
 fn hardened_host_without_its_interface_still_comes_up(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     let each = "ipv4.conf.$s.rp_filter=1 ipv4.conf.$s.arp_ignore=8 ipv4.conf.$s.arp_filter=1 \

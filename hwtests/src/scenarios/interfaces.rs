@@ -1,4 +1,4 @@
-//! One daemon on several interfaces.
+//! Checks daemons that route over more than one interface.
 
 use anyhow::{Result, ensure};
 
@@ -13,15 +13,19 @@ super::scenarios! {
     routes_cross_between_two_radios_on_different_channels: HWSIM, 4;
 }
 
+/// The configuration section that adds the veth interface `cable` to the mesh.
 const CABLE: &str = "\n[[interface]]\nname = \"cable\"\n";
 
+/// The middle link of a route has an MTU of 1300. The source must learn that path MTU, and TCP must
+/// work both between members and through the tunnel to a granted subnet.
 fn routes_cross_unequal_links_and_find_their_mtu(lab: &mut Lab) -> Result<()> {
     lab.init("authority", "")?;
     (0..3).try_for_each(|node| lab.enroll(node, "authority"))?;
     lab.enroll_with(3, "authority", "--subnet 192.168.1.0/24 --subnet 2001:db8:1::/64")?;
     lab.connect(&[(0, 1), (2, 3)])?;
     [1, 2].into_iter().try_for_each(|node| lab.edit_config(node, |text| text + CABLE))?;
-    // The cable is plugged in after the daemons have started.
+    // Create the cable only after the daemons have started, so that they must notice a new
+    // interface.
     lab.start_all()?;
     lab.cable(1, 2, "cable", ["", ""])?;
     [1, 2].into_iter().try_for_each(|node| lab.script(node, "ip link set cable mtu 1300"))?;
@@ -46,6 +50,8 @@ fn routes_cross_unequal_links_and_find_their_mtu(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// Waits until n1 answers n0's pings, and n0's kernel routes them out of `interface`, in both
+/// address families.
 fn leaves_by(lab: &Lab, interface: &str) -> Result<()> {
     eventually(&format!("both families leave by {interface}"), || {
         for family in FAMILIES {
@@ -57,6 +63,9 @@ fn leaves_by(lab: &Lab, interface: &str) -> Result<()> {
     })
 }
 
+/// Two neighbours share two links. Traffic must use the cheaper, move to the other when it fails,
+/// and move back when it recovers. The route must stay in the kernel throughout, so that no packet
+/// falls back to the daemon.
 fn neighbour_on_two_links_uses_the_better_and_fails_over(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &[(0, 1)])?;
     lab.cable(0, 1, "cable", ["", ""])?;
@@ -67,14 +76,15 @@ fn neighbour_on_two_links_uses_the_better_and_fails_over(lab: &mut Lab) -> Resul
     leaves_by(lab, "cable")?;
     lab.wait_for_mesh()?;
     let (pings, through_daemon) = (lab.pings(0, 1, V4)?, lab.packets_through_daemon(0)?);
-    // It goes silent, and keeps its carrier.
-    let deaf = "nft 'table netdev cut { chain in { type filter hook ingress device cable \
+    // Drop everything that n1 receives on the cable, so that the link fails without losing carrier.
+    let drop_ingress = "nft 'table netdev cut { chain in { type filter hook ingress device cable \
             priority 0; policy drop; }; }'";
-    lab.script(1, deaf)?;
+    lab.script(1, drop_ingress)?;
     pings.wait_for_run(25)?;
     leaves_by(lab, &lab.interface(0))?;
     lab.transfer(0, 1, V6, 200_000)?;
-    // Otherwise the hellos that it lost would count against it.
+    // Restore the cable only after n0 has dropped the neighbour on it. Otherwise the lost hellos
+    // would still count in the link's metric, and it might not be the cheaper link.
     eventually("the cable has been given up", || {
         ensure!(lab.list(0, "neighbors", "interface")?.len() == 1, "not yet");
         Ok(())
@@ -85,6 +95,9 @@ fn neighbour_on_two_links_uses_the_better_and_fails_over(lab: &mut Lab) -> Resul
     Ok(())
 }
 
+/// Reloading a relay must add an interface, and later release it with its settings restored, while
+/// a flow through the relay loses nothing. A file that also lists an unusable interface, here one
+/// with too small an MTU, must be refused as a whole.
 fn reload_adds_and_removes_an_interface_and_loses_nothing(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     lab.enroll(3, "authority")?;
@@ -100,7 +113,7 @@ fn reload_adds_and_removes_an_interface_and_loses_nothing(lab: &mut Lab) -> Resu
             .collect::<Vec<_>>()
             .join("\n")
             .lines()
-            .filter(|it| it.contains("cable"))
+            .filter(|line| line.contains("cable"))
             .map(str::to_owned)
             .collect())
     };
@@ -127,8 +140,10 @@ fn reload_adds_and_removes_an_interface_and_loses_nothing(lab: &mut Lab) -> Resu
     pings.expect_none_lost()
 }
 
+/// A node with one radio on channel 1 and another on channel 11 must relay between the two cells.
 fn routes_cross_between_two_radios_on_different_channels(lab: &mut Lab) -> Result<()> {
-    // All four radios are in range, and n1 takes the fourth as its second.
+    // n0 and n2 are in range of every other radio, so only their channels keep them apart. Node 3
+    // runs no daemon: its radio is moved to n1 as a second interface.
     lab.prepare("", &[(0, 1), (1, 2), (0, 2)])?;
     lab.connect(&[(0, 3), (2, 3)])?;
     let second = lab.interface(3);

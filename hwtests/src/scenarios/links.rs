@@ -1,4 +1,5 @@
-//! Links that break, lose frames, fill up or stall.
+//! Checks routing over links that fail, lose frames or are congested. A failed link must be routed
+//! around, and congestion must not be mistaken for failure.
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
@@ -23,10 +24,13 @@ super::scenarios! {
     own_full_queue_accuses_nobody_and_doctor_names_the_congestion: NAMESPACES, 5;
 }
 
+/// The two-hop path from node 0 to node 2 in the ring of five.
 pub(super) const SHORT: [usize; 3] = [0, 1, 2];
+/// The three-hop path from node 0 to node 2 in the ring of five.
 pub(super) const LONG: [usize; 4] = [0, 3, 4, 2];
 
-/// Forms a ring of five, with node 0's route to node 2 the short way.
+/// Forms a ring of five with hop count as its metric. Waits until node 0 routes to node 2 by
+/// `SHORT` and knows a backup path, which `srpctl` calls the spare.
 pub(super) fn form_ring(lab: &mut Lab) -> Result<()> {
     lab.form("--metric hops", &[chain(&SHORT), chain(&LONG)].concat())?;
     eventually("both ways are known", || {
@@ -36,10 +40,13 @@ pub(super) fn form_ring(lab: &mut Lab) -> Result<()> {
     })
 }
 
+/// Runs the soak test, with its random link cuts, restarts and traffic, for 15 s.
 fn nine_daemons_survive_a_short_soak(lab: &mut Lab) -> Result<()> {
     Soak { nodes: 9, seconds: 15, seed: 1 }.run(lab).map(drop)
 }
 
+/// A link in use fails without a loss of carrier. The relay before it must report it as stalled,
+/// which means that an acknowledgement is overdue, and traffic must move to the backup path.
 fn silent_link_is_left_for_the_spare(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     let pings = lab.pings(0, 2, V4)?;
@@ -49,6 +56,9 @@ fn silent_link_is_left_for_the_spare(lab: &mut Lab) -> Result<()> {
     lab.daemon(1)?.wait_for_output("link stalled")
 }
 
+/// One TCP connection must deliver its data intact while a relay on its current path is stopped and
+/// restarted, three times. The sender goes slowly until the last restart, so that it cannot finish
+/// early.
 fn tcp_survives_relays_coming_and_going(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     let slowly = format!("--slow-until {}", lab.path("done").display());
@@ -74,6 +84,8 @@ fn tcp_survives_relays_coming_and_going(lab: &mut Lab) -> Result<()> {
     receiver.finish().map(drop)
 }
 
+/// A unidirectional link from n0 to n2 must not become an adjacency or carry a route, although it
+/// would be the shortest path. A link in use that becomes unidirectional must be routed around.
 fn one_way_link_is_never_used(lab: &mut Lab) -> Result<()> {
     lab.testbed.impair((0, 2), Impairment::OneWay)?;
     lab.prepare("", &[chain(&SHORT), chain(&LONG)].concat())?;
@@ -83,16 +95,18 @@ fn one_way_link_is_never_used(lab: &mut Lab) -> Result<()> {
     ensure!(lab.ask(2, "status")?["dropped"]["no_session"].is_u64(), "n2 hears nothing");
     ensure!(!lab.list(2, "neighbors", "name")?.contains(&"n0".into()), "n0 is a neighbour");
     ensure!(lab.ask(0, "route n2 --fresh")?["hops"].as_u64() > Some(1), "the link is used");
-    // A link in use turns one-way, and only the answers are lost.
+    // Make a link in use unidirectional, so that the requests arrive and only the answers are lost.
     lab.testbed.impair((1, 2), Impairment::OneWay)?;
     pings.wait_for_run(25)?;
     lab.expect_path(&LONG).map(drop)
 }
 
+/// A relay's daemon freezes, so its links appear to have failed. The route must move without losing
+/// a ping, because the old route stays in place until the new one is installed.
 fn false_alarm_loses_nothing(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     let pings = lab.pings(0, 2, V4)?;
-    // Its kernel goes on forwarding.
+    // Stopping the daemon silences its control traffic, but its kernel keeps forwarding.
     lab.daemon(1)?.signal(Signal::SIGSTOP)?;
     eventually("the route has moved", || lab.expect_kernel_path(&LONG))?;
     lab.daemon(1)?.signal(Signal::SIGCONT)?;
@@ -100,9 +114,12 @@ fn false_alarm_loses_nothing(lab: &mut Lab) -> Result<()> {
     pings.expect_none_lost()
 }
 
+/// Link probes must be sent only where there is traffic. While the relay in use sends over 60
+/// unicast control frames, a relay on the idle path must send fewer than 10.
 fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
-    // Answers would stand in for probes, so the flow goes one way.
+    // Return traffic would show that the links work and make probes unnecessary. Drop the flow at
+    // the destination's firewall, so that not even ICMP errors come back.
     let far = lab.address(2, V4);
     lab.script(
         2,
@@ -121,14 +138,16 @@ fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
     lab.expect_path(&SHORT).map(drop)
 }
 
-/// Ten sources, three relays in a row and ten destinations: a hundred pairs, each with one route of
-/// four hops.
+/// The links of a topology with three relays in a row (nodes 0 to 2), ten sources on the first (3
+/// to 12), and ten destinations on the last (13 to 22). Each of the 100 pairs has exactly one path,
+/// of four hops.
 pub(super) fn dumbbell() -> Vec<Link> {
     let ends = (3..13).map(|source| (0, source)).chain((13..23).map(|far| (2, far)));
     ends.chain(chain(&[0, 1, 2])).collect()
 }
 
-/// How many of the dumbbell's pairs find their route.
+/// Looks up a route for each of the 100 pairs of `dumbbell`, ten at a time, and returns how many
+/// succeeded.
 pub(super) fn look_up_every_pair(lab: &Lab) -> Result<usize> {
     let mut found = 0;
     for far in 13..23 {
@@ -140,6 +159,8 @@ pub(super) fn look_up_every_pair(lab: &Lab) -> Result<usize> {
     Ok(found)
 }
 
+/// At least 99 of 100 route discoveries over four hops must succeed when every link loses 30% of
+/// broadcasts. Without retransmission, only about a quarter of queries would arrive.
 fn lookups_succeed_with_30_percent_of_broadcasts_lost(lab: &mut Lab) -> Result<()> {
     for link in dumbbell() {
         lab.testbed.impair(link, Impairment::BroadcastLoss(30))?;
@@ -150,12 +171,16 @@ fn lookups_succeed_with_30_percent_of_broadcasts_lost(lab: &mut Lab) -> Result<(
     Ok(())
 }
 
-/// How often node 0's kernel route has been set, and how many replies it has had.
+/// Counts, in node 0's log, the installations of its own kernel routes and the route replies that
+/// it has accepted.
 fn activity(lab: &mut Lab) -> Result<[usize; 2]> {
     let log = lab.daemon(0)?.stderr()?;
-    Ok(["route installed source=10.77.0.1 ", "route discovered"].map(|it| log.matches(it).count()))
+    Ok(["route installed source=10.77.0.1 ", "route discovered"]
+        .map(|message| log.matches(message).count()))
 }
 
+/// Checks that each count of `activity` has risen by no more than `most` since `before`. Both must
+/// have been above zero before, so that a reworded log message cannot make this pass.
 fn expect_calm(lab: &mut Lab, before: [usize; 2], most: [usize; 2]) -> Result<()> {
     let now = activity(lab)?;
     let [moves, replies] = [0, 1].map(|index| now[index] - before[index]);
@@ -164,39 +189,46 @@ fn expect_calm(lab: &mut Lab, before: [usize; 2], most: [usize; 2]) -> Result<()
     Ok(())
 }
 
-/// A plain queue, in which control frames wait their turn.
+/// Limits an interface to 1 Mbit/s with a 200 ms FIFO queue, in which control frames get no
+/// priority over data.
 const BOTTLENECK: &str = "tc qdisc add dev $IF root tbf rate 1mbit burst 3000 latency 200ms";
 
+/// Congestion must not make routes flap. A TCP transfer that saturates a relay must cause no route
+/// change, and a UDP flow that overloads both paths may cause at most one.
 fn saturation_moves_no_route(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     lab.script(1, BOTTLENECK)?;
-    // A namespace inherits the host's congestion control. BBR does not slow down for loss, and can
-    // lose half of what it sends here, which is the case that comes second.
+    // Use Reno, because a namespace inherits the host's congestion control. BBR does not slow down
+    // for loss and can lose half of its packets here, which is the case that the second part tests.
     lab.script(0, "sysctl -qw net.ipv4.tcp_congestion_control=reno")?;
     let before = activity(lab)?;
     lab.transfer(0, 2, V4, 1_000_000)?;
-    // One reply may be the check of the spare.
+    // Allow one reply, for the periodic check of the backup path.
     expect_calm(lab, before, [0, 1])?;
 
-    // Twice what either way can carry loses half, as a bad relay would. That is worth one try.
+    // Offer twice what either path can carry. The 50% loss looks like a relay that drops packets,
+    // so the source may try the other path once, but must not keep switching.
     lab.script(3, BOTTLENECK)?;
     let (before, far) = (activity(lab)?, lab.address(2, V4));
     lab.ours(0, "hwtests", &format!("traffic blast {far} 2 10 1000")).run()?;
     expect_calm(lab, before, [1, 12])
 }
 
+/// Once a second, a relay's own burst of traffic delays its queue by about 200 ms. That must cause
+/// neither a route change nor a lost ping.
 fn delay_spikes_move_no_route(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     lab.script(1, &BOTTLENECK.replace("200ms", "400ms"))?;
     lab.ping(1, 2, V4)?;
     let (pings, before) = (lab.pings(0, 2, V4)?, activity(lab)?);
     lab.ours(1, "hwtests", &format!("traffic blast {} 22 1000 8", lab.address(2, V4))).run()?;
-    let slowest = pings.answers()?.iter().map(|it| it.round_trip).fold(0.0, f64::max);
+    let slowest = pings.answers()?.iter().map(|answer| answer.round_trip).fold(0.0, f64::max);
     ensure!(slowest > 0.18, "the longest delay was only {slowest} s");
     pings.expect_none_lost()?;
     expect_calm(lab, before, [0, 1])
 }
 
+/// Checks that no daemon has logged that a route loses packets or that a neighbour is down.
 fn expect_no_blame(lab: &Lab) -> Result<()> {
     for (node, daemon) in &lab.daemons {
         let log = daemon.stderr()?;
@@ -207,24 +239,29 @@ fn expect_no_blame(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
+/// Bufferbloat at a relay delays packets by seconds but loses none. No node may drop a neighbour or
+/// suspect the relay.
 fn queue_of_seconds_breaks_no_link_and_accuses_nobody(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&SHORT))?;
     lab.script(1, &BOTTLENECK.replace("200ms", "3500ms"))?;
     lab.ping(1, 2, V4)?;
     let pings = lab.pings(0, 2, V4)?;
-    // The relay's own bursts fill its queue for 2.5 s each. One socket could not hold that much.
+    // Each time, the relay sends enough to fill its queue for 2.5 s. That takes four senders,
+    // because one socket's send buffer could not hold so much.
     for _ in 0..2 {
         let blast = format!("traffic blast {} 62 1 1", lab.address(2, V4));
         let senders: Vec<_> = (0..4).map(|_| lab.ours(1, "hwtests", &blast).start()).collect();
         senders.into_iter().try_for_each(|sender| sender?.finish().map(drop))?;
         pings.wait_for_run(100)?;
     }
-    let slowest = pings.answers()?.iter().map(|it| it.round_trip).fold(0.0, f64::max);
+    let slowest = pings.answers()?.iter().map(|answer| answer.round_trip).fold(0.0, f64::max);
     ensure!(slowest > 1.5, "the longest delay was only {slowest} s");
     pings.expect_none_lost()?;
     expect_no_blame(lab)
 }
 
+/// Packets that the source's own queue drops must not count against the route's relays. `status`
+/// must report those drops and the control airtime, and doctor must diagnose the congestion.
 fn own_full_queue_accuses_nobody_and_doctor_names_the_congestion(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &[chain(&SHORT), chain(&LONG)].concat())?;
     lab.edit_config(0, |text| text + "broadcast_rate = 1\n")?;
@@ -234,11 +271,12 @@ fn own_full_queue_accuses_nobody_and_doctor_names_the_congestion(lab: &mut Lab) 
     let interface =
         |lab: &Lab| Ok::<_, anyhow::Error>(lab.ask(0, "status")?["interfaces"][0].take());
     let airtime = interface(lab)?["control_airtime"].take();
-    let is_share = |key: &str| airtime[key].as_f64().is_some_and(|it| 0.0 < it && it < 0.2);
+    let is_share =
+        |key: &str| airtime[key].as_f64().is_some_and(|share| 0.0 < share && share < 0.2);
     ensure!(is_share("sent") && is_share("heard"), "{airtime}");
     ensure!(lab.srpctl(0, "status").run()?.contains("control sent "), "status shows no airtime");
 
-    // Three times what the queue can carry.
+    // Offer 3 Mbit/s to an interface that carries 1 Mbit/s.
     lab.script(0, &BOTTLENECK.replace("200ms", "100ms"))?;
     let mut blast = lab
         .ours(0, "hwtests", &format!("traffic blast {} 3 10 1500", lab.address(2, V4)))

@@ -1,4 +1,4 @@
-//! Who gets in, and how the others learn of it.
+//! Checks that only enrolled members can join, and that the others learn of a new member.
 
 use anyhow::{Result, ensure};
 
@@ -11,6 +11,8 @@ super::scenarios! {
     another_authority_gains_nothing: ANY, 3;
 }
 
+/// A member that is enrolled after the mesh has formed must become reachable by name, with no
+/// change to the other members' configuration.
 fn late_joiner_is_reachable_by_name(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;
     ensure!(lab.list(0, "members", "name")? == ["n0", "n1", "n2"], "wrong members");
@@ -22,7 +24,8 @@ fn late_joiner_is_reachable_by_name(lab: &mut Lab) -> Result<()> {
     lab.expect_path(&[1, 2, 3])?;
     lab.ping(0, 3, V6)?;
 
-    // What it learned is on disk: out of everyone's range, it still knows them all.
+    // The roster, which is the set of certificates that a node knows, must be stored on disk.
+    // Restarted with no neighbours, n0 must still list every member.
     lab.stop(0)?;
     lab.cut((0, 1))?;
     lab.start(&[0])?;
@@ -33,8 +36,11 @@ fn late_joiner_is_reachable_by_name(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// A node enrolled by a different authority must get no adjacency, no route and no place in the
+/// member list, and that authority's revocations must be refused.
 fn another_authority_gains_nothing(lab: &mut Lab) -> Result<()> {
-    // The same network name, cell and prefixes, and n0's IPv4 address.
+    // The outsider's network has the same name, cell and prefixes, and the outsider gets n0's IPv4
+    // address. Only the keys tell the two networks apart.
     let options = "--prefix fd00:5::/64";
     lab.form(options, &[(0, 1)])?;
     lab.init("other", options)?;

@@ -1,4 +1,5 @@
-//! Every scenario, with the back ends that it runs on.
+//! The end-to-end tests. A *scenario* is a function that runs the real programs on a small network,
+//! and fails if they misbehave. Each module lists its scenarios, with the back ends they run on.
 
 mod adversary;
 mod air;
@@ -35,22 +36,26 @@ pub(crate) struct Scenario {
     pub run: fn(&mut Lab) -> Result<()>,
 }
 
+/// Where a scenario can run, and whether it may share the host with others.
 pub(crate) struct Venue {
     pub backends: &'static [Backend],
-    /// It loads the machine, or would be misled by another's load.
+    /// The scenario must not run in parallel with others, because it loads the host heavily or is
+    /// sensitive to load.
     pub alone: bool,
 }
 
+/// For scenarios that also work on real machines over SSH.
 const ANY: Venue =
     Venue { backends: &[Backend::Namespaces, Backend::Hwsim, Backend::Ssh], alone: false };
-/// It lays cables, unplugs adapters, or changes what a real machine needs.
+/// For scenarios that cannot run on real machines, because they add veth links, unplug interfaces,
+/// or change settings that a real machine depends on.
 const LOCAL: Venue = Venue { backends: &[Backend::Namespaces, Backend::Hwsim], alone: false };
 const NAMESPACES: Venue = Venue { backends: &[Backend::Namespaces], alone: false };
 const ALONE: Venue = Venue { alone: true, ..NAMESPACES };
 const CHANNEL: Venue = Venue { backends: &[Backend::Channel], alone: false };
 const HWSIM: Venue = Venue { backends: &[Backend::Hwsim], alone: false };
 
-/// Lists a module's scenarios as `function: venue, number of nodes;`.
+/// Defines a module's `ALL` list from lines of the form `function: venue, number of nodes;`.
 macro_rules! scenarios {
     ($($run:ident: $venue:ident, $nodes:literal;)*) => {
         pub(crate) const ALL: &[super::Scenario] = &[$(super::Scenario {

@@ -1,4 +1,6 @@
-//! A node's own interface is slow, or its queue is full.
+//! Checks the daemon when its own interface is slow or its transmit queue is full. Most scenarios
+//! concern *held* packets, which the daemon buffers during route discovery and sends once it has a
+//! route.
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
@@ -17,24 +19,29 @@ super::scenarios! {
     control_frames_wait_for_room_in_a_full_queue: ALONE, 2;
 }
 
+/// How many packets the daemon is made to hold before its route discovery can finish.
 const HELD: u32 = 200;
 
-/// How many frames and packets node 0 has given up on because its interface would not take them.
+/// How many control frames and packets node 0 has discarded because its interface would not accept
+/// them.
 fn given_up(lab: &Lab) -> Result<u64> {
     Ok(lab.ask(0, "status")?["dropped"]["interface_busy"].as_u64().unwrap_or(0))
 }
 
+/// How many packets node 0's transmit queue has dropped, according to `srpctl status`.
 fn queue_dropped(lab: &Lab) -> Result<u64> {
     lab.ask(0, "status")?["interfaces"][0]["queue_dropped"].as_u64().context("no count")
 }
 
-/// Forms a chain whose first node sends at 2 Mbit/s, from a queue of this many bytes.
+/// Forms a chain of three whose first node sends at 2 Mbit/s, with a transmit queue of `queue`
+/// bytes.
 fn form_slow_chain(lab: &mut Lab, queue: u32) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;
     lab.script(0, &format!("tc qdisc add dev $IF root tbf rate 2mbit burst 3000 limit {queue}"))
 }
 
-/// Starts traffic, and keeps its route from being found until the daemon holds enough of it.
+/// Calls `start` to begin traffic from node 0 to node 2. Freezes node 2's daemon meanwhile, so that
+/// route discovery cannot finish until node 0's daemon has received `HELD` packets.
 fn while_held<T>(lab: &mut Lab, start: impl FnOnce(&Lab) -> Result<T>) -> Result<T> {
     lab.daemon(2)?.signal(Signal::SIGSTOP)?;
     let traffic = start(lab)?;
@@ -46,7 +53,9 @@ fn while_held<T>(lab: &mut Lab, start: impl FnOnce(&Lab) -> Result<T>) -> Result
     Ok(traffic)
 }
 
-/// A burst of full-sized pings is held, and more follow it while it leaves.
+/// Has a burst of `HELD` large pings held, while further pings follow at ten a second. The whole
+/// burst and the next ping must be answered in order, the daemon must discard nothing, and the
+/// kernel must then take over forwarding.
 fn expect_held_in_order(lab: &mut Lab, family: Family) -> Result<()> {
     let options = format!("-D -s 1400 -l {HELD} -i 0.1 -c 900");
     let pings = Pings(while_held(lab, |lab| lab.start_ping(0, 2, family, &options))?);
@@ -62,17 +71,22 @@ fn expect_held_in_order(lab: &mut Lab, family: Family) -> Result<()> {
     Ok(())
 }
 
-/// A frame in the queue stays charged to its socket, as it does in a real radio's driver.
+/// Held packets must survive a full socket send buffer. The queue has room for the whole burst, but
+/// a queued frame stays charged to its socket, as it does in a real radio's driver, so the send
+/// buffer fills first.
 fn held_packets_outlast_a_full_socket_buffer(lab: &mut Lab) -> Result<()> {
     form_slow_chain(lab, 1_000_000)?;
     expect_held_in_order(lab, V4)
 }
 
+/// Held packets must survive a transmit queue that has room for only about four of them.
 fn held_packets_outlast_a_full_queue(lab: &mut Lab) -> Result<()> {
     form_slow_chain(lab, 6000)?;
     expect_held_in_order(lab, V6)
 }
 
+/// When a sender is faster than the link, the held packets never drain. The daemon must install the
+/// kernel route anyway, before the sender finishes, and not carry the whole stream itself.
 fn held_packets_give_way_to_a_sender_that_outruns_the_link(lab: &mut Lab) -> Result<()> {
     form_slow_chain(lab, 30_000)?;
     let blast = format!("traffic blast {} 50 100 600", lab.address(2, V4));
@@ -82,7 +96,8 @@ fn held_packets_give_way_to_a_sender_that_outruns_the_link(lab: &mut Lab) -> Res
     Ok(())
 }
 
-/// The relay is stopped while a slow link is still taking the burst.
+/// The relay is stopped while held packets are still draining over a slow link. The end of the
+/// burst must be delivered by the other path.
 fn held_packets_follow_their_route_when_it_moves(lab: &mut Lab) -> Result<()> {
     lab.form("--metric hops", &[chain(&SHORT), chain(&LONG)].concat())?;
     lab.script(0, "tc qdisc add dev $IF root tbf rate 1mbit burst 3000 limit 6000")?;
@@ -90,7 +105,7 @@ fn held_packets_follow_their_route_when_it_moves(lab: &mut Lab) -> Result<()> {
     let pings = Pings(while_held(lab, |lab| lab.start_ping(0, 2, V4, &options))?);
     let has_answer = |least: u32, most: u32| {
         let answers = pings.answers()?;
-        ensure!(answers.iter().any(|it| (least..=most).contains(&it.sequence)), "not yet");
+        ensure!(answers.iter().any(|answer| (least..=most).contains(&answer.sequence)), "not yet");
         Ok(())
     };
     eventually("the burst has begun to leave", || has_answer(10, HELD))?;
@@ -99,9 +114,12 @@ fn held_packets_follow_their_route_when_it_moves(lab: &mut Lab) -> Result<()> {
     eventually("the kernel has the other route", || lab.expect_kernel_path(&LONG))
 }
 
+/// While data overloads the transmit queue, control frames must be retried and not discarded. The
+/// drop count in `status` must match the data packets that were really lost.
 fn control_frames_wait_for_room_in_a_full_queue(lab: &mut Lab) -> Result<()> {
     lab.form("--metric hops", &[(0, 1)])?;
-    // This queue counts packets, so a short frame finds no more room in it than a long one.
+    // A pfifo limits packets and not bytes, so a short control frame is refused whenever a long
+    // data packet would be.
     lab.script(
         0,
         "tc qdisc add dev $IF root handle 1: tbf rate 1mbit burst 3000 limit 3000; \
@@ -109,12 +127,13 @@ fn control_frames_wait_for_room_in_a_full_queue(lab: &mut Lab) -> Result<()> {
     )?;
     lab.ping(0, 1, V4)?;
     ensure!(given_up(lab)? == 0, "it gave up on an idle link");
-    // Twice what the link carries, in 2000 packets.
+    // Offer 2000 packets at twice the link's rate.
     lab.ours(0, "hwtests", &format!("traffic blast {} 1 5 2000", lab.address(1, V4))).run()?;
-    // A daemon that the host keeps waiting can let a few frames grow stale.
+    // Allow a few discards, because frames can expire while a busy host delays the daemon.
     ensure!(given_up(lab)? <= 5, "it gave up on {} control frames", given_up(lab)?);
 
-    // The queue also counts each refusal of a control frame, which is no loss.
+    // The qdisc's drop counter includes each refusal of a control frame. Those frames are retried,
+    // so `status` must leave them out.
     let dropped = queue_dropped(lab)?;
     let queues = lab.on(0, &format!("tc -s -j qdisc show dev {} root", lab.interface(0))).json()?;
     let refusals = queues[0]["drops"].as_u64().context("no count")?;

@@ -1,4 +1,4 @@
-//! HT, and the rates of broadcasts.
+//! Checks 802.11n high throughput (HT) and the configured broadcast and basic rates.
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
@@ -18,11 +18,13 @@ fn mac(lab: &Lab, node: usize) -> Result<String> {
     Ok(link["address"].as_str().context("no address")?.to_owned())
 }
 
+/// The broadcast rate that `srpctl status` reports for the node's first interface, in Mbit/s.
 fn stated_rate(lab: &Lab, node: usize) -> Result<Value> {
     Ok(lab.ask(node, "status")?["interfaces"][0]["broadcast_rate"].take())
 }
 
-/// A radio that only listens, on the members' channel.
+/// The number of a node whose radio is in monitor mode on the members' channel, to capture the
+/// frames that they really send.
 struct Monitor(usize);
 
 impl Monitor {
@@ -32,7 +34,8 @@ impl Monitor {
         lab.script(node, script).map(|()| Self(node))
     }
 
-    /// How tcpdump describes the sender's next broadcast of this 802.11 type.
+    /// Captures the sender's next broadcast of the 802.11 frame type `kind`, and returns tcpdump's
+    /// description of it.
     fn next(&self, lab: &Lab, sender: usize, kind: &str) -> Result<String> {
         let (interface, from) = (lab.interface(self.0), mac(lab, sender)?);
         let filter = format!("type {kind} and wlan addr1 ff:ff:ff:ff:ff:ff and wlan addr2 {from}");
@@ -40,7 +43,8 @@ impl Monitor {
             .run()
     }
 
-    /// Checks the rate on the air, and that `status` gives the same.
+    /// Checks that the sender's next broadcast data frame is sent at `rate` Mbit/s, and that
+    /// `status` reports the same rate.
     fn expect_broadcasts(&self, lab: &Lab, sender: usize, rate: f64) -> Result<()> {
         let frame = self.next(lab, sender, "data")?;
         ensure!(frame.contains(&format!(" {rate:.1} Mb/s ")), "n{sender} sent {frame}");
@@ -50,7 +54,8 @@ impl Monitor {
     }
 }
 
-/// Whether `from` sends to `to` at one of HT's rates.
+/// Whether `from`'s current transmit rate to `to` is an HT rate, which `iw` shows with an MCS
+/// index.
 fn uses_ht(lab: &Lab, from: usize, to: usize) -> Result<bool> {
     let command = format!("iw dev {} station get {}", lab.interface(from), mac(lab, to)?);
     let station = lab.on(from, &command).run()?;
@@ -58,7 +63,9 @@ fn uses_ht(lab: &Lab, from: usize, to: usize) -> Result<bool> {
     Ok(rate.contains("MCS"))
 }
 
-/// Nodes 0 and 1 have HT. Node 2 has it turned off, and node 3 runs the released daemon.
+/// The configured basic and broadcast rates must appear on the air, and nodes with different
+/// settings must share one cell. Nodes 0 and 1 must use HT with each other, but not with node 2,
+/// which has it turned off, or node 3, which runs the last release.
 fn ht_and_rates_are_in_force_in_a_cell_open_to_all(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &[(0, 1), (0, 2), (0, 3)])?;
     lab.edit_config(0, |text| text + "broadcast_rate = 12\nbasic_rates = [6, 12]\n")?;
@@ -92,6 +99,8 @@ fn ht_and_rates_are_in_force_in_a_cell_open_to_all(lab: &mut Lab) -> Result<()> 
     Ok(())
 }
 
+/// A reload must apply a new broadcast rate. A rate that the radio lacks must be refused with a
+/// list of the valid ones, both on reload, which keeps the previous rate, and at start-up.
 fn rates_are_reloaded_and_bad_ones_refused(lab: &mut Lab) -> Result<()> {
     lab.form("", &[(0, 1)])?;
     let monitor = Monitor::start(lab, 2, &[0])?;
@@ -112,6 +121,9 @@ fn rates_are_reloaded_and_bad_ones_refused(lab: &mut Lab) -> Result<()> {
     lab.srpd(0).fails(78, cause)
 }
 
+/// Checks the broadcast rate that the daemon assumes for interfaces that are not radios: none for a
+/// veth, and 1 Mbit/s for a bridge, which may lead to a radio. A configured rate overrides the
+/// assumption.
 fn broadcast_rate_of_other_interfaces_follows_their_kind(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &[(0, 1)])?;
     lab.script(1, "ip link add br0 type bridge; ip link set $IF master br0 up")?;

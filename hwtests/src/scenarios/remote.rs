@@ -1,4 +1,4 @@
-//! The SSH back end, with this lab's nodes standing in for real machines.
+//! Checks the test harness's SSH back end, with this lab's nodes standing in for real machines.
 
 use std::fs;
 
@@ -14,7 +14,12 @@ super::scenarios! {
     ssh_back_end_drives_radios: HWSIM, 4;
 }
 
-/// The last node is the operator's, with a cable to each of the others.
+/// Runs the scenarios whose names contain `scenario` through the SSH back end, and returns the
+/// JUnit report. The first `machines` nodes each run sshd. The next node is the operator's, and has
+/// a management link to each of them.
+///
+/// Also checks that the back end refuses an interface that is in use, and that it restores the
+/// machines after both an interrupted and a complete run.
 fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String> {
     let all_in_range: Vec<_> = (0..machines).flat_map(|b| (0..b).map(move |a| (a, b))).collect();
     lab.connect(&all_in_range)?;
@@ -26,8 +31,8 @@ fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String
          \"-oUserKnownHostsFile=/dev/null\", \"-oLogLevel=ERROR\", \
          \"-oKexAlgorithms=curve25519-sha256\"]\n"
     );
-    // Each has a temporary folder of its own, so that the files really have to travel. sshd needs
-    // its user.
+    // Each machine mounts a private temporary folder, so that files must really be copied over SSH.
+    // It also gets a passwd file with the privilege separation user that sshd requires.
     let serve = "mount -t tmpfs tmpfs /mnt && cp \"$0\" \"$0.pub\" /mnt && mkdir /mnt/tmp && \
                  cd /mnt && \
                  printf 'root::0:0::/:/bin/sh\\nsshd:*:99:99::/:/bin/false\\n' >passwd && \
@@ -63,18 +68,19 @@ fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String
     suite.arg(lab.path("inventory.toml")).arg("--junit").arg(lab.path("junit.xml"));
     suite.env("TMPDIR", lab.path("remote"));
 
-    let mut uses = vec![(
+    let mut conflicts = vec![(
         "ip address add 198.51.100.1/32 dev $IF",
         "it has an address",
         "ip address delete 198.51.100.1/32 dev $IF",
     )];
-    // The kernel lets no station or ad hoc radio into a bridge.
+    // Skip the bridge case on radios, because the kernel does not let a station or ad hoc interface
+    // join a bridge.
     if lab.backend != Backend::Hwsim {
         let enslave = "ip link add br0 type bridge; ip link set $IF master br0";
-        uses.push((enslave, "a port of a bridge", "ip link delete br0"));
+        conflicts.push((enslave, "a port of a bridge", "ip link delete br0"));
     }
-    for (take, refusal, release) in uses {
-        lab.script(0, take)?;
+    for (occupy, refusal, release) in conflicts {
+        lab.script(0, occupy)?;
         let refused = suite.start()?.wait()?;
         ensure!(format!("{refused:?}").contains(refusal), "{refused:?}");
         lab.script(0, release)?;
@@ -96,12 +102,15 @@ fn run_over_ssh(lab: &mut Lab, machines: usize, scenario: &str) -> Result<String
     Ok(fs::read_to_string(lab.path("junit.xml"))?)
 }
 
+/// Every scenario that supports the SSH back end must pass on six machines with veth interfaces.
 fn ssh_back_end_runs_every_scenario_and_restores_the_machines(lab: &mut Lab) -> Result<()> {
     let junit = run_over_ssh(lab, 6, "")?;
     ensure!(junit.matches("<testcase").count() > 10 && junit.contains("failures=\"0\""), "{junit}");
     Ok(())
 }
 
+/// One scenario must pass over SSH on three machines with hwsim radios, and the relay's radio must
+/// be back in managed mode afterwards.
 fn ssh_back_end_drives_radios(lab: &mut Lab) -> Result<()> {
     let junit = run_over_ssh(lab, 3, "ping_crosses_a_relay")?;
     ensure!(junit.contains("tests=\"1\" failures=\"0\""), "{junit}");

@@ -1,4 +1,4 @@
-//! A member is stolen.
+//! Checks that revoking a stolen member's key removes it from the mesh permanently.
 
 use std::fs;
 
@@ -20,9 +20,11 @@ fn is_revoked(lab: &Lab, node: usize, name: &str) -> Result<bool> {
         .as_array()
         .into_iter()
         .flatten()
-        .any(|it| it["name"] == name && it["revoked"] == true))
+        .any(|member| member["name"] == name && member["revoked"] == true))
 }
 
+/// Waits until `node` lists n1 as revoked, has no session with it, and has no route to or through
+/// its IPv4 address.
 fn expect_cut_off(lab: &Lab, node: usize) -> Result<()> {
     eventually(&format!("n{node} has cut n1 off"), || {
         ensure!(is_revoked(lab, node, "n1")?, "it does not know");
@@ -33,6 +35,10 @@ fn expect_cut_off(lab: &Lab, node: usize) -> Result<()> {
     })
 }
 
+/// When a relay in use is revoked, every other node must drop it and traffic must move to the other
+/// path. The revocation must survive a crash, and reach a node that has lost its state. The member
+/// can then be enrolled again with a new key and the same address, and publishing the old
+/// revocation again must not affect it.
 fn revoked_member_is_cut_off_for_good_and_can_enrol_again(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
     let pings = lab.pings(0, 2, V4)?;
@@ -46,7 +52,8 @@ fn revoked_member_is_cut_off_for_good_and_can_enrol_again(lab: &mut Lab) -> Resu
     lab.srpctl(0, "route n1").fails(1, "n1 has been revoked")?;
     drop(pings);
 
-    // n0 crashes and meets only the stolen member, which shows its old certificate.
+    // Restart n0 after a crash with only the revoked member in range, so that it must reject the
+    // old certificate from its own stored state.
     lab.crash(0);
     lab.cut((0, 3))?;
     lab.start(&[0])?;
@@ -55,7 +62,8 @@ fn revoked_member_is_cut_off_for_good_and_can_enrol_again(lab: &mut Lab) -> Resu
         Ok(())
     })?;
     expect_cut_off(lab, 0)?;
-    // n2 has lost its state, and is no wiser than a member that was away.
+    // With its state deleted, n2 is like a member that was offline during the revocation, and must
+    // learn of it from a neighbour.
     lab.stop(2)?;
     lab.on(2, "rm -r").arg(lab.file(2, "state")).run()?;
     lab.start(&[2])?;
@@ -72,6 +80,9 @@ fn revoked_member_is_cut_off_for_good_and_can_enrol_again(lab: &mut Lab) -> Resu
     lab.expect_path(&SHORT).map(drop)
 }
 
+/// A revocation that arrives while the disk is full must survive a crash, even if the stored roster
+/// of certificates is also truncated. The daemon must keep routing, warn of the damage, and clear
+/// its warnings once the disk has been cleaned up.
 fn revocation_outlasts_a_full_disk_and_a_damaged_file(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &[(0, 1), (0, 2)])?;
     let state = lab.file(0, "state");
@@ -88,7 +99,7 @@ fn revocation_outlasts_a_full_disk_and_a_damaged_file(lab: &mut Lab) -> Result<(
     lab.daemon(0)?.wait_for_output("No space left")?;
     lab.ping(0, 2, V4)?;
 
-    // No neighbour is left to remind it.
+    // Stop the only honest neighbour, so that n0 cannot learn the revocation again from the mesh.
     lab.stop(2)?;
     in_state(lab, "for file in roster-*.toml; do truncate --size 100 $file; done")?;
     lab.crash(0);

@@ -1,4 +1,4 @@
-//! Packets get where they are going.
+//! Checks route discovery, forwarding, renewal and expiry.
 
 use anyhow::{Result, ensure};
 
@@ -20,6 +20,8 @@ super::scenarios! {
     ping_crosses_a_relay: ANY, 3;
 }
 
+/// The very first ping, sent as soon as the daemons have started, must be answered over four hops.
+/// The kernels must have the path in both directions, and it must carry full-sized packets.
 fn first_ping_over_four_hops(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2, 3, 4]))?;
     lab.start_all()?;
@@ -34,13 +36,16 @@ fn first_ping_over_four_hops(lab: &mut Lab) -> Result<()> {
     let printed = lab.srpctl(0, "route n4").run()?;
     ensure!(printed.contains("n0 -> n1 -> n2 -> n3 -> n4"), "{printed}");
     ensure!(lab.list(0, "neighbors", "name")? == ["n1"], "n0 hears more than n1");
-    // 1500 bytes with the headers, and no fragmenting allowed.
+    // These payloads make 1500-byte packets, sent with fragmentation forbidden, to show that srp
+    // takes nothing from the MTU.
     for (family, payload) in [(V4, 1472), (V6, 1452)] {
         lab.start_ping(0, 4, family, &format!("-c 1 -W 30 -M do -s {payload}"))?.finish()?;
     }
     Ok(())
 }
 
+/// The very first ping to a neighbour, a full-sized one, must be answered. The network uses hop
+/// count, so the route must report no link metric.
 fn first_ping_over_one_hop(lab: &mut Lab) -> Result<()> {
     lab.prepare("--metric hops", &[(0, 1)])?;
     lab.start_all()?;
@@ -51,9 +56,11 @@ fn first_ping_over_one_hop(lab: &mut Lab) -> Result<()> {
     lab.ping(0, 0, V4)
 }
 
+/// Once a route exists, the kernels alone must forward its data: no packet may pass through a
+/// daemon. Relays must send no ICMP redirects, although they forward on the arrival interface.
 fn tcp_arrives_intact_and_never_enters_a_daemon(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2, 3, 4]))?;
-    // A real machine's counters do not start at zero.
+    // Compare counters before and after, because on a real machine they do not start at zero.
     let redirects = [(1, "IcmpOutRedirects"), (0, "Icmp6InRedirects"), (4, "Icmp6InRedirects")];
     let redirects = || {
         redirects
@@ -61,8 +68,8 @@ fn tcp_arrives_intact_and_never_enters_a_daemon(lab: &mut Lab) -> Result<()> {
             .map(|(node, name)| lab.kernel_counter(*node, name))
             .collect::<Result<Vec<_>>>()
     };
-    let redirected = redirects()?;
-    // The first SYN starts the discovery.
+    let redirects_before = redirects()?;
+    // The first SYN has no route, so it goes to the source's daemon and starts route discovery.
     lab.transfer(0, 4, V4, 100_000)?;
     let counts =
         |lab: &Lab| (0..5).map(|node| lab.packets_through_daemon(node)).collect::<Result<Vec<_>>>();
@@ -75,11 +82,12 @@ fn tcp_arrives_intact_and_never_enters_a_daemon(lab: &mut Lab) -> Result<()> {
         "data passed through a daemon: {before:?}, then {:?}",
         counts(lab)?
     );
-    ensure!(redirects()? == redirected, "redirects were sent");
+    ensure!(redirects()? == redirects_before, "redirects were sent");
     let sockets = lab.on(2, "cat /proc/net/packet").run()?;
     let protocols: Vec<_> =
         sockets.lines().skip(1).filter_map(|line| line.split_whitespace().nth(3)).collect();
-    // One for every protocol would copy all data to its owner.
+    // The daemon's packet socket must be bound to srp's EtherType. One bound to `ETH_P_ALL` (0003)
+    // would receive a copy of every data packet.
     ensure!(
         protocols.contains(&"88b5") && !protocols.contains(&"0003"),
         "packet sockets: {sockets}"
@@ -87,8 +95,10 @@ fn tcp_arrives_intact_and_never_enters_a_daemon(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// Two nodes discover routes to each other at the same time, and both first pings must be answered.
 fn both_ends_start_at_once(lab: &mut Lab) -> Result<()> {
-    // Each end's first packet is held until the last link appears.
+    // Connect the middle link only just before the pings, so that both ends hold their first packet
+    // while that link comes up.
     lab.prepare("", &[(0, 1), (3, 4), (1, 2)])?;
     lab.start_all()?;
     lab.connect(&[(2, 3)])?;
@@ -98,11 +108,14 @@ fn both_ends_start_at_once(lab: &mut Lab) -> Result<()> {
     lab.expect_path(&[4, 3, 2, 1, 0]).map(drop)
 }
 
+/// Routes belong to a source and destination pair. A relay's own route to a destination must not
+/// affect the packets that it forwards to that destination for another source.
 fn relay_talks_to_the_same_destination(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2, 3]))?;
     let mut transit = lab.start_ping(0, 3, V6, "-c 400 -i 0.2")?;
     transit.wait_for_output("bytes from")?;
-    // The relay finds a shortcut of its own, which the packets it relays must not take.
+    // Give the relay a direct link to the destination. Its own packets must take that link, while
+    // n0's stay on the path that n0 chose.
     lab.connect(&[(1, 3)])?;
     lab.wait_for_mesh()?;
     for family in FAMILIES {
@@ -115,6 +128,7 @@ fn relay_talks_to_the_same_destination(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
+/// When the last link of a route is cut, traffic in both directions must move to a longer path.
 fn cut_link_leads_to_a_new_route(lab: &mut Lab) -> Result<()> {
     lab.form("", &[chain(&[0, 1, 2, 3]), chain(&[1, 4, 5, 3])].concat())?;
     lab.ping(0, 3, V4)?;
@@ -126,9 +140,11 @@ fn cut_link_leads_to_a_new_route(lab: &mut Lab) -> Result<()> {
     lab.expect_kernel_path(&[3, 5, 4, 1, 0])
 }
 
+/// Packets that the daemon holds during route discovery must all arrive, in order.
 fn held_packets_arrive_in_order(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2, 3]))?;
-    // The destination is frozen, so the discovery cannot end before every packet is held.
+    // Freeze the destination's daemon, so that discovery cannot finish until all 100 packets have
+    // been sent.
     for (to, family) in [(3, V4), (2, V6)] {
         let before = lab.packets_through_daemon(0)?;
         lab.daemon(to)?.signal(nix::sys::signal::Signal::SIGSTOP)?;
@@ -138,10 +154,13 @@ fn held_packets_arrive_in_order(lab: &mut Lab) -> Result<()> {
         receiver.finish()?;
         ensure!(lab.packets_through_daemon(0)? - before == 100, "not every packet was held");
     }
-    // Here the stream runs on through the moment when the kernel takes over.
+    // This stream continues while forwarding passes from the daemon to the kernel, which must not
+    // reorder it.
     lab.datagrams(3, 1, V4, 50, 20_000)?.iter_mut().try_for_each(|end| end.finish().map(drop))
 }
 
+/// Packets for a member that is down, or for an unassigned mesh address, must get an ICMP
+/// unreachable error so that applications do not hang. `srpctl route` must say why it has no route.
 fn unreachable_and_unknown_get_icmp_errors(lab: &mut Lab) -> Result<()> {
     lab.form("--prefix fd00:5::/64", &chain(&[0, 1, 2]))?;
     lab.stop(2)?;
@@ -155,11 +174,14 @@ fn unreachable_and_unknown_get_icmp_errors(lab: &mut Lab) -> Result<()> {
     lab.srpctl(0, "route 192.0.2.1").fails(1, "the mesh uses 10.77.0.0/16")
 }
 
+/// A route in use must be renewed before it expires, so that no packet falls back to the daemon. An
+/// idle route must disappear from every node, along with the relays' policy rules.
 fn routes_in_use_are_renewed_and_idle_ones_expire(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2, 3]))?;
     lab.ping(0, 3, V4)?;
     let before = lab.packets_through_daemon(0)?;
-    // One way only, and for longer than a route lives.
+    // Send in one direction for 26 s, which is longer than a route's 20 s lifetime. The reverse
+    // route is idle meanwhile.
     lab.datagrams(0, 3, V6, 1300, 20_000)?.iter_mut().try_for_each(|end| end.finish().map(drop))?;
     ensure!(lab.packets_through_daemon(0)? == before, "the route lapsed");
     ensure!(lab.member_routes(3)?.is_empty(), "the unused way back has not expired");
@@ -173,7 +195,9 @@ fn routes_in_use_are_renewed_and_idle_ones_expire(lab: &mut Lab) -> Result<()> {
     lab.ping(0, 3, V6)
 }
 
-/// Nodes 0 and 1 share a block of the relay's rules, and node 2 has a block to itself.
+/// A relay groups its policy rules by blocks of 16 source addresses. Expiring one source's rules
+/// must not disturb another's traffic. Nodes 0 and 1 share a block, node 2 has a block to itself,
+/// and only node 1 keeps sending.
 fn sources_at_one_relay_come_and_go_apart(lab: &mut Lab) -> Result<()> {
     lab.init("authority", "")?;
     for (node, host) in ["0.16", "0.31", "9.200", "0.1", "0.32"].iter().enumerate() {
@@ -188,7 +212,8 @@ fn sources_at_one_relay_come_and_go_apart(lab: &mut Lab) -> Result<()> {
     }
     let flows = [lab.pings(1, 4, V4)?, lab.pings(1, 4, V6)?];
 
-    // What a block has no route for must not reach the host's own routes.
+    // A packet from an active block that matches no mesh route must be unreachable. It must not
+    // fall through to later rules and the host's own routes.
     let last = "priority 4000000000 lookup main";
     lab.script(3, &format!("ip route add default dev $IF; ip rule add {last}"))?;
     for (from, to) in [("10.77.0.17", "10.77.0.32"), ("10.77.0.31", "192.0.2.1")] {
@@ -199,7 +224,8 @@ fn sources_at_one_relay_come_and_go_apart(lab: &mut Lab) -> Result<()> {
 
     eventually("the idle sources' rules are gone", || {
         let rules = lab.transit_rules(3)?;
-        // Three in each family, for each end of the one pair.
+        // Each end of the remaining pair has three rules in each address family: the jump to its
+        // block, its own table lookup, and the block's final unreachable rule.
         ensure!(rules.len() == 12, "{rules:#?}");
         Ok(())
     })?;
@@ -210,7 +236,7 @@ fn sources_at_one_relay_come_and_go_apart(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
-/// The least that shows a set of machines to work.
+/// A smoke test: the smallest scenario that shows that a set of machines can route.
 fn ping_crosses_a_relay(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
     lab.start_all()?;

@@ -1,4 +1,4 @@
-//! The commands and tools that show what a daemon is doing.
+//! Checks the commands and external tools with which an operator observes a daemon.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -20,9 +20,12 @@ super::scenarios! {
     wireshark_decodes_every_frame: NAMESPACES, 5;
 }
 
+/// When a link in use is cut, `srpctl monitor` must report the stalled link, then the new route,
+/// and also the loss of the neighbour. It must exit with 69 (`EX_UNAVAILABLE`) when the daemon
+/// stops.
 fn monitor_tells_of_a_break_and_its_repair(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
-    let idle = lab.daemon(0)?.descriptors()?;
+    let descriptors_before = lab.daemon(0)?.descriptors()?;
     let mut monitors =
         [lab.srpctl(0, "--json monitor").start()?, lab.srpctl(0, "monitor").start()?];
     monitors.iter().try_for_each(|monitor| monitor.wait_for_output("listening"))?;
@@ -35,16 +38,18 @@ fn monitor_tells_of_a_break_and_its_repair(lab: &mut Lab) -> Result<()> {
         .lines()
         .map(serde_json::from_str)
         .collect::<Result<Vec<Value>, _>>()?;
-    let position =
-        |event: &str| events.iter().position(|it| it["event"] == event && it["time"].is_f64());
+    let position = |event: &str| {
+        events.iter().position(|entry| entry["event"] == event && entry["time"].is_f64())
+    };
     let (stall, route) = (position("link_stalled"), position("route"));
     let moved = route.is_some_and(|at| events[at]["path"] == json!(["n0", "n3", "n4", "n2"]));
     ensure!(stall.is_some() && stall < route && moved, "{events:?}");
 
-    // A reader that stops, or a monitor that is killed, costs the daemon nothing.
+    // The daemon must close the connection of a monitor that is killed, which leaves one descriptor
+    // open for the other monitor.
     monitors[0].signal(nix::sys::signal::Signal::SIGKILL)?;
     eventually("the dead monitor's seat is free", || {
-        ensure!(lab.daemons[&0].descriptors()? <= idle + 1, "not yet");
+        ensure!(lab.daemons[&0].descriptors()? <= descriptors_before + 1, "not yet");
         Ok(())
     })?;
     lab.stop(0)?;
@@ -52,12 +57,15 @@ fn monitor_tells_of_a_break_and_its_repair(lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
-/// Pipes one of srpctl's commands on node 0 into another program.
+/// Pipes the output of an `srpctl` command on node 0 into `reader`, and returns what that prints.
+/// Fails if either program fails.
 fn piped(lab: &Lab, command: &str, reader: &str) -> Result<String> {
     let script = format!("set -o pipefail; \"$0\" --socket \"$1\" {command} | {reader}");
     lab.on(0, "bash -c").arg(script).arg(program("srpctl")).arg(lab.file(0, "sock")).run()
 }
 
+/// The exported formats must be accepted by the tools that consume them: NetJSON by `srpsim`, DOT
+/// by Graphviz, and metrics by Prometheus's `promtool`.
 fn topology_and_metrics_are_accepted_by_their_tools(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2, 3]))?;
     let _pings = lab.pings(0, 3, V4)?;
@@ -84,14 +92,17 @@ fn topology_and_metrics_are_accepted_by_their_tools(lab: &mut Lab) -> Result<()>
     })?;
     piped(lab, "metrics", "promtool check metrics")?;
     piped(lab, "metrics", "grep -Fx 'srp_route_hops{destination=\"n3\"} 3'")?;
+    // srpctl must not fail when its reader exits without reading.
     piped(lab, "members", "true")?;
     lab.srpctl(0, "route n33").fails(1, "did you mean n3?")
 }
 
+/// `srpctl hosts --write` must make members' names resolve, be idempotent, and not override an
+/// existing entry with the same name. `--remove` must restore the original file.
 fn hosts_makes_names_work_and_keeps_the_rest_of_the_file(lab: &mut Lab) -> Result<()> {
     lab.form("", &chain(&[0, 1, 2]))?;
-    let (hosts, own) = (lab.path("hosts"), "127.0.0.1 localhost\n192.0.2.9 N1 # a printer\n");
-    fs::write(&hosts, own)?;
+    let (hosts, original) = (lab.path("hosts"), "127.0.0.1 localhost\n192.0.2.9 N1 # a printer\n");
+    fs::write(&hosts, original)?;
     ensure!(lab.srpctl(0, "hosts").run()?.lines().count() == 6, "not two lines for each");
     (0..2).try_for_each(|_| lab.srpctl(0, "hosts").arg("--write").arg(&hosts).run().map(drop))?;
     ensure!(
@@ -102,12 +113,14 @@ fn hosts_makes_names_work_and_keeps_the_rest_of_the_file(lab: &mut Lab) -> Resul
             n2 && \
                   ping -c 1 -W 30 n1.lab.internal && getent ahostsv4 n1";
     let printed = lab.on(0, "unshare --mount sh -c").arg(script).arg(&hosts).run()?;
-    ensure!(printed.lines().last().is_some_and(|it| it.starts_with("192.0.2.9")), "{printed}");
+    ensure!(printed.lines().last().is_some_and(|line| line.starts_with("192.0.2.9")), "{printed}");
     lab.srpctl(0, "hosts").arg("--remove").arg(&hosts).run()?;
-    ensure!(fs::read_to_string(&hosts)? == own, "the file has changed");
+    ensure!(fs::read_to_string(&hosts)? == original, "the file has changed");
     Ok(())
 }
 
+/// `srpctl` must use colour on a terminal, but not when `NO_COLOR` is set or its output is
+/// redirected.
 fn output_is_coloured_only_on_a_terminal(lab: &mut Lab) -> Result<()> {
     lab.form("", &[(0, 1)])?;
     let line = format!("{:?} --socket {:?} members", program("srpctl"), lab.file(0, "sock"));
@@ -117,12 +130,15 @@ fn output_is_coloured_only_on_a_terminal(lab: &mut Lab) -> Result<()> {
     };
     let outputs = [on_terminal("")?, on_terminal("1")?, lab.srpctl(0, "members").run()?];
     ensure!(
-        outputs.each_ref().map(|it| it.contains('\x1b')) == [true, false, false],
+        outputs.each_ref().map(|output| output.contains('\x1b')) == [true, false, false],
         "{outputs:?}"
     );
     Ok(())
 }
 
+/// The Wireshark dissector must decode every control frame in a capture that covers start-up, route
+/// discovery and link failures. The capture must contain every message type except Recall, which is
+/// rarely sent.
 fn wireshark_decodes_every_frame(lab: &mut Lab) -> Result<()> {
     let capture = lab.path("capture");
     lab.script(0, "ip link set $IF up")?;
@@ -135,7 +151,8 @@ fn wireshark_decodes_every_frame(lab: &mut Lab) -> Result<()> {
     pings.wait_for_run(40)?;
     lab.cut((1, 2))?;
     pings.wait_for_run(25)?;
-    // Answered traffic needs no probes, but a neighbour that falls silent is sent one.
+    // Cut n0's own link so that the capture includes a probe. Links that carry answered traffic are
+    // not probed, but a neighbour that falls silent is.
     lab.cut((0, 1))?;
     fs::write(lab.path("srp.lua"), include_str!("../../../pkg/wireshark/srp.lua"))?;
     let read = |filter: &str, field: &str| -> Result<BTreeSet<String>> {

@@ -1,4 +1,5 @@
-//! A running mesh of released daemons is upgraded one node at a time, on its stored files.
+//! Checks a rolling upgrade. A mesh that runs the last release ("old") is upgraded to this build
+//! ("new") one node at a time, keeping each node's configuration and state files.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -19,14 +20,16 @@ super::scenarios! {
     upgrade_on_drifting_links: NAMESPACES, 6;
 }
 
-/// The mesh is a chain, so each pair has one path, and its relays are known.
+/// The mesh is a chain, so each pair has one path, and it is known which versions relay for it.
 const CHAIN: [usize; 5] = [0, 1, 2, 3, 4];
-/// It is enrolled beside node 0 while the mesh is mixed, and then revoked.
+/// A node that is enrolled next to node 0 while the mesh has both versions, and is then revoked.
 const NEWCOMER: usize = 5;
 
+/// A description for error messages, and the action to take.
 type Step = (&'static str, fn(&mut Mesh<'_>) -> Result<()>);
 
-/// After each step, every pair must have traffic, and every link's ends must agree on its metric.
+/// The steps of the upgrade, in order. After each, every pair must be able to exchange traffic, and
+/// the two ends of every link must agree on its metric.
 const STEPS: &[Step] = &[
     ("old ends over a new relay", |mesh| mesh.upgrade(1)),
     ("new ends over an old relay", |mesh| mesh.upgrade(3)),
@@ -39,9 +42,10 @@ const STEPS: &[Step] = &[
     ("all are new", |mesh| mesh.upgrade(2)),
 ];
 
-/// The share by which two ends' values for a link may differ and still count as agreed.
+/// The largest relative difference between two ends' metrics for a link that counts as agreement.
 const AGREEMENT: f64 = 0.02;
 
+/// The loss on the chain's links: none, constant, or changing every second.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Links {
     Clean,
@@ -50,7 +54,8 @@ enum Links {
 }
 
 impl Links {
-    /// The percentage of frames that the chain's link number `index` loses each way.
+    /// The percentage of frames that the chain's link number `index` loses in each direction,
+    /// `seconds` after the start. Drifting links follow one cycle, each at a different phase.
     fn loss(self, index: usize, seconds: u64) -> u8 {
         const CYCLE: [u8; 10] = [2, 6, 10, 14, 18, 22, 18, 14, 10, 6];
         match self {
@@ -61,11 +66,12 @@ impl Links {
     }
 }
 
+/// A mesh that is being upgraded.
 struct Mesh<'a> {
     lab: &'a mut Lab,
     links: Links,
     began: Instant,
-    /// The second for which the links' loss was last set.
+    /// The second since `began` for which the links' loss was last set. Always 0 for constant loss.
     impaired: Option<u64>,
     upgraded: BTreeSet<usize>,
 }
@@ -82,6 +88,8 @@ fn upgrade_on_drifting_links(lab: &mut Lab) -> Result<()> {
     run(lab, Links::Drifting)
 }
 
+/// Forms a mesh of old daemons and takes it through `STEPS`, checking traffic and link metrics at
+/// the start and after each step.
 fn run(lab: &mut Lab, links: Links) -> Result<()> {
     let (began, upgraded) = (Instant::now(), BTreeSet::new());
     let mut mesh = Mesh { lab, links, began, impaired: None, upgraded };
@@ -95,6 +103,7 @@ fn run(lab: &mut Lab, links: Links) -> Result<()> {
     Ok(())
 }
 
+/// The nodes of the chain from `source` to `destination`, including both.
 fn path(source: usize, destination: usize) -> Vec<usize> {
     if source < destination {
         (source..=destination).collect()
@@ -103,13 +112,14 @@ fn path(source: usize, destination: usize) -> Vec<usize> {
     }
 }
 
+/// The entry for `other` in `node`'s neighbour list, if there is one.
 fn neighbor(lab: &Lab, node: usize, other: usize) -> Result<Option<Value>> {
     let neighbors = lab.ask(node, "neighbors")?;
     let mut entries = neighbors.as_array().context("not a list")?.iter();
     Ok(entries.find(|entry| entry["name"] == format!("n{other}")).cloned())
 }
 
-/// The link's metric at each of its ends.
+/// The metric that each of the link's two ends reports for it.
 fn metrics(lab: &Lab, (a, b): Link) -> Result<[f64; 2]> {
     let at = |node, other| {
         let entry = neighbor(lab, node, other)?.context("they are not neighbours")?;
@@ -118,12 +128,13 @@ fn metrics(lab: &Lab, (a, b): Link) -> Result<[f64; 2]> {
     Ok([at(a, b)?, at(b, a)?])
 }
 
-/// Checks that `new` has each field that `old` has, at every depth.
+/// Checks that `new` has each JSON field that `old` has, at every depth, so that scripts keep
+/// working after an upgrade. Values are not compared.
 fn expect_fields_kept(old: &Value, new: &Value) -> Result<()> {
     match (old, new) {
         (Value::Object(old), Value::Object(new)) => old.iter().try_for_each(|(key, value)| {
             let kept = new.get(key).with_context(|| format!("the field {key} has gone"))?;
-            // The keys of `dropped` are whichever reasons have come up.
+            // `dropped` has a key only for each reason that has occurred, so its keys may differ.
             if key == "dropped" { Ok(()) } else { expect_fields_kept(value, kept) }
         }),
         (Value::Array(old), Value::Array(new)) => {
@@ -134,11 +145,13 @@ fn expect_fields_kept(old: &Value, new: &Value) -> Result<()> {
 }
 
 impl Mesh<'_> {
-    /// Like `eventually`, while the links' loss keeps drifting.
+    /// Like `eventually`, but updates the links' loss before each attempt, so that it keeps
+    /// drifting during the wait.
     fn until<T>(&mut self, what: &str, mut attempt: impl FnMut(&Lab) -> Result<T>) -> Result<T> {
         eventually(what, || self.impair().and_then(|()| attempt(self.lab)))
     }
 
+    /// Sets each link's loss for the current second, unless it is already set.
     fn impair(&mut self) -> Result<()> {
         let second = if self.links == Links::Drifting { self.began.elapsed().as_secs() } else { 0 };
         if self.impaired.replace(second) == Some(second) || self.links == Links::Clean {
@@ -149,7 +162,8 @@ impl Mesh<'_> {
         })
     }
 
-    /// Everything on disk is written by the released programs.
+    /// Forms the mesh with only the last release's programs, so that every file on disk is in that
+    /// release's format.
     fn form(&mut self) -> Result<()> {
         self.lab.setup_program = released_program("srpctl")?;
         self.lab.prepare("", &chain(&CHAIN))?;
@@ -158,7 +172,9 @@ impl Mesh<'_> {
         self.lab.wait_for_mesh()
     }
 
-    /// The new daemon starts out of everyone's range, so what it knows comes from its files.
+    /// Replaces a node's old daemon with the new one, which must load the old state files with no
+    /// warning and know the same members. It starts with its links cut, so that it cannot learn
+    /// them from a neighbour instead.
     fn upgrade(&mut self, node: usize) -> Result<()> {
         let known = self.lab.ask(node, "members")?;
         let mut links = chain(&CHAIN);
@@ -169,15 +185,19 @@ impl Mesh<'_> {
         self.upgraded.insert(node);
         let (remembered, status) = (self.lab.ask(node, "members")?, self.lab.ask(node, "status")?);
         expect_fields_kept(&known, &remembered)?;
-        let standing = |members: &Value| -> Vec<_> {
+        let addresses_and_revocations = |members: &Value| -> Vec<_> {
             let entries = members.as_array().into_iter().flatten();
-            entries.map(|it| [it["address"].clone(), it["revoked"].clone()]).collect()
+            entries.map(|member| [member["address"].clone(), member["revoked"].clone()]).collect()
         };
-        ensure!(standing(&known) == standing(&remembered), "{known} became {remembered}");
+        ensure!(
+            addresses_and_revocations(&known) == addresses_and_revocations(&remembered),
+            "{known} became {remembered}"
+        );
         ensure!(status["warnings"].as_array().is_some_and(Vec::is_empty), "{status}");
         self.lab.connect(&links)
     }
 
+    /// Checks traffic between every ordered pair of nodes in the chain.
     fn expect_traffic(&mut self) -> Result<()> {
         CHAIN.into_iter().try_for_each(|source| {
             let others = CHAIN.into_iter().filter(|other| *other != source);
@@ -185,11 +205,13 @@ impl Mesh<'_> {
         })
     }
 
-    /// A new discovery must find each path, pings must come back along it, and the kernels must
-    /// follow it. The paths are tried together, and those that fail are tried again.
+    /// Checks that, for each path, a fresh route discovery finds it, pings are answered in both
+    /// address families, and the kernels forward along it. The paths are tried in parallel, and
+    /// only those that fail are retried.
     fn expect_traffic_along(&mut self, mut paths: Vec<Vec<usize>>) -> Result<()> {
         let is_clean = self.links == Links::Clean;
-        // With `-w`, ping goes on asking until it has three answers.
+        // On lossy links, `-w` makes ping keep sending until it has three answers or 3 s have
+        // passed.
         let options = if is_clean { "-c 3 -i 0.01 -W 3" } else { "-c 3 -i 0.01 -w 3" };
         self.until(&format!("traffic follows {paths:?}"), |lab| {
             let start = |path: &Vec<usize>| -> Result<_> {
@@ -223,16 +245,20 @@ impl Mesh<'_> {
         })
     }
 
+    /// Waits until the two ends of each link agree on its metric.
     fn expect_agreement(&mut self) -> Result<()> {
         chain(&CHAIN).into_iter().try_for_each(|link| self.expect_agreed_metric(link, 1.0))
     }
 
-    /// Two ends that had measured nothing would agree too.
+    /// Checks that lossy links have an ETX of at least 1.1 at both ends. Agreement alone proves
+    /// little, because two ends that had measured no loss would agree too.
     fn expect_loss_measured(&mut self) -> Result<()> {
         let least = if self.links == Links::Clean { 1.0 } else { 1.1 };
         chain(&CHAIN).into_iter().try_for_each(|link| self.expect_agreed_metric(link, least))
     }
 
+    /// Waits until both ends of `link` report an ETX of at least `least`, and agree to within
+    /// `AGREEMENT`.
     fn expect_agreed_metric(&mut self, link: Link, least: f64) -> Result<()> {
         self.until(&format!("the ends of {link:?} agree on an ETX of {least} or more"), |lab| {
             let [a, b] = metrics(lab, link)?;
@@ -241,7 +267,10 @@ impl Mesh<'_> {
         })
     }
 
-    /// Nodes 2 and 4 are old, so every note to node 3 and every answer crosses an old relay.
+    /// Checks `srpctl version`, which queries another member with an end-to-end message called a
+    /// note. Nodes 2 and 4 are old, so node 0's note to node 3 and the answer must cross an old
+    /// relay, and node 4 must be recognised as old. Node 1 must also list the features of its new
+    /// neighbour, and none for its old one.
     fn ask_versions(&mut self) -> Result<()> {
         let ours = Command::new(program("srpctl")).arg("--version").run()?;
         for (member, version) in [(3, ours.trim().trim_start_matches("srpctl ")), (4, "0.1.0")] {
@@ -262,6 +291,9 @@ impl Mesh<'_> {
         Ok(())
     }
 
+    /// Runs the new srpctl against the old daemon on node `old`, and the old srpctl against the new
+    /// daemon on node `new`. Each command must work both ways, and the new daemon's JSON must have
+    /// every field that the old one's has.
     fn cross_srpctl(&mut self, old: usize, new: usize) -> Result<()> {
         for (arguments, expected) in [
             ("status", "network"),
@@ -284,15 +316,16 @@ impl Mesh<'_> {
                 if arguments == "metrics" {
                     return Ok(());
                 }
-                let [of_old, of_new] = commands()?.map(|mut it| it.arg("--json").json());
+                let [of_old, of_new] = commands()?.map(|mut command| command.arg("--json").json());
                 expect_fields_kept(&of_old?, &of_new?)
             })?;
         }
         Ok(())
     }
 
-    /// The current srpctl takes over the released authority. Its files go to released daemons, at
-    /// opposite ends of the chain.
+    /// Checks that old daemons accept what the new srpctl issues from an authority that the old one
+    /// created. A new member's certificate enters the chain at node 0 and its revocation at node 4,
+    /// both old, and each must cross the mixed chain to the other end.
     fn enrol_and_revoke(&mut self) -> Result<()> {
         self.lab.setup_program = program("srpctl");
         self.lab.enroll(NEWCOMER, "authority")?;
@@ -307,8 +340,10 @@ impl Mesh<'_> {
                 let (members, routes) = (lab.ask(node, "members")?, lab.member_routes(node)?);
                 ensure!(members[NEWCOMER]["revoked"] == true, "it has {members}");
                 ensure!(neighbor(lab, node, NEWCOMER)?.is_none(), "it has a session");
-                let addresses = FAMILIES.map(|it| format!("{} ", lab.address(NEWCOMER, it)));
-                let leads_there = |route: &String| addresses.iter().any(|it| route.contains(it));
+                let addresses =
+                    FAMILIES.map(|family| format!("{} ", lab.address(NEWCOMER, family)));
+                let leads_there =
+                    |route: &String| addresses.iter().any(|address| route.contains(address));
                 ensure!(!routes.iter().any(leads_there), "it has {routes:?}");
                 Ok(())
             })?;
