@@ -31,7 +31,7 @@ install_packages() {
     apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# choose_architecture ARCH: sets cargo_target, built and binutils, and exports what cargo needs.
+# choose_architecture ARCH: sets cargo_target and built, and exports what cargo needs.
 # Call it in a subshell.
 # shellcheck disable=SC2034
 choose_architecture() {
@@ -42,12 +42,12 @@ choose_architecture() {
   armhf) triple=armv7-unknown-linux-gnueabihf emulator=arm ;;
   *) die "there is no architecture '$1': use amd64, arm64 or armhf" ;;
   esac
-  cargo_target=() built=$target binutils=''
+  cargo_target=() built=$target
   install_packages gcc libc6-dev
   [[ $1 != "$(dpkg --print-architecture)" ]] || return 0
 
   local gnu=$emulator-linux-${triple##*-} variable=${triple//-/_}
-  cargo_target=(--target "$triple") built=$target/$triple binutils=$gnu-
+  cargo_target=(--target "$triple") built=$target/$triple
   install_packages "gcc-${gnu//_/-}" "libc6-dev-$1-cross"
   # Without rustup's library for the target, Debian's compiler and library serve.
   if [[ ! -d $(rustc --print target-libdir --target "$triple") ]]; then
