@@ -33,7 +33,7 @@ type Step = (&'static str, fn(&mut Mesh<'_>) -> Result<()>);
 const STEPS: &[Step] = &[
     ("old ends over a new relay", |mesh| mesh.upgrade(1)),
     ("new ends over an old relay", |mesh| mesh.upgrade(3)),
-    ("links between old and new measure their loss", |mesh| mesh.expect_loss_measured()),
+    ("lossy links between old and new measure their loss", |mesh| mesh.expect_loss_measured()),
     ("each srpctl drives the other's daemon", |mesh| mesh.cross_srpctl(2, 3)),
     ("a certificate and its revocation cross the mesh", |mesh| mesh.enrol_and_revoke()),
     ("a new end and an old end over mixed relays", |mesh| mesh.upgrade(0)),
@@ -251,10 +251,13 @@ impl Mesh<'_> {
     }
 
     /// Checks that lossy links have an ETX of at least 1.1 at both ends. Agreement alone proves
-    /// little, because two ends that had measured no loss would agree too.
+    /// little, because two ends that had measured no loss would agree too. Clean links have no loss
+    /// to measure, so they are skipped.
     fn expect_loss_measured(&mut self) -> Result<()> {
-        let least = if self.links == Links::Clean { 1.0 } else { 1.1 };
-        chain(&CHAIN).into_iter().try_for_each(|link| self.expect_agreed_metric(link, least))
+        if self.links == Links::Clean {
+            return Ok(());
+        }
+        chain(&CHAIN).into_iter().try_for_each(|link| self.expect_agreed_metric(link, 1.1))
     }
 
     /// Waits until both ends of `link` report an ETX of at least `least`, and agree to within
