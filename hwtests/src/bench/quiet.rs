@@ -107,7 +107,7 @@ fn start_pairs(
 
 /// Measures srp's control bytes per node while `pairs` random pairs each ping once a second. The
 /// first minute includes route discovery, and the second shows the steady state. Fails if a flow
-/// loses a ping between its first and last answers.
+/// loses a ping between its first answer and the end of the second minute.
 fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
     let lab = &round.lab;
     let counters = lab.daemons.keys().map(|node| lab.count_control_frames(*node, ""));
@@ -124,7 +124,9 @@ fn active(round: &Round, name: &str, pairs: usize) -> Result<Vec<Figure>> {
         figures.push(Figure::new(measure, rate));
         (since, before) = (until, bytes);
     }
-    flows.iter().try_for_each(Pings::expect_none_lost).map(|()| figures)
+    // The flows end a few seconds after the second minute, which is too soon to wait for a new
+    // answer from each in turn. So all are checked up to the end of that minute.
+    flows.iter().try_for_each(|flow| flow.expect_none_lost_until(since)).map(|()| figures)
 }
 
 /// Measures how a burst of new flows is served: 100 random pairs send one ping each within 10 s,

@@ -91,7 +91,17 @@ impl Pings {
         Ok((last - first + 1).saturating_sub(sequences.len() as u32))
     }
 
+    /// Checks that every request from the first answered one until now was answered. The flow must
+    /// still be sending.
     pub(crate) fn expect_none_lost(&self) -> Result<()> {
+        self.expect_none_lost_until(now())
+    }
+
+    /// Checks that every request from the first answered one until `end` was answered. A loss shows
+    /// only as a gap before a later answer, so this waits for the answer to a request sent after
+    /// `end`.
+    pub(crate) fn expect_none_lost_until(&self, end: f64) -> Result<()> {
+        eventually("a later ping shows that the flow is alive", || self.run_since(end, 1))?;
         let lost = self.lost_since(0.0)?;
         ensure!(lost == 0, "{lost} pings were lost");
         Ok(())
