@@ -1,6 +1,7 @@
 //! Checks that revoking a stolen member's key removes it from the mesh permanently.
 
 use std::fs;
+use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
 
@@ -8,6 +9,7 @@ use super::links::{LONG, SHORT, form_ring};
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::Lab;
+use crate::lab::judge::next_hop6;
 
 super::scenarios! {
     revoked_member_is_cut_off_for_good_and_can_enrol_again: ANY, 5;
@@ -24,13 +26,18 @@ fn is_revoked(lab: &Lab, node: usize, name: &str) -> Result<bool> {
 }
 
 /// Waits until `node` lists n1 as revoked, has no session with it, and has no route to or through
-/// its IPv4 address.
+/// it in either address family.
 fn expect_cut_off(lab: &Lab, node: usize) -> Result<()> {
+    // Compare parsed addresses, because one IPv6 address can be written in several ways.
+    let (v4, v6) = (lab.address(1, V4), lab.address(1, V6));
+    let stolen: [IpAddr; 3] = [v4.parse()?, v6.parse()?, next_hop6(v4)?.parse()?];
+    let is_stolen = |word: &str| word.parse::<IpAddr>().is_ok_and(|it| stolen.contains(&it));
     eventually(&format!("n{node} has cut n1 off"), || {
         ensure!(is_revoked(lab, node, "n1")?, "it does not know");
         ensure!(!lab.list(node, "neighbors", "name")?.contains(&"n1".into()), "it has a session");
-        let (routes, stolen) = (lab.member_routes(node)?, format!("{} ", lab.address(1, V4)));
-        ensure!(!routes.iter().any(|route| route.contains(&stolen)), "it has {routes:?}");
+        let routes = lab.member_routes(node)?;
+        let mut words = routes.iter().flat_map(|route| route.split_whitespace());
+        ensure!(!words.any(is_stolen), "it has {routes:?}");
         Ok(())
     })
 }
