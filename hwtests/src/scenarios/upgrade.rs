@@ -2,6 +2,7 @@
 //! ("new") one node at a time, keeping each node's configuration and state files.
 
 use std::collections::BTreeSet;
+use std::mem::discriminant;
 use std::process::Command;
 use std::time::Instant;
 
@@ -128,19 +129,32 @@ fn metrics(lab: &Lab, (a, b): Link) -> Result<[f64; 2]> {
     Ok([at(a, b)?, at(b, a)?])
 }
 
-/// Checks that `new` has each JSON field that `old` has, at every depth, so that scripts keep
-/// working after an upgrade. Values are not compared.
+/// The JSON fields that may be null, empty or short of keys on one healthy node and not on another.
+/// For example, `dropped` has a key only for each reason that has occurred.
+const VARYING_FIELDS: [&str; 5] = ["avoiding", "delivery", "dropped", "spare", "warnings"];
+
+/// Checks that `new` has each JSON field that `old` has, at every depth and with the same type, so
+/// that scripts keep working after an upgrade. `VARYING_FIELDS` need only be present.
+///
+/// The two may come from different nodes, so values and the lengths of lists are not compared. But
+/// a list must not become empty, and each of its new entries must have the fields of every old one.
 fn expect_fields_kept(old: &Value, new: &Value) -> Result<()> {
     match (old, new) {
         (Value::Object(old), Value::Object(new)) => old.iter().try_for_each(|(key, value)| {
             let kept = new.get(key).with_context(|| format!("the field {key} has gone"))?;
-            // `dropped` has a key only for each reason that has occurred, so its keys may differ.
-            if key == "dropped" { Ok(()) } else { expect_fields_kept(value, kept) }
+            if VARYING_FIELDS.contains(&key.as_str()) {
+                return Ok(());
+            }
+            expect_fields_kept(value, kept).with_context(|| format!("in the field {key}"))
         }),
-        (Value::Array(old), Value::Array(new)) => {
-            old.iter().zip(new).try_for_each(|(old, new)| expect_fields_kept(old, new))
+        (Value::Array(old), Value::Array(new)) => old.iter().try_for_each(|old| {
+            ensure!(!new.is_empty(), "a list that had {old} is empty");
+            new.iter().try_for_each(|new| expect_fields_kept(old, new))
+        }),
+        _ => {
+            ensure!(old.is_null() || discriminant(old) == discriminant(new), "{old} became {new}");
+            Ok(())
         }
-        _ => Ok(()),
     }
 }
 
@@ -320,7 +334,13 @@ impl Mesh<'_> {
                     return Ok(());
                 }
                 let [of_old, of_new] = commands()?.map(|mut command| command.arg("--json").json());
-                expect_fields_kept(&of_old?, &of_new?)
+                let (of_old, of_new) = (of_old?, of_new?);
+                // Both nodes are relays of one chain, so these two lists are equally long on each.
+                if matches!(arguments, "neighbors" | "members") {
+                    let length = |list: &Value| list.as_array().map(Vec::len);
+                    ensure!(length(&of_old) == length(&of_new), "{of_old} became {of_new}");
+                }
+                expect_fields_kept(&of_old, &of_new)
             })?;
         }
         Ok(())
@@ -352,5 +372,24 @@ impl Mesh<'_> {
             })?;
         }
         self.lab.stop(NEWCOMER)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_field_is_not_kept_as_null_or_as_an_empty_list() {
+        let old = json!([{"path": ["a", "b"], "delivery": 1.0}]);
+        let is_kept = |new: Value| expect_fields_kept(&old, &new).is_ok();
+        assert!(is_kept(json!([{"path": ["c"], "delivery": null, "added": 1}])));
+        assert!(!is_kept(json!([{"path": null, "delivery": 1.0}])));
+        assert!(!is_kept(json!([{"path": [], "delivery": 1.0}])));
+        assert!(!is_kept(json!([{"path": [1], "delivery": 1.0}])));
+        assert!(!is_kept(json!([{"path": ["c"], "delivery": 1.0}, {"path": ["c"]}])));
+        assert!(!is_kept(json!([])));
     }
 }
