@@ -134,8 +134,12 @@ fn reload_adds_and_removes_an_interface_and_loses_nothing(lab: &mut Lab) -> Resu
     lab.edit_config(1, |text| text.replace(CABLE, ""))?;
     lab.ask(1, "reload")?;
     let after = about_cable(lab)?;
-    let changed: Vec<_> = after.iter().filter(|line| !before.contains(line)).collect();
-    ensure!(changed.is_empty(), "the cable was not given back: {changed:?}");
+    let gained: Vec<_> = after.iter().filter(|line| !before.contains(line)).collect();
+    let lost: Vec<_> = before.iter().filter(|line| !after.contains(line)).collect();
+    ensure!(
+        gained.is_empty() && lost.is_empty(),
+        "the cable was not given back: it gained {gained:?} and lost {lost:?}"
+    );
     pings.wait_for_run(10)?;
     pings.expect_none_lost()
 }
