@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::links::{LONG, SHORT, form_ring};
+use super::links::{LONG, LOSS_LOGGED, SHORT, form_ring};
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{Lab, chain};
@@ -27,6 +27,7 @@ fn expect_avoided(lab: &Lab) -> Result<()> {
     lab.expect_path(&LONG)?;
     let printed = lab.srpctl(0, "route n2").run()?;
     ensure!(printed.contains("avoiding     n1") && printed.contains("delivery  "), "{printed}");
+    lab.daemons[&0].wait_for_output(LOSS_LOGGED)?;
     // No other pair holds it against n1.
     ensure!(lab.ask(0, "route n1")?["avoiding"] == json!([]), "the suspicion has spread");
     Ok(())
@@ -84,6 +85,6 @@ fn offloads_and_traceroutes_accuse_nobody(lab: &mut Lab) -> Result<()> {
     ensure!(route["delivery"].as_f64() > Some(0.85), "{route}");
     // These are not meant to arrive.
     lab.start_ping(0, 2, V4, "-c 150 -i 0.02 -W 0.1 -t 1")?.wait()?;
-    ensure!(!lab.daemon(0)?.stderr()?.contains("loses packets"), "the relay was blamed");
+    ensure!(!lab.daemon(0)?.stderr()?.contains(LOSS_LOGGED), "the relay was blamed");
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Checks routing over links that fail, lose frames or are congested. A failed link must be routed
 //! around, and congestion must not be mistaken for failure.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
 use crate::exec::{Run, eventually};
@@ -228,13 +228,27 @@ fn delay_spikes_move_no_route(lab: &mut Lab) -> Result<()> {
     expect_calm(lab, before, [0, 1])
 }
 
-/// Checks that no daemon has logged that a route loses packets or that a neighbour is down.
+/// What a daemon logs when it blames a route for loss. The `dropping` scenarios require this text,
+/// so that rewording it cannot make a check for its absence pass.
+pub(super) const LOSS_LOGGED: &str = "loses packets";
+/// What a daemon logs when it gives up a neighbour. A `seeing` scenario requires this text, for the
+/// same reason.
+pub(super) const DOWN_LOGGED: &str = "neighbour down";
+
+/// Checks that no daemon avoids a relay for loss, or has logged that a route loses packets or that
+/// a neighbour is down. The log is needed too, because `avoiding` leaves out the relays of the path
+/// in use, and those that have since been cleared.
 fn expect_no_blame(lab: &Lab) -> Result<()> {
     for (node, daemon) in &lab.daemons {
         let log = daemon.stderr()?;
         ensure!(log.contains("neighbour up"), "the log has changed its wording");
-        let blames = ["loses packets", "neighbour down"].iter().any(|text| log.contains(text));
+        let blames = [LOSS_LOGGED, DOWN_LOGGED].iter().any(|text| log.contains(text));
         ensure!(!blames, "n{node} blamed a relay or a link");
+        let routes = lab.ask(*node, "routes")?;
+        for route in routes.as_array().context("not a list")? {
+            let cause = route.get("avoiding_after").context("no field avoiding_after")?;
+            ensure!(*cause != "loss", "n{node} avoids a relay: {route}");
+        }
     }
     Ok(())
 }

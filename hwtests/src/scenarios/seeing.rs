@@ -6,7 +6,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use super::links::form_ring;
+use super::links::{DOWN_LOGGED, form_ring};
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{Lab, chain};
@@ -32,6 +32,7 @@ fn monitor_tells_of_a_break_and_its_repair(lab: &mut Lab) -> Result<()> {
     let _pings = lab.pings(0, 2, V4)?;
     lab.cut((0, 1))?;
     monitors[1].wait_for_output("neighbour down  n1\n")?;
+    lab.daemons[&0].wait_for_output(DOWN_LOGGED)?;
     monitors[0].wait_for_output("neighbor_down")?;
     let events = monitors[0]
         .stdout()?
