@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Result, ensure};
 
-use crate::exec::{Run, eventually};
+use crate::exec::{Run, Running, eventually};
 use crate::lab::Family::*;
 use crate::lab::judge::next_hop6;
 use crate::lab::{FAMILIES, Lab, chain};
@@ -54,6 +54,18 @@ fn claim_addresses(lab: &Lab, victim: usize) -> Result<()> {
     lab.on(ROGUE, "sh -c").arg(script).run().map(drop)
 }
 
+/// Adds and deletes a route to `marker`, an unused address, until the node's `ip monitor` prints
+/// it. That shows that the monitor is listening, and has printed all earlier events. The route goes
+/// in the main table, because a change to any other makes srpd recheck its own routes.
+fn expect_listening(lab: &Lab, node: usize, monitor: &Running, marker: &str) -> Result<()> {
+    let blink = format!("ip route add blackhole {marker}; ip route delete blackhole {marker}");
+    eventually(&format!("n{node}'s monitor reports a route to {marker}"), || {
+        lab.script(node, &blink)?;
+        ensure!(monitor.stdout()?.contains(marker), "it has not: {}", monitor.stderr()?);
+        Ok(())
+    })
+}
+
 /// A rogue member next to both relays of a route forges routing messages and claims the
 /// destination's addresses. The nodes must reject each kind of forgery, the pair's kernel routes
 /// must not change even briefly, and the rogue must receive none of the pair's pings.
@@ -98,6 +110,9 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
         .map(|node| lab.on(node, "ip monitor route").start())
         .into_iter()
         .collect::<Result<Vec<_>>>()?;
+    for (node, monitor) in ROUTE.into_iter().zip(&monitors) {
+        expect_listening(lab, node, monitor, "198.51.100.1")?;
+    }
 
     let rogue =
         lab.ours(ROGUE, "srpsim", "rogue --config").arg(lab.file(ROGUE, "srpd.toml")).start()?;
@@ -135,6 +150,7 @@ fn hijacker_moves_no_traffic(lab: &mut Lab) -> Result<()> {
     lab.expect_path(&ROUTE)?;
     for (node, monitor) in ROUTE.into_iter().zip(monitors) {
         ensure!(routes(node)? == before[node], "n{node}'s routes have changed");
+        expect_listening(lab, node, &monitor, "198.51.100.2")?;
         let events = monitor.stdout()?;
         ensure!(
             !events.lines().any(|event| belongs_to_pair(node, event)),
