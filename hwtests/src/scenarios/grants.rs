@@ -245,6 +245,7 @@ fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
     // tunnel port. A member then sends the same tunnel packet, to show that the packet itself is
     // valid.
     lab.script(4, "ip route add 10.77.0.0/16 via 192.168.1.1")?;
+    let echoes_before = lab.kernel_counter(0, "IcmpInEchos")?;
     ensure!(reaches(lab, 4, lab.address(0, V4)).is_err(), "the outside reaches a member");
     lab.ours(4, "hwtests", "traffic tunnel 192.168.1.1 192.168.1.2 192.168.1.1").run()?;
     reaches(lab, 4, "192.168.1.1")?;
@@ -254,6 +255,8 @@ fn gateway_does_nat_and_is_left_when_it_fails(lab: &mut Lab) -> Result<()> {
         ensure!(lab.kernel_counter(1, "IcmpInEchos")? == 2, "not yet");
         Ok(())
     })?;
+    // The outside's ping would also go unanswered if it got in and only the answer were lost.
+    ensure!(lab.kernel_counter(0, "IcmpInEchos")? == echoes_before, "the outside's ping got in");
 
     let _traffic = far().map(|it| lab.on(0, &format!("ping -n -i 0.1 -c 3000 {it}")).start());
     set_default(lab, 1, "delete", at(1, 2))?;
