@@ -143,10 +143,10 @@ fn claimed_prefix_gets_no_traffic_until_it_is_granted(lab: &mut Lab) -> Result<(
     };
     ensure!(got_no_pings(4)? && !got_no_pings(3)?, "the claimant's host got the packets");
 
-    ensure!(
-        lab.update("authority", &format!("grant n1 {}", subnets(2))).is_err(),
-        "it was granted twice"
-    );
+    lab.with_authority("authority", &format!("grant n1 {}", subnets(2)))
+        .arg("--out")
+        .arg(lab.path("twice.update"))
+        .fails(1, "already granted to n2")?;
     lab.srpctl(0, "publish").arg(lab.update("authority", "grant n2")?).run()?;
     eventually("the grant is gone", || {
         lab.on(0, "ping -c 1 -W 1 192.168.2.2").fails(2, "unreachable")
