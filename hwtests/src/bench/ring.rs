@@ -27,7 +27,8 @@ fn recovered(datagrams: &[Datagram]) -> Option<f64> {
 
 /// Measures the time from a fault until the flow recovers. Node 0 sends 50 echoes a second to node
 /// 3. The frame counts of the last second before the fault show which side of the ring carries
-/// them, and `inflict` is called with two adjacent relays on that side.
+/// them, and `inflict` is called with two adjacent relays on that side. Fails if the first
+/// `STEADY_RUN` echoes after the fault are all answered, because the fault then missed the route.
 fn outage(
     round: &mut Round,
     measure: &str,
@@ -54,7 +55,10 @@ fn outage(
     let sent_before = echoes.datagrams(&flow).partition_point(|datagram| datagram.due < fault);
     for _ in 0..PATIENCE_SECONDS {
         echoes.run_for(1.0)?;
-        if let Some(at) = recovered(&echoes.datagrams(&flow)[sent_before..]) {
+        let since_fault = &echoes.datagrams(&flow)[sent_before..];
+        if let Some(at) = recovered(since_fault) {
+            let lost_any = since_fault[..STEADY_RUN].iter().any(|echo| echo.delivered.is_none());
+            ensure!(lost_any, "the fault missed the route in use");
             return Ok(vec![Figure::new(measure, at - fault)]);
         }
     }
