@@ -111,7 +111,7 @@ fn links_up(round: &Round, setting: &str) -> Result<Option<Figure>> {
 /// pairs sends an echo a second, in one direction, until one is answered.
 ///
 /// Reports the time until every pair has had an answer, the share of pairs answered after 20 s, and
-/// the control airtime of the whole run. If the run lasts 20 s, it also reports srp's links then.
+/// the control airtime until the echoes stop. Also reports srp's links after 20 s.
 pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
     fill_room(round)?;
     let (mut echoes, mut dice) = (Echoes::new(&round.lab)?, Dice::new(round.seed));
@@ -144,8 +144,15 @@ pub(super) fn crowd(round: &mut Round) -> Result<Vec<Figure>> {
         Figure { at_least, ..Figure::new("Until every pair has talked, crowd, s", took) },
         Figure::new("Pairs that have talked after 20 s, crowd, %", share),
     ];
+    // Read the airtime first, so that it leaves out any wait for the 20 s mark.
+    let airtime = round.lab.testbed.channel()?.take_airtime()?;
+    if links_figure.is_none() && round.contender == Contender::Srp {
+        let seconds_left = began + 20.0 - echoes.now();
+        echoes.run_for(seconds_left)?;
+        links_figure = links_up(round, "crowd")?;
+    }
     figures.extend(links_figure);
-    figures.extend(round.airtime_figures("crowd", &round.lab.testbed.channel()?.take_airtime()?));
+    figures.extend(round.airtime_figures("crowd", &airtime));
     Ok(figures)
 }
 
