@@ -152,9 +152,9 @@ fn wireshark_decodes_every_frame(lab: &mut Lab) -> Result<()> {
     pings.wait_for_run(40)?;
     lab.cut((1, 2))?;
     pings.wait_for_run(25)?;
-    // Cut n0's own link so that the capture includes a probe. Links that carry answered traffic are
-    // not probed, but a neighbour that falls silent is.
-    lab.cut((0, 1))?;
+    // Make the flow one-way so that the capture includes a probe. A busy route's links are probed
+    // only while no traffic comes back.
+    lab.script(2, "echo 1 >/proc/sys/net/ipv4/icmp_echo_ignore_all")?;
     fs::write(lab.path("srp.lua"), include_str!("../../../pkg/wireshark/srp.lua"))?;
     let read = |filter: &str, field: &str| -> Result<BTreeSet<String>> {
         let mut tshark = lab.on(0, &format!("tshark -T fields -e {field} -r"));
