@@ -410,12 +410,12 @@ impl Node {
                 transit.report_stall(cx, neighbor);
             }
             Notice::Watch(neighbor) => link.watch(cx, neighbor),
-            Notice::Undelivered(neighbor, Message::Commit(commit)) if commit.path[0] == cx.me => {
-                origin.note_undelivered(cx, commit.path[commit.path.len() - 1], neighbor);
-            }
-            Notice::Undelivered(_, Message::Commit(commit)) => {
-                transit.handle_undelivered(cx, &commit)
-            }
+            Notice::Undelivered(neighbor, Message::Commit(commit)) => match commit.path[..] {
+                [source, .., destination] if source == cx.me => {
+                    origin.note_undelivered(cx, destination, neighbor);
+                }
+                _ => transit.handle_undelivered(cx, &commit),
+            },
             Notice::Undelivered(..) => {}
             Notice::KeyRetired(member) => {
                 cx.act(Action::Retired(member));

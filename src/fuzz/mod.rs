@@ -85,6 +85,11 @@ mod tests {
     use srp_sim::scenario::BUILT_IN;
 
     #[test]
+    fn a_member_survives_sending_a_commit_with_no_path_to_nobody() {
+        super::node(&[0x00, 0x02, 0x5b, 0xfd, 0x67, 0x08]);
+    }
+
+    #[test]
     fn the_targets_run_on_their_samples_and_on_noise() {
         let mut dice = Dice::new(1);
         let noise = (0..200).map(|_| dice.bytes::<200>().to_vec());
