@@ -20,7 +20,9 @@ use srp_sim::world::World;
 const NODES: usize = 6;
 const LINKS: [(usize, usize); 7] = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 2), (2, 4)];
 const HOSTILE: [usize; 2] = [1, 4];
-const MAX_STEPS: usize = 40;
+/// Each step asks for a route, breaks something or sends a message. The cap keeps a run near a
+/// millisecond, and `srpsim search` covers long histories.
+const MAX_STEPS: usize = 8;
 
 static CAST: LazyLock<Cast> = LazyLock::new(|| Cast::with_pair_keys(NODES));
 
