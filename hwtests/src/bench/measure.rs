@@ -1,6 +1,6 @@
 //! Chooses the rounds to run, runs them, and prints their samples.
 
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU16, NonZeroUsize};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -32,6 +32,9 @@ pub(crate) struct Measure {
     /// The shared channel's broadcast rate
     #[arg(long, value_name = "MBPS")]
     broadcast: Option<Mbps>,
+    /// The distance between neighbouring nodes of the shared channel's grids
+    #[arg(long, value_name = "METRES")]
+    spacing: Option<NonZeroU16>,
     /// Give the shared channel's control airtime for each kind of frame too
     #[arg(long)]
     breakdown: bool,
@@ -128,7 +131,9 @@ impl Measure {
             Medium::Air(radios) => {
                 let fading = self.fading.unwrap_or(radios.fading);
                 let broadcast = self.broadcast.unwrap_or(radios.broadcast);
-                Box::new(Channel::new(trial.nodes, Radios { fading, broadcast, seed, ..radios })?)
+                let spacing = self.spacing.map_or(radios.spacing, |metres| metres.get().into());
+                let radios = Radios { fading, broadcast, spacing, seed, ..radios };
+                Box::new(Channel::new(trial.nodes, radios)?)
             }
         };
         let mut lab = Lab::on_testbed(self.backend, testbed)?;

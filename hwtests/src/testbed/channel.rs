@@ -78,12 +78,20 @@ pub(crate) struct Radios {
     /// The rate for unicast frames. `None` uses Minstrel rate control.
     pub unicast: Option<Mbps>,
     pub broadcast: Mbps,
+    /// The distance between neighbouring nodes, in metres, where they are laid out on a grid.
+    pub spacing: f64,
     pub seed: u64,
 }
 
 impl Radios {
-    pub(crate) const STEADY: Self =
-        Self { clock: Clock::Virtual, fading: 0.0, unicast: None, broadcast: Mbps::Dsss1, seed: 1 };
+    pub(crate) const STEADY: Self = Self {
+        clock: Clock::Virtual,
+        fading: 0.0,
+        unicast: None,
+        broadcast: Mbps::Dsss1,
+        spacing: 110.0,
+        seed: 1,
+    };
     pub(crate) const FADING: Self = Self { fading: 3.0, ..Self::STEADY };
 }
 

@@ -7,7 +7,6 @@ use crate::dice::Dice;
 use crate::lab::Lab;
 use crate::testbed::{Airtime, Link};
 
-const SPACING_METRES: f64 = 110.0;
 pub(crate) const ECHOES_PER_SECOND: f64 = 2.0;
 pub(crate) const SETTLING_SECONDS: f64 = 50.0;
 pub(crate) const FLOW_SECONDS: f64 = 40.0;
@@ -27,7 +26,7 @@ pub(crate) fn lay_out(lab: &Lab, width: usize) -> Result<()> {
     let channel = lab.testbed.channel()?;
     all_pairs(width * width).try_for_each(|(a, b)| {
         let (across, down) = ((a % width).abs_diff(b % width), (a / width).abs_diff(b / width));
-        let metres = SPACING_METRES * (across as f64).hypot(down as f64);
+        let metres = channel.radios.spacing * (across as f64).hypot(down as f64);
         channel.set_loss((a, b), 34.0 + 30.0 * metres.log10())
     })
 }
