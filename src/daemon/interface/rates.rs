@@ -6,7 +6,8 @@ use srp_proto::metric::from_fixed;
 
 use crate::daemon::config::{InterfaceConfig, Quantity};
 
-/// By default a radio broadcasts at its lowest rate that is at least this, in kbit/s.
+/// By default a radio broadcasts at its lowest rate that is at least this, in kbit/s. A faster
+/// default would save airtime but cost range: `docs/benchmarks.md` has the measurements.
 const DEFAULT_BROADCAST_RATE: u32 = 1000;
 /// The rates that every 802.11b station has, in kbit/s. Channel 14 allows no others.
 const MANDATORY_DSSS: [u32; 4] = [1000, 2000, 5500, 11_000];
