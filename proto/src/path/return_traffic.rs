@@ -38,6 +38,9 @@ pub(super) struct ReturnTraffic {
     unanswered: u64,
     /// When the host reported the first of those packets.
     waiting_since: Option<Time>,
+    /// How long the present wait had lasted at the latest report that showed no answer. The answer
+    /// may come at any time before the next report, which can be 200 ms later.
+    waited: Duration,
     longest_wait: Peak,
     /// The present wait has caused a tally.
     pause_taken: bool,
@@ -49,8 +52,8 @@ impl ReturnTraffic {
         self.interval.sent += sent.packets;
         self.interval.heard += heard;
         if heard > 0 {
-            let waited = self.waiting_since.take().map_or(Duration::ZERO, |since| now - since);
-            self.longest_wait.sample(now, waited);
+            self.longest_wait.sample(now, self.waited);
+            self.waiting_since = None;
             self.last_heard = Some(now);
             self.unanswered = 0;
             self.pause_taken = false;
@@ -58,6 +61,7 @@ impl ReturnTraffic {
             self.unanswered += sent.packets;
             self.waiting_since.get_or_insert(now);
         }
+        self.waited = self.waiting_since.map_or(Duration::ZERO, |since| now - since);
     }
 
     /// A tally is sent, which begins a new interval unless a pause in the answers caused it.
@@ -98,5 +102,37 @@ impl ReturnTraffic {
         let paused = !self.pause_taken && self.waiting_since.is_some_and(is_late);
         self.pause_taken |= paused;
         paused
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::action::Volume;
+
+    /// Takes the host's reports, each a time in milliseconds and the number of answers to one
+    /// packet sent. Returns the times at which a pause was found.
+    fn pauses(reports: &[(u64, u64)]) -> Vec<u64> {
+        let mut traffic = ReturnTraffic::default();
+        let is_pause = |&(millis, heard): &(u64, u64)| {
+            let now = Time::ZERO + Duration::from_millis(millis);
+            traffic.note(now, Traffic { sent: Volume { packets: 1, bytes: 84 }, heard }, true);
+            traffic.take_pause(now).then_some(millis)
+        };
+        reports.iter().filter_map(is_pause).collect()
+    }
+
+    #[test]
+    fn a_long_gap_between_the_hosts_reports_is_not_taken_for_a_slow_answer() {
+        // The first report comes as the held packets leave, and the second 200 ms later.
+        let reports = [(0, 0), (200, 1), (240, 1), (280, 0), (320, 0), (360, 0)];
+        assert_eq!(pauses(&reports), [320]);
+    }
+
+    #[test]
+    fn a_pause_must_clearly_outlast_the_recent_ones() {
+        let earlier = [(0, 1), (40, 0), (80, 0), (120, 0), (160, 1)];
+        let later = [(200, 0), (240, 0), (280, 0), (320, 0), (360, 0)];
+        assert_eq!(pauses(&[earlier, later].concat()), [80, 320]);
     }
 }
