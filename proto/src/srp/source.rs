@@ -46,10 +46,18 @@ struct Flood {
     ends: Time,
     /// How many floods in a row went unanswered before this one.
     failures: u8,
-    /// The flood is thorough and has not been broadcast yet. A reply to another query must not
-    /// cancel it, because the relay that the flood is meant to avoid could cause such a reply.
-    must_broadcast: bool,
+    is_thorough: bool,
+    /// The query has left this node. Until then it waits in the backlog for airtime.
+    was_broadcast: bool,
     answered: bool,
+}
+
+impl Flood {
+    /// Whether a reply to another query may end this flood. A thorough flood must be broadcast
+    /// first, because the relay that it is meant to avoid could cause such a reply.
+    fn may_be_answered(&self) -> bool {
+        self.was_broadcast || !self.is_thorough
+    }
 }
 
 #[derive(Default)]
@@ -92,10 +100,12 @@ impl Source {
         // which the backlog would drop the query.
         let (started, ends) = (cx.now, cx.now + MAX_WAIT);
         // On a shared channel, a single unanswered flood is most likely due to a collision.
-        let thorough = failures > u8::from(cx.is_on_air()) || scope == Scope::Thorough;
-        let flood = Flood { started, ends, failures, must_broadcast: thorough, answered: false };
+        let is_thorough = failures > u8::from(cx.is_on_air()) || scope == Scope::Thorough;
+        let flood =
+            Flood { started, ends, failures, is_thorough, was_broadcast: false, answered: false };
         self.floods.insert(destination, flood);
-        self.open_query(cx, destination, if thorough { vec![Query::THOROUGH] } else { Vec::new() })
+        let options = if is_thorough { vec![Query::THOROUGH] } else { Vec::new() };
+        self.open_query(cx, destination, options)
     }
 
     /// Step 1.1: builds a query and starts to accept its replies. Q is random, so that it does not
@@ -138,7 +148,7 @@ impl Source {
         };
         let longest = if cx.is_on_air() { REPLY_WAIT_MAX_ON_AIR } else { REPLY_WAIT_MAX };
         flood.started = cx.now;
-        flood.must_broadcast = false;
+        flood.was_broadcast = true;
         flood.ends = cx.now + (reply_wait * (1 << flood.failures)).min(longest);
         true
     }
@@ -178,7 +188,8 @@ impl Source {
         }
         self.backed_off.remove(&destination);
         // Step 5.2: an answered flood ends `REPLY_WAIT_MIN` after it began.
-        if let Some(flood) = self.floods.get_mut(&destination).filter(|flood| !flood.must_broadcast)
+        if let Some(flood) =
+            self.floods.get_mut(&destination).filter(|flood| flood.may_be_answered())
         {
             flood.answered = true;
             flood.ends = flood.started + REPLY_WAIT_MIN;
@@ -208,10 +219,48 @@ impl Source {
             }
             outcomes.push(Outcome::Ended(destination));
             if !flood.answered {
-                let failures = (flood.failures + 1).min(DOUBLINGS);
+                // A query that never left says nothing about the path. Counting it would turn a
+                // lack of airtime into thorough floods, which take more.
+                let failures = (flood.failures + u8::from(flood.was_broadcast)).min(DOUBLINGS);
                 self.backed_off.insert(destination, (failures, now + BACK_OFF_MEMORY));
             }
             false
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::{Authority, Credentials, Grants, Keyring, Roster, SecretKey};
+    use crate::metric::Metric;
+
+    /// A node on a wire, and another member that it knows.
+    fn acquainted() -> (Context, MemberId) {
+        let mut authority = Authority::example(1, Metric::Hops);
+        let [(secret, mine), (_, other)] =
+            [("source", 1), ("destination", 2)].map(|(name, seed)| {
+                let secret = SecretKey::from_seed([seed; 32]);
+                let (name, key) = (name.parse().unwrap(), secret.public());
+                (secret, authority.enroll(name, None, key, Grants::default()).unwrap())
+            });
+        let destination = other.claims().unwrap().id;
+        let credentials = Credentials::new(authority.network.clone(), mine, secret).unwrap();
+        let mut keyring = Keyring::new(credentials, Roster::default());
+        keyring.learn(other).unwrap();
+        (Context::new(keyring, Metric::Hops.rules(), [0; 32]), destination)
+    }
+
+    #[test]
+    fn only_a_flood_that_was_broadcast_makes_the_next_one_thorough() {
+        let ((mut cx, destination), mut source) = (acquainted(), Source::default());
+        let thorough = [false, false, true, false, false].map(|is_broadcast| {
+            let query = source.discover(&mut cx, destination, Scope::Flood).unwrap();
+            assert!(!is_broadcast || source.note_broadcast(&cx, &query));
+            cx.now = source.floods[&destination].ends;
+            source.handle_timeout(&cx, &mut Vec::new());
+            query.is_thorough()
+        });
+        assert_eq!(thorough, [false, false, false, true, true]);
     }
 }
