@@ -188,6 +188,9 @@ impl Origin {
         let of_attempt = attempt.is_some();
         let plan = self.plan(cx, destination);
         if error.fault == Fault::Stalled && !plan.heeds_stalls(cx) {
+            if let Some(onward) = onward {
+                plan.defer_stall(cx.now, [error.reporter, onward]);
+            }
             return Ok(());
         }
         if of_attempt {

@@ -81,6 +81,8 @@ pub(super) struct Plan {
     asked_directly: bool,
     /// When the audit began to find loss, if it has found no good delivery since.
     lossy_since: Option<Time>,
+    /// A link of the route whose stall was ignored because return traffic was recent, and when.
+    deferred_stall: Option<([MemberId; 2], Time)>,
 }
 
 impl Plan {
@@ -99,6 +101,7 @@ impl Plan {
             last_path: None,
             asked_directly: false,
             lossy_since: None,
+            deferred_stall: None,
         }
     }
 

@@ -12,12 +12,16 @@ use crate::path::audit::{Audit, Urgency, Verdict};
 use crate::path::losses::DEAD_DELIVERY;
 use crate::path::route::{Route, uses_link};
 use crate::path::{RENEWAL_INTERVAL, SEARCH_TIME};
+use crate::time::Time;
 use crate::wire::Message;
 
 /// A link that fails sooner than this after its path was chosen counts against the link's ends.
 const EARLY_BREAK: Duration = Duration::from_secs(5);
 /// How long a route may lose packets while airtime is short, before its relays are suspected.
 const CONGESTION_EXCUSE: Duration = Duration::from_secs(32);
+/// How long a stall that was ignored still counts if return traffic stops. A radio that reports its
+/// failures stalls a broken link within milliseconds, before the traffic can be seen to stop.
+const STALL_DEFERRAL: Duration = Duration::from_millis(500);
 
 /// How a link has failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,6 +63,12 @@ impl Plan {
         // A stall that was ignored while return traffic flowed counts once that traffic stops.
         if cx.neighbors.get(&next_hop).is_some_and(|link| link.stalled) {
             self.note_link(cx, [cx.me, next_hop], Trouble::Stalled);
+        }
+        if self.heeds_stalls(cx)
+            && let Some((link, at)) = self.deferred_stall.take()
+            && cx.now - at < STALL_DEFERRAL
+        {
+            self.note_link(cx, link, Trouble::Stalled);
         }
         self.act_on_audit(cx, verdict);
     }
@@ -130,6 +140,13 @@ impl Plan {
         let audit = self.state.installed().map(|installed| &installed.audit);
         !audit.is_some_and(|audit| audit.has_return_traffic(cx.now))
             && (!cx.is_on_air() || (audit.is_some_and(Audit::is_busy) && cx.has_air_to_spare()))
+    }
+
+    /// Remembers a relay's report of a stalled link that is ignored for now.
+    pub(in crate::path) fn defer_stall(&mut self, now: Time, link: [MemberId; 2]) {
+        if self.state.sound().is_some_and(|sound| sound.audit.has_return_traffic(now)) {
+            self.deferred_stall = Some((link, now));
+        }
     }
 
     /// `link` has failed, by this node's own measurement or by an authentic route error.

@@ -35,6 +35,19 @@ fn a_silent_link_costs_under_half_a_second_and_with_transmit_status_under_160_ms
     }
 }
 
+/// If a tally is due as the link breaks, the radio reports the break while the last return traffic
+/// is still recent. The cuts cover the whole time between two tallies.
+#[test]
+fn a_break_that_the_radio_reports_at_once_is_not_taken_for_congestion() {
+    for age in (3000..4400).step_by(40) {
+        let mut world = busy_ring(ms(age));
+        world.transmit_status = true;
+        world.cut(1, 2);
+        let outage = world.streams(&BOTH_WAYS, ms(3000));
+        assert!(outage <= ms(440), "{outage:?} at {age} ms");
+    }
+}
+
 #[test]
 fn the_spare_is_kept_ready_and_needs_no_flood() {
     let mut world = busy_ring(ms(50_000));
