@@ -67,6 +67,8 @@ pub(super) fn run(narrate: bool) -> Result<Report, Failure> {
     tell(&format!("{source} has no route to {destination}, and sends it one UDP packet."))?;
     let first = demo.exchange(PATIENCE)?.ok_or_else(|| timed_out("the first packet's answer"))?;
     tell(&format!("The answer came in {first:.1?}, the discovery included.\n"))?;
+    // The first packet takes the path of the first reply, and a better one may replace that path.
+    demo.stream()?;
     let before = demo.route()?;
     tell(&indented(&before))?;
 
@@ -141,12 +143,17 @@ impl Demo {
         })
     }
 
-    /// Keeps traffic flowing, causes a fault, and times the wait for the next answer.
-    fn outage(&mut self, fault: impl FnOnce()) -> Result<Duration, Failure> {
+    /// Sends packets for a second, which makes the route busy.
+    fn stream(&mut self) -> Result<(), Failure> {
         for _ in 0..50 {
             let spent = self.exchange(PACKET_INTERVAL)?.unwrap_or(PACKET_INTERVAL);
             std::thread::sleep(PACKET_INTERVAL.saturating_sub(spent));
         }
+        Ok(())
+    }
+
+    /// Causes a fault, keeps sending, and times the wait for the next answer.
+    fn outage(&mut self, fault: impl FnOnce()) -> Result<Duration, Failure> {
         fault();
         let began = Instant::now();
         while self.exchange(PACKET_INTERVAL)?.is_none() {
