@@ -7,7 +7,9 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 use srp_proto::Mac;
-use srp_proto::identity::{Channel, Credentials, DocumentError, MemberFile, SecretKeyFile, Ssid};
+use srp_proto::identity::{
+    Channel, Credentials, DocumentError, MemberFile, RadioMode, SecretKeyFile, Ssid,
+};
 use srp_proto::metric::to_fixed;
 
 use super::kernel::numbers::{TUN_NAME, TUNNEL_NAME};
@@ -19,7 +21,7 @@ pub(crate) const DEFAULT_FOLDER: &str = "/etc/srp";
 pub(crate) const CONFIG_FILE: &str = "srpd.toml";
 pub(crate) const MEMBER_FILE: &str = "member.toml";
 pub(crate) const KEY_FILE: &str = "member.key";
-const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 const MAX_INTERFACES: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -49,6 +51,8 @@ pub(crate) struct InterfaceConfig {
     pub name: InterfaceName,
     pub ssid: Option<Ssid>,
     pub channel: Option<Channel>,
+    #[serde(default)]
+    pub mode: RadioMode,
     pub bssid: Option<Mac>,
     /// The cost of this interface's links, under the `cost` metric. Under the metrics other than
     /// `cost` and `bandwidth`, it breaks a tie between two links to one neighbour.
@@ -72,6 +76,7 @@ impl InterfaceConfig {
             name,
             ssid,
             channel,
+            mode: RadioMode::default(),
             bssid: None,
             cost: None,
             bandwidth: None,
@@ -212,44 +217,16 @@ impl Config {
     }
 
     pub(crate) fn load(path: &Path) -> Result<Self, FileError> {
-        let respelled = Self::parse(&files::read_text(path)?).and_then(|mut config| {
-            config.interfaces.iter_mut().for_each(|interface| interface.name.respell());
-            config.checked()
-        });
+        let respelled =
+            Self::parse(&files::read_text(path, files::SMALL)?).and_then(|mut config| {
+                config.interfaces.iter_mut().for_each(|interface| interface.name.respell());
+                config.checked()
+            });
         respelled.map_err(|error| FileError::Content(path.into(), error))
     }
 
     pub(crate) fn interface_names(&self) -> Vec<String> {
         self.interfaces.iter().map(|interface| interface.name.to_string()).collect()
-    }
-
-    /// The file that `srpctl join` writes.
-    pub(crate) fn template(interfaces: &[InterfaceName], ssid: &Ssid, channel: Channel) -> String {
-        let ssid = toml::Value::from(ssid.as_str());
-        let mut text = format!(
-            "# Check this file with `srpd --check`. \
-             {MEMBER_FILE} and {KEY_FILE} belong beside it.\n\
-             version = {VERSION}\n\
-             # Reach the world through a member that is a gateway, when there is no other way.\n\
-             # use_gateway = true\n"
-        );
-        for name in interfaces {
-            text += &format!(
-                "\n[[interface]]\n\
-                 name = \"{name}\"\n\
-                 # The ad hoc cell to join. An interface that is not a radio ignores these.\n\
-                 ssid = {ssid}\n\
-                 channel = {channel}\n\
-                 # Pins the cell. Leave it out if any member is a Raspberry Pi, which ignores it.\n\
-                 # bssid = \"02:12:34:56:78:9a\"\n\
-                 # Mbit/s. Faster broadcasts take less airtime, and reach less far.\n\
-                 # broadcast_rate = 6\n\
-                 # basic_rates = [6, 12, 24]\n\
-                 # Keeps a radio to 802.11a/b/g, if its driver misbehaves with 802.11n.\n\
-                 # ht = false\n"
-            );
-        }
-        text
     }
 }
 
@@ -273,12 +250,12 @@ impl Settings {
             .map(|folder| Path::new(&folder).join(KEY_FILE));
         let key_path = handed.filter(|copy| copy.exists()).unwrap_or(path.with_file_name(KEY_FILE));
         let member_path = path.with_file_name(MEMBER_FILE);
-        let MemberFile { certificate, network } = files::load(&member_path).map_err(explain)?;
+        let member: MemberFile = files::load(&member_path).map_err(explain)?;
         let SecretKeyFile { secret_key } = files::load(&key_path).map_err(explain)?;
         if key_path.metadata().is_ok_and(|file| file.permissions().mode() & 0o007 != 0) {
             tracing::warn!(path = ?key_path, "any user can read the secret key: chmod 600 it");
         }
-        let credentials = Credentials::new(network, certificate, secret_key).map_err(|error| {
+        let credentials = member.credentials(secret_key).map_err(|error| {
             Failure::new(Kind::Configuration, format!("{member_path:?}: {error}"))
         })?;
         Ok(Self { config, credentials })
@@ -304,7 +281,12 @@ mod tests {
 
     fn template() -> String {
         let ssid = "a \"b\" \\ é".parse().unwrap();
-        Config::template(&["wlan0".parse().unwrap()], &ssid, "6".parse().unwrap())
+        crate::ctl::setup::config_file::template(
+            &["wlan0".parse().unwrap()],
+            &ssid,
+            "6".parse().unwrap(),
+            RadioMode::Adhoc,
+        )
     }
 
     #[test]

@@ -11,9 +11,8 @@ use std::path::{Path, PathBuf};
 
 use srp_proto::identity::{Document, DocumentError};
 
-/// The size limit for a file, well above that of an authority or roster with the most members
-/// allowed.
-const MAX_SIZE: u64 = 16 << 20;
+/// The size limit, in bytes, for a file of settings or keys.
+pub(crate) const SMALL: u64 = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FileError {
@@ -50,15 +49,6 @@ pub(crate) enum Mode {
     ReplaceUnsynced,
 }
 
-pub(crate) fn read_text(path: &Path) -> Result<String, FileError> {
-    read_up_to(path, MAX_SIZE)
-}
-
-/// Reads with a higher size limit, for the trace of a long simulation.
-pub(crate) fn read_large_text(path: &Path) -> Result<String, FileError> {
-    read_up_to(path, 64 * MAX_SIZE)
-}
-
 /// Opens `path`, or else the one file whose name differs only in letter case. A file copied through
 /// a FAT partition may have its name in capitals.
 fn open_in_any_case(path: &Path) -> io::Result<File> {
@@ -81,12 +71,18 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn read_up_to(path: &Path, limit: u64) -> Result<String, FileError> {
+/// Reads a text file of at most `limit` bytes. Parsing takes many times a file's size in memory, so
+/// every kind of file has a limit.
+pub(crate) fn read_text(path: &Path, limit: u64) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     (open_in_any_case(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)))
         .map_err(|error| FileError::Read(path.into(), error))?;
     let text = if bytes.len() as u64 > limit {
-        Err(DocumentError::new("it is far too large to be an srp file"))
+        let limit = match limit >> 20 {
+            0 => format!("{} KiB", limit >> 10),
+            mebibytes => format!("{mebibytes} MiB"),
+        };
+        Err(DocumentError::new(format!("it is too large: such a file has at most {limit}")))
     } else {
         decode(&bytes)
     };
@@ -117,7 +113,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
 }
 
 pub(crate) fn load<D: Document>(path: &Path) -> Result<D, FileError> {
-    D::from_text(&read_text(path)?).map_err(|error| FileError::Content(path.into(), error))
+    D::from_text(&read_text(path, D::MAX_BYTES)?)
+        .map_err(|error| FileError::Content(path.into(), error))
 }
 
 /// `None` if there is no such file.
@@ -184,7 +181,7 @@ mod tests {
         write(&path, "first", Access::Owner, Mode::Create).unwrap();
         let error = write(&path, "second", Access::Owner, Mode::Create).unwrap_err();
         assert_eq!(error.kind(), io::ErrorKind::AlreadyExists);
-        assert_eq!(read_text(&path).unwrap(), "first");
+        assert_eq!(read_text(&path, SMALL).unwrap(), "first");
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
     }

@@ -12,7 +12,7 @@ use crate::linux::files::FileError;
 use crate::output::say;
 
 pub(super) fn run(path: &Path) -> Result<(), Failure> {
-    let verdicts = parse_trace(&files::read_large_text(path)?)
+    let verdicts = parse_trace(&files::read_text(path, 1 << 30)?)
         .and_then(|trace| trace.judge().map_err(DocumentError::new))
         .map_err(|error| FileError::Content(path.into(), error))?;
     for Verdict { loop_free, fresh, weakly_fresh, accurate, .. } in &verdicts {

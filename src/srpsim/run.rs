@@ -100,7 +100,7 @@ impl Options {
         let path = Path::new(&self.scenario);
         let text = match built_in(&self.scenario) {
             Some(text) => text.to_owned(),
-            None if path.exists() => files::read_text(path)?,
+            None if path.exists() => files::read_text(path, 16 << 20)?,
             None => return Err(no_such_scenario(&self.scenario)),
         };
         let is_input = |out: &&PathBuf| {

@@ -34,6 +34,7 @@ pub struct Authority {
 
 impl Document for Authority {
     const FORMAT: &str = "srp-authority";
+    const MAX_BYTES: u64 = 16 << 20;
     const PREAMBLE: &str = "SECRET. Whoever reads this file can enrol members. Keep it offline.";
 }
 

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::document::base64;
-use super::{Channel, Document, Network, SecretKey, SignedCertificate, Ssid};
+use super::{
+    Channel, Document, MemberFile, Network, RadioMode, SecretKey, SignedCertificate, Ssid,
+};
 
 /// Everything that a machine needs to join a network.
 ///
@@ -18,7 +20,16 @@ pub struct Bundle {
     pub certificate: SignedCertificate,
     pub channel: Channel,
     pub ssid: Ssid,
+    #[serde(default, skip_serializing_if = "RadioMode::is_default")]
+    pub mode: RadioMode,
     pub network: Network,
+}
+
+impl Bundle {
+    /// The part of the bundle that is stored as the member's certificate.
+    pub fn member_file(&self) -> MemberFile {
+        MemberFile { certificate: self.certificate.clone(), network: self.network.clone() }
+    }
 }
 
 /// A secret key inside a [`Bundle`], written as base64.

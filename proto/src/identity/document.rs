@@ -4,7 +4,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::tidy::tidy;
-use super::{Name, Network, PublicKey, SecretKey, SignedCertificate};
+use super::{
+    Credentials, CredentialsError, Name, Network, PublicKey, SecretKey, SignedCertificate,
+};
 use crate::suggest::hint;
 
 /// Why a file's text is not a valid document of the expected kind.
@@ -60,6 +62,8 @@ pub trait Document: Serialize + DeserializeOwned {
     const FORMAT: &str;
     /// The only value of the file's `version` key that this release reads and writes.
     const VERSION: u32 = 1;
+    /// The size limit of the file, in bytes.
+    const MAX_BYTES: u64 = 64 << 10;
     /// The comment at the top of the file.
     const PREAMBLE: &str;
 
@@ -135,6 +139,13 @@ pub struct MemberFile {
     #[serde(with = "base64")]
     pub certificate: SignedCertificate,
     pub network: Network,
+}
+
+impl MemberFile {
+    /// Checks that the certificate is valid, and was issued for `secret`.
+    pub fn credentials(&self, secret: SecretKey) -> Result<Credentials, CredentialsError> {
+        Credentials::new(self.network.clone(), self.certificate.clone(), secret)
+    }
 }
 
 impl Document for MemberFile {

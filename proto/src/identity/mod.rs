@@ -24,9 +24,9 @@ pub use document::{
     Document, DocumentError, Listed, MemberFile, PublicKeyFile, SecretKeyFile, Update,
 };
 pub use grants::{Grants, overlap};
-pub use keyring::{Credentials, Keyring};
+pub use keyring::{Credentials, CredentialsError, Keyring};
 pub use keys::{MacKey, PairKey, PublicKey, Purpose, SecretKey, Tag, sha256};
 pub use member::{MemberId, Name};
 pub use network::{Network, NetworkId};
-pub use radio::{Channel, Ssid};
+pub use radio::{Channel, RadioMode, Ssid};
 pub use roster::{MAX_MEMBERS, Roster, RosterDigest};

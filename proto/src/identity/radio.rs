@@ -36,6 +36,24 @@ impl FromStr for Ssid {
     }
 }
 
+/// The 802.11 mode in which a radio meets other members. Radios in different modes cannot meet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
+#[serde(rename_all = "lowercase")]
+pub enum RadioMode {
+    /// An ad hoc (IBSS) cell
+    #[default]
+    Adhoc,
+    /// An 802.11s mesh point, used as a bare link
+    Mesh,
+}
+
+impl RadioMode {
+    pub fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 /// The number of a 20 MHz Wi-Fi channel in the 2.4 or 5 GHz band.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u32")]

@@ -1,10 +1,12 @@
 //! `srpctl doctor`: explains why a mesh is not forming, and what to do. It changes nothing, and
-//! works without a running daemon. This file runs the checks, and examines the daemon's status.
+//! works without a running daemon. This file runs the checks.
 //!
+//! - `daemon`: examines the daemon's status.
 //! - `host`: checks the files, prefixes, policy rules and firewall.
 //! - `radio`: checks a radio's driver, channel and cell.
 //! - `holders`: finds other programs that manage a radio.
 
+mod daemon;
 mod holders;
 mod host;
 mod radio;
@@ -14,11 +16,10 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde::Serialize;
 use serde_json::json;
-use srp_proto::CONGESTED_SHARE;
 use srp_proto::internal::hint;
 
 use super::ask::fetch;
-use crate::control::{InterfaceStatus, Request, Status};
+use crate::control::Request;
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceConfig, InterfaceName};
 use crate::failure::{Failure, Kind};
 use crate::linux::nl80211::Nl80211;
@@ -123,7 +124,7 @@ impl Doctor {
                 network
                     .iter()
                     .for_each(|network| host::check_rules(&mut findings, &mut netlink, network));
-                check_daemon(&mut findings, status);
+                daemon::check(&mut findings, status);
             }
             Err(_) => {
                 let cure = "start it with `sudo systemctl start srpd`, or `sudo srpd`; \
@@ -175,77 +176,4 @@ fn check_interface(findings: &mut Findings, netlink: &mut Netlink, config: &Inte
         None => findings.ok("interface", format!("{name} is not a radio, and is used as it is")),
     }
     host::check_firewall(findings, name, link.index);
-}
-
-const CONGESTION_CURE: &str = "send less over the mesh, or move every member to a quieter channel; \
-                               `srpctl topology` shows the routes that cross this node";
-
-fn congestion(interface: &InterfaceStatus) -> String {
-    let late = interface.late_acknowledgements.unwrap_or_default() * 100.0;
-    let control = interface.control_airtime.as_ref().map(|airtime| {
-        format!(
-            ", and control frames take {:.1}% of the time",
-            (airtime.sent + airtime.heard) * 100.0
-        )
-    });
-    let sign = if late >= CONGESTED_SHARE * 100.0 {
-        format!("{late:.0}% of control messages are acknowledged late")
-    } else {
-        "this node has used up its share of the air, so searches for routes wait".to_owned()
-    };
-    format!("the channel of {} is congested: {sign}{}", interface.name, control.unwrap_or_default())
-}
-
-fn check_daemon(findings: &mut Findings, status: Status) {
-    findings.ok("daemon", format!("srpd runs as {} in {}", status.name, status.network));
-    status.warnings.iter().for_each(|warning| findings.problem("daemon", warning, ""));
-    for interface in &status.interfaces {
-        let detail = interface.detail.as_deref().unwrap_or("no reason given yet");
-        match (interface.state.as_str(), interface.neighbors) {
-            ("up", 0) => findings.problem(
-                "neighbours",
-                format!("{} is up, and hears no member", interface.name),
-                "bring another member in range, and compare `srpctl status` on both; some \
-                 drivers join a \
-                 cell and pass nothing, so if that fails try another adapter",
-            ),
-            ("up", count) => {
-                findings.ok("neighbours", format!("{} hears members: {count}", interface.name))
-            }
-            (state, _) => findings.problem(
-                "interface",
-                format!("{} is {state}: {detail}", interface.name),
-                "",
-            ),
-        }
-        if interface.congested {
-            findings.problem("congestion", congestion(interface), CONGESTION_CURE);
-        }
-    }
-    // Frames from non-members are a likely cause only if this node has no neighbour at all.
-    // Otherwise they get just a note.
-    let alone = status.interfaces.iter().all(|interface| interface.neighbors == 0);
-    for (reason, what, cure) in [
-        (
-            "other_network",
-            "of another network",
-            "enrol every machine with the same authority, and `srpctl join` again",
-        ),
-        ("other_version", "of another version of srp", "install the same release on every machine"),
-        (
-            "bad_certificate",
-            "with a revoked or forged certificate",
-            "enrol that machine again, if it should be a member",
-        ),
-    ] {
-        if let Some(count) = status.dropped.get(reason) {
-            let level = if alone { Level::Problem } else { Level::Note };
-            findings.add(
-                level,
-                "strangers",
-                format!("frames {what} have been heard: {count}"),
-                cure,
-            );
-        }
-    }
 }

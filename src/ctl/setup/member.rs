@@ -6,11 +6,9 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde_json::json;
-use srp_proto::identity::{
-    Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
-};
+use srp_proto::identity::{Bundle, Credentials, Document, PublicKeyFile, SecretKey, SecretKeyFile};
 
-use super::{create_folder, handover, random, service};
+use super::{config_file, create_folder, handover, random, service};
 use crate::daemon::config::{
     CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName, KEY_FILE, MEMBER_FILE,
 };
@@ -91,7 +89,9 @@ fn configured(config_dir: &Path) -> Vec<InterfaceName> {
 impl Join {
     pub(crate) fn run(mut self) -> Result<Report, Failure> {
         self.interface.iter_mut().for_each(InterfaceName::respell);
-        let Bundle { secret_key, certificate, channel, ssid, network } = files::load(&self.bundle)?;
+        let bundle: Bundle = files::load(&self.bundle)?;
+        let member = bundle.member_file();
+        let Bundle { secret_key, channel, ssid, mode, .. } = bundle;
         let invalid = |cause: String| {
             Failure::new(Kind::Configuration, format!("{:?}: {cause}", self.bundle))
         };
@@ -108,9 +108,8 @@ impl Join {
                 })?,
         };
         let credentials =
-            Credentials::new(network.clone(), certificate.clone(), secret_key.clone())
-                .map_err(|error| invalid(error.to_string()))?;
-        let config = Config::template(&self.interface, &ssid, channel);
+            member.credentials(secret_key.clone()).map_err(|error| invalid(error.to_string()))?;
+        let config = config_file::template(&self.interface, &ssid, channel, mode);
         Config::parse(&config).map_err(|error| Failure::new(Kind::Usage, error.cause))?;
 
         // Get consent before writing anything. With the service installed, the udev rule would take
@@ -126,7 +125,7 @@ impl Join {
         let mut text = String::new();
         for (name, content, access) in [
             (KEY_FILE, SecretKeyFile { secret_key }.to_text(), Access::Owner),
-            (MEMBER_FILE, MemberFile { certificate, network }.to_text(), Access::Everyone),
+            (MEMBER_FILE, member.to_text(), Access::Everyone),
             (CONFIG_FILE, config, Access::Everyone),
         ] {
             if let Some(kept) = replace_keeping_old(&self.config_dir.join(name), &content, access)?
@@ -221,7 +220,7 @@ fn replace_keeping_old(
     access: Access,
 ) -> Result<Option<PathBuf>, FileError> {
     let mut kept = None;
-    if path.exists() && !files::read_text(path).is_ok_and(|old| old == content) {
+    if path.exists() && !files::read_text(path, files::SMALL).is_ok_and(|old| old == content) {
         let free = unused_name(path);
         (fs::copy(path, &free).and_then(|_| fs::File::open(&free)?.sync_all()))
             .map_err(|error| FileError::Write(free.clone(), error))?;

@@ -3,10 +3,12 @@
 //! - `authority`: `init` and `enroll`.
 //! - `update`: `revoke` and `grant`.
 //! - `member`: `keygen`, `join` and `leave`.
+//! - `config_file`: writes `srpd.toml` for `join`.
 //! - `handover`: transfers radios between NetworkManager and srpd.
 //! - `service`: starts and stops the systemd service.
 
 mod authority;
+pub(crate) mod config_file;
 pub(crate) mod handover;
 mod member;
 mod service;

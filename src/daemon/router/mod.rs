@@ -5,9 +5,11 @@
 //! - `held`: the queues in which those packets wait.
 //! - `release`: sends the held packets when their route is ready.
 //! - `packet`: parses IP packets, and builds ICMP errors.
+//! - `membership`: acts on what the node learns about members.
 //! - `reload`: applies a new configuration.
 
 pub(crate) mod held;
+mod membership;
 pub(crate) mod packet;
 pub(crate) mod release;
 pub(crate) mod reload;
@@ -262,37 +264,14 @@ impl Router {
                 Action::Install(pair, via) => self.install(pair, via),
                 Action::Remove(pair) => self.remove(pair),
                 Action::Resolved(target, outcome) => self.resolve(&target, outcome),
-                Action::Described(member, description) => {
-                    for client in self.version_clients.remove(&member).unwrap_or_default() {
-                        let version = views::version(&self.node, member, description.clone());
-                        let _ = client.send(Response::of(version));
-                    }
-                }
-                Action::Learned(member) => {
-                    self.store.mark_changed();
-                    let learned = self.node.keyring().roster().member(member);
-                    if self.overlay.is_active()
-                        || learned.is_some_and(|certificate| !certificate.grants.is_empty())
-                    {
-                        self.pending_change = self.pending_change.max(Some(Change::HostRoutes));
-                    }
-                }
                 Action::Gateways(_) => self.handle_change(Change::HostRoutes),
-                Action::Retired(member) => {
-                    if let Some(entry) = self.node.keyring().roster().entry(member) {
-                        self.store.retire(&entry.signed);
-                    }
-                }
                 Action::Count(source) => {
                     let received = self.host.traffic.received(self.now(), source);
                     if let Some(bytes) = self.ok_or_warn("read the packet counters", received) {
                         self.node.handle_received(self.now(), source, bytes);
                     }
                 }
-                Action::Discovered(_)
-                | Action::Confirmed(_)
-                | Action::Stalled(_)
-                | Action::Lossy(..) => {}
+                other => self.note_membership(other),
             }
         }
     }

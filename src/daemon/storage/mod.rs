@@ -31,6 +31,7 @@ pub(crate) struct RosterFile {
 
 impl Document for RosterFile {
     const FORMAT: &str = "srp-roster";
+    const MAX_BYTES: u64 = 16 << 20;
     const PREAMBLE: &str = "The certificates that srpd has learned.";
 }
 
