@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::document::base64;
 use super::{
-    Channel, Document, MemberFile, Network, RadioMode, SecretKey, SignedCertificate, Ssid,
+    Channel, Country, Document, MemberFile, Network, RadioMode, SecretKey, SignedCertificate, Ssid,
 };
 
 /// Everything that a machine needs to join a network.
@@ -22,6 +22,8 @@ pub struct Bundle {
     pub ssid: Ssid,
     #[serde(default, skip_serializing_if = "RadioMode::is_default")]
     pub mode: RadioMode,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub country: Option<Country>,
     pub network: Network,
 }
 

@@ -28,5 +28,5 @@ pub use keyring::{Credentials, CredentialsError, Keyring};
 pub use keys::{MacKey, PairKey, PublicKey, Purpose, SecretKey, Tag, sha256};
 pub use member::{MemberId, Name};
 pub use network::{Network, NetworkId};
-pub use radio::{Channel, RadioMode, Ssid};
+pub use radio::{Channel, Country, RadioMode, Ssid};
 pub use roster::{MAX_MEMBERS, Roster, RosterDigest};

@@ -54,6 +54,39 @@ impl RadioMode {
     }
 }
 
+/// The country whose radio rules apply, as its two-letter ISO 3166 code in capitals.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Country(String);
+
+impl Country {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Country {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.trim().to_ascii_uppercase() {
+            code if code == "UK" => Err("the United Kingdom's code is GB".into()),
+            code if code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_uppercase()) => {
+                Ok(Self(code))
+            }
+            _ => Err(format!("{text:?} is not a country code: use two letters, such as DE or US")),
+        }
+    }
+}
+
+impl FromStr for Country {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.to_owned().try_into()
+    }
+}
+
 /// The number of a 20 MHz Wi-Fi channel in the 2.4 or 5 GHz band.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u32")]

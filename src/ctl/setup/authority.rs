@@ -232,8 +232,15 @@ impl Enroll {
         let secret = secret_key.is_some();
         let (channel, ssid, network) =
             (authority.channel, authority.ssid.clone(), authority.network.clone());
-        let bundle =
-            Bundle { secret_key, certificate, channel, ssid, mode: Default::default(), network };
+        let bundle = Bundle {
+            secret_key,
+            certificate,
+            channel,
+            ssid,
+            mode: Default::default(),
+            country: None,
+            network,
+        };
         let access = if secret { Access::Owner } else { Access::Everyone };
         locked.record(&authority, &self.out, || {
             files::write(&self.out, &bundle.to_text(), access, Mode::Replace)
