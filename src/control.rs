@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use srp_proto::Mac;
-use srp_proto::identity::{Listed, Name};
+use srp_proto::identity::{KeyEvents, Listed, Name, Network, Roster, RosterFile};
 use srp_proto::metric::Metric;
 
 use crate::failure::Failure;
@@ -45,21 +45,38 @@ pub(crate) enum Request {
     Publish {
         certificate: Listed,
     },
+    /// The events follow on a second line, as a JSON string, because they can be far longer than a
+    /// request may be.
+    PublishKeyEvents {
+        #[serde(skip)]
+        events: KeyEvents,
+    },
+    Roster,
 }
 
 impl Request {
     /// Whether only root or the daemon's own user may make this request. A lookup without `fresh`
     /// is open to all, since any user can cause one by sending a packet.
     pub(crate) fn needs_privilege(&self) -> bool {
-        matches!(self, Self::Route { fresh: true, .. } | Self::Publish { .. } | Self::Reload)
+        matches!(
+            self,
+            Self::Route { fresh: true, .. }
+                | Self::Publish { .. }
+                | Self::PublishKeyEvents { .. }
+                | Self::Reload
+        )
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Response {
     Ok(serde_json::Value),
     Error(Failure),
+    /// Work whose cost grows with the roster. The server does it on another thread, so that no
+    /// client can delay routing, and sends the result.
+    #[serde(skip)]
+    Deferred(Box<dyn FnOnce() -> Self + Send + Sync>),
 }
 
 impl Response {
@@ -84,9 +101,25 @@ pub(crate) struct Status {
     pub gateway6: Option<String>,
     /// Counts of dropped frames and packets, by reason.
     pub dropped: BTreeMap<String, u64>,
+    /// Absent from release 0.1.0's answer.
+    #[serde(default)]
+    pub standing: Standing,
     /// Problems that the operator should attend to.
     #[serde(default)]
     pub warnings: Vec<String>,
+}
+
+/// Whether this machine is a member in good order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Standing {
+    /// Another machine runs with the same key.
+    Cloned,
+    /// Its key is revoked or replaced, or a rotation has voided its certificate.
+    Excluded,
+    #[default]
+    #[serde(other)]
+    Member,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -154,6 +187,28 @@ pub(crate) struct MemberEntry {
     pub gateway: bool,
 }
 
+impl MemberEntry {
+    /// An entry for each address in `roster`.
+    pub(crate) fn list(network: &Network, roster: &Roster) -> Vec<Self> {
+        let entries = roster.iter().map(|entry| &entry.certificate).map(|certificate| Self {
+            name: certificate.name.clone(),
+            address: certificate.id.address(),
+            address6: network.address6(certificate.id),
+            revoked: certificate.revoked,
+            subnets: certificate.grants.subnets.clone(),
+            gateway: certificate.grants.gateway,
+        });
+        entries.collect()
+    }
+}
+
+/// The answer to `Request::Roster`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HeldRoster {
+    pub network: Network,
+    pub roster: RosterFile,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct RouteEntry {
     pub destination: String,
@@ -206,9 +261,21 @@ pub(crate) struct Published {
     pub revoked: bool,
     /// The certificate was new to this node.
     pub news: bool,
-    /// This node already has a later certificate for the same address.
+    /// Another certificate is in force for the same address.
     pub superseded: bool,
     pub neighbors: usize,
+    /// The certificate's key is revoked, by this certificate or another. Absent from release
+    /// 0.1.0's answer.
+    pub key_revoked: Option<bool>,
+    /// A member of this name exists, with another key.
+    #[serde(default)]
+    pub has_other_key: bool,
+    /// The address has a certificate that is not in force, although its serial is no lower.
+    #[serde(default)]
+    pub conflict: bool,
+    /// The authority's key has been replaced, so members on release 0.1.0 accept nothing new.
+    #[serde(default)]
+    pub rotated: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -278,6 +345,14 @@ pub(crate) enum Event {
     },
     MemberRevoked {
         name: String,
+    },
+    /// The key log has a new event, of the kind `pin`, `rotation` or `recovery`.
+    AuthorityKey {
+        kind: String,
+    },
+    /// A warning about membership has been added to the status.
+    Warning {
+        message: String,
     },
     Gateway {
         ipv4: Option<String>,

@@ -17,6 +17,12 @@ impl Report {
     pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {
         if json { say(&self.json.to_string()) } else { say(self.text.trim_end()) }
     }
+
+    /// Prints on standard error, for a command whose standard output holds a file.
+    pub(crate) fn print_aside(&self, json: bool) {
+        let text = if json { self.json.to_string() } else { self.text.trim_end().to_owned() };
+        let _ = writeln!(io::stderr(), "{text}");
+    }
 }
 
 static COLOUR: AtomicBool = AtomicBool::new(false);
@@ -45,6 +51,11 @@ pub(crate) fn paint(style: Style, text: &str) -> String {
 /// Prints a line. It is not an error if the reader has closed the pipe, as `head` does.
 pub(crate) fn say(line: &str) -> Result<(), Failure> {
     try_say(line).map(drop)
+}
+
+/// Prints a warning on standard error.
+pub(crate) fn warn(text: &str) {
+    let _ = writeln!(io::stderr(), "srpctl: warning: {text}");
 }
 
 /// Prints a line as `say` does, and returns false if the reader has closed the pipe.

@@ -6,10 +6,10 @@
 
 local srp = Proto("srp_mesh", "srp mesh routing")
 
-local KINDS = { "Handshake", "Broadcast", "Unicast", "Ack" }
+local KINDS = { "Handshake", "Broadcast", "Unicast", "Ack", "Open" }
 local STEPS = { "Challenge", "Response", "Finish" }
 local FAULTS = { "Link broken", "Refused", "Stalled" }
-local EXTENSIONS = { "Features", "Beacon", "Release", "Request" }
+local EXTENSIONS = { "Features", "Beacon", "Release", "Request", "Roster digest", "Key log head" }
 
 --- A layout lists a structure's parts in order. A part is a field's name, or a table: `{ "x" }` is
 --- a counted list of the layout inside it.
@@ -30,6 +30,11 @@ local MESSAGES = {
   { "Probe", {} },
   { "Tally", { "source", "destination", "number", "watch" } },
   { "Receipt", { "source", "destination", "number", "bytes", "uplink4", "uplink6", "tag" } },
+  { "Comparison", { "from", "to", "by_parts", { "digest" } } },
+  { "Differences", { "is_last", { "from", "to" }, { "certificate" } } },
+  { "Key request", { { "digest" }, "digest", "page" } },
+  { "Key page", { "version", "event", "parent", "rank", "key", "kept", "page_hash", "signature", { "fingerprint" }, "page_hash" } },
+  { "Clone check", { "instance", "ticket", "ticket", "is_last", "tag" } },
 }
 
 ---@type Layout[]
@@ -38,6 +43,7 @@ local BODIES = {
   { "counter", "split", { "receiver", "tag" }, "message" },
   { "counter", "tag", "message" },
   { "counter", "tag" },
+  { "message" },
 }
 
 ---@type table<string, ProtoField>, table<string, integer>
@@ -62,17 +68,19 @@ define(ProtoField.uint8, 1, "version option")
 define(ProtoField.uint8, 1, "kind", base.DEC, KINDS)
 define(ProtoField.uint8, 1, "step", base.DEC, STEPS)
 define(ProtoField.uint8, 1, "fault", base.DEC, FAULTS)
+define(ProtoField.uint8, 1, "event", base.DEC, { "Pin", "Rotation", "Recovery" })
 define(ProtoField.uint8, 1, "type", base.DEC, types)
 define(ProtoField.uint8, 1, "extension", base.DEC, EXTENSIONS)
-define(ProtoField.bool, 1, "split remeasure discovered watch revoked uplink4 uplink6")
-define(ProtoField.uint16, 2, "length")
+define(ProtoField.bool, 1, "split remeasure discovered watch revoked uplink4 uplink6 by_parts is_last")
+define(ProtoField.uint16, 2, "length page rank kept")
 define(ProtoField.uint32, 4, "serial reading metric")
 define(ProtoField.uint64, 8, "counter sequence bytes")
 define(ProtoField.ipv4, 4, "sender receiver source destination node member reporter first last")
-define(ProtoField.bytes, 4, "network")
-define(ProtoField.bytes, 8, "roster epoch number")
+define(ProtoField.bytes, 4, "network from to")
+define(ProtoField.bytes, 8, "roster epoch number digest instance")
 define(ProtoField.bytes, 12, "ticket")
 define(ProtoField.bytes, 16, "tag nonce echo query")
+define(ProtoField.bytes, 20, "parent page_hash fingerprint")
 define(ProtoField.bytes, 32, "commit key")
 define(ProtoField.bytes, 64, "signature")
 define(ProtoField.bytes, 0, "grants value")

@@ -70,11 +70,20 @@ pub enum Action {
     /// The result of [`Node::handle_inquiry`](crate::Node::handle_inquiry). `None` if the member is
     /// unknown or did not answer in time.
     Described(MemberId, Option<Description>),
-    /// The roster has a new certificate for this member.
+    /// The roster's certificates for this address have changed. The host must store any revocation
+    /// among them durably.
     Learned(MemberId),
-    /// The member was revoked or given a new key. The host must store the member's new certificate
-    /// durably, so that the old key is not accepted again after a restart.
+    /// The member was revoked, voided by a rotation, or given a new key. The host must store the
+    /// address's new certificate durably, so that the old key is not accepted again after a
+    /// restart.
     Retired(MemberId),
+    /// The key log has a new event. The host must store the log durably.
+    KeyLogChanged,
+    /// Notification only: [`Node::has_rival_authority`](crate::Node::has_rival_authority) has
+    /// become true.
+    RivalAuthority,
+    /// Notification only: this member has been added to [`Node::clones`](crate::Node::clones).
+    Cloned(MemberId),
     /// Read how many bytes of data have arrived from this member, and pass the total to
     /// [`Node::handle_received`](crate::Node::handle_received).
     Count(MemberId),

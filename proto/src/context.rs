@@ -8,7 +8,9 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use crate::action::{Action, Hop, Port};
-use crate::identity::{Keyring, MacKey, MemberId, SignedCertificate};
+use crate::identity::{
+    KeyEvent, Keyring, Learned, MacKey, MemberId, RosterDigest, SignedCertificate,
+};
 use crate::metric::{LinkMetric, Rules, from_fixed};
 use crate::pacer::{Carrier, Class, Pacer};
 use crate::refusal::{Refusal, require};
@@ -101,7 +103,17 @@ pub(crate) enum Notice {
     Watch(MemberId),
     /// A reliable unicast to this neighbour could not be queued, or was never acknowledged.
     Undelivered(MemberId, Message),
-    /// The roster has a new certificate for this member.
+    /// A frame from `hop` that no session vouches for: an open frame, or a hello from a sender that
+    /// has no session at that MAC address. The member is only the one that the frame names.
+    Unauthenticated(MemberId, Hop, Message),
+    /// A frame has arrived in the name of this node, or of this neighbour, from a MAC address that
+    /// the member is not known to use.
+    SecondAddress(MemberId),
+    /// A sender that has no session with this node has tagged a hello for this member.
+    TaggedByStranger(MemberId),
+    /// The key log has a new event.
+    KeyLogChanged,
+    /// The roster's certificates for this address have changed.
     Learned(MemberId),
     /// The member was revoked or has a new key, so its sessions and the routes through it must end.
     KeyRetired(MemberId),
@@ -117,6 +129,9 @@ pub(crate) struct Context {
     pub neighbors: BTreeMap<MemberId, Neighbor>,
     /// Each neighbour's own neighbours. Only the link layer changes this table.
     pub audiences: BTreeMap<MemberId, Audience>,
+    /// For a neighbour on release 0.1.0 that has been offered all that it can accept: its roster
+    /// digest and this node's, at that time. Only `Gossip` changes this table.
+    pub served: BTreeMap<MemberId, (RosterDigest, RosterDigest)>,
     /// One for each interface that is up.
     pub pacers: BTreeMap<Port, Pacer>,
     /// The address families in which this node offers a default route as a gateway.
@@ -143,6 +158,7 @@ impl Context {
             keyring,
             neighbors: BTreeMap::new(),
             audiences: BTreeMap::new(),
+            served: BTreeMap::new(),
             pacers: BTreeMap::new(),
             uplinks: [false; 2],
             outbox: VecDeque::new(),
@@ -232,15 +248,36 @@ impl Context {
         self.slowest(|pacer| pacer.ready(class))
     }
 
-    /// Verifies a certificate. If it is newer than the roster's, stores it and notifies the other
-    /// layers. Returns true if it revokes the member or replaces the member's key.
+    /// Verifies a certificate. If it changes the roster, notifies the other layers. Returns true if
+    /// it ends a member's key.
     pub(crate) fn learn(&mut self, signed: SignedCertificate) -> Result<bool, Refusal> {
-        let Some(learned) = self.keyring.learn(signed)? else { return Ok(false) };
-        self.notices.push_back(Notice::Learned(learned.member));
-        if learned.key_retired {
-            self.notices.push_back(Notice::KeyRetired(learned.member));
+        let changes = self.keyring.learn(signed)?;
+        self.announce(&changes);
+        Ok(changes.iter().any(|change| change.key_retired))
+    }
+
+    /// Verifies a key event. If it is new, adds it to the key log and notifies the other layers.
+    pub(crate) fn adopt(&mut self, event: &KeyEvent) -> Result<(), Refusal> {
+        if let Some(changes) = self.keyring.adopt(event)? {
+            self.notices.push_back(Notice::KeyLogChanged);
+            self.announce(&changes);
         }
-        Ok(learned.key_retired)
+        Ok(())
+    }
+
+    fn announce(&mut self, changes: &[Learned]) {
+        for &Learned { member, key_retired } in changes {
+            self.notices.push_back(Notice::Learned(member));
+            self.notices.extend(key_retired.then_some(Notice::KeyRetired(member)));
+        }
+    }
+
+    /// The digest to show a neighbour on release 0.1.0. Such a node asks for certificates for as
+    /// long as the digest differs from its own, so once it has been served it is shown its own.
+    pub(crate) fn digest_for_released(&self, neighbor: MemberId) -> RosterDigest {
+        let roster = self.keyring.roster();
+        let served = self.served.get(&neighbor).filter(|(_, ours)| *ours == roster.digest());
+        served.map_or(roster.serial_digest(), |(theirs, _)| *theirs)
     }
 
     pub(crate) fn act(&mut self, action: Action) {

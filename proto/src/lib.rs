@@ -68,6 +68,7 @@
 
 mod action;
 mod budget;
+mod clones;
 mod codec;
 mod context;
 mod gateway;

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::action::{Action, Hop, Port, Target, Traffic};
+use crate::clones::Clones;
 use crate::context::{Context, Neighbor, Notice, Outgoing};
 use crate::gateway::{Choice, Gateways};
-use crate::gossip::Gossip;
-use crate::identity::{Keyring, MemberId, SignedCertificate};
+use crate::gossip::{Gossip, KeySync, Source};
+use crate::identity::{KeyEvent, Keyring, MemberId, SignedCertificate};
 use crate::inquiry::Inquiries;
 use crate::link::{ChannelUse, Link};
 use crate::lookup::Lookups;
@@ -38,6 +39,8 @@ pub struct Node {
     cx: Context,
     link: Link,
     gossip: Gossip,
+    key_sync: KeySync,
+    clones: Clones,
     srp: Srp,
     origin: Origin,
     transit: Transit,
@@ -54,6 +57,8 @@ impl Node {
         Self {
             link: Link::new(),
             gossip: Gossip::default(),
+            key_sync: KeySync::new(),
+            clones: Clones::new(),
             srp: Srp::new(),
             origin: Origin::new(&mut cx),
             transit: Transit::new(),
@@ -166,14 +171,27 @@ impl Node {
     }
 
     /// Adds a certificate from the operator to the roster, from where it spreads to other members.
-    /// Fails if the certificate is invalid or the roster is full. A valid certificate that is no
-    /// newer than the roster's changes nothing, and is not an error.
+    /// Fails if the certificate is invalid or the roster is full. A valid certificate that the
+    /// roster has no use for changes nothing, and is not an error.
     pub fn handle_certificate(
         &mut self,
         now: Time,
         signed: SignedCertificate,
     ) -> Result<(), Refusal> {
         self.step(now, |node| node.cx.learn(signed).map(drop))
+    }
+
+    /// Adds a key event from the operator to the key log, from where it spreads to other members.
+    /// Fails if the event is invalid, or if the log holds a rival. An event that the log has
+    /// already is not an error.
+    pub fn handle_key_event(&mut self, now: Time, event: &KeyEvent) -> Result<(), Refusal> {
+        self.step(now, |node| node.cx.adopt(event))
+    }
+
+    /// Starts to look for another machine that runs with this member's key. That costs a flood
+    /// after each start, so a host that studies routing alone may leave it off.
+    pub fn start_clone_checks(&mut self) {
+        self.clones.start(&mut self.cx);
     }
 
     /// Reports that the host could not carry out [`Action::Install`]. The node withdraws the pair's
@@ -193,6 +211,7 @@ impl Node {
         self.step(now, |node| {
             node.link.handle_timeout(&mut node.cx);
             node.gossip.handle_timeout(&mut node.cx);
+            node.clones.handle_timeout(&mut node.cx);
             node.srp.handle_timeout(&mut node.cx);
             node.origin.handle_timeout(&mut node.cx);
             node.transit.handle_timeout(&mut node.cx);
@@ -205,6 +224,7 @@ impl Node {
         earliest([
             self.link.poll_timeout(&self.cx),
             self.gossip.poll_timeout(&self.cx),
+            self.clones.poll_timeout(),
             self.srp.poll_timeout(&self.cx),
             self.inquiries.poll_timeout(),
             self.origin.poll_timeout(),
@@ -231,6 +251,7 @@ impl Node {
     /// [`poll_action`](Self::poll_action) does this for the node's own messages, so only a host
     /// that injects messages needs to call it.
     pub fn transmit(&mut self, outgoing: Outgoing) {
+        self.clones.note_sent(&self.cx, &outgoing.message);
         self.link.send(&mut self.cx, outgoing);
         if !self.cx.notices.is_empty() {
             self.settle();
@@ -246,6 +267,18 @@ impl Node {
     /// This node's credentials, and the roster as it stands now.
     pub fn keyring(&self) -> &Keyring {
         &self.cx.keyring
+    }
+
+    /// The members for which this node has recent proof that two machines run with their key. This
+    /// node's own member may be among them.
+    pub fn clones(&self) -> impl Iterator<Item = MemberId> {
+        self.clones.proven()
+    }
+
+    /// Whether this node has been offered a validly signed rival of an event in its key log. Two
+    /// parties then hold the authority's key, and some members may follow each.
+    pub fn has_rival_authority(&self) -> bool {
+        self.key_sync.has_seen_rival(&self.cx)
     }
 
     /// The metric rules that the node was created with.
@@ -331,17 +364,35 @@ impl Node {
 
     /// Passes an authenticated message to the layer that handles its type.
     fn dispatch(&mut self, sender: MemberId, message: Message) -> Result<(), Refusal> {
-        let Self { cx, gossip, srp, origin, transit, gateways, .. } = self;
+        let Self { cx, gossip, key_sync, clones, srp, origin, transit, gateways, .. } = self;
         match message {
-            Message::Hello(hello) => gossip.hear_hello(cx, sender, hello.digest),
-            Message::Report(_) | Message::Probe(_) => {}
-            Message::Inventory(inventory) => gossip.answer(cx, sender, inventory)?,
+            Message::Hello(hello) => {
+                key_sync.hear_hello(cx, Source::Session(sender), &hello);
+                gossip.hear_hello(cx, sender, &hello);
+            }
+            Message::Report(_) | Message::Probe(_) | Message::CloneCheck(_) => {}
+            Message::Inventory(inventory) => gossip.answer_inventory(cx, sender, inventory)?,
             Message::Certificates(batch) => gossip.accept(cx, sender, batch),
-            Message::Query(query) => srp.handle_query(cx, sender, query)?,
+            Message::Comparison(comparison) => gossip.answer_comparison(cx, sender, &comparison)?,
+            Message::Differences(differences) => gossip.accept_differences(cx, sender, differences),
+            Message::KeyRequest(request) => {
+                key_sync.answer(cx, Source::Session(sender), &request)?
+            }
+            Message::KeyPage(page) => key_sync.accept(cx, Source::Session(sender), page)?,
+            Message::Query(query) if query.pair.source == cx.me && query.is_clone_check() => {
+                clones.hear_flooded(cx, &query)?;
+            }
+            Message::Query(query) => {
+                let seeker = clones.inspect_query(cx, &query);
+                srp.handle_query(cx, sender, query)?;
+                seeker.into_iter().for_each(|source| clones.await_commit(cx.now, source));
+            }
             Message::Reply(reply) => srp.handle_reply(cx, sender, reply)?,
             Message::Recall(query) => srp.handle_recall(cx, sender, query)?,
             Message::Commit(commit) => {
+                let (source, epoch) = (commit.path.first().copied(), commit.epoch);
                 if let Some(mirror) = transit.handle_commit(cx, sender, commit)? {
+                    source.into_iter().for_each(|source| clones.note_commit(cx, source, epoch));
                     origin.offer_mirror(cx, mirror);
                 }
             }
@@ -359,6 +410,27 @@ impl Node {
                 gateways.note_report(cx.now, receipt.pair.destination, receipt.uplinks);
             }
             Message::Receipt(receipt) => transit.handle_receipt(cx, sender, receipt)?,
+        }
+        Ok(())
+    }
+
+    /// Handles a message that anyone in range may have sent. `named` is the member that its frame
+    /// names. Each handler trusts only what the authority has signed, or this node's key has
+    /// tagged.
+    fn dispatch_unauthenticated(
+        &mut self,
+        (named, hop): (MemberId, Hop),
+        message: Message,
+    ) -> Result<(), Refusal> {
+        let Self { cx, key_sync, clones, .. } = self;
+        let source = Source::Open(hop.port, hop.mac.0);
+        match message {
+            Message::Hello(hello) => key_sync.hear_hello(cx, source, &hello),
+            Message::KeyRequest(request) => key_sync.answer(cx, source, &request)?,
+            Message::KeyPage(page) => key_sync.accept(cx, source, page)?,
+            Message::Certificates(batch) => key_sync.accept_explanation(cx, batch)?,
+            Message::CloneCheck(check) => clones.hear_nearby(cx, named, check)?,
+            _ => return Err(Refusal::NoSession),
         }
         Ok(())
     }
@@ -388,20 +460,33 @@ impl Node {
 
     /// Passes one notice to every layer that it concerns.
     fn deliver_notice(&mut self, notice: Notice) {
-        let Self { cx, link, gossip, origin, transit, lookups, gateways, .. } = self;
+        let Self { cx, link, gossip, key_sync, clones, origin, transit, lookups, gateways, .. } =
+            self;
         match notice {
+            Notice::Unauthenticated(named, hop, message) => {
+                let outcome = self.dispatch_unauthenticated((named, hop), message);
+                self.cx.count_failure(outcome);
+            }
+            Notice::SecondAddress(member) => clones.note_second_address(cx, member),
+            Notice::TaggedByStranger(sender) => clones.note_tagged_by_stranger(cx, sender),
+            Notice::KeyLogChanged => {
+                cx.act(Action::KeyLogChanged);
+                link.announce(cx);
+            }
             Notice::NeighborUp => {
                 // Only the first neighbour restarts the search for a gateway. Further neighbours
                 // come and go too often to poll every gateway each time.
                 if cx.neighbors.len() == 1 {
                     gateways.reset_hold_down();
+                    clones.note_first_neighbor(cx);
                 }
                 lookups.note_new_neighbor(cx.now);
                 origin.reconsider(None);
                 transit.recheck_addresses(cx);
             }
             Notice::NeighborDown(neighbor) => {
-                gossip.forget(neighbor);
+                gossip.forget(cx, neighbor);
+                key_sync.forget(neighbor);
                 origin.note_link(cx, neighbor, Trouble::Broken);
                 transit.withdraw(cx, |_, _, successor| successor == neighbor);
             }
@@ -422,6 +507,7 @@ impl Node {
                 origin.drop_paths(cx, None, |path| path.contains(&member));
                 transit.withdraw(cx, |_, path, _| path.contains(&member));
                 link.forget(cx, member);
+                clones.forget(member);
             }
             Notice::Learned(member) => {
                 cx.act(Action::Learned(member));

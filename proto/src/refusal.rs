@@ -48,8 +48,22 @@ pub enum Refusal {
     NeighborTableFull,
     /// The queue of unicasts to a neighbour is full, or one member's share of the queue is.
     SendQueueFull,
-    /// The certificate is for a new address, and the roster has the maximum number of members.
+
+    // Membership.
+    /// The roster has the maximum number of addresses, or of certificates.
     RosterFull,
+    /// The key event is not signed by the key that may sign it, or follows an unknown event.
+    BadKeyEvent,
+    /// The key event is validly signed, but another has taken its place in the key log.
+    RivalKeyEvent,
+    /// A recovery in the key log outranks the key event.
+    OutrankedKeyEvent,
+    /// The key log has the maximum number of events.
+    KeyLogFull,
+    /// The page is not the next one of the key event that is arriving.
+    UnexpectedPage,
+    /// The clone check in this member's name was not made with this member's key.
+    BadCloneCheck,
 
     // Route discovery.
     /// The query has been handled already, and this copy is no improvement (2.2.1, 2.3.1).

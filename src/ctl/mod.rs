@@ -17,13 +17,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use srp_proto::identity::{Listed, Update};
 
 use crate::control::{DEFAULT_SOCKET, Request};
 use crate::daemon;
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER};
 use crate::failure::{Failure, Kind};
-use crate::linux::{failures, files};
+use crate::linux::failures;
 use crate::output::Report;
 
 /// Sets up an srp mesh, and asks the local srpd about it.
@@ -44,7 +43,7 @@ struct Options {
 enum Command {
     /// Make a network's authority
     Init(setup::Init),
-    /// Admit a member, and write its bundle
+    /// Admit members, and write their bundles
     Enroll(setup::Enroll),
     /// Make a member's key on the member, so that its bundle holds no secret
     Keygen(setup::Keygen),
@@ -54,18 +53,18 @@ enum Command {
     Leave(setup::Leave),
     /// Revoke a member's key, and write the revocation to a file
     Revoke(setup::Change),
-    /// Replace a member's subnets and gateway grant with those given
-    Grant {
-        #[command(flatten)]
-        change: setup::Change,
-        #[command(flatten)]
-        grants: setup::GrantOptions,
-    },
-    /// Hand a revocation or grant to the local daemon, for the mesh to spread (needs root)
-    Publish {
-        /// The file that `srpctl revoke` or `srpctl grant` wrote
-        file: PathBuf,
-    },
+    /// Replace a member's subnets and gateway grant with those given, or add to them
+    Grant(setup::Grant),
+    /// Make a key to keep on paper, which outranks a thief of the authority
+    RecoveryKey(setup::PinRecoveryKey),
+    /// Replace the authority's key, and void all that a thief has signed with the old one
+    Rotate(setup::Rotate),
+    /// Write every certificate and revocation to a file
+    Roster(setup::ExportRoster),
+    /// Bring an authority that was restored from a backup up to date from a member
+    CatchUp(setup::CatchUp),
+    /// Hand a file from the authority to the local daemon, for the mesh to spread (needs root)
+    Publish(ask::publish::Publish),
     /// Show the route to a member, discovering it if need be
     Route {
         /// A member's name, or any address that the mesh can route to
@@ -75,11 +74,8 @@ enum Command {
         #[arg(long)]
         fresh: bool,
     },
-    /// Ask a member which release of srp it runs
-    Version {
-        /// A member's name or address
-        member: String,
-    },
+    /// Ask a member, or all of them, which release of srp it runs
+    Version(ask::versions::Version),
     /// List this node's routes
     Routes,
     /// Show this node, its interfaces, and what it has dropped
@@ -88,7 +84,11 @@ enum Command {
     #[command(alias = "neighbours")]
     Neighbors,
     /// List every member that this node knows of
-    Members,
+    Members {
+        /// List what this authority has issued instead; needs no daemon
+        #[arg(long, value_name = "DIR")]
+        authority: Option<PathBuf>,
+    },
     /// Print events as they happen
     Monitor,
     /// Print the links that this node knows of, as a graph
@@ -121,6 +121,23 @@ enum Command {
     Manuals { share: PathBuf },
 }
 
+impl Command {
+    /// Whether the command was given `--out -`.
+    fn writes_file_to_stdout(&self) -> bool {
+        let out = match self {
+            Self::Enroll(enroll) => enroll.out.as_ref(),
+            Self::Revoke(change) => Some(&change.out),
+            Self::Grant(grant) => Some(&grant.change.out),
+            Self::RecoveryKey(pin) => Some(&pin.out),
+            Self::Rotate(rotate) => rotate.out.as_ref(),
+            Self::Roster(export) => Some(&export.out),
+            Self::CatchUp(catch_up) => catch_up.out.as_ref(),
+            _ => None,
+        };
+        out.is_some_and(|out| out.is_stdout())
+    }
+}
+
 /// The entry point of `srpctl`.
 pub fn main() -> ExitCode {
     crate::output::colour_if_terminal();
@@ -128,6 +145,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
+    let writes_file_to_stdout = command.writes_file_to_stdout();
     let report: Report = match command {
         Command::Init(init) => init.run()?,
         Command::Enroll(enroll) => enroll.run()?,
@@ -135,21 +153,21 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Join(join) => join.run()?,
         Command::Leave(leave) => leave.run(&socket)?,
         Command::Revoke(change) => change.revoke()?,
-        Command::Grant { change, grants } => change.grant(&grants)?,
-        Command::Publish { file } => {
-            let certificate = Listed(files::load::<Update>(&file)?.certificate);
-            ask::ask(&socket, Request::Publish { certificate }, ask::published)?
-        }
+        Command::Grant(grant) => grant.run()?,
+        Command::RecoveryKey(pin) => pin.run()?,
+        Command::Rotate(rotate) => rotate.run()?,
+        Command::Roster(export) => export.run(&socket)?,
+        Command::CatchUp(catch_up) => catch_up.run(&socket)?,
+        Command::Publish(publish) => publish.run(&socket)?,
         Command::Route { destination, fresh } => {
             ask::ask(&socket, Request::Route { destination, fresh }, ask::route)?
         }
-        Command::Version { member } => {
-            ask::ask(&socket, Request::Version { member }, ask::version)?
-        }
+        Command::Version(version) => version.run(&socket)?,
         Command::Routes => ask::ask(&socket, Request::Routes, ask::routes)?,
         Command::Status => ask::ask(&socket, Request::Status, ask::status)?,
         Command::Neighbors => ask::ask(&socket, Request::Neighbors, ask::neighbors)?,
-        Command::Members => ask::ask(&socket, Request::Members, ask::members)?,
+        Command::Members { authority: Some(folder) } => setup::members(&folder)?,
+        Command::Members { authority: None } => ask::ask(&socket, Request::Members, ask::members)?,
         Command::Monitor => return ask::monitor::run(&socket, json),
         Command::Topology { format } => ask::export::topology(&socket, format)?,
         Command::Metrics => ask::export::metrics(&socket)?,
@@ -175,5 +193,9 @@ fn run(Options { socket, json, command }: Options) -> Result<(), Failure> {
         Command::Demo => demo::run(!json)?,
         Command::DemoDaemon(options) => return daemon::run(&options),
     };
+    if writes_file_to_stdout {
+        report.print_aside(json);
+        return Ok(());
+    }
     report.print(json)
 }

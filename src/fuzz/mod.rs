@@ -5,7 +5,7 @@ mod member;
 
 pub use member::node;
 use srp_proto::identity::{
-    Authority, Bundle, Credentials, Document, MemberFile, PublicKeyFile, SecretKey, SecretKeyFile,
+    Authority, Bundle, Document, MemberFile, PublicKeyFile, RosterFile, SecretKey, SecretKeyFile,
     Update,
 };
 pub use srp_proto::internal::wire::parse_fully as wire;
@@ -18,7 +18,6 @@ use crate::control::Envelope;
 use crate::daemon::config::Config;
 use crate::daemon::kernel::undo::Originals;
 use crate::daemon::router::packet::Packet;
-use crate::daemon::storage::RosterFile;
 use crate::linux::files::decode;
 use crate::linux::nl80211::heard_cell;
 
@@ -53,7 +52,7 @@ pub fn documents(bytes: &[u8]) {
     read_back::<PublicKeyFile>(&text);
     read_back::<SecretKeyFile>(&text);
     if let Some(bundle) = read_back::<Bundle>(&text) {
-        let _ = Credentials::new(bundle.network, bundle.certificate, secret.clone());
+        let _ = bundle.member_file().credentials(secret.clone());
     }
     if let Some((mut authority, name)) = read_back::<Authority>(&text).zip("fuzz".parse().ok()) {
         let _ = authority.enroll(name, None, secret.public(), Default::default());

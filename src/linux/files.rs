@@ -67,6 +67,11 @@ fn open_in_any_case(path: &Path) -> io::Result<File> {
     }
 }
 
+/// Whether the path is `-`, which stands for standard input or output.
+pub(crate) fn is_standard_stream(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
 fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
@@ -75,8 +80,12 @@ fn folder_of(path: &Path) -> &Path {
 /// every kind of file has a limit.
 pub(crate) fn read_text(path: &Path, limit: u64) -> Result<String, FileError> {
     let mut bytes = Vec::new();
-    (open_in_any_case(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)))
-        .map_err(|error| FileError::Read(path.into(), error))?;
+    let read = if is_standard_stream(path) {
+        io::stdin().take(limit + 1).read_to_end(&mut bytes)
+    } else {
+        open_in_any_case(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+    };
+    read.map_err(|error| FileError::Read(path.into(), error))?;
     let text = if bytes.len() as u64 > limit {
         let limit = match limit >> 20 {
             0 => format!("{} KiB", limit >> 10),

@@ -13,6 +13,7 @@ mod mobility;
 mod quiet;
 mod report;
 mod ring;
+mod roster;
 mod sharing;
 mod speed;
 mod strain;
@@ -162,6 +163,13 @@ const TRIALS: &[Trial] = &[
         medium: Medium::Usual,
         entries: SRP_ALONE,
         run: healing::revocation,
+    },
+    Trial {
+        name: "largest_roster",
+        nodes: 5,
+        medium: Medium::Usual,
+        entries: &[(Namespaces, &[Srp], 3)],
+        run: roster::largest,
     },
     Trial {
         name: "host_faults",

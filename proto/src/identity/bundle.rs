@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::document::base64;
+use super::files::WITH_KEY_LOG;
 use super::{
-    Channel, Country, Document, MemberFile, Network, RadioMode, SecretKey, SignedCertificate, Ssid,
+    Channel, Country, Document, KeyEvents, MemberFile, Network, RadioMode, SecretKey,
+    SignedCertificate, Ssid,
 };
 
 /// Everything that a machine needs to join a network.
@@ -18,6 +20,8 @@ pub struct Bundle {
     pub secret_key: Option<Enclosed>,
     #[serde(with = "base64")]
     pub certificate: SignedCertificate,
+    #[serde(default, skip_serializing_if = "KeyEvents::is_empty")]
+    pub key_log: KeyEvents,
     pub channel: Channel,
     pub ssid: Ssid,
     #[serde(default, skip_serializing_if = "RadioMode::is_default")]
@@ -30,7 +34,11 @@ pub struct Bundle {
 impl Bundle {
     /// The part of the bundle that is stored as the member's certificate.
     pub fn member_file(&self) -> MemberFile {
-        MemberFile { certificate: self.certificate.clone(), network: self.network.clone() }
+        MemberFile {
+            certificate: self.certificate.clone(),
+            key_log: self.key_log.clone(),
+            network: self.network.clone(),
+        }
     }
 }
 
@@ -40,6 +48,13 @@ pub struct Enclosed(#[serde(with = "base64")] pub SecretKey);
 
 impl Document for Bundle {
     const FORMAT: &str = "srp-bundle";
+    const VERSION: u32 = 2;
+    const MAX_BYTES: u64 = WITH_KEY_LOG;
     const PREAMBLE: &str =
         "For `srpctl join`. If it has a secret_key, keep it private and delete it after use.";
+
+    /// Release 0.1.0 must refuse a bundle for a mesh point, or it would join an ad hoc cell.
+    fn version(&self) -> u32 {
+        if self.mode.is_default() { self.key_log.version_to_verify() } else { 2 }
+    }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
 
-use super::{Grants, MemberId, Name, Network, PublicKey};
-use crate::codec::{Codec, Malformed, Reader};
+use super::{Grants, MemberId, Name, Network, PublicKey, sha256};
+use crate::codec::{Codec, Malformed, Reader, fields};
 use crate::refusal::{Refusal, require};
 
 const FORMAT: u8 = 1;
@@ -18,9 +18,11 @@ const MAX_LENGTH: usize = 1024;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
     pub id: MemberId,
-    /// Of two certificates for the same address, the one with the higher serial is in force.
+    /// Of two certificates for the same address, the one with the higher serial is in force, unless
+    /// its key is revoked.
     pub serial: u32,
-    /// The certificate is a revocation: the address has no member.
+    /// The certificate is a revocation: it ends `key` for good, and while it is in force the
+    /// address has no member.
     pub revoked: bool,
     pub key: PublicKey,
     pub name: Name,
@@ -53,7 +55,44 @@ impl Codec for Certificate {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SignedCertificate(Arc<[u8]>);
 
+/// Identifies a signed certificate or a key event: the first 160 bits of its SHA-256.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fingerprint(pub [u8; 20]);
+fields!(Fingerprint { 0 });
+
+impl Fingerprint {
+    pub(super) fn of(bytes: &[u8]) -> Self {
+        Self(sha256(&[bytes]))
+    }
+
+    /// The first 64 bits. They suffice for telling a neighbour what a node holds.
+    pub fn short(self) -> u64 {
+        u64::from_be_bytes(std::array::from_fn(|index| self.0[index]))
+    }
+
+    /// The first 32 bits, by which neighbours divide a large roster into ranges.
+    pub(crate) fn position(self) -> u32 {
+        (self.short() >> 32) as u32
+    }
+
+    /// The lowest fingerprint that has this position.
+    pub(super) fn first_at(position: u32) -> Self {
+        let mut first = Self::default();
+        first.0[..4].copy_from_slice(&position.to_be_bytes());
+        first
+    }
+}
+
+pub(super) fn is_signed_by(key: &[u8; 32], text: &[u8], signature: &[u8]) -> bool {
+    UnparsedPublicKey::new(&ED25519, key).verify(text, signature).is_ok()
+}
+
 impl Certificate {
+    /// The certificate that revokes this one's key, with the same serial.
+    pub(super) fn revocation(self) -> Self {
+        Self { revoked: true, grants: Grants::default(), ..self }
+    }
+
     pub(super) fn sign(&self, network: &Network, key: &Ed25519KeyPair) -> SignedCertificate {
         let mut bytes = vec![FORMAT];
         self.put(&mut bytes);
@@ -83,14 +122,26 @@ impl SignedCertificate {
         Ok(input.get()?)
     }
 
-    /// Decodes the certificate, and checks that the authority signed it for `network`'s settings.
+    /// Covers the signature too.
+    pub fn fingerprint(&self) -> Fingerprint {
+        Fingerprint::of(&self.0)
+    }
+
+    /// Decodes the certificate, and checks that the network's first authority key signed it for
+    /// `network`'s settings. [`KeyLog::verify`](super::KeyLog::verify) allows for rotations.
     pub fn verify(&self, network: &Network) -> Result<Certificate, Refusal> {
+        self.verify_with(network, &network.authority)
+    }
+
+    pub(super) fn verify_with(
+        &self,
+        network: &Network,
+        key: &[u8; 32],
+    ) -> Result<Certificate, Refusal> {
         let certificate = self.claims()?;
         let (body, signature) = self.split()?;
-        UnparsedPublicKey::new(&ED25519, network.authority)
-            .verify(&signed_text(network, body), signature)
-            .map_err(|_| Refusal::BadCertificate)?;
-        Ok(certificate)
+        let is_signed = is_signed_by(key, &signed_text(network, body), signature);
+        require(is_signed, Refusal::BadCertificate).map(|()| certificate)
     }
 }
 

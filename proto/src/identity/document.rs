@@ -1,13 +1,14 @@
-//! The TOML files that hold keys and certificates. Each begins with its format and version.
+//! Reads and writes srp's TOML files. Each begins with its format and version.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::tidy::tidy;
-use super::{
-    Credentials, CredentialsError, Name, Network, PublicKey, SecretKey, SignedCertificate,
-};
 use crate::suggest::hint;
+
+/// The most lines, keys and values in a TOML file, counted by their separators. The parser takes
+/// hundreds of bytes for each, so a limit on the file's size alone would not bound its memory.
+const MAX_ITEMS: usize = 250_000;
 
 /// Why a file's text is not a valid document of the expected kind.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -28,6 +29,9 @@ impl DocumentError {
     /// Parses TOML, after undoing common damage from copying and pasting. An error gives the line's
     /// number but does not quote the line, which may hold a secret.
     pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Self> {
+        if text.bytes().filter(|byte| b"\n,.=[{".contains(byte)).count() > MAX_ITEMS {
+            return Err(Self::new(format!("it is too large: it has over {MAX_ITEMS} items")));
+        }
         let text = &tidy(text);
         toml::from_str(text).map_err(|error| {
             let mut cause = error.message().replace(char::is_control, " ");
@@ -60,18 +64,30 @@ impl DocumentError {
 pub trait Document: Serialize + DeserializeOwned {
     /// The value of the file's `format` key.
     const FORMAT: &str;
-    /// The only value of the file's `version` key that this release reads and writes.
+    /// The highest value of the file's `version` key that this release reads.
     const VERSION: u32 = 1;
     /// The size limit of the file, in bytes.
     const MAX_BYTES: u64 = 64 << 10;
     /// The comment at the top of the file.
     const PREAMBLE: &str;
 
+    /// The version to write: the lowest whose readers understand all that the file holds.
+    fn version(&self) -> u32 {
+        Self::VERSION
+    }
+
     /// The file's whole text: preamble, format, version and fields.
     fn to_text(&self) -> String {
         let body = toml::to_string(self).expect("documents are tables of strings and integers");
-        let Header { format, version } = Header::of::<Self>();
+        let (format, version) = (Self::FORMAT, self.version());
         format!("# {}\nformat = \"{format}\"\nversion = {version}\n{body}", Self::PREAMBLE)
+    }
+
+    /// Whether the text claims to be a file of this kind, even if it is damaged further on.
+    fn is_format_of(text: &str) -> bool {
+        let line = format!("format = \"{}\"", Self::FORMAT);
+        let start: Vec<_> = text.lines().take(50).collect();
+        tidy(&start.join("\n")).lines().any(|found| found == line)
     }
 
     /// Parses a file's text. Fails if the text is damaged, or has another format or version.
@@ -87,7 +103,7 @@ pub trait Document: Serialize + DeserializeOwned {
             let (found, expected) = (found.format, expected.format);
             return Err(DocumentError::new(format!("its format is {found:?}, not {expected:?}")));
         }
-        if found.version != expected.version {
+        if !(1..=expected.version).contains(&found.version) {
             return Err(DocumentError::new(format!(
                 "it has version {}, and this release reads version {}: upgrade srp",
                 found.version, expected.version
@@ -108,69 +124,6 @@ impl Header {
         Self { format: D::FORMAT.to_owned(), version: D::VERSION }
     }
 }
-
-/// The file that holds a member's secret key and nothing else.
-#[derive(Serialize, Deserialize)]
-pub struct SecretKeyFile {
-    #[serde(with = "base64")]
-    pub secret_key: SecretKey,
-}
-
-impl Document for SecretKeyFile {
-    const FORMAT: &str = "srp-secret-key";
-    const PREAMBLE: &str = "SECRET. Whoever reads this file can act as this member.";
-}
-
-/// The file in which a member that generated its own key sends the public key to the authority.
-#[derive(Serialize, Deserialize)]
-pub struct PublicKeyFile {
-    #[serde(with = "base64")]
-    pub public_key: PublicKey,
-}
-
-impl Document for PublicKeyFile {
-    const FORMAT: &str = "srp-public-key";
-    const PREAMBLE: &str = "Not secret. Give this file to `srpctl enroll --public-key`.";
-}
-
-/// The file that holds a member's certificate and its network's settings, but no secret.
-#[derive(Serialize, Deserialize)]
-pub struct MemberFile {
-    #[serde(with = "base64")]
-    pub certificate: SignedCertificate,
-    pub network: Network,
-}
-
-impl MemberFile {
-    /// Checks that the certificate is valid, and was issued for `secret`.
-    pub fn credentials(&self, secret: SecretKey) -> Result<Credentials, CredentialsError> {
-        Credentials::new(self.network.clone(), self.certificate.clone(), secret)
-    }
-}
-
-impl Document for MemberFile {
-    const FORMAT: &str = "srp-member";
-    const PREAMBLE: &str = "This member's certificate. Signed by the authority: do not edit.";
-}
-
-/// The file that carries a revocation or new grants from the authority to the mesh. The two names
-/// are only labels for the operator, and are not authenticated.
-#[derive(Serialize, Deserialize)]
-pub struct Update {
-    pub network: Name,
-    pub name: Name,
-    #[serde(with = "base64")]
-    pub certificate: SignedCertificate,
-}
-
-impl Document for Update {
-    const FORMAT: &str = "srp-update";
-    const PREAMBLE: &str = "Not secret. Give this file to `srpctl publish` on any member.";
-}
-
-/// A certificate as an item of a TOML list.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Listed(#[serde(with = "base64")] pub SignedCertificate);
 
 /// Serde adapter that writes a binary value as base64.
 pub(crate) mod base64 {
@@ -198,6 +151,7 @@ pub(crate) mod base64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::identity::{PublicKeyFile, SecretKey, SecretKeyFile};
 
     fn secret_text() -> String {
         SecretKeyFile { secret_key: SecretKey::from_seed([9; 32]) }.to_text()
@@ -216,6 +170,12 @@ mod tests {
         let later = secret_text().replace("version = 1", "version = 2");
         assert!(refusal::<SecretKeyFile>(&later).contains("upgrade srp"));
         assert!(refusal::<SecretKeyFile>("").contains("not an srp-secret-key file"));
+    }
+
+    #[test]
+    fn a_file_of_very_many_items_is_refused_before_it_is_parsed() {
+        let many = format!("{}a = [{}]", secret_text(), "[],".repeat(MAX_ITEMS));
+        assert!(refusal::<SecretKeyFile>(&many).contains("too large"));
     }
 
     #[test]

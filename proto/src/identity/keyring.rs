@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::roster::Entry;
 use super::{
-    Certificate, MacKey, MemberId, Network, NetworkId, PairKey, Purpose, Roster, SecretKey,
-    SignedCertificate,
+    Certificate, Entry, KeyEvent, KeyLog, Learned, MacKey, MemberId, Network, NetworkId, PairKey,
+    Purpose, Roster, SecretKey, SignedCertificate,
 };
 use crate::refusal::{Refusal, require};
 
@@ -17,6 +16,8 @@ pub struct Credentials {
     pub signed: SignedCertificate,
     /// The verified contents of `signed`.
     pub certificate: Certificate,
+    /// The key log as it was when the certificate was issued.
+    key_log: KeyLog,
     secret: SecretKey,
 }
 
@@ -33,17 +34,29 @@ pub enum CredentialsError {
 }
 
 impl Credentials {
-    /// Checks that the certificate is signed for `network` and was issued for `secret`.
+    /// Checks that the network's first authority key signed the certificate, and that it was issued
+    /// for `secret`. [`MemberFile::credentials`](super::MemberFile::credentials) allows for
+    /// rotations.
     pub fn new(
         network: Network,
         signed: SignedCertificate,
         secret: SecretKey,
     ) -> Result<Self, CredentialsError> {
-        let certificate = signed.verify(&network).map_err(|_| CredentialsError::BadCertificate)?;
+        Self::under(KeyLog::default(), network, signed, secret)
+    }
+
+    pub(super) fn under(
+        key_log: KeyLog,
+        network: Network,
+        signed: SignedCertificate,
+        secret: SecretKey,
+    ) -> Result<Self, CredentialsError> {
+        let certificate =
+            key_log.verify(&network, &signed).map_err(|_| CredentialsError::BadCertificate)?;
         if certificate.key != secret.public() {
             return Err(CredentialsError::WrongKey);
         }
-        Ok(Self { network, signed, certificate, secret })
+        Ok(Self { network, signed, certificate, key_log, secret })
     }
 }
 
@@ -54,20 +67,25 @@ pub struct Keyring {
     network_id: NetworkId,
     roster: Roster,
     pairs: BTreeMap<MemberId, PairKey>,
+    /// A rotation has not kept the certificate in `credentials`.
+    own_is_void: bool,
 }
 
 impl Keyring {
-    /// Adds the member's own certificate to `roster`, whose certificates must have been verified
-    /// for the same network as `credentials`.
+    /// Adds the member's own key log and certificate to `roster`, which must have been verified for
+    /// the same network as `credentials`. The credentials' key log overrules a rival in the roster,
+    /// so that a new bundle rescues a node that has followed a thief's rotation.
     pub fn new(credentials: Credentials, mut roster: Roster) -> Self {
-        let own = Entry {
-            certificate: credentials.certificate.clone(),
-            signed: credentials.signed.clone(),
-        };
+        let network = &credentials.network;
+        let log = roster.key_log().merged_with(network, &credentials.key_log);
+        if log != *roster.key_log() {
+            roster.set_key_log(network, log);
+        }
         // A full roster is no reason to fail. Neighbours still get this node's certificate in the
-        // handshake, though they cannot request it by an inventory.
-        let _ = roster.insert(own);
-        Self { network_id: credentials.network.id(), credentials, roster, pairs: BTreeMap::new() }
+        // handshake.
+        let own_is_void = !roster.holds(credentials.signed.fingerprint())
+            && roster.admit(network, credentials.signed.clone()) == Err(Refusal::BadCertificate);
+        Self { network_id: network.id(), credentials, roster, pairs: BTreeMap::new(), own_is_void }
     }
 
     /// This member's own address.
@@ -91,19 +109,43 @@ impl Keyring {
         &self.roster
     }
 
-    /// Verifies a certificate and adds it to the roster. Returns `None` if the roster already has
-    /// one at least as new for the same address.
-    pub fn learn(&mut self, signed: SignedCertificate) -> Result<Option<Learned>, Refusal> {
-        let entry = Entry::verify(&self.credentials.network, signed)?;
-        let member = entry.certificate.id;
-        let new_key = (!entry.certificate.revoked).then_some(entry.certificate.key);
-        let old_key = self.roster.member(member).map(|old| old.key);
-        let key_retired = new_key.is_none() || old_key.is_some_and(|old| Some(old) != new_key);
-        if !self.roster.insert(entry)? {
+    /// Whether the roster has this member's key in force at this member's address.
+    pub fn is_member(&self) -> bool {
+        self.roster.member(self.me()).is_some_and(|it| it.key == self.credentials.certificate.key)
+    }
+
+    /// The certificate to show in a handshake. That is the one from the bundle for as long as it is
+    /// valid, because a neighbour on release 0.1.0 cannot verify what a later authority key signs.
+    pub(crate) fn presented(&self) -> &SignedCertificate {
+        let current = self.roster.entry(self.me()).filter(|_| self.own_is_void && self.is_member());
+        current.map_or(&self.credentials.signed, |entry| &entry.signed)
+    }
+
+    /// Verifies a certificate and adds it to the roster. Returns the addresses that it changes.
+    pub fn learn(&mut self, signed: SignedCertificate) -> Result<Vec<Learned>, Refusal> {
+        let entry = Entry::verify(&self.credentials.network, self.roster.key_log(), signed)?;
+        let changes = self.roster.insert(entry.into())?;
+        Ok(self.forget_pair_keys(changes))
+    }
+
+    /// Verifies a key event and adds it to the roster. Returns the addresses that it changes, or
+    /// `None` if the roster has the event already.
+    pub(crate) fn adopt(&mut self, event: &KeyEvent) -> Result<Option<Vec<Learned>>, Refusal> {
+        let Some(mut changes) = self.roster.adopt(&self.credentials.network, event)? else {
             return Ok(None);
+        };
+        // A certificate that the event voids may have displaced this member's own.
+        let own = self.learn(self.credentials.signed.clone());
+        self.own_is_void = own == Err(Refusal::BadCertificate);
+        changes.extend(own.unwrap_or_default());
+        Ok(Some(self.forget_pair_keys(changes)))
+    }
+
+    fn forget_pair_keys(&mut self, changes: Vec<Learned>) -> Vec<Learned> {
+        for change in &changes {
+            self.pairs.remove(&change.member);
         }
-        self.pairs.remove(&member);
-        Ok(Some(Learned { member, key_retired }))
+        changes
     }
 
     /// The key shared with `peer`, computed on first use. Fails if `peer` is unknown, revoked, or
@@ -125,6 +167,11 @@ impl Keyring {
             .ok_or(Refusal::BadCertificate)
     }
 
+    /// A key that only a holder of this member's secret key can derive.
+    pub(crate) fn own_key(&self, purpose: Purpose) -> Result<MacKey, Refusal> {
+        Ok(self.agree(&self.credentials.certificate)?.derive(purpose, self.me(), &[]))
+    }
+
     /// The key with which this member makes tags for `peer` to check.
     pub fn key_to(&mut self, peer: MemberId, purpose: Purpose) -> Result<MacKey, Refusal> {
         let me = self.me();
@@ -135,12 +182,4 @@ impl Keyring {
     pub(crate) fn key_from(&mut self, peer: MemberId, purpose: Purpose) -> Result<MacKey, Refusal> {
         Ok(self.pair(peer)?.derive(purpose, peer, &[]))
     }
-}
-
-/// A change to the roster.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Learned {
-    pub member: MemberId,
-    /// The member was revoked or has a new key, so its sessions and the routes through it must end.
-    pub key_retired: bool,
 }

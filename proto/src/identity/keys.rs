@@ -63,6 +63,7 @@ pub enum Purpose {
     Confirm = 6,
     RouteError = 7,
     Receipt = 8,
+    CloneCheck = 9,
 }
 
 /// The paper's K: the secret that exactly two members share.

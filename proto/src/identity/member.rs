@@ -46,8 +46,8 @@ impl fmt::Debug for MemberId {
 }
 
 /// The name of a member or a network: 1 to 32 lower-case letters, digits, hyphens and underscores,
-/// starting with a letter or digit. So a name needs no escaping in any output, and cannot be
-/// mistaken for an address. Parsing ignores letter case and surrounding spaces.
+/// starting with a letter or digit. So a name needs no escaping in any output, and srp cannot
+/// mistake it for an address. Parsing ignores letter case and surrounding spaces.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Name(String);
@@ -65,6 +65,22 @@ impl Name {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Whether hosts files already use this name for the machine itself, or for a group address.
+    pub fn is_reserved(&self) -> bool {
+        let names = ["localhost", "localhost4", "localhost6", "broadcasthost"];
+        let ip6 = ["localhost", "loopback", "localnet", "mcastprefix", "allnodes", "allrouters"];
+        names.contains(&self.as_str())
+            || self.0.strip_prefix("ip6-").is_some_and(|it| ip6.contains(&it))
+    }
+
+    /// Whether a resolver takes this name for an IPv4 address, as it takes `7` for 0.0.0.7.
+    pub fn reads_as_address(&self) -> bool {
+        match self.0.strip_prefix("0x") {
+            Some(digits) => u32::from_str_radix(digits, 16).is_ok(),
+            None => self.0.parse::<u32>().is_ok(),
+        }
     }
 }
 

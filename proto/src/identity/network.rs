@@ -6,6 +6,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 use super::document::base64;
+use super::member::InvalidName;
 use super::{MemberId, Name, sha256};
 use crate::codec::{Codec, fields};
 use crate::metric::Metric;
@@ -16,7 +17,8 @@ use crate::metric::Metric;
 #[serde(deny_unknown_fields)]
 pub struct Network {
     pub name: Name,
-    /// The authority's Ed25519 public key.
+    /// The authority's first Ed25519 public key. A rotation leaves it here, so that the digest
+    /// stays the same.
     #[serde(with = "base64")]
     pub authority: [u8; 32],
     /// The range of the members' IPv4 addresses.
@@ -93,6 +95,14 @@ impl Network {
         [member.address().into(), self.address6(member).into()]
     }
 
+    /// Reads a member's name, which may be in the form `NAME.NETWORK.internal` that `srpctl hosts`
+    /// hands out.
+    pub fn member_name(&self, text: &str) -> Result<Name, InvalidName> {
+        let (lower, domain) = (text.trim().to_lowercase(), format!(".{}.internal", self.name));
+        let host = lower.strip_suffix('.').unwrap_or(&lower).strip_suffix(&domain);
+        host.unwrap_or(text).parse()
+    }
+
     /// The member that has this address, or would have it once enrolled. `None` unless the address
     /// is a host address in one of the network's prefixes.
     pub fn owner(&self, address: IpAddr) -> Option<MemberId> {
@@ -133,6 +143,17 @@ mod tests {
         for outside in ["10.77.0.0", "10.77.255.255", "10.78.0.1", "fd00:1::1:1", "fd00::1", "::1"]
         {
             assert_eq!(owner(outside), None, "{outside}");
+        }
+    }
+
+    #[test]
+    fn a_name_may_have_this_networks_domain_and_no_other() {
+        let network = network("10.77.0.0/16", "fd00:1::/64");
+        for text in ["barn", "barn.farm.internal", " Barn.FARM.internal. "] {
+            assert_eq!(network.member_name(text).unwrap().as_str(), "barn");
+        }
+        for text in ["barn.other.internal", "barn.farm", ".farm.internal", "barn."] {
+            assert!(network.member_name(text).is_err(), "{text}");
         }
     }
 

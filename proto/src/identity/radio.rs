@@ -106,6 +106,11 @@ impl Channel {
         self.0 > 14
     }
 
+    /// Whether a radio must watch for radar before it sends here (DFS), which srpd does not do.
+    pub fn needs_radar_detection(self) -> bool {
+        (52..=144).contains(&self.0)
+    }
+
     /// False for channel 14, which permits only 802.11b rates, and so neither OFDM nor HT.
     pub fn allows_ofdm(self) -> bool {
         self.0 != 14

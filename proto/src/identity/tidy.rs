@@ -4,7 +4,7 @@
 /// Keys whose values mean the same in any letter case, and have no spaces.
 const CASELESS_KEYS: [&str; 5] = ["format", "metric", "prefix", "prefix6", "bssid"];
 /// Keys whose values are base64, which may have been wrapped.
-const BASE64_KEYS: [&str; 4] = ["certificate", "secret_key", "public_key", "authority"];
+const BASE64_KEYS: [&str; 5] = ["certificate", "key_log", "secret_key", "public_key", "authority"];
 
 /// Returns the repaired text. Every line keeps its number, so that errors point to the right line.
 pub(super) fn tidy(text: &str) -> String {

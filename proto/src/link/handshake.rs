@@ -6,20 +6,21 @@
 //! handshake under way.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::encode;
 use super::proof::{End, handshake_proof, session_key};
 use super::prospects::Prospects;
+use super::{encode, send_open};
 use crate::action::{Action, Hop, Port};
 use crate::budget::{Budget, Shares};
 use crate::context::Context;
-use crate::identity::{MacKey, MemberId, PairKey, SignedCertificate, Tag};
+use crate::identity::{Entry, MacKey, MemberId, PairKey, Tag};
 use crate::pacer::Class;
 use crate::refusal::{Refusal, require};
 use crate::round_trip::LONGEST_WAIT;
 use crate::time::Time;
-use crate::wire::{Body, Handshake, Mac, Nonce, Step};
+use crate::wire::{Body, Handshake, Mac, Message, Nonce, Step};
 
 /// How long an unfinished handshake is kept: enough for a slow answer to a repeated challenge.
 const NONCE_LIFETIME: Duration = LONGEST_WAIT.saturating_mul(2);
@@ -63,6 +64,8 @@ pub(super) struct Handshakes {
     /// Limits the signature checks and X25519 operations for certificates that are new to the
     /// roster.
     public_key_work: Budget,
+    /// Limits how often senders are told why their certificates are refused.
+    explanations: Budget,
 }
 
 fn frame(
@@ -72,7 +75,7 @@ fn frame(
     nonces: [Nonce; 2],
     proof: Tag,
 ) -> Body<'static> {
-    let certificate = cx.keyring.credentials().signed.clone();
+    let certificate = cx.keyring.presented().clone();
     let [nonce, echo] = nonces;
     Body::Handshake(Handshake { step, receiver, nonce, echo, proof, certificate })
 }
@@ -95,6 +98,7 @@ impl Handshakes {
             prospects: Prospects::default(),
             sessions: Shares::new(8, Duration::from_secs(1)),
             public_key_work: Budget::new(256, Duration::from_millis(5)),
+            explanations: Budget::new(2, Duration::from_secs(20)),
         }
     }
 
@@ -135,8 +139,9 @@ impl Handshakes {
         require(handshake.receiver == cx.me, Refusal::StaleHandshake)?;
         self.sweep(cx.now);
         let theirs = End { id: peer, mac: hop.mac, nonce: handshake.nonce };
+        let offered = Arc::new(Entry::claimed(handshake.certificate)?);
         if handshake.step == Step::Challenge {
-            let pair = self.pair_key(cx, peer, &handshake.certificate)?;
+            let pair = self.pair_key(cx, (peer, hop), &offered)?;
             let open = self.open(cx, peer, false);
             let (nonce, within_limit) = (open.nonce, open.responses.spend(cx.now));
             let has_room = cx.pacer(hop.port).ready(Class::Handshake) <= cx.now;
@@ -157,14 +162,14 @@ impl Handshakes {
         require(expected && open.nonce == handshake.echo, Refusal::StaleHandshake)?;
         require(cx.now < open.expires, Refusal::StaleHandshake)?;
         let ours = End { id: cx.me, mac: own_mac, nonce: open.nonce };
-        let pair = self.pair_key(cx, peer, &handshake.certificate)?;
+        let pair = self.pair_key(cx, (peer, hop), &offered)?;
         let proven = handshake_proof(&pair, handshake.step, theirs, ours) == handshake.proof;
         require(proven, Refusal::BadHandshakeProof)?;
         // Use each nonce once, so that no two sessions have the same keys.
         self.open.remove(&peer);
         self.prospects.forget(peer);
-        let is_newer = cx.keyring.roster().is_news(&handshake.certificate.claims()?);
-        if is_newer && cx.learn(handshake.certificate)? {
+        let current = cx.keyring.roster().member(peer).map(|member| member.key);
+        if current != Some(offered.certificate.key) && cx.learn(offered.signed.clone())? {
             // The certificate replaces the member's key, which is about to end all sessions with
             // the member, including one started here. So leave the session to the next handshake.
             return Ok(None);
@@ -180,24 +185,32 @@ impl Handshakes {
         Ok(Some(SessionKeys { peer, hop, send_key, receive_key, finish }))
     }
 
-    /// The key shared with the holder of `signed`. The signature is verified only if the
-    /// certificate is newer than the roster's. Any other certificate is accepted if its key is the
-    /// one in the roster.
+    /// The key shared with the holder of the `offered` certificate. If the roster has the same key
+    /// in force, the rest of the certificate is ignored. Otherwise the certificate must be valid,
+    /// and must outrank the roster's.
     fn pair_key(
         &mut self,
         cx: &mut Context,
-        peer: MemberId,
-        signed: &SignedCertificate,
+        (peer, hop): (MemberId, Hop),
+        offered: &Arc<Entry>,
     ) -> Result<PairKey, Refusal> {
-        let claimed = signed.claims()?;
+        let (claimed, roster) = (&offered.certificate, cx.keyring.roster());
         require(claimed.id == peer && !claimed.revoked, Refusal::BadCertificate)?;
-        if cx.keyring.roster().is_news(&claimed) {
-            require(self.public_key_work.spend(cx.now), Refusal::RateLimited)?;
-            return cx.keyring.agree(&signed.verify(cx.keyring.network())?);
+        if roster.member(peer).is_some_and(|member| member.key == claimed.key) {
+            return cx.keyring.pair(peer).cloned();
         }
-        let current = cx.keyring.roster().member(peer).map(|member| member.key);
-        require(current == Some(claimed.key), Refusal::BadCertificate)?;
-        cx.keyring.pair(peer).cloned()
+        if roster.would_rule(offered) {
+            require(self.public_key_work.spend(cx.now), Refusal::RateLimited)?;
+            let verified = roster.key_log().verify(cx.keyring.network(), &offered.signed)?;
+            return cx.keyring.agree(&verified);
+        }
+        // The sender can get no session, so this is the only way for it to learn why.
+        let cause = roster.revocation_of(&claimed.key).or(roster.entry(peer));
+        if let Some(cause) = cause.filter(|_| self.explanations.spend(cx.now)) {
+            let message = Message::Certificates(vec![cause.signed.clone()]);
+            send_open(cx, cx.me, hop, &message);
+        }
+        Err(Refusal::BadCertificate)
     }
 
     /// The unfinished handshake with `peer`, which is started afresh if there is none or it has

@@ -1,6 +1,6 @@
 //! One interface: its sessions, its hellos, and the scheduling of its unicasts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::gauge::Gauge;
 use super::handshake::Handshakes;
@@ -9,11 +9,14 @@ use super::payers::Payers;
 use super::session::Session;
 use super::transmit;
 use crate::action::{Hop, Port};
-use crate::context::Context;
+use crate::context::{Context, Neighbor};
 use crate::identity::{MemberId, sha256};
 use crate::pacer::{Carrier, Class, Pacer};
 use crate::time::Time;
-use crate::wire::{Beacon, Body, Broadcast, Extension, Extensions, Hello, Mac, Message};
+use crate::wire::{Beacon, Body, Broadcast, Extension, Extensions, Features, Hello, Mac, Message};
+
+/// The most versions of one hello, each with its own digest for neighbours on release 0.1.0.
+const MAX_HELLO_VARIANTS: usize = 3;
 
 pub(crate) struct Interface {
     pub port: Port,
@@ -49,17 +52,23 @@ impl Interface {
         }
     }
 
-    /// Bcast_L: broadcasts `message` with a tag for each session, in several frames if the tags do
-    /// not fit in one. Tags for strong links come first. The caller must have charged the pacer.
+    /// Bcast_L: broadcasts `message` with a tag for each session. The caller must have charged the
+    /// pacer.
     pub(crate) fn broadcast(&mut self, cx: &mut Context, message: &[u8]) {
         self.counter += 1;
+        self.broadcast_to(cx, message, |_| true);
+    }
+
+    /// Sends `message` under the current counter with a tag for each of the `chosen` neighbours, in
+    /// several frames if the tags do not fit in one. Tags for strong links come first.
+    fn broadcast_to(&self, cx: &mut Context, message: &[u8], chosen: impl Fn(MemberId) -> bool) {
         let (counter, digest) = (self.counter, sha256(&[message]));
         let tag = |session: &Session| (session.peer, session.tag_broadcast(counter, &digest));
-        let (strong, weak): (Vec<_>, Vec<_>) =
-            self.sessions.values().partition(|session| session.is_strong());
+        let sessions = self.sessions.values().filter(|session| chosen(session.peer));
+        let (strong, weak): (Vec<_>, Vec<_>) = sessions.partition(|session| session.is_strong());
         let mut tags: Vec<_> = strong.into_iter().chain(weak).map(tag).collect();
         let capacity = Broadcast::capacity(message.len()).max(1);
-        let split = tags.len() > capacity;
+        let split = tags.len().min(capacity) < self.sessions.len();
         loop {
             let rest = tags.split_off(capacity.min(tags.len()));
             let body = Body::Broadcast(Broadcast { counter, split, tags, message });
@@ -118,7 +127,8 @@ impl Interface {
         self.handshakes.sweep(cx.now);
         self.count_crowd(cx);
         let pacer = cx.pacer(self.port);
-        if !self.hello.is_periodic(now) {
+        let is_periodic = self.hello.is_periodic(now);
+        if !is_periodic {
             pacer.charge(now, Class::Upkeep, pacer.broadcast_airtime(HELLO_BYTES));
         }
         let pacer = pacer.clone();
@@ -130,10 +140,45 @@ impl Interface {
             neighbors: self.sessions.len().try_into().unwrap_or(u8::MAX),
             strong: strong.try_into().unwrap_or(u8::MAX),
         };
-        let extensions = Extensions::default().with(Extension::Beacon, &beacon);
-        let digest = cx.keyring.roster().digest();
-        self.broadcast(cx, &Message::Hello(Hello { digest, extensions }).encode());
+        let mut extensions = Extensions::default().with(Extension::Beacon, &beacon);
+        let log = cx.keyring.roster().key_log();
+        // An idle mesh saves the bytes in most hellos.
+        let names_head = !is_periodic || self.sessions.is_empty() || self.hellos.is_multiple_of(4);
+        if names_head && !log.events().is_empty() {
+            extensions = extensions.with(Extension::KeyLogHead, &log.head().short());
+        }
+        self.broadcast_hello(cx, extensions);
         self.hello.sent(cx, &pacer);
+    }
+
+    /// Adds the roster digest to a hello, and broadcasts it. Neighbours on release 0.1.0 read the
+    /// hello's own field, so if there are any, the full digest moves to an extension. If they need
+    /// different digests, the hello goes out once for each.
+    fn broadcast_hello(&mut self, cx: &mut Context, mut extensions: Extensions) {
+        // A neighbour's features are unknown until it has reported.
+        let is_released = |link: Neighbor| !link.features.contains(Features::ROTATION);
+        let released =
+            self.sessions.values().filter(|it| it.as_neighbor().is_some_and(is_released));
+        let needs: BTreeMap<_, _> =
+            released.map(|session| (session.peer, cx.digest_for_released(session.peer))).collect();
+        let mut digests = Vec::from_iter(BTreeSet::from_iter(needs.values().copied()));
+        digests.truncate(MAX_HELLO_VARIANTS);
+        let full = cx.keyring.roster().digest();
+        if digests.is_empty() {
+            digests.push(full);
+        } else {
+            extensions = extensions.with(Extension::RosterDigest, &full);
+        }
+        let variant_of = |peer| digests.iter().position(|it| needs.get(&peer) == Some(it));
+        self.counter += 1;
+        for (variant, digest) in digests.iter().copied().enumerate() {
+            let hello = Message::Hello(Hello { digest, extensions: extensions.clone() }).encode();
+            self.broadcast_to(cx, &hello, |peer| variant_of(peer).unwrap_or(0) == variant);
+            if variant > 0 {
+                let (now, pacer) = (cx.now, cx.pacer(self.port));
+                pacer.charge(now, Class::Upkeep, pacer.broadcast_airtime(HELLO_BYTES));
+            }
+        }
     }
 
     /// Sends the unicasts that are due, for as long as the pacer allows, serving their payers

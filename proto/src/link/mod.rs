@@ -2,7 +2,8 @@
 //! paper's reliable unicast (Send_L), broadcast (Bcast_L) and reception (Receive_L).
 //!
 //! A received message reaches the other layers only if its frame belongs to a current session, is
-//! authenticated as coming from the member that it names, and is not a replay.
+//! authenticated as coming from the member that it names, and is not a replay. Any other
+//! frame that they need to know of is reported in a `Notice` that says it is unauthenticated.
 
 mod gauge;
 mod handshake;
@@ -30,10 +31,10 @@ use self::session::Session;
 use crate::action::{Action, Hop, Port};
 use crate::context::{Context, Neighbor, Notice, Outgoing};
 use crate::identity::MemberId;
-use crate::pacer::{Carrier, Pacer};
+use crate::pacer::{Carrier, Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
-use crate::wire::{Body, Frame, Mac};
+use crate::wire::{Body, Frame, Mac, Message};
 
 /// The most sessions on one interface.
 const MAX_NEIGHBORS: usize = 256;
@@ -45,6 +46,19 @@ fn encode(cx: &Context, body: Body<'_>) -> Vec<u8> {
 fn transmit(cx: &mut Context, hop: Hop, body: Body<'_>) {
     let frame = encode(cx, body);
     cx.act(Action::Transmit(hop, frame));
+}
+
+/// Sends a message in an open frame that names `sender`. It needs no session, and is not
+/// acknowledged. Anyone in range can cause such frames, so they are charged to the `Handshake`
+/// class, and dropped if that class is out of airtime. Returns whether the frame was sent.
+pub(crate) fn send_open(cx: &mut Context, sender: MemberId, hop: Hop, message: &Message) -> bool {
+    let body = Body::Open(&message.encode());
+    let (now, frame) = (cx.now, Frame { network: cx.keyring.network_id(), sender, body }.encode());
+    let has_room = |pacer: &&mut Pacer| pacer.ready_with_room(Class::Handshake) <= now;
+    let Some(pacer) = cx.pacers.get_mut(&hop.port).filter(has_room) else { return false };
+    pacer.charge(now, Class::Handshake, pacer.unicast_airtime(frame.len(), true));
+    cx.act(Action::Transmit(hop, frame));
+    true
 }
 
 pub(crate) struct Link {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::hello::{LONGEST_INTERVAL, USUAL_INTERVAL};
 use super::{Interface, Link};
 use crate::action::Hop;
-use crate::context::{Audience, Context};
+use crate::context::{Audience, Context, Notice};
 use crate::identity::{MemberId, sha256};
 use crate::refusal::{Refusal, require};
 use crate::wire::{Ack, Beacon, Body, Broadcast, Extension, Features, Frame, Message, Unicast};
@@ -25,7 +25,11 @@ impl Link {
     ) -> Result<Option<(MemberId, Message)>, Refusal> {
         let Frame { network, sender, body } = Frame::decode(bytes)?;
         require(network == cx.keyring.network_id(), Refusal::OtherNetwork)?;
-        require(sender != cx.me, Refusal::OwnIdentity)?;
+        let is_own_radio = self.interfaces.values().any(|interface| interface.mac == hop.mac);
+        if sender == cx.me && (is_own_radio || !matches!(body, Body::Open(_))) {
+            cx.notices.extend((!is_own_radio).then_some(Notice::SecondAddress(sender)));
+            return Err(Refusal::OwnIdentity);
+        }
         require(hop.mac.is_unicast(), Refusal::WrongMac)?;
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
         let is_broadcast = matches!(body, Body::Broadcast(_));
@@ -47,14 +51,27 @@ impl Link {
         let interface = self.interfaces.get_mut(&hop.port).ok_or(Refusal::NoSession)?;
         let session = interface.sessions.get(&sender);
         let known = session.is_some_and(|session| session.hop == hop);
-        if !known && session.is_some_and(|session| !session.stall_detector.is_stalled()) {
-            // The frame may come from a second radio of the same neighbour, so keep the session. If
-            // the neighbour has changed its MAC address instead, the probe goes unanswered, the
-            // link stalls, and a new handshake is allowed.
-            interface.probe(cx, sender);
-            return Err(Refusal::WrongMac);
+        if !known {
+            cx.notices.extend(session.map(|_| Notice::SecondAddress(sender)));
+            report_stranger(cx, (sender, hop), &body);
         }
+        let is_elsewhere = !known && session.is_some_and(|it| !it.stall_detector.is_stalled());
         match body {
+            Body::Open(message) => {
+                cx.notices.push_back(Notice::Unauthenticated(
+                    sender,
+                    hop,
+                    Message::decode(message)?,
+                ));
+                Ok(None)
+            }
+            _ if is_elsewhere => {
+                // The frame may come from a second radio of the same neighbour, so keep the session. If
+                // the neighbour has changed its MAC address instead, the probe goes unanswered, the
+                // link stalls, and a new handshake is allowed.
+                interface.probe(cx, sender);
+                Err(Refusal::WrongMac)
+            }
             Body::Handshake(handshake) => {
                 let agreed =
                     interface.handshakes.receive(cx, (sender, hop), interface.mac, handshake)?;
@@ -70,6 +87,17 @@ impl Link {
             Body::Unicast(unicast) => interface.receive_unicast(cx, sender, &unicast),
             Body::Ack(ack) => interface.receive_ack(cx, sender, &ack),
         }
+    }
+}
+
+/// Tells the other layers of a hello from a sender that has no session at that MAC address.
+fn report_stranger(cx: &mut Context, (sender, hop): (MemberId, Hop), body: &Body<'_>) {
+    if let Body::Broadcast(Broadcast { tags, message, .. }) = body
+        && let Ok(hello @ Message::Hello(_)) = Message::decode(message)
+    {
+        cx.notices.push_back(Notice::Unauthenticated(sender, hop, hello));
+        let is_tagged = tags.iter().any(|(receiver, _)| *receiver == cx.me);
+        cx.notices.extend(is_tagged.then_some(Notice::TaggedByStranger(sender)));
     }
 }
 

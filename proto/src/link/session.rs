@@ -60,7 +60,12 @@ pub(crate) struct Session {
 /// The pacer's class for a message that goes to `receiver` by Send_L.
 fn class_of(message: &Message, receiver: MemberId) -> Class {
     match message {
-        Message::Inventory(_) | Message::Certificates(_) => Class::Upkeep,
+        Message::Inventory(_)
+        | Message::Certificates(_)
+        | Message::Comparison(_)
+        | Message::Differences(_)
+        | Message::KeyRequest(_)
+        | Message::KeyPage(_) => Class::Upkeep,
         Message::Query(query) if query.next_in_guide().is_none() && !query.came_by(receiver) => {
             Class::Surplus
         }

@@ -78,9 +78,10 @@ pub(super) fn avoids_a_common_relay<'a>(
     relays.any(|relay| !copy.node_list.contains(relay))
 }
 
-/// The whole path that a query describes: S, the relays listed, and T.
+/// The whole path that a query describes: S, the relays listed, and T. A clone check seeks no T.
 pub fn query_path(query: &Query) -> Vec<MemberId> {
-    [&[query.pair.source], query.node_list.as_slice(), &[query.pair.destination]].concat()
+    let destination = (!query.is_clone_check()).then_some(query.pair.destination);
+    [&[query.pair.source], query.node_list.as_slice(), destination.as_slice()].concat()
 }
 
 /// Step 4.6: the whole path that a reply describes, from S to T.

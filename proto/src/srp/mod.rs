@@ -248,7 +248,7 @@ impl Srp {
             Err(Refusal::DuplicateQuery)
         } else if query.options.is_empty() && cx.is_fringe(sender) {
             Err(Refusal::FringeLink)
-        } else if query.pair.destination == cx.me {
+        } else if query.pair.destination == cx.me && !query.is_clone_check() {
             self.destination.process(cx, sender, query).map(|note| self.outcomes.extend(note))
         } else {
             self.relay(cx, sender, query)

@@ -19,6 +19,10 @@ pub enum Extension {
     Release = 3,
     /// In a note: asks for a note in return, with the fields of the types listed.
     Request = 4,
+    /// In a hello whose `digest` is meant for neighbours on release 0.1.0: the full roster digest.
+    RosterDigest = 5,
+    /// In a hello: the short fingerprint of the last event in the sender's key log.
+    KeyLogHead = 6,
 }
 
 impl Extensions {
@@ -72,8 +76,10 @@ impl Features {
     pub(crate) const PACING: Self = Self(1);
     /// The node reads notes.
     const NOTES: Self = Self(2);
+    /// The node keeps a key log and every revocation, and spreads its roster by comparisons.
+    pub const ROTATION: Self = Self(4);
     /// All the features that this release supports.
-    pub const OURS: Self = Self(Self::PACING.0 | Self::NOTES.0);
+    pub const OURS: Self = Self(Self::PACING.0 | Self::NOTES.0 | Self::ROTATION.0);
 
     /// Whether every bit of `feature` is set.
     pub fn contains(self, feature: Self) -> bool {
@@ -82,7 +88,9 @@ impl Features {
 
     /// The names of the features that are set, leaving out any that this release does not know.
     pub fn names(self) -> Vec<&'static str> {
-        let known = [(Self::PACING, "pacing"), (Self::NOTES, "notes")].into_iter();
+        let known =
+            [(Self::PACING, "pacing"), (Self::NOTES, "notes"), (Self::ROTATION, "rotation")]
+                .into_iter();
         known.filter(|(feature, _)| self.contains(*feature)).map(|(_, name)| name).collect()
     }
 }

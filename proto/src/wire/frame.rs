@@ -27,7 +27,13 @@ pub enum Body<'a> {
     Broadcast(Broadcast<'a>),
     Unicast(Unicast<'a>),
     Ack(Ack),
+    /// An encoded message that is sent outside any session. Nothing proves who sent the frame, so
+    /// the message counts only if the authority signed it, or the receiver's own key tagged it.
+    Open(&'a [u8]),
 }
+
+/// The kind byte in the header of a [`Body::Open`] frame.
+const OPEN_KIND: u8 = 5;
 
 /// The three frames of a handshake, in order. The challenger sends the first and the third.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -149,6 +155,10 @@ impl<'a> Frame<'a> {
                 ack.put(&mut out);
                 Ack::KIND
             }
+            Body::Open(message) => {
+                out.extend_from_slice(message);
+                OPEN_KIND
+            }
         };
         let length = out.len() as u16;
         out[2..4].copy_from_slice(&length.to_be_bytes());
@@ -179,6 +189,7 @@ impl<'a> Frame<'a> {
                 message: input.rest(),
             }),
             Ack::KIND => Body::Ack(Ack::from_bytes(input.rest())?),
+            OPEN_KIND => Body::Open(input.rest()),
             _ => return Err(Refusal::UnknownType),
         };
         Ok(Self { network, sender, body })

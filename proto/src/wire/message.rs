@@ -1,6 +1,9 @@
 //! The messages that neighbours exchange inside broadcast and unicast frames.
 
-use super::{Extensions, MAX_HOPS, MAX_OPTIONS, Nonce};
+use super::{
+    CloneCheck, Comparison, Differences, Extensions, KeyPage, KeyRequest, MAX_HOPS, MAX_OPTIONS,
+    Nonce,
+};
 use crate::codec::{Codec, Malformed, Reader, fields};
 use crate::identity::{MemberId, RosterDigest, SignedCertificate, Tag};
 use crate::metric::LinkMetric;
@@ -41,7 +44,8 @@ pub struct Report {
 fields!(Report { reading, remeasure, extensions });
 
 /// Lists the certificate serials that the sender holds for the addresses from `first` to `last`
-/// inclusive. The receiver answers with the certificates in that range that the sender lacks.
+/// inclusive. The receiver answers with the certificates in that range that the sender lacks. It
+/// stands in for a [`Comparison`] if either neighbour runs release 0.1.0.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Inventory {
     pub first: MemberId,
@@ -303,4 +307,9 @@ messages! {
     11 Probe([u8; 0]),
     12 Tally(Tally),
     13 Receipt(Receipt),
+    14 Comparison(Comparison),
+    15 Differences(Differences),
+    16 KeyRequest(KeyRequest),
+    17 KeyPage(KeyPage),
+    18 CloneCheck(CloneCheck),
 }

@@ -5,6 +5,7 @@ mod extension;
 mod frame;
 mod fuzz;
 mod mac;
+mod membership;
 mod message;
 mod note;
 #[cfg(test)]
@@ -16,6 +17,7 @@ pub use extension::{Beacon, Extension, Extensions, Features};
 pub use frame::{Ack, Body, Broadcast, Frame, Handshake, Nonce, Step, Unicast};
 pub use fuzz::parse_fully;
 pub use mac::Mac;
+pub use membership::{CloneCheck, Comparison, Differences, KeyPage, KeyRequest, MAX_PARTS, Range};
 pub use message::Message;
 pub use message::{
     Commit, CommitId, Confirm, Fault, Hello, Inventory, Pair, Query, QueryId, Receipt, Reply,

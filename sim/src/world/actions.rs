@@ -53,6 +53,7 @@ impl World {
             Action::NeighborUp(_, hop) => self.supply_reading(node, hop),
             Action::NeighborDown(_) | Action::Learned(_) | Action::Retired(_) => {}
             Action::Stalled(_) | Action::Gateways(_) => {}
+            Action::KeyLogChanged | Action::RivalAuthority | Action::Cloned(_) => {}
             Action::Described(member, answer) => {
                 self.record(node, Observed::Described(member, answer))
             }

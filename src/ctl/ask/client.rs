@@ -38,10 +38,14 @@ impl<'a> Connection<'a> {
                 };
                 Failure::new(kind, format!("cannot reach srpd at {socket:?}: {error}: {advice}"))
             })?;
+        let second_line = match &request {
+            Request::PublishKeyEvents { events } => format!("{}\n", serde_json::json!(events)),
+            _ => String::new(),
+        };
         let request = serde_json::json!(Envelope { version: VERSION, request });
         // A daemon that refuses the connection may close it before reading. Ignore the write error,
         // because the daemon's answer gives the reason.
-        let _ = stream.write_all(format!("{request}\n").as_bytes());
+        let _ = stream.write_all(format!("{request}\n{second_line}").as_bytes());
         Ok(Self { socket, reader: BufReader::new(stream) })
     }
 
@@ -50,7 +54,7 @@ impl<'a> Connection<'a> {
         match self.reader.read_line(&mut line).ok().and_then(|_| serde_json::from_str(&line).ok()) {
             Some(Response::Ok(value)) => Ok(value),
             Some(Response::Error(failure)) => Err(failure),
-            None => {
+            Some(Response::Deferred(_)) | None => {
                 let cause = format!(
                     "srpd at {:?} gave no answer, or has stopped: look at its log",
                     self.socket

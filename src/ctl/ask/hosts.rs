@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -14,6 +15,8 @@ use crate::linux::files;
 use crate::linux::files::{Access, FileError, Mode};
 use crate::output::{Report, table};
 
+/// Large enough for a hosts file that also blocks advertising.
+const MAX_BYTES: u64 = 64 << 20;
 const BEGIN: &str = "# Begin srp members. `srpctl hosts --write` replaces these lines.";
 const END: &str = "# End srp members.";
 
@@ -29,22 +32,31 @@ pub(crate) struct Hosts {
 }
 
 /// The hosts lines for `members`. A member whose short name is in `taken`, because the file already
-/// uses that name, gets only its `NAME.NETWORK.internal` name.
+/// uses that name, or means something else to resolvers, gets only its `NAME.NETWORK.internal` name.
 fn lines(members: &[MemberEntry], network: &str, taken: &BTreeSet<String>) -> String {
     table(members.iter().flat_map(|member| {
-        let short = Some(member.name.to_string()).filter(|name| !taken.contains(name));
+        let is_usable = !member.name.is_reserved() && !member.name.reads_as_address();
+        let short = Some(member.name.to_string()).filter(|name| is_usable && !taken.contains(name));
         let names = [format!("{}.{network}.internal", member.name), short.unwrap_or_default()];
         [member.address.to_string(), member.address6.to_string()]
             .map(|address| [address, names[0].clone(), names[1].clone()])
     }))
 }
 
+/// Reads the file as it is, since it is written back.
+fn read_hosts(path: &Path) -> io::Result<String> {
+    let mut text = String::new();
+    let length = fs::File::open(path)?.take(MAX_BYTES + 1).read_to_string(&mut text)?;
+    let too_large = format!("it is too large: srpctl edits at most {} MiB", MAX_BYTES >> 20);
+    (length as u64 <= MAX_BYTES).then_some(text).ok_or(io::Error::other(too_large))
+}
+
 /// Replaces the lines from `BEGIN` to `END` in a hosts file. `ours` is given the host names in the
 /// rest of the file, and returns the new lines.
 fn rewrite(path: &Path, ours: impl FnOnce(&BTreeSet<String>) -> String) -> Result<(), Failure> {
     let path = &fs::canonicalize(path).unwrap_or(path.into());
-    let old = match fs::read_to_string(path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
+    let old = match read_hosts(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
         other => other.map_err(|error| FileError::Read(path.into(), error))?,
     };
     let (before, after) = match old.split_once(BEGIN) {

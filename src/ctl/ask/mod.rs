@@ -4,6 +4,8 @@ pub(crate) mod client;
 pub(crate) mod export;
 pub(crate) mod hosts;
 pub(crate) mod monitor;
+pub(crate) mod publish;
+pub(crate) mod versions;
 
 use std::path::Path;
 
@@ -11,8 +13,8 @@ use serde::de::DeserializeOwned;
 use srp_proto::metric::Metric;
 
 use crate::control::{
-    MemberEntry, MemberVersion, NeighborEntry, Published, Reloaded, Request, RouteEntry,
-    RouteMetric, Setback, Status,
+    HeldRoster, MemberEntry, NeighborEntry, Reloaded, Request, RouteEntry, RouteMetric, Setback,
+    Status,
 };
 use crate::failure::{Failure, Kind};
 use crate::output::{Report, list, table};
@@ -158,6 +160,16 @@ pub(crate) fn neighbors(neighbors: Vec<NeighborEntry>) -> String {
     list(["NAME", "ADDRESS", "INTERFACE", "MAC", "METRIC"], rows.collect(), none)
 }
 
+/// The daemon's whole roster.
+pub(crate) fn held_roster(socket: &Path) -> Result<HeldRoster, Failure> {
+    fetch(socket, Request::Roster).map_err(|failure| match failure.kind {
+        Kind::Usage => Failure::failed(
+            "this srpd is too old for that: upgrade srp here, or use another member",
+        ),
+        _ => failure,
+    })
+}
+
 pub(crate) fn members(members: Vec<MemberEntry>) -> String {
     let rows = members.into_iter().map(|member| {
         let standing = if member.revoked { "revoked" } else { "enrolled" };
@@ -167,28 +179,6 @@ pub(crate) fn members(members: Vec<MemberEntry>) -> String {
         [member.name.to_string(), address, address6, standing.to_owned(), grants.join(",")]
     });
     list(["NAME", "ADDRESS", "ADDRESS6", "STATE", "GRANTS"], rows.collect(), "No members.")
-}
-
-pub(crate) fn version(answer: MemberVersion) -> String {
-    let features =
-        if answer.features.is_empty() { "none".to_owned() } else { answer.features.join(", ") };
-    let member = format!("{} ({})", answer.name, answer.address);
-    let rows = [("member", member), ("version", answer.version), ("features", features)];
-    table(rows.map(|(label, value)| [label.to_owned(), value]))
-}
-
-pub(super) fn published(published: Published) -> String {
-    let Published { name, address, .. } = &published;
-    if published.superseded {
-        return format!("Nothing has changed: {name}'s address {address} has a newer certificate.");
-    }
-    let state = if published.revoked { "is revoked" } else { "has its new grants" };
-    let spread = match published.neighbors {
-        _ if !published.news => "This node knew already.",
-        0 => "This node has no neighbour now, and will tell each one that it meets.",
-        _ => "The mesh spreads it by itself.",
-    };
-    format!("{name} ({address}) {state}. {spread}")
 }
 
 pub(crate) fn reloaded(Reloaded { changed }: Reloaded) -> String {

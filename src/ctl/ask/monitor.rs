@@ -62,6 +62,8 @@ fn describe(event: Event) -> (Style, &'static str, String) {
         Event::NoRoute { destination } => (Bad, "no route", destination),
         Event::Member { name } => (Plain, "certificate", name),
         Event::MemberRevoked { name } => (Bad, "key revoked", name),
+        Event::AuthorityKey { kind } => (Wary, "authority key", kind),
+        Event::Warning { message } => (Bad, "warning", message),
         Event::Gateway { ipv4, ipv6 } => {
             (Plain, "gateway", format!("IPv4 {}, IPv6 {}", or_none(ipv4), or_none(ipv6)))
         }

@@ -106,8 +106,17 @@ impl Mesh {
         let mut mesh = Self { members: Vec::new(), _folder: folder };
         let (network, channel) = (constant("demo")?, constant("1")?);
         let authority = root.join("authority");
-        Init { network, authority, prefix: Vec::new(), ssid: None, channel, metric: Metric::Etx }
-            .run()?;
+        Init {
+            network,
+            authority,
+            prefix: Vec::new(),
+            ssid: None,
+            channel,
+            metric: Metric::Etx,
+            mode: Default::default(),
+            country: None,
+        }
+        .run()?;
         let mut taps = Vec::new();
         for (name, host) in names.iter().zip(1..) {
             let address = Ipv4Addr::new(10, 77, 0, host);
@@ -136,12 +145,11 @@ fn configure(root: &Path, name: &str, address: Ipv4Addr) -> Result<PathBuf, Fail
     let (bundle, config_dir) = (root.join(format!("{name}.srp")), root.join(name));
     let (authority, out) = (root.join("authority"), bundle.clone());
     Enroll {
-        name: constant(name)?,
+        names: vec![constant(name)?],
         authority,
-        out,
+        out: Some(out.into()),
         address: Some(address),
-        public_key: None,
-        grants: Default::default(),
+        ..Enroll::default()
     }
     .run()?;
     Join {

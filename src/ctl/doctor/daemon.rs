@@ -3,7 +3,7 @@
 use srp_proto::CONGESTED_SHARE;
 
 use super::{Findings, Level};
-use crate::control::{InterfaceStatus, Status};
+use crate::control::{InterfaceStatus, Standing, Status};
 
 const CONGESTION_CURE: &str = "send less over the mesh, or move every member to a quieter channel; \
                                `srpctl topology` shows the routes that cross this node";
@@ -30,6 +30,8 @@ pub(super) fn check(findings: &mut Findings, status: Status) {
     for interface in &status.interfaces {
         let detail = interface.detail.as_deref().unwrap_or("no reason given yet");
         match (interface.state.as_str(), interface.neighbors) {
+            // The warning above is the cause, and the radio is not.
+            ("up", 0) if status.standing != Standing::Member => {}
             ("up", 0) => findings.problem(
                 "neighbours",
                 format!("{} is up, and hears no member", interface.name),
@@ -52,7 +54,8 @@ pub(super) fn check(findings: &mut Findings, status: Status) {
     }
     // Frames from non-members are a likely cause only if this node has no neighbour at all.
     // Otherwise they get just a note.
-    let alone = status.interfaces.iter().all(|interface| interface.neighbors == 0);
+    let alone = status.standing == Standing::Member
+        && status.interfaces.iter().all(|interface| interface.neighbors == 0);
     for (reason, what, cure) in [
         (
             "other_network",
@@ -63,7 +66,7 @@ pub(super) fn check(findings: &mut Findings, status: Status) {
         (
             "bad_certificate",
             "with a revoked or forged certificate",
-            "enrol that machine again, if it should be a member",
+            "if that machine should be a member, enrol it again and `srpctl join` there",
         ),
     ] {
         if let Some(count) = status.dropped.get(reason) {

@@ -1,7 +1,6 @@
-//! The commands that create a network and manage its members. None needs a running daemon.
+//! The commands that create a network and manage its members.
 //!
-//! - `authority`: `init` and `enroll`.
-//! - `update`: `revoke` and `grant`.
+//! - `authority`: the commands that run where the authority is kept.
 //! - `member`: `keygen`, `join` and `leave`.
 //! - `config_file`: writes `srpd.toml` for `join`.
 //! - `handover`: transfers radios between NetworkManager and srpd.
@@ -12,15 +11,15 @@ pub(crate) mod config_file;
 pub(crate) mod handover;
 mod member;
 mod service;
-mod update;
 
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-pub(crate) use authority::{Enroll, GrantOptions, Init};
+pub(crate) use authority::{
+    CatchUp, Change, Enroll, ExportRoster, Grant, Init, PinRecoveryKey, Rotate, members,
+};
 pub(crate) use member::{Join, Keygen, Leave};
-pub(crate) use update::Change;
 
 use crate::failure::Failure;
 use crate::linux::files::FileError;

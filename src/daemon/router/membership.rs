@@ -18,7 +18,7 @@ impl Router {
                 }
             }
             Action::Learned(member) => {
-                self.store.mark_changed();
+                self.store.secure(self.node.keyring().roster(), Some(member), false);
                 let learned = self.node.keyring().roster().member(member);
                 if self.overlay.is_active()
                     || learned.is_some_and(|certificate| !certificate.grants.is_empty())
@@ -27,10 +27,9 @@ impl Router {
                 }
             }
             Action::Retired(member) => {
-                if let Some(entry) = self.node.keyring().roster().entry(member) {
-                    self.store.retire(&entry.signed);
-                }
+                self.store.secure(self.node.keyring().roster(), Some(member), true);
             }
+            Action::KeyLogChanged => self.store.secure(self.node.keyring().roster(), None, false),
             _ => {}
         }
     }

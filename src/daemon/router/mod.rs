@@ -90,8 +90,10 @@ impl Router {
         let (store, roster) = Store::open(state_folder, network);
         let keyring = Keyring::new(settings.credentials.clone(), roster);
         let seed = process::random().map_err(failed("seed the random numbers"))?;
+        let mut node = Node::new(keyring, network.metric.rules(), seed);
+        node.start_clone_checks();
         let mut router = Self {
-            node: Node::new(keyring, network.metric.rules(), seed),
+            node,
             settings,
             interfaces: Interfaces::new(),
             overlay: Overlay::default(),

@@ -9,9 +9,9 @@ use srp_proto::internal::Budget;
 use srp_proto::metric::from_fixed;
 use srp_proto::{Action, Finding, Node, Pair, Time};
 use tokio::sync::broadcast;
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
-use super::views;
+use super::{views, warnings};
 use crate::control::Event;
 use crate::daemon::interface::Interfaces;
 
@@ -58,12 +58,20 @@ impl EventReporter {
         interfaces: &Interfaces,
         action: &Action,
     ) {
-        let Some(event) = self.event(node, interfaces, action) else { return };
+        let warning = warning(node, action).map(|message| Event::Warning { message });
+        for event in self.event(node, interfaces, action).into_iter().chain(warning) {
+            self.report(now, event);
+        }
+    }
+
+    fn report(&mut self, now: Time, event: Event) {
         match &event {
             Event::MemberRevoked { name } => info!(name, "key revoked"),
+            Event::AuthorityKey { kind } => info!(kind, "the authority's keys have changed"),
             Event::Member { name } => debug!(name, "certificate learned"),
             Event::Route { .. } | Event::RouteRemoved { .. } | Event::NoRoute { .. } => {}
             _ if !self.log_budget.spend(now) => {}
+            Event::Warning { message } => warn!("{message}"),
             Event::NeighborUp { name, interface, mac } => {
                 info!(name, interface, %mac, "neighbour up")
             }
@@ -92,7 +100,15 @@ impl EventReporter {
             Action::Lossy(path, share) => {
                 Event::RouteLossy { path: names(path), delivery: from_fixed(*share) }
             }
+            Action::Retired(id) if node.keyring().roster().member(*id).is_some() => {
+                info!(name = name(id), "key replaced");
+                return None;
+            }
             Action::Retired(id) => Event::MemberRevoked { name: name(id) },
+            Action::KeyLogChanged => {
+                let event = node.keyring().roster().key_log().events().last()?;
+                Event::AuthorityKey { kind: event.header().kind.name().to_owned() }
+            }
             Action::Learned(id) => {
                 Event::Member { name: node.keyring().roster().member(*id)?.name.to_string() }
             }
@@ -123,7 +139,21 @@ impl EventReporter {
             Action::Transmit(..)
             | Action::Resolved(..)
             | Action::Count(_)
+            | Action::Cloned(_)
+            | Action::RivalAuthority
             | Action::Described(..) => return None,
         })
+    }
+}
+
+/// The warning that an action has brought about, if any.
+fn warning(node: &Node, action: &Action) -> Option<String> {
+    let keyring = node.keyring();
+    match action {
+        Action::Cloned(member) => Some(warnings::cloned(node, *member)),
+        Action::RivalAuthority => Some(warnings::rival_authority(keyring)),
+        Action::Retired(id) if *id == keyring.me() => warnings::excluded(keyring),
+        Action::Learned(id) => warnings::conflicts(keyring.roster().rival(*id).into_iter()),
+        _ => None,
     }
 }

@@ -1,14 +1,12 @@
 //! Answers to the control socket's requests.
 
 use srp_proto::Refusal;
-use srp_proto::identity::SignedCertificate;
 
 use super::server::Call;
 use super::views;
-use crate::control::{Event, Published, Request, Response};
+use crate::control::{Event, HeldRoster, MemberEntry, Request, Response};
 use crate::daemon::event_loop::LoopExit;
 use crate::daemon::router::Router;
-use crate::failure::{Failure, Kind};
 
 impl Router {
     /// Answers a request, or registers the client to be answered when a lookup or inquiry ends. A
@@ -30,7 +28,12 @@ impl Router {
                 )))
             }
             Request::Neighbors => Response::of(Ok(views::neighbors(&self.node, &self.interfaces))),
-            Request::Members => Response::of(Ok(views::members(&self.node))),
+            Request::Members => views::deferred(&self.node, |network, roster| {
+                Response::of(Ok(MemberEntry::list(&network, &roster)))
+            }),
+            Request::Roster => views::deferred(&self.node, |network, roster| {
+                Response::of(Ok(HeldRoster { network, roster: (&roster).into() }))
+            }),
             Request::Routes => Response::of(Ok(views::routes(&self.node))),
             Request::Topology => Response::of(Ok(views::topology(&self.node))),
             Request::Route { destination, fresh } => {
@@ -55,6 +58,7 @@ impl Router {
                 Err(failure) => Response::Error(failure),
             },
             Request::Publish { certificate } => Response::of(self.publish(certificate.0)),
+            Request::PublishKeyEvents { events } => Response::of(self.publish_events(&events.0)),
             Request::Reload => return Some(LoopExit::Reload(Some(answer))),
             Request::Monitor => Response::of(Ok(Event::Listening)),
         };
@@ -66,40 +70,5 @@ impl Router {
         for socket in self.interfaces.values_mut().filter_map(|interface| interface.socket()) {
             self.node.count(Refusal::ReceiveOverrun, socket.get_ref().take_overruns());
         }
-    }
-
-    /// Hands a revocation or grant from `srpctl publish` to the node, which spreads it through the
-    /// mesh.
-    fn publish(&mut self, signed: SignedCertificate) -> Result<Published, Failure> {
-        let network = self.node.keyring().network();
-        let certificate = signed.verify(network).map_err(|_| {
-            let cause = format!(
-                "the file is not signed by the authority of {}: make it with that authority",
-                network.name
-            );
-            Failure::new(Kind::Configuration, cause)
-        })?;
-        let roster = self.node.keyring().roster();
-        let news = roster.is_news(&certificate);
-        let superseded = roster
-            .entry(certificate.id)
-            .is_some_and(|known| known.certificate.serial > certificate.serial);
-        self.node.handle_certificate(self.now(), signed).map_err(|refusal| {
-            Failure::new(Kind::Failed, format!("srpd cannot take it: {}", refusal.name()))
-        })?;
-        self.run_actions();
-        if certificate.revoked && !self.store.holds_revocations() {
-            let cause = "the revocation is in force and spreading, but this node cannot store it: \
-                         free some space in its state folder before it restarts";
-            return Err(Failure::new(Kind::Failed, cause));
-        }
-        Ok(Published {
-            name: certificate.name,
-            address: certificate.id.address(),
-            revoked: certificate.revoked,
-            news,
-            superseded,
-            neighbors: self.node.links().count(),
-        })
     }
 }

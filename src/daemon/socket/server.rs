@@ -13,10 +13,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::sync::{Mutex, broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
 use crate::control;
@@ -24,6 +25,8 @@ use crate::control::{Envelope, Event, Request, Response};
 use crate::failure::{Failure, Kind};
 
 const MAX_REQUEST: u64 = 4096;
+/// The limit for the line of key events that a privileged client may add to its request.
+const MAX_KEY_EVENTS: u64 = 4 << 20;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many events may wait for a slow monitor before the oldest are discarded.
 const MONITOR_BACKLOG: usize = 128;
@@ -49,6 +52,8 @@ pub(crate) struct Server {
 struct RouterChannels {
     calls: mpsc::Sender<Call>,
     monitors: broadcast::Sender<Event>,
+    /// Held during deferred work, so that it takes one thread however many clients ask.
+    worker: Arc<Mutex<()>>,
 }
 
 impl Server {
@@ -64,7 +69,7 @@ impl Server {
         let monitors = broadcast::Sender::new(MONITOR_BACKLOG);
         tokio::spawn(accept(
             listener,
-            RouterChannels { calls: sender, monitors: monitors.clone() },
+            RouterChannels { calls: sender, monitors: monitors.clone(), worker: Arc::default() },
         ));
         Ok(Self { path: path.to_owned(), calls, monitors })
     }
@@ -149,13 +154,22 @@ async fn accept(listener: UnixListener, channels: RouterChannels) {
 }
 
 fn encode(response: &Response) -> Vec<u8> {
-    format!("{}\n", serde_json::json!(response)).into_bytes()
+    let mut line = serde_json::to_vec(response).unwrap_or_default();
+    line.push(b'\n');
+    line
+}
+
+/// Encodes a response, after doing its deferred work on another thread.
+async fn finish(response: Response, worker: &Mutex<()>) -> Vec<u8> {
+    let Response::Deferred(work) = response else { return encode(&response) };
+    let _turn = worker.lock().await;
+    tokio::task::spawn_blocking(|| encode(&work())).await.unwrap_or_default()
 }
 
 async fn serve(mut stream: UnixStream, user: u32, channels: RouterChannels, _slot: Arc<()>) {
     let request = match read_request(&mut stream, user).await {
         Ok(request) => request,
-        Err(failure) => return drop(send(&mut stream, &Response::Error(failure)).await),
+        Err(failure) => return drop(send(&mut stream, &encode(&Response::Error(failure))).await),
     };
     let events = matches!(request, Request::Monitor).then(|| channels.monitors.subscribe());
     let (answer, response) = oneshot::channel();
@@ -163,13 +177,14 @@ async fn serve(mut stream: UnixStream, user: u32, channels: RouterChannels, _slo
     let response = response.await.unwrap_or_else(|_| {
         Response::Error(Failure::new(Kind::Unavailable, "srpd is stopping or reloading: try again"))
     });
-    if let (Ok(()), Some(events)) = (send(&mut stream, &response).await, events) {
+    let line = finish(response, &channels.worker).await;
+    if let (Ok(()), Some(events)) = (send(&mut stream, &line).await, events) {
         let _ = stream_events(&mut stream, events).await;
     }
 }
 
-async fn send(stream: &mut UnixStream, response: &Response) -> io::Result<()> {
-    timeout(CLIENT_TIMEOUT, stream.write_all(&encode(response))).await?
+async fn send(stream: &mut UnixStream, line: &[u8]) -> io::Result<()> {
+    timeout(CLIENT_TIMEOUT, stream.write_all(line)).await?
 }
 
 /// Sends events to a monitor until the client disconnects or stops reading.
@@ -189,27 +204,41 @@ async fn stream_events(
                 _ => continue,
             },
         };
-        send(stream, &Response::of(Ok(event))).await?;
+        send(stream, &encode(&Response::of(Ok(event)))).await?;
     }
 }
 
-async fn read_request(stream: &mut UnixStream, user: u32) -> Result<Request, Failure> {
-    let mut line = Vec::new();
-    let mut reader = BufReader::new(stream.take(MAX_REQUEST));
+/// Reads one line of JSON.
+async fn read_line<T: DeserializeOwned>(
+    reader: &mut BufReader<&mut UnixStream>,
+    limit: u64,
+) -> Result<T, Failure> {
+    let (mut line, mut reader) = (Vec::new(), reader.take(limit));
     let read = timeout(CLIENT_TIMEOUT, reader.read_until(b'\n', &mut line)).await;
-    let misuse = |cause: String| Failure::new(Kind::Usage, cause);
-    if !read.is_ok_and(|read| read.is_ok_and(|length| (length as u64) < MAX_REQUEST)) {
+    if !read.is_ok_and(|read| read.is_ok_and(|length| (length as u64) < limit)) {
         return Err(misuse(format!(
-            "send one line of under {MAX_REQUEST} bytes within {CLIENT_TIMEOUT:?}"
+            "send one line of under {limit} bytes within {CLIENT_TIMEOUT:?}"
         )));
     }
-    let Envelope { version, request } = serde_json::from_slice(&line)
-        .map_err(|error| misuse(format!("srpd does not understand the request: {error}")))?;
+    serde_json::from_slice(&line)
+        .map_err(|error| misuse(format!("srpd does not understand the request: {error}")))
+}
+
+fn misuse(cause: String) -> Failure {
+    Failure::new(Kind::Usage, cause)
+}
+
+async fn read_request(stream: &mut UnixStream, user: u32) -> Result<Request, Failure> {
+    let mut reader = BufReader::new(stream);
+    let Envelope { version, mut request } = read_line(&mut reader, MAX_REQUEST).await?;
     if version != control::VERSION {
         return Err(misuse(format!("srpd speaks version {}, not {version}", control::VERSION)));
     }
     if request.needs_privilege() && !is_privileged(user) {
         return Err(Failure::new(Kind::Permission, "only root may do that: use sudo"));
+    }
+    if let Request::PublishKeyEvents { events } = &mut request {
+        *events = read_line(&mut reader, MAX_KEY_EVENTS).await?;
     }
     Ok(request)
 }

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use srp_proto::identity::MemberId;
+use srp_proto::identity::{MemberId, Network, Roster};
 use srp_proto::internal::hint;
 use srp_proto::metric::{LinkMetric, from_fixed};
 use srp_proto::{Description, Features, LookupError, Node, Port, Target, Time};
 
 use crate::control::{
-    ControlAirtime, InterfaceStatus, KnownLink, MemberEntry, MemberVersion, NeighborEntry,
-    RouteEntry, RouteMetric, Setback, Status, Topology,
+    ControlAirtime, InterfaceStatus, KnownLink, MemberVersion, NeighborEntry, Response, RouteEntry,
+    RouteMetric, Setback, Standing, Status, Topology,
 };
 use crate::daemon::grants::layout::beats_grant;
 use crate::daemon::interface::{Interface, Interfaces};
@@ -53,13 +53,15 @@ pub(crate) fn status(
     mut warnings: Vec<String>,
 ) -> Status {
     let (keyring, network) = (node.keyring(), node.keyring().network());
-    if keyring.roster().member(keyring.me()).map(|certificate| certificate.key)
-        != Some(keyring.credentials().certificate.key)
-    {
-        warnings.push("this member's key is revoked: enrol it again".to_owned());
-    }
+    warnings.splice(..0, super::warnings::all(node));
+    let standing = match super::warnings::excluded(keyring) {
+        Some(_) => Standing::Excluded,
+        None if node.clones().any(|member| member == keyring.me()) => Standing::Cloned,
+        None => Standing::Member,
+    };
     let [gateway, gateway6] = node.gateways().map(|chosen| chosen.map(|id| name(node, id)));
     Status {
+        standing,
         warnings,
         name: keyring.credentials().certificate.name.clone(),
         address: keyring.me().address(),
@@ -104,7 +106,9 @@ pub(crate) fn member(node: &Node, text: &str) -> Result<MemberId, Failure> {
     let (keyring, text) = (node.keyring(), text.trim());
     let certificate = match text.parse() {
         Ok(address) => keyring.network().owner(address).and_then(|id| keyring.roster().member(id)),
-        Err(_) => text.parse().ok().and_then(|name| keyring.roster().named(&name)),
+        Err(_) => {
+            keyring.network().member_name(text).ok().and_then(|name| keyring.roster().named(&name))
+        }
     };
     certificate.map(|certificate| certificate.id).ok_or_else(|| {
         Failure::new(Kind::Failed, format!("{text:?} is not a known member: see `srpctl members`"))
@@ -130,17 +134,14 @@ pub(crate) fn version(
     })
 }
 
-pub(crate) fn members(node: &Node) -> Vec<MemberEntry> {
-    let certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
-    let entries = certificates.map(|certificate| MemberEntry {
-        name: certificate.name.clone(),
-        address: certificate.id.address(),
-        address6: node.keyring().network().address6(certificate.id),
-        revoked: certificate.revoked,
-        subnets: certificate.grants.subnets.clone(),
-        gateway: certificate.grants.gateway,
-    });
-    entries.collect()
+/// An answer that `work` builds from a copy of the roster, off the routing task. The copy shares
+/// the roster's tables, so making it takes no time.
+pub(crate) fn deferred(
+    node: &Node,
+    work: impl FnOnce(Network, Roster) -> Response + Send + Sync + 'static,
+) -> Response {
+    let (network, roster) = (node.keyring().network().clone(), node.keyring().roster().clone());
+    Response::Deferred(Box::new(|| work(network, roster)))
 }
 
 pub(crate) fn routes(node: &Node) -> Vec<RouteEntry> {
@@ -216,9 +217,14 @@ pub(crate) fn target(
             None => granted_prefix_for(node, host_routes, address)
                 .map(|(to, owner)| (Target::Id(owner), Some(to))),
         },
-        Err(_) => text.parse().map(|name| (Target::Name(name), None)).map_err(|_| {
-            format!("{text:?} is neither a member's name nor an address: see `srpctl members`")
-        }),
+        Err(_) => node
+            .keyring()
+            .network()
+            .member_name(text)
+            .map(|name| (Target::Name(name), None))
+            .map_err(|_| {
+                format!("{text:?} is neither a member's name nor an address: see `srpctl members`")
+            }),
     };
     found.map_err(|cause| Failure::new(Kind::Failed, cause))
 }

@@ -2,7 +2,7 @@
 //! lose the first one's roster.
 //!
 //! This file handles the roster file, which is rewritten in the background. `retired_keys` handles
-//! the ledger, a second copy of the certificates that revoke or replace a key.
+//! the ledger, a second copy of the key log and of the certificates that revoke or replace a key.
 
 pub(crate) mod retired_keys;
 
@@ -12,9 +12,10 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use data_encoding::HEXLOWER;
-use serde::{Deserialize, Serialize};
-use srp_proto::Time;
-use srp_proto::identity::{Document, Listed, Network, Roster, SignedCertificate};
+use srp_proto::identity::{
+    Document, Entry, KeyEvent, Listed, MemberId, Network, Roster, RosterFile,
+};
+use srp_proto::{Refusal, Time};
 use tracing::{info, warn};
 
 use self::retired_keys::Ledger;
@@ -24,15 +25,21 @@ use crate::linux::files::{Access, Mode};
 /// The least time between writes. Certificates arrive in bursts, and an SD card is slow to sync.
 const WRITE_SPACING: Duration = Duration::from_secs(1);
 
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RosterFile {
-    certificates: Vec<Listed>,
+/// Adds a stored key log to `roster`. Returns false if an event is not validly signed.
+fn adopt_all(roster: &mut Roster, network: &Network, stored: &RosterFile) -> bool {
+    let mut events = stored.key_log.0.iter();
+    events.try_for_each(|event| roster.adopt(network, event).map(drop)) != Err(Refusal::BadKeyEvent)
 }
 
-impl Document for RosterFile {
-    const FORMAT: &str = "srp-roster";
-    const MAX_BYTES: u64 = 16 << 20;
-    const PREAMBLE: &str = "The certificates that srpd has learned.";
+/// Adds stored certificates to `roster`. Returns false if one is invalid. That is expected, and is
+/// no damage, if the file was written before the roster's last key event.
+fn admit_all(roster: &mut Roster, network: &Network, stored: &RosterFile) -> bool {
+    let head = stored.key_log.0.last().map(KeyEvent::fingerprint).unwrap_or_default();
+    let is_outdated = head != roster.key_log().head();
+    let is_invalid = |Listed(signed): &&Listed| {
+        !roster.holds(signed.fingerprint()) && roster.admit(network, signed.clone()).is_err()
+    };
+    stored.certificates.iter().filter(is_invalid).count() == 0 || is_outdated
 }
 
 pub(crate) struct Store {
@@ -54,15 +61,18 @@ impl Store {
     pub(crate) fn open(folder: &Path, network: &Network) -> (Self, Roster) {
         let id = HEXLOWER.encode(&network.digest()[..8]);
         let path = folder.join(format!("roster-{id}.toml"));
+        let file = files::load_if_present::<RosterFile>(&path);
+        let (is_readable, file) = (file.is_ok(), file.ok().flatten().unwrap_or_default());
+        let (mut ledger, lines, is_whole) = Ledger::open(folder.join(format!("retired-{id}.txt")));
         let mut roster = Roster::default();
-        let damaged = files::load_if_present::<RosterFile>(&path).map_or(true, |file| {
-            let certificates = file.into_iter().flat_map(|file| file.certificates);
-            certificates.filter(|listed| roster.admit(network, listed.0.clone()).is_err()).count()
-                > 0
-        });
+        // Both key logs come first, since they decide which certificates are valid.
+        let is_signed = [&lines, &file].map(|stored| adopt_all(&mut roster, network, stored));
+        let damaged = !(admit_all(&mut roster, network, &file) && is_signed[1] && is_readable);
         let before = roster.digest();
-        let (ledger, ledger_damaged) =
-            Ledger::open(folder.join(format!("retired-{id}.txt")), network, &mut roster);
+        let ledger_damaged = !(admit_all(&mut roster, network, &lines) && is_signed[0] && is_whole);
+        if ledger_damaged {
+            ledger.start_over(&roster);
+        }
         let mut failed_copies = Vec::new();
         for (path, _) in [(&path, damaged), (&ledger.path, ledger_damaged)]
             .iter()
@@ -77,28 +87,31 @@ impl Store {
                 failed_copies.push(kept);
             }
         }
-        let changed = damaged || roster.digest() != before;
+        let changed =
+            damaged || roster.digest() != before || file.key_log.0 != roster.key_log().events();
         let (next_write, writer, failure) = (Time::ZERO, None, None);
         let mut store = Self { path, ledger, failed_copies, changed, next_write, writer, failure };
-        for entry in roster.iter().filter(|entry| entry.certificate.revoked) {
-            let _ = store.ledger.add(&entry.signed);
-        }
-        store.changed |= store.ledger.prepare().is_err();
+        let revocations = roster.all().filter(|entry| entry.certificate.revoked);
+        store.changed |=
+            store.ledger.add(&roster, revocations).and(store.ledger.prepare()).is_err();
         (store, roster)
     }
 
-    pub(super) fn mark_changed(&mut self) {
-        self.changed = true;
-    }
-
-    /// Writes a certificate that revokes or replaces a key to the ledger before returning, and
-    /// schedules a write of the roster.
-    pub(super) fn retire(&mut self, signed: &SignedCertificate) {
-        if let Err(error) = self.ledger.add(signed) {
-            warn!(%error, "cannot store a revocation: it holds only until srpd restarts");
+    /// Writes the key log and an address's revocations to the ledger before returning, and
+    /// schedules a write of the roster. If the address's key has just been replaced, the new
+    /// certificate goes to the ledger too.
+    pub(super) fn secure(&mut self, roster: &Roster, address: Option<MemberId>, is_replaced: bool) {
+        let held = address.into_iter().flat_map(|id| roster.all_for(id));
+        let in_force = address.and_then(|id| roster.entry(id)).filter(|_| is_replaced);
+        let revocations = held.filter(|entry: &&Entry| entry.certificate.revoked);
+        match self.ledger.add(roster, revocations.chain(in_force)) {
+            Ok(false) => {}
+            Ok(true) => self.next_write = Time::ZERO,
+            Err(error) => {
+                warn!(%error, "cannot store a revocation or rotation: a restart would forget it")
+            }
         }
         self.changed = true;
-        self.next_write = Time::ZERO;
     }
 
     /// Whether every revocation is on disk, and so would survive a restart.
@@ -172,8 +185,7 @@ impl Store {
 }
 
 fn write(path: &Path, roster: &Roster) -> Result<(), String> {
-    let certificates = roster.iter().map(|entry| Listed(entry.signed.clone())).collect();
-    let text = RosterFile { certificates }.to_text();
+    let text = RosterFile::from(roster).to_text();
     files::write(path, &text, Access::Everyone, Mode::Replace).map_err(|error| error.to_string())
 }
 
@@ -197,7 +209,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join(NAME), text).unwrap();
         let (mut store, roster) = Store::open(folder.path(), &member.unwrap().network);
-        store.mark_changed();
+        store.secure(&roster, None, false);
         store.flush(&roster);
         let names = roster.iter().map(|entry| entry.certificate.name.to_string()).collect();
         (names, move |extension| {
@@ -209,7 +221,8 @@ mod tests {
     fn a_roster_of_format_version_1_opens_whole() {
         let (names, file) = reopen(STORED);
         assert_eq!(names, ["alpha", "beta"]);
-        assert_eq!((file("toml").as_deref(), file("damaged")), (Some(STORED), None));
+        let after_comment = STORED.split_once('\n').unwrap().1;
+        assert!(file("toml").unwrap().ends_with(after_comment) && file("damaged").is_none());
     }
 
     #[test]
@@ -246,6 +259,41 @@ mod tests {
     }
 
     #[test]
+    fn a_rotation_outlasts_a_crash_and_the_loss_of_either_file() {
+        let mut authority = Cast::strangers(3, Metric::Hops, 1).authority;
+        let (network, mut thief) = (authority.network.clone(), authority.clone());
+        let folder = tempfile::tempdir().unwrap();
+        let (mut store, mut roster) = Store::open(folder.path(), &network);
+        let mut learn = |store: &mut Store, file: RosterFile| {
+            assert!(
+                adopt_all(&mut roster, &network, &file) && admit_all(&mut roster, &network, &file)
+            );
+            store.secure(&roster, None, false);
+            roster.iter().for_each(|it| store.secure(&roster, Some(it.certificate.id), false));
+            roster.clone()
+        };
+        thief.revoke(&"n0".parse().unwrap()).unwrap();
+        let stolen = learn(&mut store, thief.roster_file());
+        store.flush(&stolen);
+        authority.rotate([2; 32], None).unwrap();
+        authority.revoke(&"n1".parse().unwrap()).unwrap();
+        let rotated = learn(&mut store, authority.roster_file());
+        let check = || {
+            let (store, roster) = Store::open(folder.path(), &network);
+            assert_eq!((store.warnings(), roster.key_log()), (Vec::new(), authority.key_log()));
+            let revoked = roster.all().map(|entry| &entry.certificate).filter(|it| it.revoked);
+            assert_eq!(Vec::from_iter(revoked.map(|it| it.name.as_str())), ["n1"]);
+        };
+        // The roster file still holds the thief's revocation.
+        check();
+        store.flush(&rotated);
+        for path in [&store.ledger.path, &store.path] {
+            fs::remove_file(path).unwrap();
+            check();
+        }
+    }
+
+    #[test]
     fn a_revocation_outlasts_a_crash_and_any_damage_to_one_file() {
         let mut cast = Cast::strangers(300, Metric::Hops, 1);
         let network = cast.authority.network.clone();
@@ -255,7 +303,7 @@ mod tests {
         for index in 0..300 {
             let revoked = cast.authority.revoke(&format!("n{index}").parse().unwrap()).unwrap();
             roster.admit(&network, revoked.clone()).unwrap();
-            store.retire(&revoked);
+            store.secure(&roster, Some(revoked.claims().unwrap().id), true);
         }
         let revoked = || {
             let (store, roster) = Store::open(folder.path(), &network);

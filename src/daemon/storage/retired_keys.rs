@@ -1,60 +1,87 @@
-//! The ledger: a second copy of the certificates that revoke or replace a key, in a file that can
-//! be extended even when the disk is full.
+//! The ledger: a second copy of the key log and of the certificates that revoke or replace a key,
+//! in a file that can take more certificates even when the disk is full.
 //!
 //! The file is padded with blank lines in advance, and each new certificate overwrites some of the
-//! padding. Each certificate is one signed line, so damage to a line is detected and does not
-//! affect the other lines.
+//! padding. Each certificate or key event is one signed line, so damage to a line is detected and
+//! does not affect the other lines.
 
-use std::collections::BTreeSet;
-use std::fs::{
-    File, {self},
-};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use data_encoding::BASE64;
-use srp_proto::identity::{Network, Roster, SignedCertificate};
+use srp_proto::identity::{
+    Entry, Fingerprint, KeyEvent, Listed, Roster, RosterFile, SignedCertificate,
+};
 use srp_proto::internal::Codec;
 
 use crate::linux::files;
 use crate::linux::files::{Access, Mode};
 
-const HEADER: &str = "# srp-retired version 1. Do not edit. Blank lines are room for more.";
+/// The first line of a ledger without key events, and of one with them.
+const HEADERS: [&str; 2] = [
+    "# srp-retired version 1. Do not edit. Blank lines are room for more.",
+    "# srp-retired version 2. Do not edit. Blank lines are room for more.",
+];
+const EVENT_PREFIX: &str = "key-event ";
+/// Anything beyond this size is not read, and counts as damage.
+const MAX_BYTES: u64 = 16 << 20;
 /// The file's size is a multiple of this. One block holds about 200 certificates.
 const BLOCK: usize = 32 * 1024;
 
 pub(super) struct Ledger {
     pub path: PathBuf,
-    lines: BTreeSet<String>,
+    events: Vec<KeyEvent>,
+    certificates: BTreeMap<Fingerprint, SignedCertificate>,
     /// The offsets at which the padding begins and ends. `None` if the file must be rewritten,
-    /// because it is missing, damaged or lacks some of `lines`.
+    /// because it is missing, damaged or lacks an event or a certificate.
     room: Option<(usize, usize)>,
 }
 
+fn decode<T: Codec>(line: &str) -> Option<T> {
+    T::from_bytes(&BASE64.decode(line.trim().as_bytes()).ok()?).ok()
+}
+
+fn encode(value: &impl Codec) -> String {
+    BASE64.encode(&value.to_bytes())
+}
+
 impl Ledger {
-    /// Adds the file's certificates to `roster`. The flag is true if the file was damaged.
-    pub(crate) fn open(path: PathBuf, network: &Network, roster: &mut Roster) -> (Self, bool) {
-        let mut ledger = Self { path, lines: BTreeSet::new(), room: None };
-        let bytes = match fs::read(&ledger.path) {
-            Ok(bytes) => bytes,
-            Err(error) => return (ledger, error.kind() != ErrorKind::NotFound),
-        };
+    /// Reads the file. Also returns its content, which is not verified, and whether every line
+    /// could be decoded.
+    pub(crate) fn open(path: PathBuf) -> (Self, RosterFile, bool) {
+        let (mut bytes, mut content) = (Vec::new(), RosterFile::default());
+        let read =
+            File::open(&path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
         let text = String::from_utf8_lossy(&bytes);
-        let mut whole = text.starts_with(HEADER) && bytes.len().is_multiple_of(BLOCK);
-        for line in text.lines().filter(|line| !line.is_empty() && *line != HEADER) {
-            let bytes = BASE64.decode(line.trim().as_bytes()).unwrap_or_default();
-            let signed = SignedCertificate::from_bytes(&bytes).ok();
-            if signed.is_some_and(|signed| roster.admit(network, signed).is_ok()) {
-                ledger.lines.insert(line.trim().to_owned());
-            } else {
-                whole = false;
-            }
+        let mut is_whole = HEADERS.iter().any(|header| text.starts_with(header))
+            && bytes.len().is_multiple_of(BLOCK);
+        for line in text.lines().filter(|line| !line.is_empty() && !HEADERS.contains(line)) {
+            let decoded = match line.strip_prefix(EVENT_PREFIX) {
+                Some(event) => decode(event).map(|event| content.key_log.0.push(event)),
+                None => decode(line).map(|signed| content.certificates.push(Listed(signed))),
+            };
+            is_whole &= decoded.is_some();
         }
-        ledger.room = whole.then(|| (text.trim_end_matches('\n').len() + 1, bytes.len()));
-        (ledger, !whole)
+        let certificates = content.certificates.iter().map(|it| (it.0.fingerprint(), it.0.clone()));
+        let ledger = Self {
+            path,
+            events: content.key_log.0.clone(),
+            certificates: certificates.collect(),
+            room: is_whole.then(|| (text.trim_end_matches('\n').len() + 1, bytes.len())),
+        };
+        let is_missing = read.is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        (ledger, content, is_whole || is_missing)
+    }
+
+    /// Takes the key log from `roster`, drops the certificates that `roster` lacks, and has the file
+    /// written anew.
+    pub(super) fn start_over(&mut self, roster: &Roster) {
+        self.events = roster.key_log().events().to_vec();
+        self.certificates.retain(|fingerprint, _| roster.holds(*fingerprint));
+        self.room = None;
     }
 
     /// Whether the file is intact and holds every certificate.
@@ -62,21 +89,39 @@ impl Ledger {
         self.room.is_some()
     }
 
-    /// Stores a certificate, and blocks until it is on disk. Blocking is acceptable because only
-    /// the authority can issue such certificates.
-    pub(crate) fn add(&mut self, signed: &SignedCertificate) -> io::Result<()> {
-        let line = BASE64.encode(&signed.to_bytes());
-        if self.lines.insert(line.clone())
+    /// Stores `roster`'s key log and these certificates, and blocks until they are on disk. Blocking
+    /// is acceptable because only the authority can sign them. Returns whether any was new.
+    pub(crate) fn add<'a>(
+        &mut self,
+        roster: &Roster,
+        entries: impl Iterator<Item = &'a Entry>,
+    ) -> io::Result<bool> {
+        let is_rotated = self.events.last().map(KeyEvent::fingerprint).unwrap_or_default()
+            != roster.key_log().head();
+        if is_rotated {
+            self.start_over(roster);
+        }
+        let mut lines = String::new();
+        for entry in entries {
+            if self.certificates.insert(entry.fingerprint, entry.signed.clone()).is_none() {
+                lines += &(encode(&entry.signed) + "\n");
+            }
+        }
+        if !lines.is_empty()
             && let Some((start, end)) = self.room.take()
-            && start + line.len() < end
+            && start + lines.len() <= end
         {
             let written = File::options().write(true).open(&self.path).and_then(|file| {
-                file.write_all_at(line.as_bytes(), start as u64)?;
+                file.write_all_at(lines.as_bytes(), start as u64)?;
                 file.sync_data()
             });
-            self.room = written.ok().map(|()| (start + line.len() + 1, end));
+            self.room = written.ok().map(|()| (start + lines.len(), end));
         }
-        self.prepare()
+        let is_new = is_rotated || !lines.is_empty();
+        if is_new {
+            self.prepare()?;
+        }
+        Ok(is_new)
     }
 
     /// Writes the file anew if it is missing, damaged or full.
@@ -84,11 +129,15 @@ impl Ledger {
         if self.is_ready() {
             return Ok(());
         }
-        let lines = [HEADER].into_iter().chain(self.lines.iter().map(String::as_str));
-        let text: String = lines.flat_map(|line| [line, "\n"]).collect();
+        let header = HEADERS[usize::from(!self.events.is_empty())].to_owned();
+        let events = self.events.iter().map(|event| format!("{EVENT_PREFIX}{}", encode(event)));
+        let lines =
+            [header].into_iter().chain(events).chain(self.certificates.values().map(encode));
+        let text: String = lines.map(|line| line + "\n").collect();
         let (start, end) = (text.len(), (text.len() + BLOCK / 2).next_multiple_of(BLOCK));
         // Skip the `fsync` for an empty ledger, since a crash would lose nothing.
-        let mode = if self.lines.is_empty() { Mode::ReplaceUnsynced } else { Mode::Replace };
+        let is_empty = self.events.is_empty() && self.certificates.is_empty();
+        let mode = if is_empty { Mode::ReplaceUnsynced } else { Mode::Replace };
         files::write(&self.path, &(text + &"\n".repeat(end - start)), Access::Everyone, mode)
             .map_err(io::Error::other)?;
         self.room = Some((start, end));

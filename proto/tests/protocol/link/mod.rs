@@ -1,5 +1,5 @@
 //! Neighbours: frames, sessions, and the certificates that spread between them.
 
 mod frames;
-mod gossip;
+mod membership;
 mod sessions;

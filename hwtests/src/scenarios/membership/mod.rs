@@ -1,7 +1,21 @@
-//! Checks that only enrolled members can join, and that the others learn of a new member.
+//! Checks who is a member. This file checks that only enrolled members can join, and that the others
+//! learn of a new member.
 
-use anyhow::{Result, ensure};
+mod clones;
+mod fleet;
+mod restored;
+mod rotation;
 
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use self::clones::*;
+use self::fleet::*;
+use self::restored::*;
+use self::rotation::*;
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{FAMILIES, Lab, chain};
@@ -9,6 +23,52 @@ use crate::lab::{FAMILIES, Lab, chain};
 super::scenarios! {
     late_joiner_is_reachable_by_name: ANY, 4;
     another_authority_gains_nothing: ANY, 3;
+    one_laptop_sees_the_whole_fleet: NAMESPACES, 4;
+    revocation_from_a_backup_beats_any_serial: NAMESPACES, 3;
+    old_members_fall_quiet_and_follow_a_reissue: NAMESPACES, 4;
+    rotation_voids_a_thief_and_loses_no_ping: NAMESPACES, 6;
+    recovery_key_outranks_a_thiefs_rotation: NAMESPACES, 3;
+    old_member_is_named_before_a_rotation_and_keeps_routing: NAMESPACES, 4;
+    clone_with_no_other_member_in_range_is_named: LOCAL, 2;
+    clone_behind_a_common_neighbour_is_named: NAMESPACES, 3;
+    clone_four_hops_away_is_named: NAMESPACES, 5;
+    restart_move_and_second_interface_are_no_clone: NAMESPACES, 3;
+}
+
+/// Copies the lab's authority to another folder, as a backup or a thief would.
+fn copy_authority(lab: &Lab, name: &str) -> Result<()> {
+    Command::new("cp").arg("-r").args([lab.path("authority"), lab.path(name)]).run().map(drop)
+}
+
+/// Publishes a file on a node, and returns what `srpctl` says.
+fn publish(lab: &Lab, node: usize, file: &Path) -> Result<String> {
+    lab.srpctl(node, "publish").arg(file).run()
+}
+
+fn stored_roster(lab: &Lab, node: usize) -> Result<PathBuf> {
+    let mut files = fs::read_dir(lab.file(node, "state"))?.flatten().map(|entry| entry.path());
+    files.find(|path| path.to_string_lossy().contains("roster-")).context("no roster is stored")
+}
+
+/// Waits until each of `nodes` has exactly these unrevoked members.
+fn expect_members(lab: &Lab, nodes: &[usize], names: &[&str]) -> Result<()> {
+    nodes.iter().try_for_each(|node| {
+        eventually(&format!("n{node} has the members {names:?}"), || {
+            let members = lab.ask(*node, "members")?;
+            let unrevoked =
+                members.as_array().into_iter().flatten().filter(|it| it["revoked"] == false);
+            ensure!(unrevoked.map(|member| &member["name"]).eq(names), "it has {members}");
+            Ok(())
+        })
+    })
+}
+
+fn expect_warning(lab: &Lab, node: usize, text: &str) -> Result<()> {
+    eventually(&format!("n{node} warns {text:?}"), || {
+        let warnings = lab.ask(node, "status")?["warnings"].to_string();
+        ensure!(warnings.contains(text), "it warns {warnings}");
+        Ok(())
+    })
 }
 
 /// A member that is enrolled after the mesh has formed must become reachable by name, with no

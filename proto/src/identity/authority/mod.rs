@@ -1,16 +1,28 @@
 //! The authority: the offline key that signs a network's certificates, with its record of them.
+//!
+//! - `stored`: the authority's file.
+//! - `rotation`: replaces the authority's key.
+//! - `catch_up`: brings a restored authority up to date from a member's roster.
+//! - `error`: why the authority may refuse.
 
-use std::collections::BTreeMap;
+mod catch_up;
+mod error;
+mod rotation;
+mod stored;
+
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use ipnet::{Ipv4Net, Ipv6Net};
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use serde::{Deserialize, Serialize};
 
-use super::document::base64;
+pub use self::catch_up::CaughtUp;
+pub use self::error::EnrollError;
 use super::{
-    Certificate, Channel, Document, Grants, Listed, MAX_MEMBERS, MemberId, Name, Network,
-    PublicKey, SignedCertificate, Ssid,
+    Bundle, Certificate, Channel, Country, Enclosed, Entry, Grants, KeyLog, MAX_KEYS, MAX_MEMBERS,
+    MemberId, Name, Network, PublicKey, RadioMode, Roster, RosterFile, SecretKey,
+    SignedCertificate, Ssid,
 };
 use crate::metric::Metric;
 use crate::suggest::hint;
@@ -18,55 +30,33 @@ use crate::suggest::hint;
 /// A network's signing key and settings, and every certificate that it has issued. The caller must
 /// save the authority after each change, or a serial could be issued twice.
 #[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "stored::Stored", into = "stored::Stored")]
 pub struct Authority {
-    #[serde(with = "base64")]
     secret_key: [u8; 32],
     /// The Wi-Fi channel that new members are given.
     pub channel: Channel,
     /// The SSID that new members are given.
     pub ssid: Ssid,
-    /// Every certificate issued, oldest first.
-    issued: Vec<Listed>,
+    /// The radio mode that new members are given.
+    pub mode: RadioMode,
+    /// The country that new members are given.
+    pub country: Option<Country>,
+    /// Every certificate issued, or learned by catching up.
+    issued: Vec<Arc<Entry>>,
+    /// What a member would hold after receiving all of `issued`. Its own key log is not used.
+    roster: Roster,
+    key_log: KeyLog,
     /// The settings that every certificate is signed for. Changing them invalidates all
     /// certificates.
     pub network: Network,
 }
 
-impl Document for Authority {
-    const FORMAT: &str = "srp-authority";
-    const MAX_BYTES: u64 = 16 << 20;
-    const PREAMBLE: &str = "SECRET. Whoever reads this file can enrol members. Keep it offline.";
-}
-
-/// Why the authority refused to issue a certificate. Each message is written for the operator.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum EnrollError {
-    #[error("{0} is already enrolled, as {1}: choose another name")]
-    NameTaken(Name, MemberId),
-    #[error("{0} already belongs to {1}: choose another address, or leave --address out")]
-    AddressTaken(MemberId, Name),
-    #[error("{0} is not a host address in the network's prefix {1}")]
-    AddressOutside(Ipv4Addr, Ipv4Net),
-    #[error("that public key was already issued to {0}: run `srpctl keygen` on the new member")]
-    KeyTaken(Name),
-    #[error("that public key is not a usable X25519 key: make it with `srpctl keygen`")]
-    WeakKey,
-    #[error("no member is called {0}{1}")]
-    Unknown(Name, String),
-    #[error("{0} has been revoked: enrol it again")]
-    Revoked(Name),
-    #[error("{0}")]
-    BadGrant(String),
-    #[error("{0} is already granted to {1}: take it away first, with `srpctl grant {1}`")]
-    SubnetTaken(IpNet, Name),
-    #[error("the network is full: it has {0} members")]
-    Full(usize),
-    #[error("the authority file is damaged: restore it from a backup")]
-    Damaged,
-}
-
-fn key_pair(seed: &[u8; 32]) -> Ed25519KeyPair {
+pub(super) fn key_pair(seed: &[u8; 32]) -> Ed25519KeyPair {
     Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are an Ed25519 seed")
+}
+
+fn public_key(pair: &Ed25519KeyPair) -> [u8; 32] {
+    std::array::from_fn(|index| pair.public_key().as_ref()[index])
 }
 
 impl Authority {
@@ -79,11 +69,21 @@ impl Authority {
         metric: Metric,
         (ssid, channel): (Ssid, Channel),
     ) -> Result<Self, String> {
-        let mut authority = [0; 32];
-        authority.copy_from_slice(key_pair(&seed).public_key().as_ref());
+        let authority = public_key(&key_pair(&seed));
         let network = Network { name, authority, prefix, prefix6, metric };
         network.check()?;
-        Ok(Self { secret_key: seed, channel, ssid, issued: Vec::new(), network })
+        let (mode, country, issued, roster, key_log) = Default::default();
+        Ok(Self {
+            secret_key: seed,
+            channel,
+            ssid,
+            mode,
+            country,
+            issued,
+            roster,
+            key_log,
+            network,
+        })
     }
 
     /// An authority with a predictable key, for tests and simulations only.
@@ -94,6 +94,36 @@ impl Authority {
             Self::new([seed; 32], "example".parse().ok()?, prefixes, metric, radio).ok()
         };
         make().expect("the example's settings are valid")
+    }
+
+    /// The members and revocations, as the mesh holds them once everything is published.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    pub fn key_log(&self) -> &KeyLog {
+        &self.key_log
+    }
+
+    /// Everything that the mesh should know, for `srpctl publish`.
+    pub fn roster_file(&self) -> RosterFile {
+        let mut file = RosterFile::from(&self.roster);
+        file.certificates.retain(|it| self.key_log.verify(&self.network, &it.0).is_ok());
+        RosterFile { key_log: self.key_log().into(), ..file }
+    }
+
+    /// The bundle for the holder of `certificate`.
+    pub fn bundle(&self, certificate: SignedCertificate, secret: Option<SecretKey>) -> Bundle {
+        Bundle {
+            secret_key: secret.map(Enclosed),
+            certificate,
+            key_log: self.key_log().into(),
+            channel: self.channel,
+            ssid: self.ssid.clone(),
+            mode: self.mode,
+            country: self.country.clone(),
+            network: self.network.clone(),
+        }
     }
 
     /// Issues a certificate to a new member. Without an `address`, a name that was revoked gets its
@@ -107,47 +137,59 @@ impl Authority {
         key: PublicKey,
         grants: Grants,
     ) -> Result<SignedCertificate, EnrollError> {
-        let issued = self.certificates()?;
-        let newest: BTreeMap<MemberId, &Certificate> =
-            issued.iter().map(|certificate| (certificate.id, certificate)).collect();
-        let members = || newest.values().filter(|certificate| !certificate.revoked);
-        if let Some(holder) = members().find(|member| member.name == name) {
+        if let Some(holder) = self.roster.named(&name) {
             return Err(EnrollError::NameTaken(name, holder.id));
         }
-        if let Some(holder) = issued.iter().find(|certificate| certificate.key == key) {
+        if let Some(holder) = self.certificates().find(|certificate| certificate.key == key) {
             return Err(EnrollError::KeyTaken(holder.name.clone()));
         }
         if !key.is_usable() {
             return Err(EnrollError::WeakKey);
         }
-        let prefix = self.network.prefix;
+        let (prefix, used) = (self.network.prefix, self.roster.iter().count());
         let id = match address {
             Some(address) => (self.network.owner(address.into()))
                 .ok_or(EnrollError::AddressOutside(address, prefix))?,
-            None => (newest
-                .values()
-                .filter(|held| held.name == name)
-                .max_by_key(|held| held.serial))
-            .map(|revoked| revoked.id)
-            .or_else(|| prefix.hosts().map(MemberId::from).find(|id| !newest.contains_key(id)))
-            .ok_or(EnrollError::Full(newest.len()))?,
+            None => self.address_for(&name).ok_or(EnrollError::Full(used))?,
         };
-        if let Some(holder) = members().find(|member| member.id == id) {
+        if let Some(holder) = self.roster.member(id) {
             return Err(EnrollError::AddressTaken(id, holder.name.clone()));
         }
-        if newest.len() >= MAX_MEMBERS && !newest.contains_key(&id) {
-            return Err(EnrollError::Full(newest.len()));
+        if used >= MAX_MEMBERS && self.roster.entry(id).is_none() {
+            return Err(EnrollError::Full(used));
+        }
+        if self.roster.all().count() >= MAX_KEYS {
+            return Err(EnrollError::KeysExhausted);
         }
         self.check_grants(id, &grants)?;
         self.issue(Certificate { id, serial: 0, revoked: false, key, name, grants })
     }
 
+    /// The address that a revoked name last had, unless another member has taken it, or else the
+    /// lowest address never used.
+    fn address_for(&self, name: &Name) -> Option<MemberId> {
+        let in_force = || self.roster.iter().map(|entry| &entry.certificate);
+        let revoked = in_force().filter(|held| held.name == *name).max_by_key(|held| held.serial);
+        let mut used = in_force().map(|held| held.id);
+        let mut hosts = self.network.prefix.hosts().map(MemberId::from);
+        revoked.map(|held| held.id).or_else(|| hosts.find(|id| used.next() != Some(*id)))
+    }
+
+    /// The certificate of the unrevoked member that has this name.
+    pub fn member(&self, name: &Name) -> Result<&Certificate, EnrollError> {
+        self.roster.named(name).ok_or_else(|| {
+            let names = || self.certificates().map(|certificate| certificate.name.as_str());
+            if names().any(|known| known == name.as_str()) {
+                EnrollError::Revoked(name.clone())
+            } else {
+                EnrollError::Unknown(name.clone(), hint(name.as_str(), names()))
+            }
+        })
+    }
+
     /// Issues the named member a new certificate, in which `grants` replace its earlier grants.
     pub fn grant(&mut self, name: &Name, grants: Grants) -> Result<SignedCertificate, EnrollError> {
-        let (_, certificate) = self.newest_named(name)?;
-        if certificate.revoked {
-            return Err(EnrollError::Revoked(name.clone()));
-        }
+        let certificate = self.member(name)?.clone();
         self.check_grants(certificate.id, &grants)?;
         self.issue(Certificate { grants, ..certificate })
     }
@@ -156,67 +198,74 @@ impl Authority {
     /// inside another member's subnet, and the longer prefix then wins.
     fn check_grants(&self, owner: MemberId, grants: &Grants) -> Result<(), EnrollError> {
         grants.check(&self.network).map_err(EnrollError::BadGrant)?;
-        let newest: BTreeMap<_, _> =
-            self.certificates()?.into_iter().map(|held| (held.id, held)).collect();
-        for other in newest.into_values().filter(|other| other.id != owner && !other.revoked) {
+        for other in self.roster.members().filter(|other| other.id != owner) {
             if let Some(subnet) =
                 grants.subnets.iter().find(|subnet| other.grants.subnets.contains(subnet))
             {
-                return Err(EnrollError::SubnetTaken(*subnet, other.name));
+                return Err(EnrollError::SubnetTaken(*subnet, other.name.clone()));
             }
         }
         Ok(())
     }
 
-    fn newest_named(&self, name: &Name) -> Result<(SignedCertificate, Certificate), EnrollError> {
-        let issued = self.certificates()?;
-        match issued.iter().rposition(|certificate| certificate.name == *name) {
-            Some(index) => Ok((self.issued[index].0.clone(), issued[index].clone())),
-            None => {
-                let names = issued.iter().map(|certificate| certificate.name.as_str());
-                Err(EnrollError::Unknown(name.clone(), hint(name.as_str(), names)))
-            }
-        }
-    }
-
     /// Issues a revocation for the named member. If the member is already revoked, returns the
     /// existing revocation.
     pub fn revoke(&mut self, name: &Name) -> Result<SignedCertificate, EnrollError> {
-        match self.newest_named(name)? {
-            (signed, Certificate { revoked: true, .. }) => Ok(signed),
-            (_, held) => {
-                self.issue(Certificate { revoked: true, grants: Grants::default(), ..held })
-            }
+        match self.member(name).cloned() {
+            Ok(held) => self.issue(held.revocation()),
+            Err(error) => (self.roster.all())
+                .filter(|entry| entry.certificate.revoked && entry.certificate.name == *name)
+                .max_by_key(|entry| entry.certificate.serial)
+                .map(|entry| entry.signed.clone())
+                .ok_or(error),
         }
     }
 
     /// Signs and records `certificate` with the next serial, so that it supersedes all earlier ones
     /// for its address. Unlike [`enroll`](Self::enroll), this does not check the contents.
     pub fn issue(&mut self, certificate: Certificate) -> Result<SignedCertificate, EnrollError> {
-        let key = key_pair(&self.secret_key);
-        let newest = self.issued.last().map(|last| last.0.verify(&self.network));
-        let last_serial = match newest {
-            Some(newest) => newest.map_err(|_| EnrollError::Damaged)?.serial,
-            None => 0,
-        };
-        if key.public_key().as_ref() != self.network.authority || self.network.check().is_err() {
-            return Err(EnrollError::Damaged);
-        }
-        let serial = last_serial.checked_add(1).ok_or(EnrollError::Damaged)?;
-        let signed = Certificate { serial, ..certificate }.sign(&self.network, &key);
-        self.issued.push(Listed(signed.clone()));
+        let last = self.certificates().map(|certificate| certificate.serial).max().unwrap_or(0);
+        let serial = last.checked_add(1).ok_or(EnrollError::Damaged)?;
+        self.sign(&Certificate { serial, ..certificate })
+    }
+
+    fn sign(&mut self, certificate: &Certificate) -> Result<SignedCertificate, EnrollError> {
+        let signed = certificate.sign(&self.network, &self.signer()?);
+        self.record(signed.clone())?;
         Ok(signed)
     }
 
-    fn certificates(&self) -> Result<Vec<Certificate>, EnrollError> {
-        self.issued.iter().map(|item| item.0.claims().map_err(|_| EnrollError::Damaged)).collect()
+    fn record(&mut self, signed: SignedCertificate) -> Result<(), EnrollError> {
+        let entry = Arc::new(Entry::claimed(signed).map_err(|_| EnrollError::Damaged)?);
+        self.roster.insert(entry.clone()).map_err(|_| EnrollError::Full(MAX_MEMBERS))?;
+        self.issued.push(entry);
+        Ok(())
+    }
+
+    /// The signing key, if it is the one in force and the network's settings are unedited.
+    fn signer(&self) -> Result<Ed25519KeyPair, EnrollError> {
+        let key = key_pair(&self.secret_key);
+        let is_in_force = public_key(&key) == self.key_log.authority_key(&self.network);
+        // A key event is signed for the settings too, and was checked when the file was read.
+        let is_rotated = self.key_log.last_rotation().is_some();
+        let is_sound = |last: &Arc<Entry>| last.signed.verify(&self.network).is_ok();
+        let is_intact = is_rotated || self.issued.last().is_none_or(is_sound);
+        match (is_in_force, is_intact && self.network.check().is_ok()) {
+            (true, true) => Ok(key),
+            (false, true) if is_rotated => Err(EnrollError::Replaced),
+            _ => Err(EnrollError::Damaged),
+        }
+    }
+
+    fn certificates(&self) -> impl Iterator<Item = &Certificate> {
+        self.issued.iter().map(|entry| &entry.certificate)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::identity::SecretKey;
+    use crate::identity::Document;
 
     fn enroll(
         authority: &mut Authority,

@@ -33,7 +33,7 @@ fn a_late_member_becomes_known_to_all_and_learns_a_large_roster() {
 
     let frames = world.listen();
     world.run(ms(20_000));
-    assert!(said(&frames, 3, 2, pick!(Inventory)).is_empty());
+    assert!(said(&frames, 3, 2, pick!(Comparison)).is_empty());
 }
 
 #[test]
@@ -93,4 +93,32 @@ fn news_crosses_an_idle_mesh_at_once() {
     );
     world.run(ms(300));
     assert_eq!(known(&world, 4), 6);
+}
+
+#[test]
+fn one_new_certificate_costs_two_questions_in_a_large_roster() {
+    let mut cast = Cast::acquainted(1000, Metric::Hops);
+    let late = cast.certify(1000, 0).credentials().signed.clone();
+    cast.keyrings.truncate(2);
+    let mut world = world_of(&cast, basic(), &[&[0, 1]]);
+    let frames = world.listen();
+    super::publish(&mut world, 0, &late);
+    world.run(ms(10_000));
+    assert_eq!(known(&world, 1), 1001);
+    assert_eq!(said(&frames, 1, 0, pick!(Comparison)).len(), 2);
+}
+
+#[test]
+fn a_newcomer_is_sent_a_large_roster_about_once_by_three_neighbours() {
+    let mut cast = Cast::acquainted(1000, Metric::Hops);
+    cast.keyrings.truncate(4);
+    cast.keyrings[3] = Keyring::new(cast.keyrings[3].credentials().clone(), Roster::default());
+    let mut world = world_of(&cast, basic(), &[&[0, 1, 2]]);
+    let frames = world.listen();
+    (0..3).for_each(|node| world.connect(node, 3, Conditions::default()));
+    world.run(ms(10_000));
+    assert_eq!(known(&world, 3), 1000);
+    let answers = (0..3).flat_map(|node| said(&frames, node, 3, pick!(Differences)));
+    let sent: usize = answers.map(|answer| answer.certificates.len()).sum();
+    assert!(sent < 1300, "{sent}");
 }

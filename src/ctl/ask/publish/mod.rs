@@ -1,0 +1,127 @@
+//! `srpctl publish`: hands a file from the authority to the daemon.
+//!
+//! - `certificate`: publishes one revocation or grant, and says what is in force afterwards.
+//! - `preview`: works out what a whole roster would change, before it is published.
+
+mod certificate;
+mod preview;
+
+use std::io::{BufRead, IsTerminal, Write, stderr, stdin};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::json;
+use srp_proto::identity::{Document, EventKind, Listed, RosterFile, Update};
+
+use self::preview::Preview;
+use super::versions::survey;
+use super::{fetch, held_roster};
+use crate::control::{NeighborEntry, Published, Request};
+use crate::failure::Failure;
+use crate::linux::files::{self, FileError};
+use crate::output::{Report, warn};
+
+/// How long to go on asking members for their versions. A thief may be about to rotate too.
+const SURVEY_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+pub(crate) struct Publish {
+    /// The file that `srpctl revoke`, `grant`, `rotate`, `recovery-key` or `catch-up` wrote
+    file: PathBuf,
+    /// Say what the file would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Publish a rotation at once: ask neither the members for their versions, nor for consent
+    #[arg(long)]
+    yes: bool,
+}
+
+impl Publish {
+    pub(crate) fn run(self, socket: &Path) -> Result<Report, Failure> {
+        let text = files::read_text(&self.file, RosterFile::MAX_BYTES)?;
+        let invalid = |error| FileError::Content(self.file.clone(), error);
+        if RosterFile::is_format_of(&text) {
+            return self.publish_roster(socket, &RosterFile::from_text(&text).map_err(invalid)?);
+        }
+        let Update { certificate, key_log, .. } = Update::from_text(&text).map_err(invalid)?;
+        if self.dry_run {
+            let certificates = vec![Listed(certificate)];
+            return self.publish_roster(socket, &RosterFile { key_log, certificates });
+        }
+        // A daemon that has missed a rotation needs it to verify the certificate.
+        if key_log.0.iter().any(|event| event.header().kind != EventKind::Pin) {
+            self.publish_roster(socket, &RosterFile { key_log, certificates: Vec::new() })?;
+        }
+        certificate::publish(socket, certificate)
+    }
+
+    fn publish_roster(&self, socket: &Path, file: &RosterFile) -> Result<Report, Failure> {
+        let preview = Preview::of(&held_roster(socket)?, file)?;
+        let mut warnings = preview.warnings();
+        if preview.rotates && !self.yes {
+            warnings.extend(released_members(socket)?);
+        }
+        warnings.iter().for_each(|warning| warn(warning));
+        if !self.dry_run {
+            if !warnings.is_empty() && !self.yes && !is_agreed() {
+                return Err(Failure::failed("nothing has been published"));
+            }
+            if !preview.events.is_empty() {
+                let events = file.key_log.clone();
+                fetch::<usize>(socket, Request::PublishKeyEvents { events })?;
+            }
+            for certificate in preview.certificates.iter().cloned() {
+                fetch::<Published>(socket, Request::Publish { certificate })?;
+            }
+        }
+        let neighbors = fetch::<Vec<NeighborEntry>>(socket, Request::Neighbors)?.len();
+        let ending = if self.dry_run {
+            "This was a dry run: nothing has been published."
+        } else {
+            spreading(preview.is_news(), neighbors)
+        };
+        let mut json = preview.json();
+        json["warnings"] = json!(warnings);
+        json["neighbors"] = json!(neighbors);
+        Ok(Report { text: format!("{}{ending}", preview.text()), json })
+    }
+}
+
+fn spreading(is_news: bool, neighbors: usize) -> &'static str {
+    match neighbors {
+        _ if !is_news => "This node knew already.",
+        0 => "This node has no neighbour now, and will tell each one that it meets.",
+        _ => "The mesh spreads it by itself.",
+    }
+}
+
+/// Warns of the members that cannot follow a rotation, or may not be able to.
+fn released_members(socket: &Path) -> Result<Vec<String>, Failure> {
+    let mut members = survey(socket, SURVEY_PATIENCE)?;
+    members.retain(|member| !member.features.iter().any(|feature| feature == "rotation"));
+    let named = |answered: bool| {
+        let chosen = members.iter().filter(|member| member.version.is_some() == answered);
+        preview::in_words(chosen.map(|member| &member.name))
+    };
+    let old = named(true).map(|names| {
+        format!(
+            "{names}: too old to follow a rotation. Such a member keeps trusting the old key, is \
+             cut off from members enrolled later, hears of no later revocation, and does not pass \
+             the rotation on. Upgrade it, and it catches up"
+        )
+    });
+    let silent = named(false).map(|names| {
+        format!("{names}: no answer yet. Such a member catches up later, unless it runs 0.1.0")
+    });
+    Ok(old.into_iter().chain(silent).collect())
+}
+
+/// Asks at the terminal. A script is not asked, since it may be racing a thief.
+fn is_agreed() -> bool {
+    if !stdin().is_terminal() {
+        return true;
+    }
+    let (_, mut answer) = (write!(stderr(), "Publish it? [y/N] "), String::new());
+    stdin().lock().read_line(&mut answer).is_ok() && answer.trim().starts_with(['y', 'Y'])
+}

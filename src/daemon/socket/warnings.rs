@@ -1,0 +1,74 @@
+//! The warnings about membership, which appear in the status, in `doctor` and in the log.
+
+use srp_proto::Node;
+use srp_proto::identity::{Entry, Keyring, MemberId};
+
+use super::views;
+
+/// The most conflicts that one warning names.
+const MAX_NAMED: usize = 5;
+
+pub(super) fn all(node: &Node) -> impl Iterator<Item = String> {
+    let keyring = node.keyring();
+    let warnings = [
+        excluded(keyring),
+        node.has_rival_authority().then(|| rival_authority(keyring)),
+        conflicts(keyring.roster().rivals()),
+    ];
+    node.clones().map(|member| cloned(node, member)).chain(warnings.into_iter().flatten())
+}
+
+pub(super) fn cloned(node: &Node, member: MemberId) -> String {
+    let name = views::name(node, member);
+    format!(
+        "{name} is cloned: two machines run with {name}'s key, as after copying an SD card. \
+         Enrol the copy under a name of its own, and run `srpctl join` there with the new bundle. \
+         If you made no copy, the key is stolen: run `srpctl revoke {name}`"
+    )
+}
+
+/// Why this machine is no member, if it is none.
+pub(super) fn excluded(keyring: &Keyring) -> Option<String> {
+    let (own, roster) = (&keyring.credentials().certificate, keyring.roster());
+    let name = &own.name;
+    let cause = match roster.entry(own.id).map(|entry| &entry.certificate) {
+        _ if keyring.is_member() => return None,
+        _ if roster.revocation_of(&own.key).is_some() => "this member's key is revoked".to_owned(),
+        Some(later) if later.revoked => "this member's address is revoked".to_owned(),
+        Some(later) => format!("this member's address has gone to a new key, named {}", later.name),
+        None if roster.key_log().last_rotation().is_some() => {
+            "a rotation of the authority's key has not kept this member's certificate".to_owned()
+        }
+        // The roster is full, and neighbours may well accept the certificate.
+        None => return None,
+    };
+    Some(format!(
+        "{cause}. To come back, run `srpctl enroll {name}` at the authority, and `srpctl join` \
+         here with the new bundle"
+    ))
+}
+
+pub(super) fn rival_authority(keyring: &Keyring) -> String {
+    let cure = match keyring.roster().key_log().pin() {
+        Some(_) => "`srpctl rotate --recovery FILE` takes them all back",
+        None => "give each member that follows the other party a new bundle",
+    };
+    format!(
+        "two parties have changed the authority's keys, and some members may follow each: a copy \
+         of the authority is stolen, or was used by mistake; {cure}"
+    )
+}
+
+/// The warning for these certificates, each of which is the rival of the one in force.
+pub(super) fn conflicts<'a>(mut rivals: impl Iterator<Item = &'a Entry>) -> Option<String> {
+    let describe = |rival: &Entry| format!("{} ({})", rival.certificate.name, rival.certificate.id);
+    let named: Vec<_> = rivals.by_ref().take(MAX_NAMED).map(describe).collect();
+    let more = if rivals.next().is_some() { " and others" } else { "" };
+    (!named.is_empty()).then(|| {
+        format!(
+            "two copies of the authority have issued conflicting certificates for {}{more}, and \
+             members on 0.1.0 may follow the wrong one: run `srpctl catch-up`, and publish its file",
+            named.join(", ")
+        )
+    })
+}
