@@ -37,7 +37,10 @@ impl Failure {
     pub(crate) fn unpublished(refusal: Refusal, network: &Network, log: &KeyLog) -> Self {
         let unsigned = format!("the file is not signed by the authority of {}", network.name);
         let next = match log.pin() {
-            Some(_) => "run `srpctl catch-up --keys-only`, then `srpctl rotate --recovery FILE`",
+            Some(_) => {
+                "with your recovery key, run `srpctl catch-up --keys-only --recovery FILE` \
+                        and `srpctl rotate --recovery FILE`"
+            }
             None => "no recovery key is pinned, so only a new bundle takes this member back",
         };
         match refusal {

@@ -116,6 +116,11 @@ fn a_rotation_lists_what_it_keeps_and_later_bundles_need_this_release() {
 fn a_backup_from_before_the_pin_recovers_from_a_thief_without_learning_his_members() {
     let desk = Desk::with_member();
     copy(&desk, "ca", "backup");
+    let mut unseen = Command::new(env!("CARGO_BIN_EXE_srpctl"));
+    unseen.args(["recovery-key", "--authority", "ca", "--out", "pin"]).current_dir(desk.path(""));
+    assert!(
+        !unseen.stdout(fs::File::create("/dev/full").unwrap()).output().unwrap().status.success()
+    );
     let made = desk.ok("recovery-key --authority ca --out pin");
     let paper = made["recovery_key"].as_str().unwrap();
     assert!(!desk.read("ca/authority.toml").contains(paper) && !desk.read("pin").contains(paper));
@@ -127,7 +132,9 @@ fn a_backup_from_before_the_pin_recovers_from_a_thief_without_learning_his_membe
     desk.ok("rotate --authority ca --out mesh");
 
     desk.fails("rotate --authority backup --out back --recovery paper", 1, "--keys-only");
-    assert_eq!(desk.ok("catch-up mesh --authority backup --keys-only")["replaced"], true);
+    desk.fails("catch-up mesh --authority backup --keys-only", 1, "give it with --recovery");
+    let caught_up = desk.ok("catch-up mesh --authority backup --keys-only --recovery paper");
+    assert_eq!(caught_up["key_events"], json!(["pin", "rotation"]));
     desk.fails("enroll b --authority backup --out b.srp", 1, "rotate --recovery");
     desk.fails("rotate --authority backup --out back --recovery wrong", 1, "against the paper");
     let mistyped = desk.run(&format!("rotate --authority backup --out back --recovery {paper}"));

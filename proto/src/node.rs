@@ -275,8 +275,8 @@ impl Node {
         self.clones.proven()
     }
 
-    /// Whether this node has been offered a validly signed rival of an event in its key log. Two
-    /// parties then hold the authority's key, and some members may follow each.
+    /// Whether a neighbour has offered a validly signed rival of an event in this node's key log.
+    /// Two parties then hold the authority's key, and some members may follow each.
     pub fn has_rival_authority(&self) -> bool {
         self.key_sync.has_seen_rival(&self.cx)
     }

@@ -195,7 +195,9 @@ impl KeySync {
         self.charge(cx.now, source)?;
         let log = cx.keyring.roster().key_log();
         let place = log.place(cx.keyring.network(), header);
-        if place == Err(Refusal::RivalKeyEvent) && !self.has_seen_rival(cx) {
+        // Anyone can replay a rival in an open frame. It matters only if a member follows it.
+        let is_from_member = matches!(source, Source::Session(_));
+        if place == Err(Refusal::RivalKeyEvent) && is_from_member && !self.has_seen_rival(cx) {
             self.rival_seen_at = Some(log.head());
             cx.act(Action::RivalAuthority);
         }

@@ -26,7 +26,7 @@ use crate::pacer::{Class, Pacer};
 use crate::refusal::{Refusal, require};
 use crate::time::Time;
 use crate::wire::{
-    Comparison, Differences, Extension, Hello, Inventory, MAX_MESSAGE, Message, Range,
+    Comparison, Differences, Extension, Features, Hello, Inventory, MAX_MESSAGE, Message, Range,
 };
 
 const WHOLE_RANGE: Range = (0, u32::MAX);
@@ -95,7 +95,12 @@ impl Gossip {
     }
 
     fn peer(&mut self, cx: &Context, id: MemberId) -> &mut Peer {
-        self.peers.entry(id).or_insert_with(|| Peer::new(cx, id))
+        let features = cx.neighbors.get(&id).map(|link| link.features).unwrap_or_default();
+        let is_released = !features.contains(Features::ROTATION);
+        let peer = self.peers.entry(id).or_insert_with(|| Peer::new(cx.now, is_released));
+        // A neighbour with two links can be upgraded without ever going down.
+        peer.is_released = is_released;
+        peer
     }
 
     pub(crate) fn answer_comparison(

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use super::WHOLE_RANGE;
 use crate::budget::Budget;
-use crate::context::Context;
-use crate::identity::{MemberId, Roster, RosterDigest};
+use crate::identity::{Roster, RosterDigest};
 use crate::time::Time;
-use crate::wire::{Features, MAX_PARTS, Range};
+use crate::wire::{MAX_PARTS, Range};
 
 /// The least time between two questions, to any neighbours. A large crowd makes it longer.
 pub(super) const QUESTION_GAP: Duration = Duration::from_millis(10);
@@ -69,12 +68,11 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(cx: &Context, id: MemberId) -> Self {
-        let features = cx.neighbors.get(&id).map(|link| link.features).unwrap_or_default();
+    pub(super) fn new(now: Time, is_released: bool) -> Self {
         Self {
-            is_released: !features.contains(Features::ROTATION),
+            is_released,
             digest: None,
-            met: cx.now,
+            met: now,
             round: None,
             heard: false,
             ranges: Vec::new(),

@@ -150,11 +150,20 @@ impl From<&Roster> for RosterFile {
 }
 
 impl RosterFile {
+    /// The certificates in the order in which to add them to a roster: revocations first. Otherwise
+    /// a certificate whose key turns out to be revoked could displace the one that is in force.
+    pub fn in_order(&self) -> impl Iterator<Item = &SignedCertificate> {
+        let all = self.certificates.iter().map(|Listed(signed)| signed);
+        let (revocations, others): (Vec<_>, Vec<_>) =
+            all.partition(|signed| signed.claims().is_ok_and(|claimed| claimed.revoked));
+        revocations.into_iter().chain(others)
+    }
+
     /// Verifies the whole file.
     pub fn roster(&self, network: &Network) -> Result<Roster, Refusal> {
         let mut roster = Roster::default();
         roster.set_key_log(network, KeyLog::verified(network, &self.key_log.0)?);
-        for Listed(signed) in &self.certificates {
+        for signed in self.in_order() {
             roster.admit(network, signed.clone())?;
         }
         Ok(roster)

@@ -214,7 +214,13 @@ impl Assembly {
     /// and changes nothing.
     pub(crate) fn add(&mut self, page: &Page) -> Result<Option<KeyEvent>, Malformed> {
         let missing = usize::from(self.header.kept) - self.kept.len();
-        if page.hash() != self.expected || page.kept.len() != missing.min(PER_PAGE) {
+        // A bad page must fail here, before the work that takes as long as the whole list.
+        let is_sound = page.hash() == self.expected
+            && usize::from(self.header.kept) <= MAX_KEPT
+            && page.kept.len() == missing.min(PER_PAGE)
+            && self.kept.last().into_iter().chain(&page.kept).is_sorted()
+            && (missing > PER_PAGE || page.next == Fingerprint::default());
+        if !is_sound {
             return Err(Malformed);
         }
         if missing <= PER_PAGE {

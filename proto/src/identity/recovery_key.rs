@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
 
+use super::authority::{key_pair, public_key};
 use super::sha256;
 
 /// The secret from which the recovery key is derived. It is written as 32 characters of base32, in
@@ -20,6 +21,10 @@ impl RecoveryKey {
     /// The seed of the Ed25519 key.
     pub(super) fn seed(&self) -> [u8; 32] {
         sha256(&[b"srp recovery key", &self.0])
+    }
+
+    pub(super) fn public(&self) -> [u8; 32] {
+        public_key(&key_pair(&self.seed()))
     }
 }
 

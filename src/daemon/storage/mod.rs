@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use data_encoding::HEXLOWER;
 use srp_proto::identity::{
-    Document, Entry, KeyEvent, Listed, MemberId, Network, Roster, RosterFile,
+    Document, Entry, KeyEvent, MemberId, Network, Roster, RosterFile, SignedCertificate,
 };
 use srp_proto::{Refusal, Time};
 use tracing::{info, warn};
@@ -36,10 +36,10 @@ fn adopt_all(roster: &mut Roster, network: &Network, stored: &RosterFile) -> boo
 fn admit_all(roster: &mut Roster, network: &Network, stored: &RosterFile) -> bool {
     let head = stored.key_log.0.last().map(KeyEvent::fingerprint).unwrap_or_default();
     let is_outdated = head != roster.key_log().head();
-    let is_invalid = |Listed(signed): &&Listed| {
-        !roster.holds(signed.fingerprint()) && roster.admit(network, signed.clone()).is_err()
+    let is_invalid = |signed: &&SignedCertificate| {
+        !roster.holds(signed.fingerprint()) && roster.admit(network, (*signed).clone()).is_err()
     };
-    stored.certificates.iter().filter(is_invalid).count() == 0 || is_outdated
+    stored.in_order().filter(is_invalid).count() == 0 || is_outdated
 }
 
 pub(crate) struct Store {
@@ -69,9 +69,11 @@ impl Store {
         let is_signed = [&lines, &file].map(|stored| adopt_all(&mut roster, network, stored));
         let damaged = !(admit_all(&mut roster, network, &file) && is_signed[1] && is_readable);
         let before = roster.digest();
-        let ledger_damaged = !(admit_all(&mut roster, network, &lines) && is_signed[0] && is_whole);
+        let is_valid = admit_all(&mut roster, network, &lines) || ledger.has_older_lines;
+        let ledger_damaged = !(is_valid && is_signed[0] && is_whole);
+        ledger.keep_only(&roster);
         if ledger_damaged {
-            ledger.start_over(&roster);
+            ledger.start_over();
         }
         let mut failed_copies = Vec::new();
         for (path, _) in [(&path, damaged), (&ledger.path, ledger_damaged)]
@@ -191,6 +193,8 @@ fn write(path: &Path, roster: &Roster) -> Result<(), String> {
 
 #[cfg(test)]
 mod tests {
+    use std::os::fd::AsRawFd;
+
     use srp_proto::identity::{MemberFile, Update};
     use srp_proto::metric::Metric;
     use srp_sim::cast::Cast;
@@ -291,6 +295,28 @@ mod tests {
             fs::remove_file(path).unwrap();
             check();
         }
+    }
+
+    #[test]
+    fn a_rotation_is_stored_even_if_no_file_can_be_made() {
+        let mut authority = Cast::strangers(2, Metric::Hops, 1).authority;
+        let (network, mut thief) = (authority.network.clone(), authority.clone());
+        thief.revoke(&"n0".parse().unwrap()).unwrap();
+        authority.rotate([2; 32], None).unwrap();
+        authority.revoke(&"n1".parse().unwrap()).unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let (mut store, _) = Store::open(folder.path(), &network);
+        // As on a full disk, the ledger can be written in place, but not replaced.
+        let ledger = fs::File::open(&store.ledger.path).unwrap();
+        store.ledger.path = format!("/proc/self/fd/{}", ledger.as_raw_fd()).into();
+        for signer in [&thief, &authority] {
+            let roster = signer.roster_file().roster(&network).unwrap();
+            roster.iter().for_each(|it| store.secure(&roster, Some(it.certificate.id), false));
+            assert!(store.holds_revocations());
+        }
+        let (store, roster) = Store::open(folder.path(), &network);
+        assert_eq!((store.warnings(), roster.key_log()), (Vec::new(), authority.key_log()));
+        assert_eq!(Vec::from_iter(roster.all().map(|it| it.certificate.name.as_str())), ["n1"]);
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! The ledger: a second copy of the key log and of the certificates that revoke or replace a key,
-//! in a file that can take more certificates even when the disk is full.
+//! in a file that can take more of them even when the disk is full.
 //!
-//! The file is padded with blank lines in advance, and each new certificate overwrites some of the
+//! The file is padded with blank lines in advance, and each new line overwrites some of the
 //! padding. Each certificate or key event is one signed line, so damage to a line is detected and
 //! does not affect the other lines.
 
@@ -35,6 +35,8 @@ pub(super) struct Ledger {
     pub path: PathBuf,
     events: Vec<KeyEvent>,
     certificates: BTreeMap<Fingerprint, SignedCertificate>,
+    /// When it was read, the file had a key event after a certificate, which the event may void.
+    pub has_older_lines: bool,
     /// The offsets at which the padding begins and ends. `None` if the file must be rewritten,
     /// because it is missing, damaged or lacks an event or a certificate.
     room: Option<(usize, usize)>,
@@ -48,6 +50,10 @@ fn encode(value: &impl Codec) -> String {
     BASE64.encode(&value.to_bytes())
 }
 
+fn event_line(event: &KeyEvent) -> String {
+    format!("{EVENT_PREFIX}{}", encode(event))
+}
+
 impl Ledger {
     /// Reads the file. Also returns its content, which is not verified, and whether every line
     /// could be decoded.
@@ -58,11 +64,13 @@ impl Ledger {
         let text = String::from_utf8_lossy(&bytes);
         let mut is_whole = HEADERS.iter().any(|header| text.starts_with(header))
             && bytes.len().is_multiple_of(BLOCK);
+        let mut has_older_lines = false;
         for line in text.lines().filter(|line| !line.is_empty() && !HEADERS.contains(line)) {
             let decoded = match line.strip_prefix(EVENT_PREFIX) {
                 Some(event) => decode(event).map(|event| content.key_log.0.push(event)),
                 None => decode(line).map(|signed| content.certificates.push(Listed(signed))),
             };
+            has_older_lines |= line.starts_with(EVENT_PREFIX) && !content.certificates.is_empty();
             is_whole &= decoded.is_some();
         }
         let certificates = content.certificates.iter().map(|it| (it.0.fingerprint(), it.0.clone()));
@@ -70,17 +78,20 @@ impl Ledger {
             path,
             events: content.key_log.0.clone(),
             certificates: certificates.collect(),
+            has_older_lines,
             room: is_whole.then(|| (text.trim_end_matches('\n').len() + 1, bytes.len())),
         };
         let is_missing = read.is_err_and(|error| error.kind() == ErrorKind::NotFound);
         (ledger, content, is_whole || is_missing)
     }
 
-    /// Takes the key log from `roster`, drops the certificates that `roster` lacks, and has the file
-    /// written anew.
-    pub(super) fn start_over(&mut self, roster: &Roster) {
-        self.events = roster.key_log().events().to_vec();
+    /// Leaves the certificates that `roster` has dropped out of any later rewrite.
+    pub(super) fn keep_only(&mut self, roster: &Roster) {
         self.certificates.retain(|fingerprint, _| roster.holds(*fingerprint));
+    }
+
+    /// Has the file written anew, because it is damaged.
+    pub(super) fn start_over(&mut self) {
         self.room = None;
     }
 
@@ -96,41 +107,55 @@ impl Ledger {
         roster: &Roster,
         entries: impl Iterator<Item = &'a Entry>,
     ) -> io::Result<bool> {
-        let is_rotated = self.events.last().map(KeyEvent::fingerprint).unwrap_or_default()
-            != roster.key_log().head();
-        if is_rotated {
-            self.start_over(roster);
-        }
-        let mut lines = String::new();
+        let log = roster.key_log().events();
+        let is_shared =
+            |(held, new): &(&KeyEvent, &KeyEvent)| held.fingerprint() == new.fingerprint();
+        let shared = self.events.iter().zip(log).take_while(is_shared).count();
+        let is_rotated = shared < log.len().max(self.events.len());
+        let mut lines: String =
+            log[shared..].iter().map(|event| event_line(event) + "\n").collect();
         for entry in entries {
             if self.certificates.insert(entry.fingerprint, entry.signed.clone()).is_none() {
                 lines += &(encode(&entry.signed) + "\n");
             }
         }
-        if !lines.is_empty()
-            && let Some((start, end)) = self.room.take()
+        if lines.is_empty() && !is_rotated {
+            return Ok(false);
+        }
+        self.events = log.to_vec();
+        self.keep_only(roster);
+        // After a key event a new file is better, since it holds no void certificates.
+        if !is_rotated || self.rewrite().is_err() {
+            self.append(&lines);
+        }
+        self.prepare().map(|()| true)
+    }
+
+    fn header(&self) -> &'static str {
+        HEADERS[usize::from(!self.events.is_empty())]
+    }
+
+    /// Writes `lines` over the padding. If that fails, the file is left to be written anew.
+    fn append(&mut self, lines: &str) {
+        if let Some((start, end)) = self.room.take()
             && start + lines.len() <= end
         {
             let written = File::options().write(true).open(&self.path).and_then(|file| {
+                file.write_all_at(self.header().as_bytes(), 0)?;
                 file.write_all_at(lines.as_bytes(), start as u64)?;
                 file.sync_data()
             });
             self.room = written.ok().map(|()| (start + lines.len(), end));
         }
-        let is_new = is_rotated || !lines.is_empty();
-        if is_new {
-            self.prepare()?;
-        }
-        Ok(is_new)
     }
 
     /// Writes the file anew if it is missing, damaged or full.
     pub(crate) fn prepare(&mut self) -> io::Result<()> {
-        if self.is_ready() {
-            return Ok(());
-        }
-        let header = HEADERS[usize::from(!self.events.is_empty())].to_owned();
-        let events = self.events.iter().map(|event| format!("{EVENT_PREFIX}{}", encode(event)));
+        if self.is_ready() { Ok(()) } else { self.rewrite() }
+    }
+
+    fn rewrite(&mut self) -> io::Result<()> {
+        let (header, events) = (self.header().to_owned(), self.events.iter().map(event_line));
         let lines =
             [header].into_iter().chain(events).chain(self.certificates.values().map(encode));
         let text: String = lines.map(|line| line + "\n").collect();

@@ -23,7 +23,8 @@ fn expect_named(lab: &mut Lab, copy: usize) -> Result<()> {
     for node in [0, copy] {
         expect_warning(lab, node, "n0 is cloned")?;
         lab.daemon(node)?.wait_for_output("n0 is cloned")?;
-        let mut doctor = lab.srpctl(node, "doctor --config-dir");
+        let mut doctor = lab.srpctl(node, "doctor");
+        doctor.arg("--config-dir");
         let report = doctor.arg(lab.file(node, "")).start()?.wait()?.stdout;
         ensure!(report.contains("Enrol the copy") && !report.contains("adapter"), "{report}");
     }
@@ -59,23 +60,23 @@ pub(super) fn restart_move_and_second_interface_are_no_clone(lab: &mut Lab) -> R
     let more = "[[interface]]\nname = \"radio2\"\n[[interface]]\nname = \"radio3\"\n";
     lab.edit_config(0, |text| text + more)?;
     lab.start_all()?;
-    for (from, to) in [(1, 2), (2, 1)] {
-        eventually("n0 reaches n2", || lab.quick_ping(0, 2, V4))?;
-        lab.crash(0);
-        lab.cut((0, from))?;
-        lab.connect(&[(0, to)])?;
-        lab.start(&[0])?;
-    }
-    // A flooded check is a broadcast of about 100 bytes, and longer than any hello or query here.
-    let checks = lab.count_control_frames(0, "ether daddr ff:ff:ff:ff:ff:ff meta length > 130")?;
     eventually("n0 reaches n2", || lab.quick_ping(0, 2, V4))?;
+    lab.crash(0);
+    lab.cut((0, 1))?;
+    lab.connect(&[(0, 2)])?;
+    // With one neighbour, a broadcast query has its source at byte 57 of the Ethernet frame, and its
+    // flags at byte 82. Flag 8 marks a clone check.
+    let selector = "ether daddr ff:ff:ff:ff:ff:ff @ll,456,32 0x0a4d0001 @ll,656,8 8";
+    let checks = lab.count_control_frames(0, selector)?;
+    let restarted = lab.srpd(0).start()?;
+    eventually("n0 reaches n2 again", || lab.quick_ping(0, 2, V4))?;
     eventually("n0 has looked for a clone", || {
         ensure!(checks.read()?.0 > 0, "not yet");
         Ok(())
     })?;
-    for node in 0..3 {
-        lab.ping(node, (node + 1) % 3, V4)?;
-        let log = lab.daemon(node)?.stderr()?;
+    lab.ping(1, 0, V4)?;
+    for daemon in lab.daemons.values().chain([&restarted]) {
+        let log = daemon.stderr()?;
         ensure!(!log.contains("cloned"), "{log}");
     }
     Ok(())

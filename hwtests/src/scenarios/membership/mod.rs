@@ -27,6 +27,7 @@ super::scenarios! {
     revocation_from_a_backup_beats_any_serial: NAMESPACES, 3;
     old_members_fall_quiet_and_follow_a_reissue: NAMESPACES, 4;
     rotation_voids_a_thief_and_loses_no_ping: NAMESPACES, 6;
+    rotation_inside_a_grant_is_reported: NAMESPACES, 2;
     recovery_key_outranks_a_thiefs_rotation: NAMESPACES, 3;
     old_member_is_named_before_a_rotation_and_keeps_routing: NAMESPACES, 4;
     clone_with_no_other_member_in_range_is_named: LOCAL, 2;

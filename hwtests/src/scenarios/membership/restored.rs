@@ -32,7 +32,7 @@ pub(super) fn revocation_from_a_backup_beats_any_serial(lab: &mut Lab) -> Result
     lab.ping_is_refused(1, lab.address(2, V4))?;
 
     let (roster, caught_up) = (lab.path("roster"), lab.path("caught-up"));
-    lab.srpctl(1, "roster --out").arg(&roster).run()?;
+    lab.srpctl(1, "roster").arg("--out").arg(&roster).run()?;
     let mut catch_up = lab.with_authority("backup", "--json catch-up");
     let report = catch_up.arg(&roster).arg("--out").arg(&caught_up).json()?;
     ensure!(report["reissued"][0]["revoked"] == true, "{report}");
@@ -86,6 +86,6 @@ pub(super) fn old_members_fall_quiet_and_follow_a_reissue(lab: &mut Lab) -> Resu
     let caught_up = lab.path("caught-up");
     let stored = super::stored_roster(lab, 2)?;
     lab.with_authority("backup", "catch-up").arg(stored).arg("--out").arg(&caught_up).run()?;
-    publish(lab, 1, &caught_up)?;
+    publish(lab, 0, &caught_up)?;
     expect_members(lab, &[0, 1, 2], &["n0", "n1", "n2"])
 }

@@ -109,3 +109,15 @@ pub(super) fn old_member_is_named_before_a_rotation_and_keeps_routing(lab: &mut 
     lab.start(&[2])?;
     eventually("the upgraded n2 reaches the new member", || lab.quick_ping(2, 3, V4))
 }
+
+/// A backup from before a revocation rotates, and its rotation goes out inside a later grant.
+/// `publish` must say that the revocation is undone.
+pub(super) fn rotation_inside_a_grant_is_reported(lab: &mut Lab) -> Result<()> {
+    lab.form("", &[(0, 1)])?;
+    copy_authority(lab, "backup")?;
+    publish(lab, 0, &lab.revoke(1)?)?;
+    rotate(lab, "backup", "")?;
+    let said = publish(lab, 0, &lab.update("backup", "grant n0 --gateway")?)?;
+    ensure!(said.contains("Replaces the authority's key.\nRestores n1."), "{said}");
+    Ok(())
+}

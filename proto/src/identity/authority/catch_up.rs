@@ -3,21 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Authority, EnrollError};
-use crate::identity::{Certificate, Listed, RosterFile};
+use crate::identity::{Certificate, EventKind, KeyEvent, Listed, RecoveryKey, RosterFile};
 use crate::refusal::Refusal;
-
-/// No authority issues this many certificates. A thief could use a higher serial so that the
-/// authority could never issue a later one.
-const MAX_SERIAL: u32 = 1 << 31;
 
 /// What [`Authority::catch_up`] has done.
 #[derive(Debug, Default)]
 pub struct CaughtUp {
+    /// The key events that the authority had no record of.
+    pub key_events: Vec<EventKind>,
+    /// The member has pinned a recovery key that the authority does not know, and has not adopted.
+    pub has_unknown_pin: bool,
     /// The certificates that the authority had no record of.
     pub learned: Vec<Certificate>,
     /// The certificates signed again with a higher serial, because each had a rival.
     pub reissued: Vec<Certificate>,
-    /// The keys now revoked because another key has taken their address.
+    /// The members now revoked because a later certificate has taken their address.
     pub displaced: Vec<Certificate>,
     /// How many of the member's certificates are not valid under this authority's keys.
     pub ignored: usize,
@@ -31,32 +31,31 @@ impl Authority {
     ///
     /// The roster may hold what a thief has signed with the authority's key. Nothing here can tell,
     /// so the operator must read the result. After an error the authority must not be saved.
-    pub fn catch_up(&mut self, member: &RosterFile) -> Result<CaughtUp, EnrollError> {
-        for event in &member.key_log.0 {
-            match self.key_log.adopt(&self.network, event) {
-                Ok(_) => {}
-                Err(Refusal::BadKeyEvent) => {
-                    return Err(EnrollError::OtherNetwork(self.network.name.clone()));
-                }
-                Err(_) => break,
-            }
-        }
-        let is_replaced = matches!(self.signer(), Err(EnrollError::Replaced));
+    ///
+    /// A pin is adopted only if it names `recovery`. A thief's pin would let him undo every later
+    /// rotation.
+    pub fn catch_up(
+        &mut self,
+        member: &RosterFile,
+        recovery: Option<&RecoveryKey>,
+    ) -> Result<CaughtUp, EnrollError> {
+        let mut report = CaughtUp::default();
+        self.adopt_events(&member.key_log.0, recovery, &mut report)?;
+        report.is_replaced = matches!(self.signer(), Err(EnrollError::Replaced));
         // With no recovery key, adopting another's rotation would leave this authority unable to
         // serve even the members that have not followed it.
-        if is_replaced && self.key_log.pin().is_none() {
+        if report.is_replaced && self.key_log.pin().is_none() {
             return Err(EnrollError::RotatedElsewhere);
         }
-        let mut report = CaughtUp { is_replaced, ..CaughtUp::default() };
         let mut known: BTreeSet<_> = self.issued.iter().map(|entry| entry.fingerprint).collect();
         for Listed(signed) in &member.certificates {
             if known.insert(signed.fingerprint()) {
                 match self.key_log.verify(&self.network, signed) {
-                    Ok(certificate) if certificate.serial < MAX_SERIAL => {
+                    Ok(certificate) => {
                         self.record(signed.clone())?;
                         report.learned.push(certificate);
                     }
-                    _ => report.ignored += 1,
+                    Err(_) => report.ignored += 1,
                 }
             }
         }
@@ -64,10 +63,41 @@ impl Authority {
         if is_unrotated && report.ignored > 0 && report.ignored == member.certificates.len() {
             return Err(EnrollError::OtherNetwork(self.network.name.clone()));
         }
-        if !is_replaced {
+        self.rebuild_roster()?;
+        if !report.is_replaced {
             self.settle_disputes(&mut report)?;
         }
         Ok(report)
+    }
+
+    /// Adopts a member's key events, up to the first that conflicts with this authority's own.
+    fn adopt_events(
+        &mut self,
+        events: &[KeyEvent],
+        recovery: Option<&RecoveryKey>,
+        report: &mut CaughtUp,
+    ) -> Result<(), EnrollError> {
+        for (index, event) in events.iter().enumerate() {
+            let header = event.header();
+            match (self.key_log.place(&self.network, header), recovery) {
+                (Ok(None), _) => continue,
+                (Err(Refusal::BadKeyEvent), _) => {
+                    return Err(EnrollError::OtherNetwork(self.network.name.clone()));
+                }
+                (Err(_), _) => break,
+                _ if header.kind != EventKind::Pin => {}
+                (_, Some(key)) if key.public() == header.key => {}
+                (_, Some(_)) => return Err(EnrollError::WrongRecoveryKey),
+                (_, None) if index + 1 < events.len() => return Err(EnrollError::RotatedElsewhere),
+                (_, None) => {
+                    report.has_unknown_pin = true;
+                    break;
+                }
+            }
+            self.key_log.adopt(&self.network, event).map_err(|_| EnrollError::Damaged)?;
+            report.key_events.push(header.kind);
+        }
+        Ok(())
     }
 
     fn settle_disputes(&mut self, report: &mut CaughtUp) -> Result<(), EnrollError> {
@@ -81,7 +111,10 @@ impl Authority {
         for certificate in displaced.into_values() {
             // With serial 0 the revocation ends the key, and leaves the address to its new holder.
             self.sign(&Certificate { serial: 0, ..certificate.clone().revocation() })?;
-            report.displaced.push(certificate);
+            // A member that was enrolled again has lost nothing.
+            report
+                .displaced
+                .extend(self.roster.named(&certificate.name).is_none().then_some(certificate));
         }
         let winner = |rival: &Certificate| match self.roster.entry(rival.id) {
             Some(entry) => entry.certificate.clone(),

@@ -35,6 +35,10 @@ pub enum EnrollError {
     Full(usize),
     #[error("the network has certified {MAX_KEYS} keys, which is the most that it can revoke")]
     KeysExhausted,
+    #[error(
+        "a thief has used up the serials of {0}: revoke its member, and give another --address"
+    )]
+    SerialsExhausted(MemberId),
     #[error("the authority file is damaged: restore it from a backup")]
     Damaged,
     #[error(
@@ -43,8 +47,8 @@ pub enum EnrollError {
     )]
     Replaced,
     #[error(
-        "the member follows another authority key, and no recovery key is pinned: if you rotated \
-         from another copy of this folder, use that copy"
+        "the member follows another authority key. If you rotated from another copy of this \
+         folder, use that copy. If you have pinned a recovery key, give it with --recovery"
     )]
     RotatedElsewhere,
     #[error("that roster is not signed by this authority: use one from a member of {0}")]
@@ -53,7 +57,7 @@ pub enum EnrollError {
     AlreadyPinned,
     #[error(
         "this authority knows of no recovery key: if it is a backup from before the key was \
-         pinned, run `srpctl catch-up --keys-only` first"
+         pinned, run `srpctl catch-up --keys-only --recovery FILE` first"
     )]
     NotPinned,
     #[error("that is not this network's recovery key: check it against the paper")]

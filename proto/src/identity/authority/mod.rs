@@ -55,7 +55,7 @@ pub(super) fn key_pair(seed: &[u8; 32]) -> Ed25519KeyPair {
     Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are an Ed25519 seed")
 }
 
-fn public_key(pair: &Ed25519KeyPair) -> [u8; 32] {
+pub(super) fn public_key(pair: &Ed25519KeyPair) -> [u8; 32] {
     std::array::from_fn(|index| pair.public_key().as_ref()[index])
 }
 
@@ -224,22 +224,36 @@ impl Authority {
     /// Signs and records `certificate` with the next serial, so that it supersedes all earlier ones
     /// for its address. Unlike [`enroll`](Self::enroll), this does not check the contents.
     pub fn issue(&mut self, certificate: Certificate) -> Result<SignedCertificate, EnrollError> {
-        let last = self.certificates().map(|certificate| certificate.serial).max().unwrap_or(0);
-        let serial = last.checked_add(1).ok_or(EnrollError::Damaged)?;
+        // A thief's certificate may have any serial, so a very high one counts only for its address.
+        let counts = |old: &&Certificate| old.serial < 1 << 30 || old.id == certificate.id;
+        let last = self.certificates().filter(counts).map(|old| old.serial).max().unwrap_or(0);
+        // A revocation wins against an equal serial.
+        let serial = (last.checked_add(1).or(certificate.revoked.then_some(last)))
+            .ok_or(EnrollError::SerialsExhausted(certificate.id))?;
         self.sign(&Certificate { serial, ..certificate })
     }
 
     fn sign(&mut self, certificate: &Certificate) -> Result<SignedCertificate, EnrollError> {
         let signed = certificate.sign(&self.network, &self.signer()?);
-        self.record(signed.clone())?;
+        let entry = self.record(signed.clone())?;
+        self.roster.insert(entry).map_err(|_| EnrollError::Full(MAX_MEMBERS))?;
         Ok(signed)
     }
 
-    fn record(&mut self, signed: SignedCertificate) -> Result<(), EnrollError> {
+    /// Adds a certificate to the record. The caller must bring the roster up to date.
+    fn record(&mut self, signed: SignedCertificate) -> Result<Arc<Entry>, EnrollError> {
         let entry = Arc::new(Entry::claimed(signed).map_err(|_| EnrollError::Damaged)?);
-        self.roster.insert(entry.clone()).map_err(|_| EnrollError::Full(MAX_MEMBERS))?;
-        self.issued.push(entry);
-        Ok(())
+        self.issued.push(entry.clone());
+        Ok(entry)
+    }
+
+    /// Makes the roster anew from the record, in the order of `RosterFile::in_order`.
+    fn rebuild_roster(&mut self) -> Result<(), EnrollError> {
+        let mut entries = self.issued.clone();
+        entries.sort_by_key(|entry| !entry.certificate.revoked);
+        self.roster = Roster::default();
+        let added = entries.into_iter().try_for_each(|entry| self.roster.insert(entry).map(drop));
+        added.map_err(|_| EnrollError::Full(MAX_MEMBERS))
     }
 
     /// The signing key, if it is the one in force and the network's settings are unedited.
@@ -315,6 +329,18 @@ mod tests {
             authority.revoke(&a).unwrap().claims().unwrap().serial
                 > revoked.claims().unwrap().serial
         );
+    }
+
+    #[test]
+    fn the_highest_serial_spoils_only_its_own_address_and_can_be_revoked() {
+        let (authority, a) = (&mut Authority::example(1, Metric::Etx), "a".parse().unwrap());
+        enroll(authority, "a", None, 1).unwrap();
+        let held = authority.member(&a).unwrap().clone();
+        authority.sign(&Certificate { serial: u32::MAX, ..held }).unwrap();
+        enroll(authority, "b", None, 2).unwrap();
+        authority.revoke(&a).unwrap();
+        assert!(matches!(enroll(authority, "a", None, 3), Err(EnrollError::SerialsExhausted(_))));
+        assert_eq!(enroll(authority, "a", Some("10.77.0.9"), 3).unwrap(), "10.77.0.9");
     }
 
     #[test]

@@ -12,9 +12,9 @@ impl Authority {
         if self.key_log.pin().is_some() {
             return Err(EnrollError::AlreadyPinned);
         }
-        let (place, key) = ((EventKind::Pin, self.key_log.head(), 0), key_pair(&recovery.seed()));
+        let place = (EventKind::Pin, self.key_log.head(), 0);
         let event =
-            KeyEvent::sign(&self.network, &self.signer()?, place, public_key(&key), Vec::new());
+            KeyEvent::sign(&self.network, &self.signer()?, place, recovery.public(), Vec::new());
         self.log(&event)
     }
 
@@ -29,13 +29,12 @@ impl Authority {
             None => (self.signer()?, (EventKind::Rotation, self.key_log.head(), 0)),
             Some(recovery) => {
                 let pin = self.key_log.pin().ok_or(EnrollError::NotPinned)?;
-                let signer = key_pair(&recovery.seed());
-                if public_key(&signer) != pin.header().key {
+                if recovery.public() != pin.header().key {
                     return Err(EnrollError::WrongRecoveryKey);
                 }
                 let last = self.key_log.recovery().map_or(0, |event| event.header().number);
                 let number = last.checked_add(1).ok_or(EnrollError::KeyLogFull)?;
-                (signer, (EventKind::Recovery, pin.fingerprint(), number))
+                (key_pair(&recovery.seed()), (EventKind::Recovery, pin.fingerprint(), number))
             }
         };
         let key = public_key(&key_pair(&seed));

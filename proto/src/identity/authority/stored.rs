@@ -59,7 +59,11 @@ impl TryFrom<Stored> for Authority {
         let (issued, roster) = Default::default();
         let mut authority =
             Self { secret_key, channel, ssid, mode, country, issued, roster, key_log, network };
-        stored.issued.into_iter().try_for_each(|Listed(signed)| authority.record(signed))?;
+        stored
+            .issued
+            .into_iter()
+            .try_for_each(|Listed(signed)| authority.record(signed).map(drop))?;
+        authority.rebuild_roster()?;
         Ok(authority)
     }
 }

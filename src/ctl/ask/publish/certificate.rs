@@ -1,8 +1,10 @@
 //! Publishes one revocation or grant, and says what is in force afterwards.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
-use srp_proto::identity::{Listed, SignedCertificate};
+use serde_json::json;
+use srp_proto::identity::{Listed, RosterFile, SignedCertificate};
 
 use super::spreading;
 use crate::control::{MemberEntry, Published, Request};
@@ -21,6 +23,30 @@ pub(super) fn publish(socket: &Path, signed: SignedCertificate) -> Result<Report
     Ok(Report { text: outcome(&published)?, json })
 }
 
+/// Hands a roster's certificates one by one to a daemon on release 0.1.0. Those of revoked keys are
+/// left out, since it would accept one for its serial.
+pub(super) fn publish_to_released(socket: &Path, file: &RosterFile) -> Result<Report, Failure> {
+    let (mut revoked, mut count, mut neighbors) = (BTreeSet::new(), 0, 0);
+    for (signed, claimed) in file.in_order().filter_map(|it| Some((it, it.claims().ok()?))) {
+        revoked.extend(claimed.revoked.then_some(claimed.key));
+        if claimed.revoked || !revoked.contains(&claimed.key) {
+            let request = Request::Publish { certificate: Listed(signed.clone()) };
+            let published: Published = fetch(socket, request)?;
+            count += usize::from(published.news);
+            neighbors = published.neighbors;
+        }
+    }
+    let text = format!(
+        "Certificates new to this node: {count}. {}\nThis srpd runs 0.1.0, and keeps only the \
+         newest certificate for each address: publish the file on an upgraded member too.",
+        spreading(count > 0, neighbors)
+    );
+    Ok(Report {
+        text,
+        json: json!({"news": count > 0, "certificates": count, "neighbors": neighbors}),
+    })
+}
+
 /// A daemon on release 0.1.0 ignores a certificate whose serial it already holds for that address,
 /// and answers as if it knew the certificate.
 fn check_released_daemon(
@@ -37,7 +63,7 @@ fn check_released_daemon(
     is_in_force.then_some(()).ok_or_else(|| {
         Failure::failed(format!(
             "nothing has changed: this srpd runs 0.1.0, and holds another certificate for {name} \
-             with the same serial: {CATCH_UP}, and try again"
+             with the same serial: {CATCH_UP}, and publish its file"
         ))
     })
 }

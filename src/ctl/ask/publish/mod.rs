@@ -16,9 +16,9 @@ use srp_proto::identity::{Document, EventKind, Listed, RosterFile, Update};
 
 use self::preview::Preview;
 use super::versions::survey;
-use super::{fetch, held_roster};
-use crate::control::{NeighborEntry, Published, Request};
-use crate::failure::Failure;
+use super::{client, fetch, held_roster};
+use crate::control::{NeighborEntry, Request};
+use crate::failure::{Failure, Kind};
 use crate::linux::files::{self, FileError};
 use crate::output::{Report, warn};
 
@@ -50,14 +50,26 @@ impl Publish {
             return self.publish_roster(socket, &RosterFile { key_log, certificates });
         }
         // A daemon that has missed a rotation needs it to verify the certificate.
-        if key_log.0.iter().any(|event| event.header().kind != EventKind::Pin) {
-            self.publish_roster(socket, &RosterFile { key_log, certificates: Vec::new() })?;
+        let carried = RosterFile { key_log, certificates: Vec::new() };
+        let earlier =
+            rotates(&carried).then(|| self.publish_roster(socket, &carried)).transpose()?;
+        let mut report = certificate::publish(socket, certificate)?;
+        if let Some(Report { text, json }) = earlier.filter(|it| it.json["news"] == true) {
+            report.text = format!("{text}\n{}", report.text);
+            report.json["rotation"] = json;
         }
-        certificate::publish(socket, certificate)
+        Ok(report)
     }
 
     fn publish_roster(&self, socket: &Path, file: &RosterFile) -> Result<Report, Failure> {
-        let preview = Preview::of(&held_roster(socket)?, file)?;
+        let suits_released = !self.dry_run && !rotates(file) && !file.certificates.is_empty();
+        let held = match held_roster(socket) {
+            Err(failure) if failure.kind == Kind::Failed && suits_released => {
+                return certificate::publish_to_released(socket, file);
+            }
+            held => held?,
+        };
+        let preview = Preview::of(&held, file)?;
         let mut warnings = preview.warnings();
         if preview.rotates && !self.yes {
             warnings.extend(released_members(socket)?);
@@ -67,13 +79,15 @@ impl Publish {
             if !warnings.is_empty() && !self.yes && !is_agreed() {
                 return Err(Failure::failed("nothing has been published"));
             }
-            if !preview.events.is_empty() {
-                let events = file.key_log.clone();
-                fetch::<usize>(socket, Request::PublishKeyEvents { events })?;
-            }
-            for certificate in preview.certificates.iter().cloned() {
-                fetch::<Published>(socket, Request::Publish { certificate })?;
-            }
+            // A daemon that cannot store something still spreads it, so go on after a failure. The
+            // events are sent even if it has them, to hear whether they are stored.
+            let events = Request::PublishKeyEvents { events: file.key_log.clone() };
+            let certificates = preview.certificates.iter().cloned();
+            let requests = [events]
+                .into_iter()
+                .chain(certificates.map(|certificate| Request::Publish { certificate }));
+            let outcomes = Vec::from_iter(requests.map(|request| client::call(socket, request)));
+            outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
         }
         let neighbors = fetch::<Vec<NeighborEntry>>(socket, Request::Neighbors)?.len();
         let ending = if self.dry_run {
@@ -86,6 +100,10 @@ impl Publish {
         json["neighbors"] = json!(neighbors);
         Ok(Report { text: format!("{}{ending}", preview.text()), json })
     }
+}
+
+fn rotates(file: &RosterFile) -> bool {
+    file.key_log.0.iter().any(|event| event.header().kind != EventKind::Pin)
 }
 
 fn spreading(is_news: bool, neighbors: usize) -> &'static str {

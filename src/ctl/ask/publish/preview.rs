@@ -1,5 +1,7 @@
 //! Works out what a roster from the authority would change at a node.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 use srp_proto::identity::{Certificate, EventKind, Listed, Name, Roster, RosterFile};
 
@@ -51,9 +53,9 @@ impl Preview {
             let is_new = after.adopt(network, event).map_err(refused)?.is_some();
             events.extend(is_new.then_some(event.header().kind));
         }
-        for listed @ Listed(signed) in &file.certificates {
+        for signed in file.in_order() {
             if after.admit(network, signed.clone()).map_err(refused)? {
-                certificates.push(listed.clone());
+                certificates.push(Listed(signed.clone()));
             }
         }
         let names = |roster: &Roster, is_chosen: &dyn Fn(&Certificate) -> bool| {
@@ -61,12 +63,14 @@ impl Preview {
         };
         let is_revoked =
             |roster: &Roster, it: &Certificate| roster.revocation_of(&it.key).is_some();
+        let held = before.all().map(|entry| &entry.certificate);
+        let undone = held.filter(|it| it.revoked && !is_revoked(&after, it));
         Ok(Self {
             rotates: events.iter().any(|kind| *kind != EventKind::Pin),
             cut_off: names(&before, &|it| {
                 same_member(&after, it).is_none() && !is_revoked(&after, it)
             }),
-            restored: names(&after, &|it| is_revoked(&before, it)),
+            restored: Vec::from_iter(BTreeSet::from_iter(undone.map(|it| it.name.clone()))),
             revoked: names(&before, &|it| is_revoked(&after, it)),
             regranted: names(&before, &|it| {
                 same_member(&after, it).is_some_and(|new| new.grants != it.grants)

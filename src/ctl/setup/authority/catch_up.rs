@@ -7,6 +7,7 @@ use clap::Args;
 use serde_json::{Value, json};
 use srp_proto::identity::{CaughtUp, Certificate, Document, RosterFile};
 
+use super::rotate::read_recovery_key;
 use super::update::in_words;
 use super::{LockedAuthority, Out};
 use crate::control::MemberEntry;
@@ -88,6 +89,9 @@ pub(crate) struct CatchUp {
     /// signed
     #[arg(long)]
     keys_only: bool,
+    /// A file with the recovery key, or - to type it; needed if the backup is older than that key
+    #[arg(long, value_name = "FILE")]
+    recovery: Option<PathBuf>,
     /// List what would be learned, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -107,7 +111,8 @@ impl CatchUp {
             member.certificates.clear();
         }
         let mut authority = locked.authority.clone();
-        let outcome = authority.catch_up(&member)?;
+        let recovery = self.recovery.as_deref().map(read_recovery_key).transpose()?;
+        let outcome = authority.catch_up(&member, recovery.as_ref())?;
         let mut text = describe(&outcome);
         if self.dry_run {
             text += "This was a dry run: nothing has changed.";
@@ -121,6 +126,8 @@ impl CatchUp {
             locked.record(&authority, &[])?;
         }
         let json = json!({
+            "key_events": Vec::from_iter(outcome.key_events.iter().map(|kind| kind.name())),
+            "unknown_pin": outcome.has_unknown_pin,
             "learned": certificate_json(&outcome.learned),
             "reissued": certificate_json(&outcome.reissued),
             "displaced": certificate_json(&outcome.displaced),
@@ -134,11 +141,22 @@ fn describe(outcome: &CaughtUp) -> String {
     let tables = [
         (&outcome.learned, "Learned. If you did not issue one of these, the authority is stolen:"),
         (&outcome.reissued, "Reissued with a higher serial, because each had a conflicting one:"),
-        (&outcome.displaced, "Revoked, because another key has the address. Enrol these again:"),
+        (
+            &outcome.displaced,
+            "Revoked, because a later certificate has the address. Enrol these again:",
+        ),
     ];
     let tables = tables.into_iter().filter(|(certificates, _)| !certificates.is_empty());
     let mut text: String =
         tables.map(|(rows, title)| format!("{title}\n\n{}\n", certificate_table(rows))).collect();
+    for kind in &outcome.key_events {
+        text += &format!("Learned a key event: a {}.\n", kind.name());
+    }
+    if outcome.has_unknown_pin {
+        text += "The mesh has a recovery key that this folder does not know, and will refuse this \
+                 folder's rotations. If the key is yours, run this again with --recovery. If you \
+                 made none, the authority is stolen.\n";
+    }
     if outcome.learned.is_empty() {
         text += "No certificate was new to the authority.\n";
     }

@@ -1,5 +1,6 @@
 //! `srpctl recovery-key` and `srpctl rotate`, which change the authority's own keys.
 
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -24,17 +25,18 @@ pub(crate) struct PinRecoveryKey {
     authority: PathBuf,
     /// Where to write the file for `srpctl publish`, or - for standard output
     #[arg(long, value_name = "FILE")]
-    pub out: Out,
+    out: Out,
 }
 
 impl PinRecoveryKey {
-    pub(crate) fn run(self) -> Result<Report, Failure> {
+    /// Prints the key before it is pinned, since a pinned key that nobody has seen cannot be
+    /// replaced.
+    pub(crate) fn run(self, json: bool) -> Result<(), Failure> {
         let locked = LockedAuthority::open(&self.authority)?;
         let (mut authority, key) = (locked.authority.clone(), RecoveryKey::from_secret(random()?));
         authority.pin(&key)?;
         self.out.check_for_roster()?;
         let file = RosterFile { key_log: authority.key_log().into(), certificates: Vec::new() };
-        locked.record(&authority, &[(self.out.clone(), file.to_text(), Access::Everyone)])?;
         let text = format!(
             "The recovery key of {} is\n\n    {key}\n\n\
              Write it on paper, and keep that away from the authority. It is stored nowhere, and \
@@ -44,7 +46,18 @@ impl PinRecoveryKey {
             self.authority,
             self.out.publish_next()
         );
-        Ok(Report { text, json: json!({"recovery_key": key.to_string()}) })
+        let shown = if json { json!({"recovery_key": key.to_string()}).to_string() } else { text };
+        let printed = if self.out.is_stdout() {
+            writeln!(io::stderr(), "{shown}")
+        } else {
+            writeln!(io::stdout(), "{shown}").and_then(|()| io::stdout().flush())
+        };
+        printed.map_err(|error| Failure::system("show the key, so it is not pinned", error))?;
+        let pinned =
+            locked.record(&authority, &[(self.out.clone(), file.to_text(), Access::Everyone)]);
+        pinned.map_err(|failure| {
+            failure.advise("run this again, and if it prints another key, keep that one")
+        })
     }
 }
 
@@ -64,8 +77,8 @@ pub(crate) struct Rotate {
     dry_run: bool,
 }
 
-fn read_recovery_key(path: &Path) -> Result<RecoveryKey, Failure> {
-    if files::is_standard_stream(path) && std::io::IsTerminal::is_terminal(&std::io::stdin()) {
+pub(super) fn read_recovery_key(path: &Path) -> Result<RecoveryKey, Failure> {
+    if files::is_standard_stream(path) && io::stdin().is_terminal() {
         eprintln!("Type the recovery key, then Enter and Ctrl-D:");
     }
     // The path is not shown, since it may be the key itself, typed in the wrong place.

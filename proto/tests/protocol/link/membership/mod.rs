@@ -2,6 +2,7 @@
 
 mod clones;
 mod gossip;
+mod open_frames;
 mod revocation;
 mod rotation;
 

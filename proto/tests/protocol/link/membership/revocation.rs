@@ -87,7 +87,7 @@ fn two_certificates_with_one_serial_converge_and_every_node_knows_of_both() {
     assert_eq!(roster(&world, 3).member(id(1)).unwrap().grants, winner);
     assert_ne!(roster(&world, 3).rival(id(1)).unwrap().certificate.grants, winner);
 
-    let report = backup.catch_up(&RosterFile::from(roster(&world, 2))).unwrap();
+    let report = backup.catch_up(&RosterFile::from(roster(&world, 2)), None).unwrap();
     assert_eq!((report.learned.len(), report.reissued.len()), (1, 1));
     publish_all(&mut world, 0, &backup);
     world.run(ms(3000));
@@ -98,9 +98,11 @@ fn two_certificates_with_one_serial_converge_and_every_node_knows_of_both() {
 #[test]
 fn catching_up_revokes_the_loser_of_an_address_that_was_given_out_twice() {
     let (_, mut original, mut backup) = line_and_backup();
-    let keys = [enrol(&mut original, 4, 41), enrol(&mut backup, 4, 42)]
-        .map(|keyring| keyring.credentials().certificate.key);
-    let report = backup.catch_up(&original.roster_file()).unwrap();
+    let keys = [41, 42].map(|seed| SecretKey::from_seed([seed; 32]).public());
+    for (authority, node) in [(&mut original, 0), (&mut backup, 1)] {
+        authority.enroll(name(4 + node), None, keys[node], Grants::default()).unwrap();
+    }
+    let report = backup.catch_up(&original.roster_file(), None).unwrap();
     let (winner, loser) = (backup.roster().member(id(4)).unwrap().key, report.displaced[0].key);
     assert!([[winner, loser], [loser, winner]].contains(&keys));
     assert!(backup.roster().revocation_of(&loser).is_some());
@@ -111,7 +113,23 @@ fn catching_up_revokes_the_loser_of_an_address_that_was_given_out_twice() {
 fn catching_up_refuses_another_networks_roster() {
     let (_, mut authority, _) = line_and_backup();
     let other = Cast::strangers(2, Metric::Hops, 2).authority.roster_file();
-    assert!(authority.catch_up(&other).unwrap_err().to_string().contains("not signed by this"));
+    assert!(
+        authority.catch_up(&other, None).unwrap_err().to_string().contains("not signed by this")
+    );
+}
+
+#[test]
+fn a_stored_roster_keeps_a_member_whose_old_key_has_a_higher_serial() {
+    let (_, mut original, mut backup) = line_and_backup();
+    (0..5).for_each(|_| drop(original.grant(&name(3), gateway())));
+    backup.revoke(&name(3)).unwrap();
+    let key = enrol(&mut backup, 3, 33).credentials().certificate.key;
+    let mut file = original.roster_file();
+    file.certificates.splice(..0, backup.roster_file().certificates);
+    file.certificates.sort_by_key(|it| it.0.claims().unwrap().revoked);
+    assert_eq!(file.roster(&backup.network).unwrap().member(id(3)).unwrap().key, key);
+    assert!(original.catch_up(&file, None).unwrap().displaced.is_empty());
+    assert_eq!(original.member(&name(3)).unwrap().key, key);
 }
 
 proptest! {
@@ -145,7 +163,8 @@ proptest! {
                 rosters[1 - from].admit(&network, held).unwrap();
             }
         }
-        prop_assert_eq!(rosters[0].digest(), rosters[1].digest());
+        let stored = RosterFile::from(&rosters[0]).roster(&network).unwrap();
+        prop_assert_eq!([rosters[1].digest(), stored.digest()], [rosters[0].digest(); 2]);
         for revoked in signed.iter().map(|(_, it)| it.claims().unwrap()).filter(|it| it.revoked) {
             prop_assert!(rosters[0].members().all(|member| member.key != revoked.key));
             prop_assert!(rosters[0].revocation_of(&revoked.key).is_some());

@@ -124,7 +124,7 @@ fn the_recovery_key_takes_back_a_mesh_that_has_no_session_left() {
 #[test]
 fn a_backup_learns_of_a_thiefs_rotation_and_can_then_only_recover() {
     let (world, mut authority, _) = captured();
-    assert!(authority.catch_up(&RosterFile::from(roster(&world, 0))).unwrap().is_replaced);
+    assert!(authority.catch_up(&RosterFile::from(roster(&world, 0)), None).unwrap().is_replaced);
     assert_eq!(authority.revoke(&name(1)), Err(EnrollError::Replaced));
     authority.rotate([3; 32], Some(&paper())).unwrap();
     assert_eq!(authority.roster_file().certificates.len(), 4);
@@ -156,7 +156,25 @@ fn without_a_recovery_key_each_node_keeps_the_first_rotation_and_reports_the_riv
     assert!(asked.iter().all(|count| *count <= 2), "{asked:?}");
 
     let mut backup = Cast::acquainted(4, Metric::Hops).authority;
-    assert_eq!(backup.catch_up(&thief.roster_file()).err(), Some(EnrollError::RotatedElsewhere));
+    assert_eq!(
+        backup.catch_up(&thief.roster_file(), None).err(),
+        Some(EnrollError::RotatedElsewhere)
+    );
+}
+
+#[test]
+fn catching_up_never_adopts_a_thiefs_recovery_key() {
+    let mut authority = Cast::strangers(2, Metric::Hops, 1).authority;
+    let mut thief = authority.clone();
+    thief.pin(&RecoveryKey::from_secret([66; 20])).unwrap();
+    assert!(authority.catch_up(&thief.roster_file(), None).unwrap().has_unknown_pin);
+    thief.rotate([66; 32], None).unwrap();
+    for (key, error) in
+        [(None, EnrollError::RotatedElsewhere), (Some(paper()), EnrollError::WrongRecoveryKey)]
+    {
+        assert_eq!(authority.catch_up(&thief.roster_file(), key.as_ref()).err(), Some(error));
+    }
+    assert!(authority.key_log().events().is_empty());
 }
 
 #[test]
