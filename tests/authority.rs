@@ -176,3 +176,21 @@ fn every_file_has_a_size_limit() {
         desk.fails(command, 78, &format!("at most {limit}"));
     }
 }
+
+#[test]
+fn files_of_format_version_2_open_whole() {
+    let desk = Desk::new();
+    copy(&desk, concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/v2/."), "");
+    desk.ok("check gamma/srpd.toml");
+    desk.ok("join gamma.srp --interface wlan0 --config-dir etc");
+    assert!(desk.read("etc/srpd.toml").contains("mode = \"mesh\""));
+    let caught_up = desk.ok("catch-up farm.rotation --authority authority --dry-run");
+    assert_eq!((&caught_up["learned"], &caught_up["ignored"]), (&json!([]), &json!(0)));
+    let stored = desk.read("beta.revoked");
+    desk.ok("revoke beta --authority authority --out beta.revoked");
+    assert_eq!(desk.read("beta.revoked"), stored);
+    let kept = desk.ok("rotate --authority authority --recovery paper --out new")["kept"].take();
+    assert_eq!(kept.as_array().unwrap().len(), 3);
+    desk.ok("enroll delta --authority authority --out delta.srp");
+    assert!(desk.read("delta.srp").contains("country = \"DE\""));
+}

@@ -2,7 +2,7 @@
 //! letter case and wrapped base64.
 
 /// Keys whose values mean the same in any letter case, and have no spaces.
-const CASELESS_KEYS: [&str; 5] = ["format", "metric", "prefix", "prefix6", "bssid"];
+const CASELESS_KEYS: [&str; 6] = ["format", "mode", "metric", "prefix", "prefix6", "bssid"];
 /// Keys whose values are base64, which may have been wrapped.
 const BASE64_KEYS: [&str; 5] = ["certificate", "key_log", "secret_key", "public_key", "authority"];
 
