@@ -114,6 +114,15 @@ impl InterfaceName {
     }
 }
 
+/// The names in `text`, if it is meant as a list. The kernel allows a comma or a semicolon in a
+/// name, so the name of an existing interface is never a list.
+fn listed_names(text: &str) -> Option<Vec<&str>> {
+    let parts: Vec<_> = text.trim().split([',', ';', ' ']).collect();
+    let names: Vec<_> = parts.iter().copied().filter(|name| !name.is_empty()).collect();
+    let exists = || links::names().iter().any(|name| name == text.trim());
+    (parts.len() > 1 && !names.is_empty() && !exists()).then_some(names)
+}
+
 impl TryFrom<String> for InterfaceName {
     type Error = String;
 
@@ -133,7 +142,15 @@ impl TryFrom<String> for InterfaceName {
 impl FromStr for InterfaceName {
     type Err = String;
 
+    /// Parses a command-line argument. Unlike a name in `srpd.toml`, it must not look like a list.
     fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(names) = listed_names(text) {
+            let flags: Vec<_> = names.iter().map(|name| format!("--interface {name}")).collect();
+            return Err(format!(
+                "{text:?} is not one interface: repeat --interface for each, as in `{}`",
+                flags.join(" ")
+            ));
+        }
         text.to_owned().try_into()
     }
 }
@@ -225,6 +242,33 @@ impl Config {
         respelled.map_err(|error| FileError::Content(path.into(), error))
     }
 
+    /// The settings that are accepted, but do not do what their author must have meant. Each comes
+    /// with its cure.
+    pub(crate) fn warnings(&self) -> Vec<[String; 2]> {
+        let mut warnings = Vec::new();
+        if self.prefer_gateway && !self.use_gateway {
+            warnings.push([
+                "`prefer_gateway` does nothing without `use_gateway`".to_owned(),
+                format!("add `use_gateway = true` to {CONFIG_FILE}, or take `prefer_gateway` out"),
+            ]);
+        }
+        for InterfaceConfig { name, mode, bssid, .. } in &self.interfaces {
+            if listed_names(name.as_str()).is_some() {
+                warnings.push([
+                    format!("\"{name}\" is taken as the name of one interface"),
+                    format!("give each interface its own [[interface]] in {CONFIG_FILE}"),
+                ]);
+            }
+            if *mode == RadioMode::Mesh && bssid.is_some() {
+                warnings.push([
+                    format!("`bssid` does nothing on {name}, because a mesh point has no BSSID"),
+                    format!("take it out of {CONFIG_FILE}"),
+                ]);
+            }
+        }
+        warnings
+    }
+
     pub(crate) fn interface_names(&self) -> Vec<String> {
         self.interfaces.iter().map(|interface| interface.name.to_string()).collect()
     }
@@ -299,6 +343,28 @@ mod tests {
         assert_eq!(interface.ssid.as_ref().unwrap().as_str(), "a \"b\" \\ é");
         assert_eq!(interface.channel.unwrap().megahertz(), 2437);
         assert_eq!(interface.bssid.unwrap().to_string(), "02:12:34:56:78:9a");
+    }
+
+    #[test]
+    fn a_list_of_interfaces_is_refused_as_an_argument_but_loads_from_a_file() {
+        for list in ["wlan0,wlan1", "wlan0, wlan1", "wlan0 wlan1", "wlan0;wlan1,wlan2,wlan3"] {
+            let message = list.parse::<InterfaceName>().unwrap_err();
+            assert!(message.contains("`--interface wlan0 --interface wlan1"), "{message}");
+        }
+        assert_eq!(" wlan0 ".parse::<InterfaceName>().unwrap().as_str(), "wlan0");
+        let stored = Config::parse(&template().replace("wlan0", "wlan0,wlan1")).unwrap();
+        assert!(stored.warnings().concat()[0].contains("the name of one interface"));
+    }
+
+    #[test]
+    fn a_key_that_does_nothing_is_warned_of() {
+        let warnings = |text: String| Config::parse(&text).unwrap().warnings().concat().concat();
+        let preferring = format!("prefer_gateway = true\n{}", template());
+        assert!(warnings(preferring.clone()).contains("nothing without `use_gateway`"));
+        assert_eq!(warnings(preferring.replace("# use_gateway", "use_gateway")), "");
+        let pinned = template().replace("# bssid", "bssid");
+        assert_eq!(warnings(pinned.clone()), "");
+        assert!(warnings(pinned + "mode = 'mesh'").contains("a mesh point has no BSSID"));
     }
 
     #[test]

@@ -1,5 +1,5 @@
-//! The event loop: one task that waits for frames, packets, kernel events, control requests,
-//! signals and timers, and passes each to the `Router`.
+//! The event loop: one task that waits for frames, packets, kernel events, drivers' answers,
+//! control requests, signals and timers, and passes each to the `Router`.
 
 use std::future::poll_fn;
 use std::os::fd::AsRawFd;
@@ -45,7 +45,8 @@ impl Signals {
     }
 }
 
-/// Runs the router until a signal or a control client asks to stop or reload.
+/// Runs the router until a signal or a control client asks to stop or reload. The future may be
+/// dropped at any of its waits, and no event is then lost.
 pub(crate) async fn run(
     router: &mut Router,
     server: &mut Server,
@@ -91,7 +92,8 @@ fn became_readable<T: AsRawFd>(source: &AsyncFd<T>, cx: &mut Context<'_>) -> boo
     true
 }
 
-/// Serves every socket that has something to read. Returns `Ready` if any socket was served.
+/// Serves every socket that has something to read, and every interface whose worker has finished a
+/// job. Returns `Ready` if any was served.
 fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
     let mut served = false;
     for port in 0..router.interfaces.last_key_value().map_or(0, |(last, _)| last.0 + 1) {
@@ -104,19 +106,14 @@ fn poll_sockets(router: &mut Router, cx: &mut Context<'_>) -> Poll<()> {
     if let Some(events) =
         router.host.join_events.as_mut().filter(|events| became_readable(events, cx))
     {
-        let (joins, now) = (Nl80211::joins(events.get_mut()), router.now());
+        let (joins, now) = (Nl80211::joins(events.get_mut()).ok(), router.now());
         for interface in router.interfaces.values_mut() {
-            let Ok(joins) = &joins else {
-                interface.note_lost_events(now);
-                continue;
-            };
-            for join in joins {
-                interface.joined(now, &mut router.host, &mut router.node, *join);
-            }
+            interface.handle_joins(now, &mut router.node, joins.as_deref());
         }
         router.reporter.report_interfaces(&router.interfaces);
         served = true;
     }
+    served |= router.poll_workers(cx);
     if became_readable(&router.host.change_events, cx) {
         let own_port = router.host.kernel.tables.port();
         if let Some(change) = router.host.change_events.get_mut().changes(own_port) {

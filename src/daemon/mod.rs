@@ -19,8 +19,11 @@
 //! kernel about a change by another program goes to `Router::handle_change`, which schedules a
 //! repair.
 //!
+//! No call that waits for a device's driver is made on this task: see `kernel::workers`.
+//!
 //! The other modules:
 //!
+//! - `service`: starts the router, and carries out reloads while it runs.
 //! - `config`: `srpd.toml` and the member's credentials.
 //! - `grants`: the tunnel and routes for subnets and gateways.
 //! - `storage`: the roster on disk.
@@ -33,6 +36,7 @@ pub(crate) mod interface;
 pub(crate) mod kernel;
 mod log;
 pub(crate) mod router;
+mod service;
 pub(crate) mod socket;
 pub(crate) mod storage;
 pub(crate) mod systemd;
@@ -46,15 +50,11 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use nix::fcntl::{Flock, FlockArg};
-use srp_proto::identity::Credentials;
-use tracing::{Level, error, info, warn};
+use tracing::{Level, warn};
 
-use self::config::Settings;
-use self::event_loop::{LoopExit, Signals};
 use self::kernel::failed;
-use self::router::Router;
-use self::socket::server::Server;
-use crate::control::{DEFAULT_SOCKET, Event, Reloaded, Response};
+use self::service::serve;
+use crate::control::DEFAULT_SOCKET;
 use crate::failure::{Failure, Kind};
 use crate::linux::failures;
 
@@ -88,7 +88,7 @@ pub fn main() -> ExitCode {
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     log::start(options.log_level);
-    let settings = Settings::load(&options.config)?;
+    let settings = service::load(options)?;
     if options.check {
         let _ = writeln!(std::io::stdout(), "{:?} is valid", options.config);
         return Ok(());
@@ -116,52 +116,4 @@ fn claim_state_folder(path: &Path) -> Result<Option<Flock<File>>, Failure> {
         let cause = format!("another srpd uses {path:?}: stop it, or give another --state-dir");
         Failure::new(Kind::Failed, cause)
     })
-}
-
-/// Runs the event loop, and reloads the configuration on request. A reload that changes the
-/// network, address or key restarts the router.
-async fn serve(options: &Options, settings: Settings) -> Result<(), Failure> {
-    let mut signals = Signals::listen().map_err(failed("listen for signals"))?;
-    let mut server = Server::start(&options.socket)?;
-    let monitors = server.monitors.clone();
-    let start = |settings| Router::start(settings, &options.state_dir, monitors.clone());
-    let mut router = start(settings)?;
-    let Credentials { certificate, network, .. } = &router.settings.credentials;
-    info!(name = %certificate.name, address = %certificate.id, network = %network.name, "started");
-
-    while let LoopExit::Reload(client) =
-        event_loop::run(&mut router, &mut server, &mut signals).await
-    {
-        let outcome = match Settings::load(&options.config) {
-            Err(failure) => Err(failure),
-            Ok(new) if new.same_as(&router.settings) => Ok(false),
-            Ok(new) if new.same_member(&router.settings) => router.reconfigure(new).map(|()| true),
-            Ok(new) => {
-                let old = router.settings.clone();
-                drop(router);
-                let outcome;
-                (router, outcome) = match start(new) {
-                    Ok(restarted) => (restarted, Ok(true)),
-                    Err(failure) => (start(old)?, Err(failure)),
-                };
-                outcome
-            }
-        };
-        match &outcome {
-            Ok(false) => info!("the configuration has not changed"),
-            Ok(true) => {
-                info!("reloaded");
-                router.reporter.send_event(Event::Reloaded);
-            }
-            Err(failure) => error!("keeping the running configuration: {failure}"),
-        }
-        let outcome =
-            outcome.map_err(|failure| failure.advise("srpd keeps its running configuration"));
-        if let Some(client) = client {
-            let _ = client.send(Response::of(outcome.map(|changed| Reloaded { changed })));
-        }
-    }
-    systemd::announce_stop();
-    info!("stopping");
-    Ok(())
 }

@@ -27,7 +27,7 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 /// More would only delay the control frames queued behind them.
 const PACKET_SEND_BUFFER: usize = 32 << 10;
 /// Selects Wi-Fi's voice queue, and the first band of a wired interface's qdisc, so that control
-/// frames overtake data.
+/// frames overtake data. mac80211 sends broadcasts as best effort all the same.
 const CONTROL_PRIORITY: libc::c_int = WIFI_USER_PRIORITY_BASE + 7;
 /// cfg80211 takes the socket priorities 256 to 263 as the 802.1D user priorities 0 to 7.
 const WIFI_USER_PRIORITY_BASE: libc::c_int = 256;

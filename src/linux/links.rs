@@ -33,6 +33,8 @@ pub(crate) struct LinkInfo {
     /// The interface is virtual, such as a tap, bridge or VLAN, so any medium could be behind it.
     /// False for a physical device, a port of a built-in (DSA) switch and a veth.
     pub hides_medium: bool,
+    /// The interface may be a radio, and has a driver that may wait for hardware.
+    pub physical: bool,
 }
 
 fn link(index: u32) -> IfinfomsgBuilder {
@@ -56,6 +58,7 @@ impl Netlink {
         let ethernet = *header.ifi_type() == Arphrd::Ether;
         let kind = attributes.nested(Ifla::Linkinfo.into()).get_text(libc::IFLA_INFO_KIND);
         Ok(Some(LinkInfo {
+            physical: kind.as_deref().is_none_or(|kind| ["dsa", "virt_wifi"].contains(&kind)),
             hides_medium: kind.is_some_and(|kind| !["veth", "dsa"].contains(&kind.as_str())),
             index: *header.ifi_index() as u32,
             mac: attributes.array(Ifla::Address).filter(|_| ethernet).map(Mac),
@@ -132,7 +135,8 @@ impl Netlink {
 }
 
 /// The name of the driver of a physical interface.
-pub(crate) fn driver(interface: &str) -> Option<String> {
+pub(crate) fn driver(index: u32) -> Option<String> {
+    let interface = nix::net::if_::if_indextoname(index).ok()?.into_string().ok()?;
     let driver = std::fs::read_link(format!("/sys/class/net/{interface}/device/driver")).ok()?;
     Some(driver.file_name()?.to_string_lossy().into_owned())
 }

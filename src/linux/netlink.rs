@@ -144,6 +144,10 @@ impl Attributes {
         self.array(kind).map(u32::from_ne_bytes)
     }
 
+    pub(super) fn get_be32(&self, kind: u16) -> Option<u32> {
+        self.array(kind).map(u32::from_be_bytes)
+    }
+
     pub(super) fn get_text(&self, kind: impl Into<u16>) -> Option<String> {
         self.get(kind).map(text)
     }

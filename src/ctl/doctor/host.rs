@@ -1,4 +1,4 @@
-//! The checks of this machine's files, addresses and firewall.
+//! The checks of this machine's files, addresses and policy rules.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -9,7 +9,6 @@ use super::{Findings, Level};
 use crate::daemon::config::{KEY_FILE, MEMBER_FILE, Settings};
 use crate::daemon::kernel::numbers::{OWN_TABLE, Priority, TUNNEL_NAME};
 use crate::failure::Kind;
-use crate::linux::nftables::chains_that_drop_forwarded;
 use crate::linux::{Netlink, files};
 
 /// Checks the configuration and the key file. Returns the network, if `member.toml` can be read.
@@ -85,40 +84,5 @@ pub(super) fn check_rules(findings: &mut Findings, netlink: &mut Netlink, networ
                 ),
             );
         }
-    }
-}
-
-pub(super) fn check_firewall(findings: &mut Findings, name: &str, index: u32) {
-    let Some(chains) = findings.ok_or_note("firewall", chains_that_drop_forwarded(name, index))
-    else {
-        return;
-    };
-    for chain in &chains {
-        let cure = match chain.split(' ').collect::<Vec<_>>()[..] {
-            // Docker and ufw create these chains through iptables, so the fix must use iptables
-            // too.
-            [family @ ("ip" | "ip6"), "filter", "FORWARD"] => {
-                format!("{family}tables -I FORWARD -i {name} -o {name} -j ACCEPT")
-            }
-            _ => format!("nft insert rule {chain} iifname {name} oifname {name} accept"),
-        };
-        let message = format!("the chain `{chain}` drops what {name} should relay");
-        findings.problem(
-            "firewall",
-            message,
-            format!("run `{cure}`, and add that rule to the firewall's own files"),
-        );
-    }
-    let legacy = std::fs::read_to_string("/proc/net/ip_tables_names").unwrap_or_default();
-    if legacy.lines().any(|table| table == "filter") {
-        let cure = "see that `iptables-legacy -L FORWARD` lets the mesh through";
-        findings.add(
-            Level::Note,
-            "firewall",
-            "iptables-legacy is in use, and its rules are not read",
-            cure,
-        );
-    } else if chains.is_empty() {
-        findings.ok("firewall", format!("no chain drops all that {name} should relay"));
     }
 }

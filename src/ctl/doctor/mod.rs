@@ -2,11 +2,13 @@
 //! works without a running daemon. This file runs the checks.
 //!
 //! - `daemon`: examines the daemon's status.
-//! - `host`: checks the files, prefixes, policy rules and firewall.
+//! - `host`: checks the files, prefixes and policy rules.
+//! - `firewall`: checks that the firewall lets a relay work.
 //! - `radio`: checks a radio's driver, channel and cell.
 //! - `holders`: finds other programs that manage a radio.
 
 mod daemon;
+mod firewall;
 mod holders;
 mod host;
 mod radio;
@@ -16,6 +18,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde::Serialize;
 use serde_json::json;
+use srp_proto::identity::Network;
 use srp_proto::internal::hint;
 
 use super::ask::fetch;
@@ -108,14 +111,19 @@ impl Doctor {
             Netlink::route().map_err(|error| Failure::system("open rtnetlink", error))?;
         let path = self.config_dir.join(CONFIG_FILE);
         let network = host::check_files(&mut findings, &path);
-        let mut interfaces =
-            Config::load(&path).map(|config| config.interfaces).unwrap_or_default();
+        let config = Config::load(&path).ok();
+        for [cause, cure] in config.iter().flat_map(Config::warnings) {
+            findings.add(Level::Note, "files", cause, cure);
+        }
+        let mut interfaces = config.map(|config| config.interfaces).unwrap_or_default();
         for name in self.interface {
             if interfaces.iter().all(|configured| configured.name != name) {
                 interfaces.push(InterfaceConfig::unjoined(name));
             }
         }
-        interfaces.iter().for_each(|config| check_interface(&mut findings, &mut netlink, config));
+        for config in &interfaces {
+            check_interface(&mut findings, &mut netlink, config, network.as_ref());
+        }
         if let Some(network) = &network {
             host::check_prefixes(&mut findings, &mut netlink, network);
         }
@@ -149,7 +157,12 @@ impl Doctor {
     }
 }
 
-fn check_interface(findings: &mut Findings, netlink: &mut Netlink, config: &InterfaceConfig) {
+fn check_interface(
+    findings: &mut Findings,
+    netlink: &mut Netlink,
+    config: &InterfaceConfig,
+    network: Option<&Network>,
+) {
     let name = config.name.as_str();
     let Some(link) = findings.ok_or_note("interface", netlink.link(name)) else { return };
     let Some(link) = link else {
@@ -175,5 +188,5 @@ fn check_interface(findings: &mut Findings, netlink: &mut Netlink, config: &Inte
         }
         None => findings.ok("interface", format!("{name} is not a radio, and is used as it is")),
     }
-    host::check_firewall(findings, name, link.index);
+    firewall::check(findings, name, link.index, network);
 }

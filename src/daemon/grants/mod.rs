@@ -8,7 +8,10 @@
 pub(crate) mod layout;
 pub(crate) mod tunnel;
 
+use std::time::Duration;
+
 use srp_proto::{Node, Time};
+use tracing::debug;
 
 use self::layout::{Layout, LayoutInputs, exits, has_uplinks, lans, own_grants};
 use self::tunnel::Tunnel;
@@ -20,11 +23,24 @@ use crate::linux::main_table::HostRoute;
 use crate::linux::nftables::TunnelPolicy;
 use crate::linux::routes::{Family, Verdict};
 
+/// The wait after a failure to set the tunnel up. It doubles with each further failure, because the
+/// usual cause is a missing kernel module.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(64);
+
+/// The last failure to set the tunnel up.
+struct Setback {
+    message: String,
+    wait: Duration,
+    retry: Time,
+}
+
 /// The tunnel, and the routes and rules currently installed for grants.
 #[derive(Default)]
 pub(crate) struct Overlay {
     layout: Layout,
     tunnel: Option<Tunnel>,
+    setback: Option<Setback>,
     /// The host's own routes, as read by the last `refresh` that needed the tunnel.
     pub host_routes: Vec<HostRoute>,
 }
@@ -34,8 +50,24 @@ impl Overlay {
         self.tunnel.is_some()
     }
 
+    /// Why there is no tunnel, although some grant needs one.
+    pub(super) fn failure(&self) -> Option<String> {
+        self.setback.as_ref().map(|setback| setback.message.clone())
+    }
+
+    /// When `refresh` will next try to set up a tunnel that has failed.
+    pub(super) fn retry_due(&self) -> Option<Time> {
+        self.setback.as_ref().map(|setback| setback.retry)
+    }
+
+    /// Lets the next `refresh` try again at once.
+    pub(super) fn forget_failure(&mut self) {
+        self.setback = None;
+    }
+
     /// Brings the tunnel, routes and rules up to date with the roster and the host's routes, and
-    /// tells the node which uplinks this host offers and needs.
+    /// tells the node which uplinks this host offers and needs. A tunnel that cannot be set up is
+    /// not an error here: `failure` reports it.
     pub(super) fn refresh(
         &mut self,
         now: Time,
@@ -49,7 +81,11 @@ impl Overlay {
             !grants.subnets.is_empty() || (grants.gateway && config.use_gateway)
         };
         if !own.gateway && !others().any(has_use) {
+            self.forget_failure();
             return self.close(now, host, node);
+        }
+        if self.retry_due().is_some_and(|retry| now < retry) {
+            return Ok(());
         }
         self.host_routes = host.netlink.host_routes().map_err(failed("read the host's routes"))?;
         let mesh_interfaces = config.interface_names();
@@ -77,8 +113,15 @@ impl Overlay {
         };
         let device = match tunnel.prepare(host, policy) {
             Ok(device) => device,
-            Err(failure) => return self.close(now, host, node).and(Err(failure)),
+            Err(Failure { message, .. }) => {
+                let doubled = self.setback.as_ref().map(|last| (last.wait * 2).min(LONGEST_RETRY));
+                let wait = doubled.unwrap_or(FIRST_RETRY);
+                debug!(?wait, "the tunnel will be tried again");
+                self.setback = Some(Setback { message, wait, retry: now + wait });
+                return self.close(now, host, node);
+            }
         };
+        self.forget_failure();
         node.handle_uplinks(now, offered, needed);
         let (keyring, gateways, host_routes) = (node.keyring(), node.gateways(), &self.host_routes);
         let inputs = LayoutInputs {

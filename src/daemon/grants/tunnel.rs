@@ -11,6 +11,11 @@ use crate::linux::nftables::{TunnelPolicy, TunnelTable};
 
 /// The outer IPv4, UDP and VXLAN-GPE headers take 36 bytes, but the kernel reserves 50.
 const OVERHEAD: u32 = 50;
+const LOAD_VXLAN: &str = "subnets and gateways need the kernel's vxlan module: run \
+                          `modprobe vxlan`, or reboot if the kernel has been upgraded";
+const LOAD_NAT: &str = "a gateway with NAT needs the kernel modules nft_ct, nft_chain_nat and \
+                        nft_masq";
+const FREE_PORT: &str = "see whether another tunnel or program has the tunnel's UDP port";
 
 /// When dropped, deletes the device before the table, so that the device is never unfiltered. The
 /// device's parent is the TUN device, so the kernel also deletes it if the daemon crashes.
@@ -21,14 +26,13 @@ impl Tunnel {
         TunnelTable::open().map(Self).map_err(failed("open nftables"))
     }
 
-    /// Applies `policy`, creates and configures the device if necessary, and returns the device's
+    /// Creates and configures the device if necessary, applies `policy`, and returns the device's
     /// index.
     pub(crate) fn prepare(
         &mut self,
         host: &mut Host,
         policy: TunnelPolicy,
     ) -> Result<u32, Failure> {
-        self.0.apply(policy).map_err(failed("set up the tunnel's filter and NAT"))?;
         // IPv6 needs an MTU of at least 1280. If a link is too small for that, the outer packet is
         // fragmented.
         let mtu = (host.mtu() - OVERHEAD).max(MAX_FRAME as u32);
@@ -37,10 +41,16 @@ impl Tunnel {
             |netlink: &mut Netlink| netlink.link(TUNNEL_NAME).map_err(failed("find the tunnel"));
         if read_link(netlink)?.is_none() {
             netlink.add_tunnel(TUNNEL_NAME, TUNNEL_PORT, anchor.index).map_err(|error| {
-                Failure::system(format!("create the tunnel {TUNNEL_NAME}"), error)
-                    .advise("subnets and gateways need the kernel's vxlan module")
+                let lacks_module = error.errno == Errno::EOPNOTSUPP;
+                let failure = Failure::system(format!("create the tunnel {TUNNEL_NAME}"), error);
+                if lacks_module { failure.advise(LOAD_VXLAN) } else { failure.advise(FREE_PORT) }
             })?;
         }
+        // The table comes after the device, so that a kernel without VXLAN never has it. A new
+        // device is down, and so receives nothing unfiltered.
+        self.0.apply(policy).map_err(|error| {
+            Failure::system("set up the tunnel's filter and NAT", error).advise(LOAD_NAT)
+        })?;
         let link = read_link(netlink)?.ok_or(Errno::ENODEV).map_err(failed("find the tunnel"))?;
         if link.mtu != mtu {
             // The kernel limits the tunnel's MTU by its parent's, but checks only when the tunnel's
@@ -54,6 +64,7 @@ impl Tunnel {
         if !link.up {
             netlink.set_up(link.index, true).map_err(|error| {
                 Failure::system(format!("open the tunnel on UDP port {TUNNEL_PORT}"), error)
+                    .advise(FREE_PORT)
             })?;
         }
         Ok(link.index)

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use srp_proto::Mac;
 
-use crate::linux::nl80211::Nl80211;
+use crate::linux::nl80211::Station;
 use crate::linux::{Error, Netlink};
 
 /// Counts of packets of every kind and origin, including relayed ones. Neither count ever
@@ -39,12 +39,12 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    /// Reads the kernel's counters, and returns the totals since the first call. Pass `wifi` for a
-    /// mac80211 radio only.
+    /// Reads the kernel's counters, and returns the totals since the first call. `stations` are
+    /// a mac80211 radio's.
     pub(crate) fn read(
         &mut self,
         netlink: &mut Netlink,
-        wifi: Option<&mut Nl80211>,
+        stations: &[Station],
         index: u32,
     ) -> Result<QueueCounts, Error> {
         let device = netlink.device_counts(index)?;
@@ -53,9 +53,8 @@ impl Meter {
             (Counter::DeviceDrops, device.dropped),
             (Counter::QdiscDrops, netlink.qdisc_drops(index)?.into()),
         ]);
-        let stations = wifi.map(|wifi| wifi.station_drops(index)).transpose()?.unwrap_or_default();
-        reading
-            .extend(stations.into_iter().map(|(mac, count)| (Counter::StationDrops(mac), count)));
+        let drops = |station: &Station| (Counter::StationDrops(station.mac), station.drops);
+        reading.extend(stations.iter().map(drops));
         Ok(self.add(reading))
     }
 

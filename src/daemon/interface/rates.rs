@@ -1,14 +1,11 @@
 //! A radio's broadcast rate, and its cell's basic rates, which every station in the cell must
 //! support.
 
-use srp_proto::identity::Channel;
+use srp_proto::identity::{Channel, RadioMode};
 use srp_proto::metric::from_fixed;
 
 use crate::daemon::config::{InterfaceConfig, Quantity};
 
-/// By default a radio broadcasts at its lowest rate that is at least this, in kbit/s. A faster
-/// default would save airtime but cost range: `docs/benchmarks.md` has the measurements.
-const DEFAULT_BROADCAST_RATE: u32 = 1000;
 /// The rates that every 802.11b station has, in kbit/s. Channel 14 allows no others.
 const MANDATORY_DSSS: [u32; 4] = [1000, 2000, 5500, 11_000];
 /// The rates that every 802.11a or 802.11g station has.
@@ -46,7 +43,7 @@ impl Rates {
         let mut usable = offered.to_vec();
         usable.retain(|rate| channel.allows_ofdm() || MANDATORY_DSSS.contains(rate));
         usable.sort_unstable();
-        let (Some(&lowest), Some(&highest)) = (usable.first(), usable.last()) else {
+        let Some(&lowest) = usable.first() else {
             return Err(format!("its driver lists no rate for channel {channel}: choose another"));
         };
         let checked = |key: &str, Quantity(rate): Quantity| {
@@ -65,19 +62,24 @@ impl Rates {
             listed.map(|rate| checked("basic_rates", rate)).collect::<Result<Vec<_>, _>>()?;
         basic.sort_unstable();
         basic.dedup();
-        let default = usable.iter().copied().find(|rate| *rate >= DEFAULT_BROADCAST_RATE);
         let broadcast = match config.broadcast_rate {
             Some(rate) => checked("broadcast_rate", rate)?,
-            None => basic.first().copied().or(default).unwrap_or(highest),
+            // A faster default would save airtime but cost range: `docs/benchmarks.md` has the
+            // measurements.
+            None => basic.first().copied().unwrap_or(lowest),
         };
         if basic.is_empty() {
-            // Make the broadcast rate the lowest basic rate, so that drivers broadcast at the same
-            // rate whichever of the two settings they obey.
-            let is_dsss = MANDATORY_DSSS.contains(&broadcast);
+            let slowest = match config.mode {
+                // Drivers then broadcast at the same rate whichever of the two settings they obey.
+                RadioMode::Adhoc => broadcast,
+                // Mesh points peer only if their basic rates are equal, and members may differ in
+                // their broadcast rates.
+                RadioMode::Mesh => lowest,
+            };
+            let is_dsss = MANDATORY_DSSS.contains(&slowest);
             let mandatory: &[u32] = if is_dsss { &MANDATORY_DSSS } else { &MANDATORY_OFDM };
-            let faster =
-                mandatory.iter().filter(|rate| **rate > broadcast && usable.contains(rate));
-            basic = [broadcast].iter().chain(faster).copied().collect();
+            let faster = mandatory.iter().filter(|rate| **rate > slowest && usable.contains(rate));
+            basic = [slowest].iter().chain(faster).copied().collect();
         }
         Ok(Self { broadcast, basic, lowest })
     }
@@ -116,6 +118,7 @@ mod tests {
             (36, "", 6000, &MANDATORY_OFDM),
             (14, "broadcast_rate = 5.5", 5500, &[5500, 11_000]),
             (1, "broadcast_rate = 9", 9000, &[9000, 12_000, 24_000]),
+            (1, "broadcast_rate = 9\nmode = 'mesh'", 9000, &MANDATORY_DSSS),
             (1, "basic_rates = [24, 12, 24]", 12_000, &[12_000, 24_000]),
             (1, "broadcast_rate = 11\nbasic_rates = [1, 2]", 11_000, &[1000, 2000]),
         ] {

@@ -7,6 +7,7 @@
 //! - `forwarding`: the sysctls that relaying needs.
 //! - `undo`: the journal of the host's original settings.
 //! - `counters`: the traffic to and from each member.
+//! - `workers`: the threads that wait for devices' drivers.
 //! - `numbers`: device names, table numbers and rule priorities.
 
 pub(crate) mod counters;
@@ -16,6 +17,7 @@ pub(crate) mod numbers;
 pub(crate) mod routes;
 pub(crate) mod transit_rules;
 pub(crate) mod undo;
+pub(crate) mod workers;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -31,9 +33,9 @@ use self::installed::Tables;
 use self::numbers::TUN_NAME;
 use self::routes::Kernel;
 use self::undo::{Journal, LinkState};
+use self::workers::{Pending, Workers};
 use crate::failure::{Failure, Kind};
 use crate::linux::links::LinkInfo;
-use crate::linux::nl80211::Nl80211;
 use crate::linux::tun::Layer;
 use crate::linux::{Error, Netlink, tun, watch};
 
@@ -41,10 +43,12 @@ pub(super) const ETHERNET_MTU: u32 = 1500;
 
 /// Everything that the daemon holds in the kernel.
 ///
-/// The order of the fields is the order in which they are dropped. Forwarding must be off before
-/// the rules that restrict it are removed, and the TUN device must keep other daemons from starting
-/// until everything is undone.
+/// The order of the fields is the order in which they are dropped. The workers must have ended
+/// before their interfaces are put back, forwarding must be off before the rules that restrict it
+/// are removed, and the TUN device must keep other daemons from starting until everything is
+/// undone.
 pub(crate) struct Host {
+    pub workers: Workers,
     pub journal: Journal,
     pub kernel: Kernel,
     pub traffic: TrafficCounters,
@@ -53,9 +57,7 @@ pub(crate) struct Host {
     pub tun: AsyncFd<File>,
     pub tun_link: LinkInfo,
     pub netlink: Netlink,
-    /// Opened when an interface is set up rather than at start-up, because the kernel's Wi-Fi
-    /// modules can be loaded late.
-    pub wifi: Option<Nl80211>,
+    /// The drivers' reports of joins. Opened when the first radio is set up.
     pub join_events: Option<AsyncFd<Netlink>>,
     pub change_events: AsyncFd<Netlink>,
     /// The interfaces that are set up to relay, by name: each one's link, and whether it is a
@@ -66,6 +68,22 @@ pub(crate) struct Host {
 /// Converts a system error to a `Failure`. `doing` completes the phrase "cannot …".
 pub(crate) fn failed<E: Into<Error>>(doing: &'static str) -> impl Fn(E) -> Failure {
     move |error| Failure::system(doing, error)
+}
+
+/// A kernel that lacks nftables, or a part of it, is a configuration error. The service manager
+/// then does not restart the daemon, which would fail in the same way until the next boot.
+fn explain_nftables(error: Error) -> Failure {
+    use Errno::{EAFNOSUPPORT, EINVAL, ENOENT, EOPNOTSUPP, EPROTONOSUPPORT};
+    let is_missing =
+        [EAFNOSUPPORT, EINVAL, ENOENT, EOPNOTSUPP, EPROTONOSUPPORT].contains(&error.errno);
+    let failure = Failure::system("create the nftables table `inet srp`", error);
+    if !is_missing {
+        return failure;
+    }
+    Failure { kind: Kind::Configuration, ..failure }.advise(
+        "srpd needs Linux 5.13 or later with nf_tables: run `modprobe nf_tables`, or reboot if \
+         the kernel has been upgraded, and start srpd again",
+    )
 }
 
 fn create_tun(netlink: &mut Netlink) -> Result<(AsyncFd<File>, LinkInfo), Failure> {
@@ -101,16 +119,13 @@ impl Host {
         let journal = Journal::open(state_folder);
         let tables = Tables::open().map_err(failed("read the routing tables"))?;
         let mut host = Self {
+            workers: Workers::default(),
             journal,
             kernel: Kernel::new(tables, network.clone(), me),
-            traffic: TrafficCounters::open(network.clone(), me).map_err(|error| {
-                Failure::system("create the nftables table `inet srp`", error)
-                    .advise("srpd needs Linux 5.13 or later with nf_tables")
-            })?,
+            traffic: TrafficCounters::open(network.clone(), me).map_err(explain_nftables)?,
             tun,
             tun_link,
             netlink,
-            wifi: None,
             join_events: None,
             change_events: (Netlink::change_events().and_then(|events| Ok(watch(events)?)))
                 .map_err(failed("watch the interfaces"))?,
@@ -180,24 +195,13 @@ impl Host {
         Ok(())
     }
 
-    /// Brings up an interface that is not a radio, and records in the journal that it was down.
+    /// Brings up a virtual interface, and records in the journal that it was down.
     pub(super) fn bring_up(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
         if !link.up {
             self.journal.remember_link(LinkState { name: name.to_owned(), up: false, radio: None });
             self.netlink.set_up(link.index, true).map_err(failed("bring it up"))?;
         }
         Ok(())
-    }
-
-    /// The interface's nl80211 type, if it is a radio.
-    pub(super) fn radio_type(&mut self, index: u32) -> Result<Option<u32>, Error> {
-        if self.wifi.is_none()
-            && let Some(wifi) = Nl80211::open()?
-        {
-            self.join_events = Some(watch(wifi.join_events()?)?);
-            self.wifi = Some(wifi);
-        }
-        self.wifi.as_mut().map_or(Ok(None), |wifi| wifi.interface_type(index))
     }
 
     /// Lets an interface relay for the mesh. Rules keep the interface from forwarding any other
@@ -220,14 +224,23 @@ impl Host {
     }
 
     /// Restores the original settings of an interface that is no longer configured, and removes its
-    /// rules.
+    /// rules. `give_back` restores the device itself.
     pub(super) fn release_interface(&mut self, name: &str) -> Result<(), Failure> {
         if let Some((_, radio)) = self.mesh_interfaces.remove(name) {
             forwarding::release_interface(&mut self.journal, name, radio);
         }
-        self.journal.release_link(name);
         self.kernel.remove_interface(name).map_err(failed("remove a routing rule"))?;
         self.update_tun_mtu()
+    }
+
+    /// Has the interface's worker restore the device's original mode and state. The job ends after
+    /// all of that worker's earlier ones.
+    pub(super) fn give_back(&mut self, name: &str) -> Result<Pending<()>, Failure> {
+        let original = self.journal.original_link(name);
+        Ok(self.workers.of(name)?.run(move || {
+            original.iter().for_each(undo::put_back);
+            Ok(())
+        }))
     }
 
     /// The smallest MTU among the mesh interfaces, limited to the range from `MAX_FRAME` to

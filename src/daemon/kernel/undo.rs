@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use srp_proto::identity::Document;
 use tracing::warn;
 
+use super::workers::holding_rtnl;
 use crate::failure::Failure;
 use crate::linux::files::{Access, Mode};
 use crate::linux::nl80211::Nl80211;
@@ -120,12 +121,15 @@ impl Journal {
         }
     }
 
-    /// Restores one interface's original state now, and removes the interface from the journal.
-    pub(super) fn release_link(&mut self, name: &str) {
-        if let Some(index) = self.originals.links.iter().position(|saved| saved.name == name) {
-            put_back(&self.originals.links.remove(index));
-            self.save();
-        }
+    /// An interface's original state, if the daemon has changed it.
+    pub(super) fn original_link(&self, name: &str) -> Option<LinkState> {
+        self.originals.links.iter().find(|saved| saved.name == name).cloned()
+    }
+
+    /// Removes an interface from the journal, once `put_back` has restored it.
+    pub(crate) fn forget_link(&mut self, name: &str) {
+        self.originals.links.retain(|saved| saved.name != name);
+        self.save();
     }
 
     /// Writes the journal. A failure is only logged, because a full disk must not stop routing.
@@ -164,8 +168,9 @@ impl Drop for Journal {
     }
 }
 
-fn put_back(link: &LinkState) {
-    if let Err(error) = restore_link(link) {
+/// Restores an interface's original state. This waits for the interface's driver.
+pub(super) fn put_back(link: &LinkState) {
+    if let Err(error) = holding_rtnl(|| restore_link(link)) {
         warn!(interface = link.name, %error, "cannot put the interface back as it was");
     }
 }

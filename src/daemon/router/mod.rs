@@ -17,6 +17,7 @@ pub(crate) mod unrouted;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::task::Context;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -32,6 +33,7 @@ use super::config::Settings;
 use super::grants::Overlay;
 use super::interface::{Interface, Interfaces};
 use super::kernel::routes::NextHop;
+use super::kernel::workers::is_rtnl_held;
 use super::kernel::{Host, failed};
 use super::socket::monitors::EventReporter;
 use super::socket::views;
@@ -44,6 +46,9 @@ use crate::linux::{Error, process};
 /// The least time between two repairs of the kernel's state. If another program keeps deleting our
 /// entries, this limits the processor time that the daemon spends on putting them back.
 const RESTORE_SPACING: Duration = Duration::from_millis(200);
+
+/// How long to put off a request that can wait, while a worker holds the kernel's `rtnl` lock.
+pub(super) const RTNL_WAIT: Duration = Duration::from_millis(20);
 
 /// A client of `srpctl route` that waits for a lookup. If the client asked about an address behind
 /// a member, the prefix is the grant that covers that address.
@@ -70,8 +75,8 @@ pub(crate) struct Router {
     uptime_at_start: Duration,
     /// The most far-reaching change that `restore` has not yet handled.
     pending_change: Option<Change>,
-    /// When `restore` last ran.
-    last_restore: Option<Time>,
+    /// The earliest time at which `restore` may next run.
+    next_restore: Time,
     /// Why the last `restore` failed, if it did.
     pub restore_failure: Option<String>,
     /// Limits the rate of warnings in the log, because neighbours can cause kernel errors at any
@@ -107,11 +112,11 @@ impl Router {
             reporter: EventReporter::new(monitors),
             uptime_at_start: process::uptime(),
             pending_change: Some(Change::HostRoutes),
-            last_restore: None,
+            next_restore: Time::ZERO,
             restore_failure: None,
             warnings: Budget::new(10, Duration::from_secs(10)),
         };
-        router.set_interfaces(&router.settings.config.clone())?;
+        router.add_first_interfaces()?;
         Ok(router)
     }
 
@@ -163,7 +168,10 @@ impl Router {
             self.store.poll(now, self.node.keyring().roster());
         }
         if self.interfaces.values().any(|interface| is_due(interface.due())) {
-            self.check_interfaces();
+            for interface in self.interfaces.values_mut() {
+                interface.handle_timeout(now, &mut self.host, &mut self.node);
+            }
+            self.reporter.report_interfaces(&self.interfaces);
         }
         if is_due(self.restore_due()) {
             self.run_actions();
@@ -175,7 +183,8 @@ impl Router {
     /// reduced by the share that this host's transmit queue dropped, so that the node does not
     /// blame a relay for that loss.
     fn report_traffic(&mut self, now: Time) {
-        let counted = self.host.traffic.poll(now, self.node.traffic_interval());
+        let interval = self.node.traffic_interval();
+        let counted = self.host.traffic.poll(now, interval);
         let mut queue_loss = BTreeMap::new();
         for (to, mut traffic) in
             self.ok_or_warn("read the packet counters", counted).unwrap_or_default()
@@ -187,7 +196,7 @@ impl Router {
             {
                 let loss = queue_loss
                     .entry(port)
-                    .or_insert_with(|| interface.take_queue_loss(&mut self.host));
+                    .or_insert_with(|| interface.take_queue_loss(now, interval, &mut self.host));
                 traffic.sent = traffic.sent.scaled(1.0 - *loss);
             }
             self.node.handle_traffic(now, to, traffic);
@@ -206,17 +215,20 @@ impl Router {
     }
 
     fn restore_due(&self) -> Option<Time> {
-        let spacing =
-            if self.restore_failure.is_some() { RESTORE_SPACING * 5 } else { RESTORE_SPACING };
-        self.pending_change.map(|_| self.last_restore.map_or(Time::ZERO, |last| last + spacing))
+        let wanted = self.pending_change.map(|_| Time::ZERO).or(self.overlay.retry_due());
+        wanted.map(|wanted| wanted.max(self.next_restore))
     }
 
     /// Brings the subnet and gateway routes up to date. Unless only the host's own routes have
     /// changed, also puts back any of our addresses, settings, routes, rules and neighbour entries
     /// that are missing. After a failure, `restore_due` schedules another attempt.
     fn restore(&mut self, now: Time) {
+        if is_rtnl_held() {
+            self.next_restore = now + RTNL_WAIT;
+            return;
+        }
         let check_ours = self.pending_change.take() > Some(Change::HostRoutes);
-        self.last_restore = Some(now);
+        self.next_restore = now + RESTORE_SPACING;
         // The order matters: tunnel routes need our address as their source, and the routes and
         // rules to put back need the tunnel device.
         let addressed = if check_ours { self.host.restore_settings() } else { Ok(()) };
@@ -227,27 +239,39 @@ impl Router {
             self.warn(format_args!("put back {entries} routes, rules or neighbours"));
         }
         let outcome = addressed.and(granted).and(put_back.map_err(failed("put our routes back")));
-        let restore_failure = outcome.err().map(|failure| failure.message);
-        if let Some(message) = &restore_failure {
+        if outcome.is_err() {
             self.pending_change = Some(Change::Tables);
-            if restore_failure != self.restore_failure {
-                self.warn(format_args!("{message}"));
-            }
+            self.next_restore = now + RESTORE_SPACING * 5;
         }
-        self.restore_failure = restore_failure;
+        let failure = outcome.err().map(|failure| failure.message).or(self.overlay.failure());
+        if let Some(message) = &failure
+            && failure != self.restore_failure
+        {
+            self.warn(format_args!("{message}"));
+        }
+        self.restore_failure = failure;
     }
 
     fn check_interfaces(&mut self) {
-        let (now, host, node) = (self.now(), &mut self.host, &mut self.node);
-        let outcomes: Vec<_> = self
-            .interfaces
-            .values_mut()
-            .map(|interface| interface.check(now, host, node))
-            .collect();
-        for failure in outcomes.into_iter().filter_map(Result::err) {
-            self.warn(format_args!("{failure}"));
+        let now = self.now();
+        for interface in self.interfaces.values_mut() {
+            // The interface logs a failure, and retries.
+            let _ = interface.check(now, &mut self.host, &mut self.node);
         }
         self.reporter.report_interfaces(&self.interfaces);
+    }
+
+    /// Acts on the jobs that the interfaces' workers have finished, and returns whether there were
+    /// any. The task of `cx` is woken when another ends.
+    pub(super) fn poll_workers(&mut self, cx: &mut Context<'_>) -> bool {
+        let (now, mut served) = (self.now(), false);
+        for interface in self.interfaces.values_mut() {
+            served |= interface.poll_worker(cx, now, &mut self.host, &mut self.node);
+        }
+        if served {
+            self.reporter.report_interfaces(&self.interfaces);
+        }
+        served
     }
 
     /// Carries out the node's actions until it has no more.

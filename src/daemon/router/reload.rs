@@ -5,13 +5,44 @@ use srp_proto::Port;
 use super::Router;
 use crate::daemon::config::{Config, InterfaceConfig, Settings};
 use crate::daemon::interface::Interface;
+use crate::daemon::interface::device::vet;
 use crate::daemon::kernel::failed;
-use crate::failure::Failure;
+use crate::daemon::kernel::workers::Pending;
+use crate::failure::{Failure, Kind};
 use crate::linux::changes::Change;
 
 impl Router {
-    /// `new` must be for the same member and key. If an interface cannot be set up as `new` asks,
-    /// the running configuration is put back.
+    /// Adds the interfaces of the configuration that the router starts with. A radio whose channel
+    /// is not allowed yet is added too, and waits: at boot the country may be set after srpd
+    /// starts.
+    pub(super) fn add_first_interfaces(&mut self) -> Result<(), Failure> {
+        let config = self.settings.config.clone();
+        for interface in &config.interfaces {
+            vet(interface).or_else(|failure| match failure.kind {
+                Kind::Unavailable => Ok(()),
+                _ => Err(failure),
+            })?;
+        }
+        self.set_interfaces(&config)
+    }
+
+    /// Has the workers check each interface that `config` adds or changes. Unlike at start-up, a
+    /// channel that is not allowed at present is refused, so that the node stays in the mesh.
+    pub(crate) fn vet_interfaces(&mut self, config: &Config) -> Result<Vec<Pending<()>>, Failure> {
+        let running = &self.settings.config.interfaces;
+        let changed = config.interfaces.iter().filter(|new| !running.contains(new)).cloned();
+        let refuse = |failure: Failure| match failure.kind {
+            Kind::Unavailable => Failure { kind: Kind::Configuration, ..failure },
+            _ => failure,
+        };
+        let begin = |new: InterfaceConfig| {
+            Ok(self.host.workers.of(new.name.as_str())?.run(move || vet(&new).map_err(refuse)))
+        };
+        changed.map(begin).collect()
+    }
+
+    /// `new` must be for the same member and key, and must have passed `vet_interfaces`. If the
+    /// kernel refuses a step all the same, the running configuration is put back.
     pub(crate) fn reconfigure(&mut self, new: Settings) -> Result<(), Failure> {
         if let Err(failure) = self.set_interfaces(&new.config) {
             let _ = self.set_interfaces(&self.settings.config.clone());
@@ -19,30 +50,28 @@ impl Router {
         }
         let _ = self.node.handle_certificate(self.now(), new.credentials.signed.clone());
         self.settings = new;
+        self.overlay.forget_failure();
         self.handle_change(Change::Tables);
         Ok(())
     }
 
-    /// Makes the set of interfaces match `config`, in two passes. The first pass adds the
-    /// interfaces with new names, so that a bad one fails before anything is removed, and then
-    /// removes those that are dropped or changed. The second pass adds the changed ones again.
-    pub(super) fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
-        let has_name = |router: &Self, new: &InterfaceConfig| {
-            router.interfaces.values().any(|interface| interface.config.name == new.name)
-        };
-        for first_pass in [true, false] {
-            for new in &config.interfaces {
-                if !has_name(self, new) {
-                    self.add_interface(new.clone())?;
-                }
-            }
-            let stale = self.interfaces.iter().filter(|(_, interface)| {
-                first_pass && !config.interfaces.contains(&interface.config)
-            });
-            for port in stale.map(|(port, _)| *port).collect::<Vec<_>>() {
-                self.remove_interface(port)?;
+    /// Makes the set of interfaces match `config`. New ones are added first, so that a failure
+    /// comes before anything is removed.
+    fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
+        for new in &config.interfaces {
+            if self.interfaces.values().all(|interface| interface.config.name != new.name) {
+                self.add_interface(new.clone())?;
             }
         }
+        let (now, mut dropped) = (self.now(), Vec::new());
+        for (port, interface) in &mut self.interfaces {
+            match config.interfaces.iter().find(|new| new.name == interface.config.name) {
+                Some(new) if *new == interface.config => {}
+                Some(new) => interface.reconfigure(now, &mut self.node, new.clone()),
+                None => dropped.push(*port),
+            }
+        }
+        dropped.into_iter().try_for_each(|port| self.remove_interface(port))?;
         self.reporter.report_interfaces(&self.interfaces);
         Ok(())
     }

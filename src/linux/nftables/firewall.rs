@@ -1,5 +1,7 @@
 //! Reads the host's own firewall for `srpctl doctor`. Rules made with `iptables-nft` are included.
 
+use std::collections::BTreeMap;
+
 use neli::consts::nl::NlmF;
 use neli::consts::socket::NlFamily;
 
@@ -7,77 +9,98 @@ use super::constants::*;
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error, Netlink};
 
-/// A chain or a rule, with its table's family and name.
-type Entry = ((u8, String), Attributes);
+/// One step of a rule: the name of the expression, and its data.
+pub(super) type Expression = (String, Attributes);
 
-fn dump(socket: &mut Netlink, kind: i32) -> Result<Vec<Entry>, Error> {
-    let responses = socket.request(message(kind, libc::NFPROTO_UNSPEC, NlmF::DUMP, nest()))?;
-    let entries = responses.iter().filter_map(|response| {
-        let ([family, ..], body) = response.split::<NFGENMSG_LENGTH>()?;
-        Some(((family, body.get_text(OBJECT_TABLE)?), body))
-    });
-    Ok(entries.collect())
+#[derive(Default)]
+pub(super) struct Chain {
+    /// The hook that calls the chain. `None` for a chain that only other chains call.
+    pub hook: Option<i32>,
+    pub drops_by_default: bool,
+    pub rules: Vec<Vec<Expression>>,
 }
 
-/// The name and data of each expression in a rule, except `counter` and `log`, which do not affect
-/// the packet.
-fn steps(rule: &Attributes) -> Vec<(String, Attributes)> {
-    let expressions = rule.nested(NFTA_RULE_EXPRESSIONS).each();
-    let named = expressions.iter().filter_map(|expression| {
-        Some((expression.get_text(NFTA_EXPR_NAME)?, expression.nested(NFTA_EXPR_DATA)))
-    });
-    named.filter(|(name, _)| name != "counter" && name != "log").collect()
+pub(super) struct Set {
+    /// The elements mark where ranges of keys begin and end.
+    pub has_intervals: bool,
+    pub elements: Vec<Attributes>,
 }
 
-/// Whether an expression drops or rejects the packet.
-fn refuses((name, data): &(String, Attributes)) -> bool {
-    let verdict = data.nested(NFTA_IMMEDIATE_DATA).nested(NFTA_DATA_VERDICT);
-    let code = verdict.array(NFTA_VERDICT_CODE).map(i32::from_be_bytes);
-    match name.as_str() {
-        "immediate" => code == Some(libc::NF_DROP),
-        "target" => data.get_text(NFTA_TARGET_NAME).is_some_and(|target| target == "REJECT"),
-        name => name == "reject",
+pub(super) struct HostTable {
+    /// One of the `NFPROTO_*` values.
+    pub family: i32,
+    pub name: String,
+    /// Only the program that created the table can change it.
+    pub owned: bool,
+    pub chains: BTreeMap<String, Chain>,
+    pub sets: BTreeMap<String, Set>,
+}
+
+/// The tables that see IPv4 or IPv6 packets.
+pub(crate) struct Firewall(pub(super) Vec<HostTable>);
+
+fn dump(
+    socket: &mut Netlink,
+    kind: i32,
+    family: i32,
+    filter: Attributes,
+) -> Result<Vec<Attributes>, Error> {
+    let responses = socket.request(message(kind, family, NlmF::DUMP, filter))?;
+    let bodies = responses.iter().filter_map(|response| response.split::<NFGENMSG_LENGTH>());
+    Ok(bodies.map(|(_, body)| body).collect())
+}
+
+impl Firewall {
+    pub(crate) fn read() -> Result<Self, Error> {
+        let (socket, mut tables) = (&mut Netlink::open(NlFamily::Netfilter, &[])?, Vec::new());
+        for family in [libc::NFPROTO_INET, libc::NFPROTO_IPV4, libc::NFPROTO_IPV6] {
+            for table in dump(socket, libc::NFT_MSG_GETTABLE, family, nest())? {
+                tables.push(HostTable::read(socket, family, &table)?);
+            }
+        }
+        Ok(Self(tables))
     }
 }
 
-/// Whether the rule compares something with the interface's name or index, and neither drops nor
-/// rejects.
-fn allows_interface(rule: &Attributes, name: &str, index: u32) -> bool {
-    let steps = steps(rule);
-    let names_interface = steps.iter().filter(|(step, _)| step == "cmp").any(|(_, data)| {
-        let operand = data.nested(NFTA_CMP_DATA);
-        operand.get_text(NFTA_DATA_VALUE).is_some_and(|text| text == name)
-            || operand.get_u32(NFTA_DATA_VALUE) == Some(index)
-    });
-    names_interface && !steps.iter().any(refuses)
-}
-
-/// The forward chains that drop or reject by default, in tables that have no rule to let this
-/// interface through. Each chain is given as `FAMILY TABLE CHAIN`.
-pub(crate) fn chains_that_drop_forwarded(name: &str, index: u32) -> Result<Vec<String>, Error> {
-    let socket = &mut Netlink::open(NlFamily::Netfilter, &[])?;
-    let (chains, rules) =
-        (dump(socket, libc::NFT_MSG_GETCHAIN)?, dump(socket, libc::NFT_MSG_GETRULE)?);
-    let dropping = chains.iter().filter_map(|(table, chain)| {
-        let family = match i32::from(table.0) {
-            libc::NFPROTO_INET => "inet",
-            libc::NFPROTO_IPV4 => "ip",
-            libc::NFPROTO_IPV6 => "ip6",
-            _ => return None,
+impl HostTable {
+    fn read(socket: &mut Netlink, family: i32, table: &Attributes) -> Result<Self, Error> {
+        let name = table.get_text(NFTA_TABLE_NAME).unwrap_or_default();
+        // Not every kind of dump obeys the table's name in the request.
+        let mut list = |kind, filter: Attributes| {
+            let mut found = dump(socket, kind, family, filter.text(OBJECT_TABLE, &name))?;
+            found.retain(|object| object.get_text(OBJECT_TABLE).as_ref() == Some(&name));
+            Ok::<_, Error>(found)
         };
-        let number = |bytes: Option<[u8; 4]>| bytes.map(i32::from_be_bytes);
-        let forwards = number(chain.nested(NFTA_CHAIN_HOOK).array(NFTA_HOOK_HOOKNUM))?
-            == libc::NF_INET_FORWARD;
-        let chain_name = chain.get_text(NFTA_CHAIN_NAME)?;
-        let in_table = || rules.iter().filter(|rule| rule.0 == *table).map(|rule| &rule.1);
-        let refuses_all = |rule: &Attributes| {
-            rule.get_text(NFTA_RULE_CHAIN).as_ref() == Some(&chain_name)
-                && steps(rule).first().is_some_and(refuses)
-        };
-        let drops = number(chain.array(NFTA_CHAIN_POLICY)) == Some(libc::NF_DROP)
-            || in_table().any(refuses_all);
-        (forwards && drops && !in_table().any(|rule| allows_interface(rule, name, index)))
-            .then(|| format!("{family} {} {chain_name}", table.1))
-    });
-    Ok(dropping.collect())
+        let mut chains = BTreeMap::<String, Chain>::new();
+        for found in list(libc::NFT_MSG_GETCHAIN, nest())? {
+            let chain = chains.entry(found.get_text(NFTA_CHAIN_NAME).unwrap_or_default());
+            let hook = found.nested(NFTA_CHAIN_HOOK).get_be32(NFTA_HOOK_HOOKNUM);
+            chain.or_insert(Chain {
+                hook: hook.map(|hook| hook as i32),
+                drops_by_default: found.get_be32(NFTA_CHAIN_POLICY) == Some(libc::NF_DROP as u32),
+                rules: Vec::new(),
+            });
+        }
+        for rule in list(libc::NFT_MSG_GETRULE, nest())? {
+            let expressions = rule.nested(NFTA_RULE_EXPRESSIONS).each();
+            let named = expressions.iter().filter_map(|expression| {
+                Some((expression.get_text(NFTA_EXPR_NAME)?, expression.nested(NFTA_EXPR_DATA)))
+            });
+            let chain = chains.entry(rule.get_text(NFTA_RULE_CHAIN).unwrap_or_default());
+            chain.or_default().rules.push(named.collect());
+        }
+        let mut sets = BTreeMap::new();
+        for set in list(libc::NFT_MSG_GETSET, nest())? {
+            let set_name = set.get_text(NFTA_SET_NAME).unwrap_or_default();
+            let parts =
+                list(libc::NFT_MSG_GETSETELEM, nest().text(NFTA_SET_ELEM_LIST_SET, &set_name))?;
+            let elements =
+                parts.iter().flat_map(|part| part.nested(NFTA_SET_ELEM_LIST_ELEMENTS).each());
+            let flags = set.get_be32(NFTA_SET_FLAGS).unwrap_or(0);
+            let has_intervals = flags & libc::NFT_SET_INTERVAL as u32 != 0;
+            sets.insert(set_name, Set { has_intervals, elements: elements.collect() });
+        }
+        let owned = table.get_be32(NFTA_TABLE_FLAGS).unwrap_or(0) & NFT_TABLE_F_OWNER != 0;
+        Ok(Self { family, name, owned, chains, sets })
+    }
 }

@@ -4,6 +4,7 @@
 //! - `counters`: the table `inet srp`, which counts packets to and from each member.
 //! - `tunnel`: the table `inet srp_tunnel`, which filters the tunnel and does a gateway's NAT.
 //! - `firewall`: reads the host's own firewall.
+//! - `trace`: works out what that firewall would do with a relayed packet.
 //! - `syntax`: builds the messages and expressions that the others use.
 //! - `constants`: the kernel's attribute numbers.
 
@@ -11,8 +12,10 @@ mod constants;
 mod counters;
 mod firewall;
 mod syntax;
+mod trace;
 mod tunnel;
 
 pub(crate) use counters::Counters;
-pub(crate) use firewall::chains_that_drop_forwarded;
+pub(crate) use firewall::Firewall;
+pub(crate) use trace::{Cause, Obstacle, Relayed};
 pub(crate) use tunnel::{TunnelPolicy, TunnelTable};

@@ -16,8 +16,8 @@ pub(super) const OBJECT_TABLE: u16 = NFTA_TABLE_NAME;
 pub(super) const NFGENMSG_LENGTH: usize = 4;
 pub(super) const REGISTER: u32 = libc::NFT_REG_1 as u32;
 // In both IP headers, the destination address directly follows the source address.
-const IPV4_SOURCE_OFFSET: u32 = 12;
-const IPV6_SOURCE_OFFSET: u32 = 8;
+pub(super) const IPV4_SOURCE_OFFSET: u32 = 12;
+pub(super) const IPV6_SOURCE_OFFSET: u32 = 8;
 
 /// Which of a packet's two addresses an expression reads.
 #[derive(Clone, Copy)]
