@@ -25,8 +25,20 @@ pub(crate) struct Suite {
     junit: Option<PathBuf>,
 }
 
+/// One run of a scenario.
+struct Trial {
+    scenario: &'static Scenario,
+    mesh_points: bool,
+}
+
+impl Trial {
+    fn name(&self) -> String {
+        format!("{}{}", self.scenario.name, if self.mesh_points { "/802.11s" } else { "" })
+    }
+}
+
 struct Outcome {
-    name: &'static str,
+    name: String,
     took: Duration,
     failure: Option<String>,
 }
@@ -35,11 +47,14 @@ impl Suite {
     pub(crate) fn run(self) -> Result<()> {
         let (backend, names) = (self.backend, &self.names);
         let inventory = self.inventory.as_deref().map(Inventory::load).transpose()?;
-        let named = |scenario: &Scenario| {
-            names.is_empty() || names.iter().any(|name| scenario.name.contains(name))
+        let named = |trial: &Trial| {
+            names.is_empty() || names.iter().any(|name| trial.name().contains(name))
         };
-        let chosen: Vec<_> = scenarios::all()
-            .filter(|scenario| scenario.venue.backends.contains(&backend) && named(scenario))
+        let own = scenarios::all().filter(|scenario| scenario.venue.backends.contains(&backend));
+        let repeated = scenarios::on_mesh_points().filter(|_| backend == Backend::Hwsim);
+        let chosen: Vec<_> = (own.map(|scenario| Trial { scenario, mesh_points: false }))
+            .chain(repeated.map(|scenario| Trial { scenario, mesh_points: true }))
+            .filter(named)
             .collect();
         ensure!(!chosen.is_empty(), "no scenario for {backend:?} matches {names:?}");
         // Scenarios spend most of their time waiting, so those on namespaces run in parallel unless
@@ -47,13 +62,13 @@ impl Suite {
         // of radios.
         let (alone, together): (Vec<_>, Vec<_>) = chosen
             .into_iter()
-            .partition(|scenario| scenario.venue.alone || backend != Backend::Namespaces);
+            .partition(|trial| trial.scenario.venue.alone || backend != Backend::Namespaces);
         let outcomes = Mutex::new(Vec::new());
-        for (scenarios, workers) in [(together, 4), (alone, 1)] {
-            let queue = Mutex::new(scenarios.into_iter());
+        for (trials, workers) in [(together, 4), (alone, 1)] {
+            let queue = Mutex::new(trials.into_iter());
             let work = || {
-                while let Some(scenario) = queue.lock().ok().and_then(|mut queue| queue.next()) {
-                    let outcome = attempt(backend, inventory.as_ref(), scenario);
+                while let Some(trial) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+                    let outcome = attempt(backend, inventory.as_ref(), &trial);
                     outcomes.lock().expect("no worker panics").push(outcome);
                 }
             };
@@ -70,16 +85,17 @@ impl Suite {
     }
 }
 
-fn attempt(backend: Backend, inventory: Option<&Inventory>, scenario: &Scenario) -> Outcome {
-    let began = Instant::now();
+fn attempt(backend: Backend, inventory: Option<&Inventory>, trial: &Trial) -> Outcome {
+    let (scenario, began) = (trial.scenario, Instant::now());
     let lab = backend
         .build(scenario.nodes, inventory)
         .and_then(|testbed| Lab::on_testbed(backend, testbed));
     let result = lab.map_err(|error| format!("{error:#}")).and_then(|mut lab| {
+        lab.mesh_points = trial.mesh_points;
         let result = (scenario.run)(&mut lab).and_then(|()| lab.finish());
         result.map_err(|error| format!("{error:#}\n{}", lab.logs()))
     });
-    let (name, took) = (scenario.name, began.elapsed());
+    let (name, took) = (trial.name(), began.elapsed());
     match &result {
         Ok(()) => println!("ok     {name} ({took:.1?})"),
         Err(report) => println!("FAILED {name} ({took:.1?})\n{report}"),
@@ -121,8 +137,10 @@ mod tests {
     #[test]
     fn a_failure_stays_text_in_junit() {
         let failure = Some("<a> & \"b\"\x1b\nlog".to_owned());
-        let xml =
-            junit("ssh", &[Outcome { name: "x", took: Duration::from_millis(1500), failure }]);
+        let xml = junit(
+            "ssh",
+            &[Outcome { name: "x".into(), took: Duration::from_millis(1500), failure }],
+        );
         let line = "&lt;a&gt; &amp; &quot;b&quot;?";
         let case = format!("time=\"1.500\"><failure message=\"{line}\">{line}\nlog</failure>");
         assert!(xml.contains("tests=\"1\" failures=\"1\"") && xml.contains(&case), "{xml}");

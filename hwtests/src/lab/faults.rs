@@ -69,11 +69,7 @@ const ALL: &[Fault] = &[
     Fault { name: "interface unplugged", backend: None, inflict: unplug },
     Fault { name: "netlink overrun", backend: WIRED, inflict: overrun },
     Fault { name: "rfkill", backend: RADIO, inflict: block },
-    Fault {
-        name: "cell lost, as in suspend",
-        backend: RADIO,
-        inflict: |lab, node| unseen(lab, node, "iw dev $IF ibss leave"),
-    },
+    Fault { name: "cell lost, as in suspend", backend: RADIO, inflict: leave },
 ];
 
 const NO_FORWARDING: &str = "sysctl -qw net.ipv4.conf.$IF.forwarding=0 \
@@ -121,10 +117,15 @@ fn down_and_up(lab: &mut Lab, node: usize) -> Result<()> {
 
 /// Runs `script` while the daemon is stopped by SIGSTOP, so that the daemon sees only the final
 /// state.
-fn unseen(lab: &mut Lab, node: usize, script: &str) -> Result<()> {
+pub(crate) fn unseen(lab: &mut Lab, node: usize, script: &str) -> Result<()> {
     lab.daemon(node)?.signal(Signal::SIGSTOP)?;
     lab.script(node, script)?;
     lab.daemon(node)?.signal(Signal::SIGCONT)
+}
+
+fn leave(lab: &mut Lab, node: usize) -> Result<()> {
+    let mode = if lab.mesh_points { "mesh" } else { "ibss" };
+    unseen(lab, node, &format!("iw dev $IF {mode} leave"))
 }
 
 fn new_address(lab: &mut Lab, node: usize) -> Result<()> {

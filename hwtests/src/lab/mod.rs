@@ -2,11 +2,13 @@
 //!
 //! - `judge`: checks on traffic and on the nodes' kernel state.
 //! - `faults`: faults that a host can cause for its daemon.
+//! - `syscalls`: makes a daemon's system calls hang or fail.
 //! - `released`: runs the programs of the last release, for compatibility tests.
 
 pub(crate) mod faults;
 pub(crate) mod judge;
 pub(crate) mod released;
+mod syscalls;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -59,6 +61,8 @@ pub(crate) struct Lab {
     pub testbed: Box<dyn Testbed>,
     pub backend: Backend,
     pub log_level: &'static str,
+    /// The nodes that are enrolled from now on run their radios as 802.11s mesh points.
+    pub mesh_points: bool,
     /// The srpctl that runs the set-up commands.
     pub setup_program: PathBuf,
     /// For each node whose daemon runs in its own mount namespace, the ID of the process that keeps
@@ -84,6 +88,7 @@ impl Lab {
             testbed,
             backend,
             log_level,
+            mesh_points: false,
             setup_program,
             mounts,
             links,
@@ -120,6 +125,17 @@ impl Lab {
     pub(crate) fn script(&self, node: usize, script: &str) -> Result<()> {
         let script = format!("IF={}; {script}", self.interface(node));
         self.on(node, "sh -ec").arg(script).run().map(drop)
+    }
+
+    /// Runs `iw` on a node's mesh interface.
+    pub(crate) fn iw(&self, node: usize, arguments: &str) -> Result<String> {
+        self.on(node, &format!("iw dev {} {arguments}", self.interface(node))).run()
+    }
+
+    /// The MAC address of a node's mesh interface.
+    pub(crate) fn mac(&self, node: usize) -> Result<String> {
+        let link = self.link(node, &self.interface(node))?;
+        Ok(link["address"].as_str().context("no address")?.to_owned())
     }
 
     /// Mounts a 256 KiB file system at `folder` for the node's daemon. The mount lasts as long as
@@ -192,7 +208,11 @@ impl Lab {
         self.addresses.insert(node, [address("address"), address("address6")]);
         let mut join = Command::new(&self.setup_program);
         join.arg("join").arg(bundle).args(["--interface", &self.interface(node)]);
-        join.arg("--config-dir").arg(self.file(node, "")).run().map(drop)
+        join.arg("--config-dir").arg(self.file(node, "")).run()?;
+        if self.mesh_points {
+            self.edit_config(node, |text| text + "mode = \"mesh\"\n")?;
+        }
+        Ok(())
     }
 
     /// Records, for a node that does not run srp, the IPv4 address that enrolment would have given

@@ -20,7 +20,12 @@ super::scenarios! {
 
 /// Runs doctor on a node, and returns the message and the remedy of each problem that it reports.
 /// Also checks that it exits with 1 if there are problems, and with 0 otherwise.
-fn problems(lab: &Lab, node: usize) -> Result<Vec<[String; 2]>> {
+pub(super) fn problems(lab: &Lab, node: usize) -> Result<Vec<[String; 2]>> {
+    findings(lab, node, "problem")
+}
+
+/// Like `problems`, for the findings of any one level.
+pub(super) fn findings(lab: &Lab, node: usize, level: &str) -> Result<Vec<[String; 2]>> {
     // The node's radio is visible only in a sysfs that is mounted from inside its network
     // namespace.
     let script = "mount -t sysfs sysfs /sys; exec \"$0\" --json --socket \"$1/sock\" doctor \
@@ -33,15 +38,14 @@ fn problems(lab: &Lab, node: usize) -> Result<Vec<[String; 2]>> {
     let texts = |finding: &Value| {
         ["message", "cure"].map(|field| finding[field].as_str().unwrap_or("").to_owned())
     };
-    let found: Vec<_> =
-        findings.filter(|finding| finding["level"] == "problem").map(texts).collect();
-    ensure!(ended.status.code() == Some(i32::from(!found.is_empty())), "{ended:?}");
-    Ok(found)
+    let has_problems = findings.clone().any(|finding| finding["level"] == "problem");
+    ensure!(ended.status.code() == Some(has_problems.into()), "{ended:?}");
+    Ok(findings.filter(|finding| finding["level"] == level).map(texts).collect())
 }
 
 /// Waits until doctor reports a problem whose message or remedy contains `cause`, and returns the
 /// remedy.
-fn expect(lab: &Lab, node: usize, cause: &str) -> Result<String> {
+pub(super) fn expect(lab: &Lab, node: usize, cause: &str) -> Result<String> {
     eventually(&format!("doctor says {cause:?}"), || {
         let found = problems(lab, node)?;
         let problem = found.iter().find(|texts| texts.concat().contains(cause));
@@ -50,7 +54,7 @@ fn expect(lab: &Lab, node: usize, cause: &str) -> Result<String> {
 }
 
 /// Waits until doctor reports no problems.
-fn expect_health(lab: &Lab, node: usize) -> Result<()> {
+pub(super) fn expect_health(lab: &Lab, node: usize) -> Result<()> {
     eventually("doctor finds nothing", || {
         let found = problems(lab, node)?;
         ensure!(found.is_empty(), "{found:?}");
@@ -59,7 +63,7 @@ fn expect_health(lab: &Lab, node: usize) -> Result<()> {
 }
 
 /// Waits until doctor reports `cause`, and runs the first command in backticks in its remedy.
-fn cure(lab: &Lab, node: usize, cause: &str) -> Result<()> {
+pub(super) fn cure(lab: &Lab, node: usize, cause: &str) -> Result<()> {
     let cure = expect(lab, node, cause)?;
     lab.script(node, cure.split('`').nth(1).context("the cure has no command")?)
 }

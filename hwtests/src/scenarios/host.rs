@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 
+use super::doctor::findings;
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{Lab, chain, faults};
@@ -13,6 +14,9 @@ super::scenarios! {
     source_recovers_from_every_fault: NAMESPACES, 3;
     clock_may_jump_by_years: NAMESPACES, 3;
     hardened_host_without_its_interface_still_comes_up: NAMESPACES, 3;
+    kernel_without_nftables_is_a_configuration_error: NAMESPACES, 1;
+    tunnel_that_cannot_be_made_is_tried_ever_less_often: NAMESPACES, 2;
+    settings_that_do_nothing_are_named_and_still_load: NAMESPACES, 1;
 }
 
 /// Causes each fault in `lab::faults` on one node of a chain of three. After each, pings must
@@ -89,4 +93,59 @@ fn hardened_host_without_its_interface_still_comes_up(lab: &mut Lab) -> Result<(
     (0..3).try_for_each(|node| lab.testbed.set_plugged(node, true))?;
     lab.transfer(0, 2, V4, 100_000)?;
     lab.transfer(2, 0, V6, 100_000)
+}
+
+/// The daemon must exit with 78, after which systemd does not restart it, and leave nothing behind.
+fn kernel_without_nftables_is_a_configuration_error(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &[])?;
+    let mut srpd = lab.srpd_without_protocol(0, "NETLINK_NETFILTER")?;
+    let before = lab.network_state(0)?;
+    srpd.fails(78, "modprobe nf_tables")?;
+    lab.expect_network_state(0, &before)
+}
+
+/// Another VXLAN device has the tunnel's port, so the kernel refuses to create the tunnel, as it
+/// does when it has no vxlan module. The daemon must say why, keep routing between members, back
+/// off without building the tunnel's table, and make the tunnel once it can.
+fn tunnel_that_cannot_be_made_is_tried_ever_less_often(lab: &mut Lab) -> Result<()> {
+    lab.init("authority", "")?;
+    lab.enroll(0, "authority")?;
+    lab.enroll_with(1, "authority", "--subnet 192.168.1.0/24")?;
+    lab.connect(&[(0, 1)])?;
+    lab.script(0, "ip link add rival type vxlan external gpe dstport 7707")?;
+    lab.script(1, "ip address add 192.168.1.1/24 dev lo")?;
+    lab.start_all()?;
+    lab.ping(0, 1, V4)?;
+    lab.daemon(0)?.wait_for_output("wait=4s")?;
+    let warnings = lab.ask(0, "status")?["warnings"].to_string();
+    ensure!(warnings.contains("cannot create the tunnel srp1"), "{warnings}");
+
+    lab.script(0, "ip link delete rival")?;
+    eventually("the subnet is reached", || lab.on(0, "ping -c 1 -W 1 192.168.1.1").run())?;
+    // The kernel numbers a namespace's tables as they are created, and `inet srp` was the first.
+    let tables = lab.on(0, "nft --handle list table inet srp_tunnel").run()?;
+    ensure!(tables.lines().next().is_some_and(|line| line.contains("# handle 2")), "{tables}");
+    let warnings = lab.ask(0, "status")?["warnings"].to_string();
+    ensure!(warnings == "[]", "{warnings}");
+    Ok(())
+}
+
+/// `join` must refuse a list of interfaces as one name. A file with such a name, or with
+/// `prefer_gateway` alone, must still load, with a warning from the daemon and from doctor.
+fn settings_that_do_nothing_are_named_and_still_load(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &[])?;
+    let mut join = lab.ours(0, "srpctl", "join --interface wlan0,wlan1 --config-dir");
+    join.args([lab.path("other"), lab.path("n0.srp")]);
+    join.fails(2, "--interface wlan0 --interface wlan1")?;
+    ensure!(!lab.path("other").exists(), "it has written a configuration");
+
+    lab.edit_config(0, |text| {
+        format!("prefer_gateway = true\n{text}\n[[interface]]\nname = \"wlan0,wlan1\"\n")
+    })?;
+    lab.start(&[0])?;
+    let (log, notes) = (lab.daemon(0)?.stderr()?, findings(lab, 0, "note")?.concat().concat());
+    for warning in ["does nothing without `use_gateway`", "taken as the name of one interface"] {
+        ensure!(log.contains(warning) && notes.contains(warning), "{log}{notes}");
+    }
+    Ok(())
 }

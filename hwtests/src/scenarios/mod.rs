@@ -7,13 +7,16 @@ mod channel;
 mod control;
 mod demo;
 mod doctor;
+mod drivers;
 mod dropping;
+mod firewalls;
 pub(crate) mod grants;
 mod guest;
 mod host;
 mod interfaces;
 pub(crate) mod links;
 mod membership;
+mod mesh_points;
 mod metrics;
 mod queues;
 mod radio;
@@ -83,6 +86,7 @@ pub(crate) fn all() -> impl Iterator<Item = &'static Scenario> {
         interfaces::ALL,
         seeing::ALL,
         doctor::ALL,
+        firewalls::ALL,
         remote::ALL,
         membership::ALL,
         adversary::ALL,
@@ -90,9 +94,37 @@ pub(crate) fn all() -> impl Iterator<Item = &'static Scenario> {
         guest::ALL,
         control::ALL,
         radio::ALL,
+        drivers::ALL,
+        mesh_points::ALL,
         rates::ALL,
         demo::ALL,
     ]
     .into_iter()
     .flatten()
+}
+
+/// The scenarios that the hwsim stage runs a second time, with every radio an 802.11s mesh point.
+const ON_MESH_POINTS: &[&str] = &[
+    "first_ping_over_four_hops",
+    "tcp_arrives_intact_and_never_enters_a_daemon",
+    "silent_link_is_left_for_the_spare",
+    "relay_that_drops_everything_is_avoided",
+    "late_joiner_is_reachable_by_name",
+    "relay_recovers_from_every_fault",
+    "exit_removes_everything_even_after_a_crash",
+];
+
+pub(crate) fn on_mesh_points() -> impl Iterator<Item = &'static Scenario> {
+    all().filter(|scenario| ON_MESH_POINTS.contains(&scenario.name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_scenario_for_mesh_points_exists_and_runs_on_radios() {
+        let on_radios = |scenario: &&Scenario| scenario.venue.backends.contains(&Backend::Hwsim);
+        assert_eq!(on_mesh_points().filter(on_radios).count(), ON_MESH_POINTS.len());
+    }
 }

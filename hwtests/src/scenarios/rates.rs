@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use crate::exec::{Run, eventually};
+use crate::exec::{Run, Running, eventually};
 use crate::lab::Family::*;
 use crate::lab::Lab;
 
@@ -13,11 +13,6 @@ super::scenarios! {
     broadcast_rate_of_other_interfaces_follows_their_kind: NAMESPACES, 2;
 }
 
-fn mac(lab: &Lab, node: usize) -> Result<String> {
-    let link = lab.link(node, &lab.interface(node))?;
-    Ok(link["address"].as_str().context("no address")?.to_owned())
-}
-
 /// The broadcast rate that `srpctl status` reports for the node's first interface, in Mbit/s.
 fn stated_rate(lab: &Lab, node: usize) -> Result<Value> {
     Ok(lab.ask(node, "status")?["interfaces"][0]["broadcast_rate"].take())
@@ -25,10 +20,10 @@ fn stated_rate(lab: &Lab, node: usize) -> Result<Value> {
 
 /// The number of a node whose radio is in monitor mode on the members' channel, to capture the
 /// frames that they really send.
-struct Monitor(usize);
+pub(super) struct Monitor(usize);
 
 impl Monitor {
-    fn start(lab: &mut Lab, node: usize, in_range: &[usize]) -> Result<Self> {
+    pub(super) fn start(lab: &mut Lab, node: usize, in_range: &[usize]) -> Result<Self> {
         lab.connect(&in_range.iter().map(|other| (*other, node)).collect::<Vec<_>>())?;
         let script = "iw dev $IF set type monitor; ip link set $IF up; iw dev $IF set channel 1";
         lab.script(node, script).map(|()| Self(node))
@@ -37,15 +32,23 @@ impl Monitor {
     /// Captures the sender's next broadcast of the 802.11 frame type `kind`, and returns tcpdump's
     /// description of it.
     fn next(&self, lab: &Lab, sender: usize, kind: &str) -> Result<String> {
-        let (interface, from) = (lab.interface(self.0), mac(lab, sender)?);
+        let (interface, from) = (lab.interface(self.0), lab.mac(sender)?);
         let filter = format!("type {kind} and wlan addr1 ff:ff:ff:ff:ff:ff and wlan addr2 {from}");
         lab.on(self.0, &format!("tcpdump -Z root --immediate-mode -nc 1 -i {interface} {filter}"))
             .run()
     }
 
+    /// Starts to capture the frames that match `filter`. The program prints a line for each.
+    pub(super) fn capture(&self, lab: &Lab, filter: &str) -> Result<Running> {
+        let command = format!("tcpdump -Z root --immediate-mode -ln -i {}", lab.interface(self.0));
+        let capture = lab.on(self.0, &command).arg(filter).start()?;
+        capture.wait_for_output("listening on")?;
+        Ok(capture)
+    }
+
     /// Checks that the sender's next broadcast data frame is sent at `rate` Mbit/s, and that
     /// `status` reports the same rate.
-    fn expect_broadcasts(&self, lab: &Lab, sender: usize, rate: f64) -> Result<()> {
+    pub(super) fn expect_broadcasts(&self, lab: &Lab, sender: usize, rate: f64) -> Result<()> {
         let frame = self.next(lab, sender, "data")?;
         ensure!(frame.contains(&format!(" {rate:.1} Mb/s ")), "n{sender} sent {frame}");
         let stated = stated_rate(lab, sender)?;
@@ -57,7 +60,7 @@ impl Monitor {
 /// Whether `from`'s current transmit rate to `to` is an HT rate, which `iw` shows with an MCS
 /// index.
 fn uses_ht(lab: &Lab, from: usize, to: usize) -> Result<bool> {
-    let command = format!("iw dev {} station get {}", lab.interface(from), mac(lab, to)?);
+    let command = format!("iw dev {} station get {}", lab.interface(from), lab.mac(to)?);
     let station = lab.on(from, &command).run()?;
     let rate = station.lines().find(|line| line.contains("tx bitrate")).context("no rate")?;
     Ok(rate.contains("MCS"))
