@@ -38,7 +38,7 @@ use super::kernel::{Host, failed};
 use super::socket::monitors::EventReporter;
 use super::socket::views;
 use super::storage::Store;
-use crate::control::{Event, Response, RouteEntry};
+use crate::control::{Event, Response};
 use crate::failure::Failure;
 use crate::linux::changes::Change;
 use crate::linux::{Error, process};
@@ -360,8 +360,7 @@ impl Router {
             self.settle_held(*destination, outcome.is_ok());
         }
         for (client, prefix) in self.route_clients.remove(target).unwrap_or_default() {
-            let route = views::lookup(&self.node, target, outcome);
-            let _ = client.send(Response::of(route.map(|route| RouteEntry { prefix, ..route })));
+            let _ = client.send(views::lookup(&self.node, target, prefix, outcome));
         }
     }
 

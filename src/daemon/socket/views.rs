@@ -260,53 +260,50 @@ fn granted_prefix_for(
     }
 }
 
-fn is_revoked(node: &Node, target: &Target) -> bool {
-    let mut certificates = node.keyring().roster().iter().map(|entry| &entry.certificate);
-    certificates.any(|certificate| {
-        certificate.revoked
-            && [Target::Id(certificate.id), Target::Name(certificate.name.clone())].contains(target)
-    })
-}
-
-/// The answer to `srpctl route` for a lookup that has ended.
+/// The answer to `srpctl route` for a lookup that has ended. `prefix` is from `target`.
 pub(crate) fn lookup(
     node: &Node,
     target: &Target,
+    prefix: Option<IpNet>,
     outcome: Result<MemberId, LookupError>,
-) -> Result<RouteEntry, Failure> {
+) -> Response {
     let found = outcome.and_then(|id| match node.route(id) {
         Some(route) => Ok(describe(node, id, &route.path, &route.metrics)),
         None if id == node.keyring().me() => Ok(describe(node, id, &[id], &[])),
         None => Err(LookupError::NoRoute),
     });
-    let alone = node.links().next().is_none();
-    let names = node.keyring().roster().members().map(|member| member.name.as_str());
-    let hint = hint(&target.to_string(), names);
-    let cause = |error| match error {
-        LookupError::Busy => "too many lookups are under way: try again".to_owned(),
-        LookupError::UnknownMember if is_revoked(node, target) => {
-            format!("{target} has been revoked: see `srpctl members`")
+    let is_alone = node.links().next().is_none();
+    let cause = match (found, super::warnings::excluded(node.keyring())) {
+        (Ok(route), _) => return Response::of(Ok(RouteEntry { prefix, ..route })),
+        (Err(_), Some(excluded)) => format!("no route to {target}: {excluded}"),
+        (Err(LookupError::UnknownMember), _) => {
+            let target = target.clone();
+            return deferred(node, move |_, roster| {
+                Response::Error(Failure::failed(why_unknown(&roster, &target, is_alone)))
+            });
         }
-        LookupError::UnknownMember if alone => {
-            format!(
-                "{target} is not a known member{hint}, and this node has no neighbour to learn \
-                 from: \
-                 see `srpctl status`"
-            )
-        }
-        LookupError::UnknownMember => format!(
-            "{target} is not a known member{hint}: see `srpctl members`; \
-             a new member is known once it has come in range"
-        ),
-        LookupError::NoRoute if alone => {
+        (Err(LookupError::Busy), _) => "too many lookups are under way: try again".to_owned(),
+        (Err(LookupError::NoRoute), _) if is_alone => {
             format!("no route to {target}: this node has no neighbour: see `srpctl status`")
         }
-        LookupError::NoRoute => {
-            format!(
-                "no route to {target}: it did not answer: \
-                 check that it runs srpd in range of another member"
-            )
-        }
+        (Err(LookupError::NoRoute), _) => format!(
+            "no route to {target}: it did not answer: \
+             check that it runs srpd in range of another member"
+        ),
     };
-    found.map_err(|error| Failure::new(Kind::Failed, cause(error)))
+    Response::Error(Failure::failed(cause))
+}
+
+fn why_unknown(roster: &Roster, target: &Target, is_alone: bool) -> String {
+    let mut revoked = roster.iter().map(|entry| &entry.certificate).filter(|it| it.revoked);
+    if revoked.any(|it| [Target::Id(it.id), Target::Name(it.name.clone())].contains(target)) {
+        return format!("{target} has been revoked: see `srpctl members`");
+    }
+    let hint = hint(&target.to_string(), roster.members().map(|member| member.name.as_str()));
+    let advice = if is_alone {
+        ", and this node has no neighbour to learn from: see `srpctl status`"
+    } else {
+        ": see `srpctl members`; a new member is known once it has come in range"
+    };
+    format!("{target} is not a known member{hint}{advice}")
 }

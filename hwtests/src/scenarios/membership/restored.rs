@@ -22,6 +22,7 @@ pub(super) fn revocation_from_a_backup_beats_any_serial(lab: &mut Lab) -> Result
     expect_members(lab, &[0, 1], &["n0", "n1"])?;
     expect_warning(lab, 1, "conflicting certificates for n2")?;
     expect_warning(lab, 2, "key is revoked. To come back, run `srpctl enroll n2`")?;
+    lab.srpctl(2, "route n0").fails(1, "To come back")?;
 
     let later = lab.update("authority", "grant n2 --subnet 192.168.6.0/24")?;
     lab.srpctl(1, "publish").arg(later).fails(1, "because its key is revoked")?;
