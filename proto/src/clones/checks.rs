@@ -14,7 +14,7 @@ use super::GRACE;
 use crate::action::Hop;
 use crate::budget::Budget;
 use crate::codec::Codec;
-use crate::context::Context;
+use crate::context::{Context, QUERY_BYTES};
 use crate::identity::{MacKey, MemberId, Purpose, Tag};
 use crate::link::send_open;
 use crate::pacer::Class;
@@ -22,12 +22,12 @@ use crate::refusal::{Refusal, require};
 use crate::time::{Time, earliest};
 use crate::wire::{CloneCheck, Mac, Message, Pair, Query, Ticket};
 
-/// A check that follows a start is delayed by up to this much times the square of the number of
-/// members. A flood takes a frame from each member, so a mesh that starts all at once spends about
-/// two frames a second on checks.
-const SPREAD: Duration = Duration::from_millis(500);
+/// When a whole mesh starts at once, its checks take 1/`SPREAD` of the time, summed over all senders.
+const SPREAD: u32 = 1000;
 /// The least time between routine checks, which find a clone after two idle meshes have merged.
 const ROUTINE_INTERVAL: Duration = Duration::from_secs(3600);
+/// The typical size of a flooded check's frame, without the link tags.
+const CHECK_BYTES: usize = QUERY_BYTES + 50;
 /// How often a proven clone is checked again.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(40);
 
@@ -88,9 +88,11 @@ pub(super) struct Checks {
     seen: RecentTags,
 }
 
-/// The time over which the members of a mesh spread one flooded check each.
+/// The time over which the members of a mesh spread one flooded check each. Every flood takes a
+/// broadcast from every member.
 fn spread(cx: &Context) -> Duration {
-    SPREAD * (cx.keyring.roster().members().count() as u32).pow(2)
+    let broadcasts = (cx.keyring.roster().members().count() as u32).pow(2);
+    cx.slowest(|pacer| pacer.broadcast_airtime(CHECK_BYTES)) * broadcasts * SPREAD
 }
 
 impl Checks {
