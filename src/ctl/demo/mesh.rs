@@ -153,10 +153,11 @@ fn configure(root: &Path, name: &str, address: Ipv4Addr) -> Result<PathBuf, Fail
     }
     .run()?;
     Join {
-        bundle,
+        bundle: Some(bundle),
         interface: vec![constant(INTERFACE)?],
         config_dir: config_dir.clone(),
         yes: true,
+        ..Join::default()
     }
     .run()?;
     Ok(config_dir)
