@@ -3,6 +3,7 @@
 //!
 //! - `suite`, `scenarios`: the test runner, and the tests.
 //! - `bench`, `soak`: benchmarks, and a long run under random faults.
+//! - `field`: the field kit, a first trial on real machines.
 //! - `lab`: a network under test, with its daemons and the checks on them.
 //! - `testbed`: the nodes and the medium between them, for each back end.
 //! - `traffic`: sends test traffic between nodes, and measures its delivery.
@@ -14,6 +15,7 @@ mod bench;
 mod clock;
 mod dice;
 mod exec;
+mod field;
 mod lab;
 mod on_node;
 mod paths;
@@ -44,6 +46,8 @@ struct Options {
 enum Job {
     /// Run the scenarios
     Test(suite::Suite),
+    /// Try srp on two or more real machines, and write a report
+    Field(field::Field),
     /// Run one program for the ssh back end
     Agent,
     /// Measure srp and its peers
@@ -67,6 +71,7 @@ fn main() -> Result<()> {
     }
     match job {
         Job::Test(suite) => suite.run(),
+        Job::Field(field) => field.run(),
         Job::Agent => exec::remote::agent(),
         Job::Soak(soak) => {
             let mut lab = Lab::new(Backend::Namespaces, soak.nodes.into())?;

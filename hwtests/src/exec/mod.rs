@@ -1,8 +1,10 @@
 //! Runs programs and waits for conditions, always with a deadline.
 //!
+//! - `login`: logs in to a real machine, and becomes root there.
 //! - `process`: reads a running program's statistics from /proc.
 //! - `remote`: runs a program on another machine through SSH.
 
+pub(crate) mod login;
 pub(crate) mod process;
 pub(crate) mod remote;
 
@@ -108,9 +110,13 @@ impl Running {
         Ok(stdout)
     }
 
-    /// Like `finish` with a longer deadline, for a program that runs a whole test suite.
+    /// Like `wait` with a longer deadline, for a program that runs a whole test suite.
+    pub(crate) fn wait_slowly(&mut self) -> Result<Ended> {
+        self.wait_for(PATIENCE * 8)
+    }
+
     pub(crate) fn finish_slowly(&mut self) -> Result<String> {
-        self.wait_for(PATIENCE * 4)?;
+        self.wait_slowly()?;
         self.finish()
     }
 

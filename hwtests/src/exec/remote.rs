@@ -31,46 +31,63 @@ struct Order {
     /// The program is one of this project's, so the agent runs the copy in its own folder.
     ours: bool,
     arguments: Vec<String>,
-    /// The contents of the lab's files that the program needs, which the agent writes to the same
-    /// paths on its machine.
+    /// The contents of the lab's files that the program needs, by their paths on the agent's
+    /// machine.
     files: BTreeMap<PathBuf, String>,
 }
 
-/// A command that runs `program` on another machine. `ssh` is the whole command line that starts
-/// the agent there.
-pub(crate) fn command(ssh: &[String], program: &OsStr) -> Command {
-    let mut command = Command::new(REMOTE_MARKER);
-    command.arg(serde_json::json!(ssh).to_string()).arg(program);
-    command
+/// How to reach the agent on one machine. It has no `Debug`, because it may hold a password.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Agent {
+    /// The whole command line that starts the agent.
+    pub start: Vec<String>,
+    /// What that command reads before the agent runs.
+    pub first_input: String,
+    /// This run's own folder on the machine, which takes the place of the temporary folder here.
+    pub folder: Option<PathBuf>,
 }
 
-fn is_lab_file(path: &Path) -> bool {
-    let in_lab = |part: &OsStr| part.to_string_lossy().starts_with(FOLDER_PREFIX);
-    path.strip_prefix(std::env::temp_dir()).is_ok_and(|rest| rest.iter().next().is_some_and(in_lab))
+impl Agent {
+    /// A command that runs `program` on the agent's machine.
+    pub(crate) fn command(&self, program: &OsStr) -> Command {
+        let mut command = Command::new(REMOTE_MARKER);
+        command.arg(serde_json::json!(self).to_string()).arg(program);
+        command
+    }
 }
 
-/// For a remote command, returns the local `ssh` command and the line to write to its input. `None`
+/// For a remote command, returns the local `ssh` command and the text to write to its input. `None`
 /// for a local command.
 pub(super) fn unwrap(command: &Command) -> Result<Option<(Command, String)>> {
     if command.get_program() != REMOTE_MARKER {
         return Ok(None);
     }
     let mut words = command.get_args().map(|word| word.to_string_lossy().into_owned());
-    let ssh: Vec<String> = serde_json::from_str(&words.next().unwrap_or_default())?;
+    let agent: Agent = serde_json::from_str(&words.next().unwrap_or_default())?;
     let (path, arguments) =
         (PathBuf::from(words.next().unwrap_or_default()), Vec::from_iter(words));
-    let named = arguments.iter().map(Path::new).filter(|path| is_lab_file(path));
+
+    // The start of the path of every lab's file, on this machine and on the agent's.
+    let labs_in = |folder: &Path| folder.join(FOLDER_PREFIX).to_string_lossy().into_owned();
+    let here = labs_in(&tempfile::env::temp_dir());
+    let there = agent.folder.as_deref().map_or(here.clone(), labs_in);
+    let moved = |text: &str| text.replace(&here, &there);
+
+    let named = arguments.iter().filter(|word| word.starts_with(&here)).map(Path::new);
     let with_keys = named.flat_map(|path| {
         [path.into(), path.with_file_name("member.toml"), path.with_file_name("member.key")]
     });
     let files = with_keys
-        .filter_map(|path: PathBuf| Some((path.clone(), fs::read_to_string(path).ok()?)))
+        .filter_map(|path: PathBuf| {
+            Some((moved(path.to_str()?).into(), fs::read_to_string(path).ok()?))
+        })
         .collect();
     let ours = path.parent() == program("hwtests").parent();
+    let arguments = arguments.iter().map(|word| moved(word)).collect();
     let order = Order { program: path, ours, arguments, files };
-    let mut local = Command::new(&ssh[0]);
-    local.args(&ssh[1..]);
-    Ok(Some((local, format!("{}\n", serde_json::json!(order)))))
+    let mut local = Command::new(&agent.start[0]);
+    local.args(&agent.start[1..]);
+    Ok(Some((local, format!("{}{}\n", agent.first_input, serde_json::json!(order)))))
 }
 
 pub(crate) fn agent() -> Result<()> {
