@@ -175,7 +175,7 @@ fn the_mode_flag_overrides_the_bundle_and_lasts_within_the_network() {
 #[test]
 fn the_bundles_country_is_stored_and_outlasts_a_bundle_without_one() {
     let machine = Machine::new();
-    machine.write("de.srp", &machine.read("a.srp").replace("\nssid", "\ncountry = \"de\"\nssid"));
+    machine.ok("enroll c --authority ca --out de.srp --country de");
     let text = machine.ok("join de.srp --interface mesh0 --config-dir etc");
     assert!(text.contains("iw reg set DE"), "{text}");
     machine.join("b.srp");
