@@ -11,7 +11,7 @@ use srp_proto::identity::{Bundle, Document, sha256};
 
 use crate::ctl::setup::service::run;
 use crate::linux::files;
-use crate::linux::files::{Access, FileError, Mode};
+use crate::linux::files::FileError;
 
 pub(super) const RESULT_FILE: &str = "srp-result.txt";
 
@@ -85,6 +85,8 @@ impl Found {
             let mut file = File::options().write(true).open(&self.path)?;
             io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
             file.sync_all()?;
+            // An open file would keep its clusters until after the folder has been flushed.
+            drop(file);
             let mut attributes = std::ffi::OsString::from("._");
             attributes.push(self.path.file_name().unwrap_or_default());
             let _ = fs::remove_file(self.path.with_file_name(attributes));
@@ -101,11 +103,25 @@ pub(super) fn write_result(folders: &[PathBuf], text: &str) -> bool {
     let write = |folder: &PathBuf| {
         let _writable = Writable::new(folder);
         let path = folder.join(RESULT_FILE);
-        files::write(&path, &format!("{text}\n"), Access::Everyone, Mode::Replace)
+        write_in_place(&path, text)
+            .and_then(|()| File::open(folder)?.sync_all())
+            .map_err(|error| FileError::Write(path, error))
     };
     let errors = Vec::from_iter(folders.iter().filter_map(|folder| write(folder).err()));
     errors.iter().for_each(|error| drop(writeln!(stderr(), "srpctl: warning: {error}")));
     errors.is_empty()
+}
+
+/// Writes a file without freeing any of its clusters, and pads it with spaces if it was longer.
+///
+/// FAT has no journal. Renaming over a file or truncating it frees its clusters, and a power cut can
+/// then leave its directory entry pointing at clusters that another file will get.
+fn write_in_place(path: &Path, text: &str) -> io::Result<()> {
+    let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
+    let line = format!("{text}\n");
+    let length = file.metadata()?.len().max(line.len() as u64);
+    io::copy(&mut line.as_bytes().chain(io::repeat(b' ')).take(length), &mut file)?;
+    file.sync_all()
 }
 
 /// Keeps a partition that was mounted read-only writable, until this value is dropped.
@@ -149,6 +165,16 @@ mod tests {
             ["a.srp", "._a.srp", "config.txt"].map(|it| path(it).exists()),
             [false, false, true]
         );
+    }
+
+    #[test]
+    fn a_shorter_result_replaces_all_of_a_longer_one_in_the_same_blocks() {
+        let folder = tempfile::tempdir().unwrap();
+        let (folders, link) = ([folder.path().to_owned()], folder.path().join("same-blocks"));
+        assert!(write_result(&folders, "NOT FINISHED"));
+        fs::hard_link(folder.path().join(RESULT_FILE), &link).unwrap();
+        assert!(write_result(&folders, "JOINED"));
+        assert_eq!(fs::read_to_string(link).unwrap(), "JOINED\n      ");
     }
 
     #[test]
