@@ -192,7 +192,7 @@ fn interface_section(
     format!(
         "\n[[interface]]\n\
          name = \"{name}\"\n\
-         # The ad hoc cell to join. An interface that is not a radio ignores these.\n\
+         # The ad hoc cell or mesh to join. An interface that is not a radio ignores these.\n\
          ssid = {ssid}\n\
          channel = {channel}\n{mode}\
          # Pins the cell. Leave it out if any member is a Raspberry Pi, which ignores it.\n\

@@ -44,7 +44,7 @@ pub(super) fn excluded(keyring: &Keyring) -> Option<String> {
     };
     Some(format!(
         "{cause}. To come back, run `srpctl enroll {name}` at the authority, and `srpctl join` \
-         here with the new bundle"
+         here with the new bundle. If this machine made its own key, first run `srpctl keygen --new`"
     ))
 }
 
