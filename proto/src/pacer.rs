@@ -290,38 +290,4 @@ impl Pacer {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::Class::*;
-    use super::*;
-
-    /// The part of the channel, in forty-eighths, that each class gets over fifty minutes in a
-    /// crowd of ten, if every class always has a frame to send.
-    fn shares<const N: usize>(senders: [Class; N]) -> [f64; N] {
-        let mut pacer = Pacer::new(Time::ZERO, Carrier::Air(NonZeroU32::new(1000).unwrap()));
-        pacer.crowd = 10;
-        let (mut shares, frame) = ([0.0; N], Duration::from_millis(1));
-        for now in (60_000..3_060_000).map(|millis| Time::ZERO + Duration::from_millis(millis)) {
-            for (share, class) in shares.iter_mut().zip(senders) {
-                if pacer.ready(class) <= now {
-                    pacer.charge(now, class, frame);
-                    *share += frame.as_secs_f64() * 10.0 / 3000.0;
-                }
-            }
-        }
-        shares.map(|share| (share * 48.0).round())
-    }
-
-    #[test]
-    fn one_class_alone_gets_the_whole_share_and_none_can_starve_another() {
-        // In forty-eighths of the channel.
-        assert_eq!([Route, Relay, Surplus].map(|class| shares([class])), [[8.0], [8.0], [4.0]]);
-        assert_eq!(shares([Handshake, Upkeep, Relay, Route]), [1.0, 1.0, 1.0, 5.0]);
-    }
-
-    #[test]
-    fn a_query_with_ten_tags_takes_under_three_milliseconds_at_a_megabit() {
-        let mut pacer = Pacer::new(Time::ZERO, Carrier::Air(NonZeroU32::new(1000).unwrap()));
-        pacer.tag_bytes = 200;
-        assert_eq!(pacer.broadcast_airtime(82), Duration::from_micros(192 + 320 * 8));
-    }
-}
+mod tests;

@@ -185,12 +185,11 @@ impl Outbox {
 
 #[cfg(test)]
 mod tests {
-    use std::num::NonZeroU32;
-
     use super::*;
+    use crate::srp::example::{AIR, at, ms};
 
     fn with_one_message() -> Outbox {
-        let mut outbox = Outbox::new(Carrier::Air(NonZeroU32::MIN));
+        let mut outbox = Outbox::new(AIR);
         outbox.push(Time::ZERO, Message::Probe([]), MemberId::MIN, Class::Upkeep);
         outbox
     }
@@ -209,5 +208,80 @@ mod tests {
         let (counter, _) = outbox.note_transmission(Time::ZERO, 0);
         assert_eq!(outbox.acknowledge(Time::ZERO, counter + 1), None);
         assert_eq!(outbox.acknowledge(Time::ZERO, counter), Some(Duration::ZERO));
+    }
+
+    /// Queues another message, and transmits it `tries` times at time zero. Returns its counter.
+    fn send(outbox: &mut Outbox, tries: usize) -> u64 {
+        outbox.push(Time::ZERO, Message::Probe([]), MemberId::MIN, Class::Route);
+        let index = outbox.waiting.len() - 1;
+        (0..tries).map(|_| outbox.note_transmission(Time::ZERO, index).0).max().unwrap_or(0)
+    }
+
+    #[test]
+    fn on_air_only_a_message_that_a_route_depends_on_is_retransmitted_as_soon_as_on_a_wire() {
+        let second_wait = |carrier, class| {
+            let mut outbox = Outbox::new(carrier);
+            outbox.push(Time::ZERO, Message::Probe([]), MemberId::MIN, class);
+            outbox.note_transmission(Time::ZERO, 0);
+            outbox.note_transmission(Time::ZERO, 0).1.due.as_millis()
+        };
+        assert_eq!([Class::Route, Class::Upkeep].map(|class| second_wait(AIR, class)), [150, 300]);
+        assert_eq!(second_wait(Carrier::Wire, Class::Upkeep), 150);
+    }
+
+    #[test]
+    fn no_new_message_is_sent_while_32_are_unacknowledged() {
+        let mut outbox = Outbox::new(Carrier::Wire);
+        (0..MAX_IN_FLIGHT).for_each(|_| _ = send(&mut outbox, 1));
+        send(&mut outbox, 0);
+        let unsent = |outbox: &Outbox| {
+            outbox.sendable().filter(|(_, waiting, _)| waiting.tries == 0).count()
+        };
+        assert_eq!(unsent(&outbox), 0);
+        outbox.acknowledge(Time::ZERO, 1);
+        assert_eq!(unsent(&outbox), 1);
+    }
+
+    #[test]
+    fn a_radio_failure_makes_only_the_oldest_message_due() {
+        let mut outbox = Outbox::new(AIR);
+        (0..2).for_each(|_| _ = send(&mut outbox, 1));
+        outbox.retransmit_oldest_now(at(5));
+        assert_eq!(Vec::from_iter(outbox.sendable().map(|(.., due)| due)), [at(5), at(100)]);
+    }
+
+    #[test]
+    fn a_late_acknowledgement_shows_once_that_the_link_works_and_its_replay_does_not() {
+        let mut outbox = Outbox::new(Carrier::Wire);
+        let counter = send(&mut outbox, 1);
+        assert!(outbox.expire(at(3999)).is_empty());
+        assert_eq!(outbox.expire(at(5000)).len(), 1);
+        assert_eq!(
+            (outbox.acknowledge(at(5000), counter), outbox.unanswered),
+            (Some(LONGEST_WAIT), 0)
+        );
+        send(&mut outbox, 1);
+        assert_eq!((outbox.acknowledge(at(5000), counter), outbox.unanswered), (None, 1));
+    }
+
+    #[test]
+    fn a_retransmitted_message_gives_a_round_trip_only_if_one_of_the_last_8_is_acknowledged_twice()
+    {
+        let mut outbox = Outbox::new(Carrier::Wire);
+        for _ in 0..=MAX_REMEMBERED {
+            let counter = send(&mut outbox, 2);
+            outbox.acknowledge(at(500), counter);
+        }
+        outbox.acknowledge(at(600), 1);
+        assert_eq!(outbox.timeout(), FIRST_TIMEOUT);
+        outbox.acknowledge(at(600), 2);
+        assert_eq!(outbox.timeout(), ms(500 + 4 * 250));
+    }
+
+    #[test]
+    fn a_closed_outbox_gives_up_every_message_sent_or_not() {
+        let mut outbox = with_one_message();
+        send(&mut outbox, 1);
+        assert_eq!(outbox.into_messages().count(), 2);
     }
 }

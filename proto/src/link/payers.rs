@@ -74,3 +74,55 @@ impl Payers {
         self.debts.retain(|_, debt| now < *debt);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{AIR, at, member, ms};
+
+    #[test]
+    fn a_member_beyond_its_part_is_charged_as_surplus_until_its_bucket_refills() {
+        let mut payers = Payers::default();
+        let mut charge =
+            |millis, payer| payers.charge(at(millis), member(payer), Class::Route, ms(1000));
+        // Each second of the share costs the member three, of a burst of twelve.
+        assert_eq!([0; 5].map(|millis| charge(millis, 1)), [Class::Route; 5]);
+        assert_eq!([charge(2999, 1), charge(2999, 2)], [Class::Surplus, Class::Route]);
+        assert_eq!([charge(3000, 1), charge(3000, 1)], [Class::Route, Class::Surplus]);
+    }
+
+    #[test]
+    fn a_member_beyond_its_part_waits_for_its_bucket_or_for_surplus_airtime() {
+        let (mut payers, mut pacer) = (Payers::default(), Pacer::new(Time::ZERO, AIR));
+        payers.charge(at(100_000), member(1), Class::Route, ms(5000));
+        let waits = |pacer: &Pacer| {
+            [1, 2].map(|payer| payers.ready(pacer, member(payer), Class::Route) - at(100_000))
+        };
+        assert_eq!(waits(&pacer), [ms(0), ms(0)]);
+        pacer.charge(at(100_000), Class::Surplus, ms(1000));
+        assert_eq!(waits(&pacer), [ms(3000), ms(0)]);
+    }
+
+    #[test]
+    fn the_payer_that_was_served_longest_ago_goes_next() {
+        let mut payers = Payers::default();
+        let turns = [(); 6].map(|()| {
+            let next = [3, 1, 2].into_iter().min_by_key(|payer| payers.last_turn(member(*payer)));
+            payers.take_turn(member(next.unwrap()));
+            next.unwrap()
+        });
+        assert_eq!(turns, [3, 1, 2, 3, 1, 2]);
+    }
+
+    #[test]
+    fn settling_forgets_the_turns_and_the_full_buckets_but_no_debt() {
+        let mut payers = Payers::default();
+        for payer in [1, 2] {
+            payers.take_turn(member(payer));
+            payers.charge(at(0), member(payer), Class::Route, ms(1000) * payer.into());
+        }
+        payers.settle(at(3000));
+        assert!(payers.turns.is_empty());
+        assert_eq!(payers.debts, [(member(2), at(6000))].into());
+    }
+}

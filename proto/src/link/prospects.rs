@@ -122,3 +122,88 @@ impl Prospects {
         self.waiting.retain(|(waiting, _)| *waiting != member);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pacer::Carrier;
+    use crate::srp::example::{AIR, add_neighbor, context, hop, member};
+
+    fn broadcast(counter: u64) -> Body<'static> {
+        let tags = vec![(member(2), Default::default())];
+        Body::Broadcast(Broadcast { counter, split: false, tags, message: &[] })
+    }
+
+    /// Which of `sender`'s broadcasts is the first to queue it, while `others` senders wait already.
+    /// Each broadcast has a tag for member 2.
+    fn queued_by(cx: &mut Context, others: u8, sender: u8, counters: &[u64]) -> Option<usize> {
+        let waiting = (0..others).map(|other| (member(100 + other), hop(100 + other))).collect();
+        let mut prospects = Prospects { waiting, ..Prospects::default() };
+        counters.iter().position(|counter| {
+            prospects.hear(cx, (member(sender), hop(sender)), &broadcast(*counter));
+            prospects.waiting() > others.into()
+        })
+    }
+
+    #[test]
+    fn with_a_good_neighbour_in_common_a_member_must_deliver_two_at_first_or_three_of_four() {
+        let mut cx = context(Carrier::Wire);
+        add_neighbor(&mut cx, 2);
+        assert_eq!(queued_by(&mut cx, 0, 1, &[5, 6]), Some(1));
+        assert_eq!(queued_by(&mut cx, 0, 1, &[5, 7, 8]), Some(2));
+        assert_eq!(queued_by(&mut cx, 0, 1, &[5, 7, 9, 13, 14]), None);
+        assert_eq!(queued_by(&mut cx, 0, 1, &[5, 5, 5]), None);
+    }
+
+    #[test]
+    fn a_stranger_or_a_counter_that_goes_back_is_not_made_to_wait() {
+        let mut cx = context(Carrier::Wire);
+        add_neighbor(&mut cx, 2);
+        assert_eq!(queued_by(&mut cx, 0, 9, &[5]), Some(0));
+        assert_eq!(queued_by(&mut cx, 0, 1, &[500, 5]), Some(1));
+    }
+
+    #[test]
+    fn a_weak_or_stalled_neighbour_in_common_is_no_reason_to_wait() {
+        for (delivery, stalled, queued) in
+            [(500, false, None), (499, false, Some(0)), (500, true, Some(0))]
+        {
+            let mut cx = context(Carrier::Wire);
+            let link = add_neighbor(&mut cx, 2);
+            link.delivery.0 = delivery;
+            link.stalled = stalled;
+            assert_eq!(queued_by(&mut cx, 0, 1, &[5]), queued, "{delivery}, {stalled}");
+        }
+    }
+
+    #[test]
+    fn on_air_a_member_must_also_prove_its_link_while_two_others_wait() {
+        let queued = |carrier, others| queued_by(&mut context(carrier), others, 1, &[5]).is_some();
+        assert_eq!([0, 1, 2].map(|others| queued(AIR, others)), [true, true, false]);
+        assert!(queued(Carrier::Wire, 2));
+    }
+
+    #[test]
+    fn a_sender_waits_only_once_and_only_until_its_handshake_and_at_most_32_wait() {
+        let (mut cx, mut prospects) = (context(Carrier::Wire), Prospects::default());
+        let mut hear = |prospects: &mut Prospects, sender| {
+            prospects.hear(&mut cx, (member(sender), hop(sender)), &broadcast(1));
+        };
+        [1, 1, 2].into_iter().for_each(|sender| hear(&mut prospects, sender));
+        assert_eq!(prospects.waiting(), 2);
+        prospects.forget(member(1));
+        assert_eq!(prospects.waiting, [(member(2), hop(2))]);
+        (100..200).for_each(|sender| hear(&mut prospects, sender));
+        assert_eq!(prospects.waiting(), MAX_WAITING);
+    }
+
+    #[test]
+    fn challenges_slow_down_with_the_crowd_and_its_prospects() {
+        let mut pacer = Pacer::new(Time::ZERO, AIR);
+        let handshake = pacer.frame_airtime(HANDSHAKE_BYTES, true);
+        assert_eq!(challenge_interval(&pacer), handshake);
+        pacer.crowd = 5;
+        pacer.prospects = 8;
+        assert_eq!(challenge_interval(&pacer), handshake * 41);
+    }
+}

@@ -28,7 +28,7 @@ impl Window {
     }
 
     pub(crate) fn classify(&self, counter: u64) -> Arrival {
-        match self.newest.checked_sub(counter).filter(|_| self.span > 0) {
+        match self.newest.checked_sub(counter) {
             Some(behind) if behind >= u64::from(WIDTH) => Arrival::TooOld,
             Some(behind) if self.seen[behind as usize / 128] >> (behind % 128) & 1 == 1 => {
                 Arrival::Repeat

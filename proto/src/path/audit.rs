@@ -329,3 +329,6 @@ impl Audit {
         if share >= GOOD_DELIVERY { Verdict::Delivers } else { Verdict::Loses(share) }
     }
 }
+
+#[cfg(test)]
+mod tests;

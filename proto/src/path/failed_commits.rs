@@ -50,3 +50,30 @@ impl FailedCommits {
         self.0.retain(|_, (_, until)| now < *until);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{at, members};
+
+    #[test]
+    fn a_relay_on_every_failed_path_stands_out_until_a_confirm_passes_through_it() {
+        let mut failed = FailedCommits::default();
+        failed.blame(&members(&[0, 1, 2, 9]), at(0));
+        failed.blame(&members(&[0, 3, 2, 9]), at(0));
+        assert_eq!([0, 1, 2, 3, 9].map(|node| failed.on(&members(&[node]))), [0, 1, 2, 1, 0]);
+        assert_eq!(failed.most(), 2);
+        failed.clear(&members(&[0, 2, 9]));
+        assert_eq!([1, 2, 3].map(|node| failed.on(&members(&[node]))), [1, 0, 1]);
+    }
+
+    #[test]
+    fn a_failure_is_forgotten_after_90_seconds() {
+        let mut failed = FailedCommits::default();
+        failed.blame(&members(&[0, 1, 9]), at(0));
+        failed.handle_timeout(at(89_999));
+        assert_eq!((failed.most(), failed.poll_timeout()), (1, Some(at(90_000))));
+        failed.handle_timeout(at(90_000));
+        assert_eq!((failed.most(), failed.poll_timeout()), (0, None));
+    }
+}

@@ -139,3 +139,92 @@ impl Losses {
         self.records.retain(|record| now < record.until);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{at, members};
+
+    fn via(relays: &[u8]) -> Vec<MemberId> {
+        members(&[&[0], relays, &[255]].concat())
+    }
+
+    fn suspects(losses: &Losses) -> Vec<MemberId> {
+        losses.suspects().into_iter().collect()
+    }
+
+    #[test]
+    fn a_lossy_path_is_left_for_another_only_if_that_lost_over_25_points_less() {
+        let lost = |loss| Suspicion { loss, weight: 1 };
+        assert_eq!(
+            [349, 350, 351].map(|loss| lost(loss).clearly_below(lost(600))),
+            [true, false, false]
+        );
+        assert!(lost(0).clearly_below(lost(1)) && !lost(0).clearly_below(lost(0)));
+    }
+
+    #[test]
+    fn a_better_metric_never_moves_a_route_to_a_lossy_or_more_suspected_path() {
+        let suspicion = |loss, weight| Suspicion { loss, weight };
+        assert!(suspicion(0, 1).allows_move_from(suspicion(0, 1)));
+        assert!(!suspicion(0, 2).allows_move_from(suspicion(0, 1)));
+        assert!(!suspicion(300, 1).allows_move_from(suspicion(400, 1)));
+    }
+
+    #[test]
+    fn a_relay_on_two_lossy_paths_outweighs_the_others_until_a_path_through_it_delivers() {
+        let mut losses = Losses::default();
+        losses.note_loss(at(0), &via(&[1, 2]), 600);
+        losses.note_loss(at(0), &via(&[3, 2]), 600);
+        assert_eq!(losses.on(&via(&[1, 2])), Suspicion { loss: 400, weight: 1 + 4 });
+        assert_eq!((losses.count(), losses.any_proven()), (2, true));
+        losses.note_delivery(at(0), &via(&[1, 2]));
+        assert_eq!(losses.on(&via(&[1, 2])), Suspicion { loss: 0, weight: 0 });
+        assert_eq!((suspects(&losses), losses.count()), (members(&[3]), 1));
+        losses.note_delivery(at(0), &via(&[3]));
+        assert_eq!((losses.count(), losses.any_proven()), (0, false));
+    }
+
+    #[test]
+    fn the_hold_down_between_searches_grows_with_loss_and_halves_with_delivery() {
+        let mut losses = Losses::default();
+        let searches = (0..200).filter(|second| losses.note_loss(at(second * 1000), &via(&[1]), 0));
+        assert_eq!(Vec::from_iter(searches), [0, 1, 2, 5, 12, 27, 58, 121, 185]);
+        losses.note_delivery(at(200_000), &via(&[1]));
+        let searches =
+            [231_999, 232_000].map(|millis| losses.note_loss(at(millis), &via(&[1]), 600));
+        assert_eq!(searches, [false, true]);
+    }
+
+    #[test]
+    fn only_a_path_newly_found_to_deliver_under_5_percent_overrides_the_hold_down() {
+        let mut losses = Losses { next_search: at(1000), ..Losses::default() };
+        assert!(!losses.note_loss(at(0), &via(&[1]), 50));
+        assert!(losses.note_loss(at(0), &via(&[1]), 49));
+        losses.next_search = at(1000);
+        assert!(!losses.note_loss(at(0), &via(&[1]), 0));
+    }
+
+    #[test]
+    fn an_early_break_puts_only_the_relays_at_that_link_under_suspicion_for_20_seconds() {
+        let mut losses = Losses::default();
+        losses.note_early_break(at(0), &via(&[1, 2, 3]), &members(&[3, 255]));
+        losses.handle_timeout(at(19_999));
+        assert_eq!((suspects(&losses), losses.any_proven()), (members(&[3]), false));
+        assert_eq!(losses.poll_timeout(), Some(at(20_000)));
+        losses.handle_timeout(at(20_000));
+        assert_eq!(suspects(&losses), []);
+    }
+
+    #[test]
+    fn a_relay_cannot_shorten_the_memory_of_its_drops_by_breaking_paths() {
+        let mut losses = Losses::default();
+        losses.note_loss(at(0), &via(&[1]), 0);
+        for relay in 1..100 {
+            losses.note_early_break(at(1000), &via(&[relay]), &members(&[0, relay]));
+        }
+        assert_eq!(losses.records.len(), MAX_RECORDS);
+        losses.handle_timeout(at(299_999));
+        assert_eq!((suspects(&losses), losses.on(&via(&[1])).loss), (members(&[1]), ONE));
+    }
+}

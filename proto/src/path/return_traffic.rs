@@ -109,6 +109,7 @@ impl ReturnTraffic {
 mod tests {
     use super::*;
     use crate::action::Volume;
+    use crate::srp::example::at;
 
     /// Takes the host's reports, each a time in milliseconds and the number of answers to one
     /// packet sent. Returns the times at which a pause was found.
@@ -134,5 +135,40 @@ mod tests {
         let earlier = [(0, 1), (40, 0), (80, 0), (120, 0), (160, 1)];
         let later = [(200, 0), (240, 0), (280, 0), (320, 0), (360, 0)];
         assert_eq!(pauses(&[earlier, later].concat()), [80, 320]);
+    }
+
+    fn note(traffic: &mut ReturnTraffic, packets: u64, heard: u64) {
+        traffic.note(at(0), Traffic { sent: Volume { packets, bytes: 0 }, heard }, true);
+    }
+
+    #[test]
+    fn return_traffic_has_fallen_when_it_is_four_answers_and_a_quarter_short_of_the_usual() {
+        let has_fallen = |sent, heard| {
+            let mut traffic = ReturnTraffic::default();
+            // One answer to two packets is usual.
+            note(&mut traffic, 20, 10);
+            traffic.begin_interval(false);
+            note(&mut traffic, sent, heard);
+            // A tally that a pause causes does not make the fewer answers the usual number.
+            traffic.begin_interval(true);
+            traffic.has_fallen()
+        };
+        assert_eq!([has_fallen(80, 29), has_fallen(80, 30)], [true, false]);
+        assert_eq!([has_fallen(16, 4), has_fallen(16, 5), has_fallen(8, 1)], [true, false, false]);
+    }
+
+    #[test]
+    fn an_idle_flow_awaits_no_answer() {
+        let mut traffic = ReturnTraffic::default();
+        note(&mut traffic, 1, 1);
+        note(&mut traffic, 0, 0);
+        assert!(!traffic.take_pause(at(1000)));
+    }
+
+    #[test]
+    fn an_answer_outweighs_a_stall_for_under_250_ms() {
+        let mut traffic = ReturnTraffic::default();
+        note(&mut traffic, 1, 1);
+        assert_eq!([249, 250].map(|millis| traffic.is_flowing(at(millis))), [true, false]);
     }
 }

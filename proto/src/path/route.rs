@@ -214,3 +214,47 @@ impl Route {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pacer::Carrier;
+    use crate::srp::example::{context, members, ms};
+
+    fn attempt(cx: &mut Context, age: u64, round_trip: u64) -> Attempt {
+        let candidate = Candidate {
+            path: members(&[0, 1]),
+            tickets: vec![Ticket::default()],
+            cost: None,
+            provenance: Provenance::Reply,
+            learned: cx.now.earlier_by(ms(age)),
+            round_trip: ms(round_trip),
+        };
+        candidate.commit(cx, 1, 1).unwrap()
+    }
+
+    #[test]
+    fn a_confirm_is_overdue_after_two_round_trips_within_one_to_four_seconds() {
+        let mut cx = context(Carrier::Wire);
+        let waits =
+            [10, 700, 3000].map(|round_trip| attempt(&mut cx, 0, round_trip).deadline() - cx.now);
+        assert_eq!(waits, [1000, 1400, 4000].map(ms));
+    }
+
+    #[test]
+    fn an_attempt_can_be_given_the_whole_four_seconds() {
+        let mut cx = context(Carrier::Wire);
+        let mut attempt = attempt(&mut cx, 0, 10);
+        attempt.wait_longest();
+        assert_eq!((attempt.deadline(), attempt.is_overdue()), (cx.now + ms(4000), false));
+    }
+
+    #[test]
+    fn a_reply_is_fresh_for_a_second() {
+        let mut cx = context(Carrier::Wire);
+        assert_eq!(
+            [1000, 1001].map(|age| attempt(&mut cx, age, 10).had_fresh_reply()),
+            [true, false]
+        );
+    }
+}

@@ -209,3 +209,6 @@ impl Backlog {
         CLASSES.into_iter().filter_map(next).min()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -89,3 +89,21 @@ pub fn reply_path(reply: &Reply) -> Vec<MemberId> {
     let relays = reply.route.iter().rev().copied();
     [reply.pair.source].into_iter().chain(relays).chain([reply.pair.destination]).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{members, query};
+
+    #[test]
+    fn a_later_copy_counts_only_if_it_is_thorough_and_avoids_a_relay_of_every_earlier_copy() {
+        let earlier = [members(&[3, 4]), members(&[5, 4])];
+        let counts = |flags, path: &[u8]| {
+            let copy = Query { options: vec![flags], ..query(1, path) };
+            avoids_a_common_relay(&copy, earlier.iter().map(Vec::as_slice))
+        };
+        assert!(counts(Query::THOROUGH, &[2, 3, 5]));
+        assert!(!counts(Query::THOROUGH, &[2, 6, 4]));
+        assert!(!counts(Query::GUIDED, &[2, 3, 5]));
+    }
+}

@@ -116,3 +116,45 @@ impl Destination {
         self.seen.handle_timeout(now);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pacer::Carrier;
+    use crate::srp::example::{AIR, context, member, members, ms, query};
+
+    /// Whether member 2's own copy of a query is answered, after one of equal cost from each of
+    /// `precursors`.
+    fn is_answered(carrier: Carrier, options: &[u8], precursors: &[u8]) -> bool {
+        let (mut destination, mut cx) = (Destination::new(), context(carrier));
+        let mut query = Query { options: options.to_vec(), ..query(1, &[2]) };
+        query.pair.destination = cx.me;
+        let key = cx.keyring.key_from(member(2), Purpose::Query).unwrap();
+        query.authenticator = query_authenticator(&key, cx.rules, &query);
+        for precursor in members(precursors) {
+            let copy = Answered { precursor, node_list: Vec::new(), cost: cx.rules.cost(1, &[]) };
+            destination.seen.record(cx.now, precursor, &query, copy).unwrap();
+        }
+        destination.process(&mut cx, member(2), query).is_ok()
+    }
+
+    #[test]
+    fn step_2_3_1_four_precursors_are_answered_or_two_on_air_unless_the_query_is_thorough() {
+        for (carrier, options, most) in
+            [(Carrier::Wire, &[][..], 4), (AIR, &[], 2), (AIR, &[Query::THOROUGH], 4)]
+        {
+            let answered =
+                [most - 1, most].map(|count| is_answered(carrier, options, &[3, 4, 5, 6][..count]));
+            assert_eq!(answered, [true, false], "{carrier:?}, {options:?}");
+        }
+    }
+
+    #[test]
+    fn an_answered_query_sets_the_timer_that_frees_its_place() {
+        let (mut destination, cx) = (Destination::new(), context(Carrier::Wire));
+        let copy =
+            Answered { precursor: member(2), node_list: Vec::new(), cost: cx.rules.cost(1, &[]) };
+        destination.seen.record(cx.now, member(2), &query(1, &[2]), copy).unwrap();
+        assert_eq!(destination.poll_timeout(), Some(cx.now + ms(4000)));
+    }
+}

@@ -13,12 +13,16 @@ mod backlog;
 pub(crate) mod checks;
 mod crowd;
 mod destination;
+#[cfg(test)]
+pub(crate) mod example;
 mod note_filter;
 mod relay;
 mod repair;
 mod seen;
 mod sent;
 mod source;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -108,3 +108,34 @@ impl<T> Seen<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{at, member, query};
+
+    /// Records copies from `neighbor` until one is refused, and returns how many were taken.
+    fn fill(seen: &mut Seen<()>, millis: u64, neighbor: u8) -> usize {
+        let query = query(neighbor, &[neighbor]);
+        let record = |_: &usize| seen.record(at(millis), member(neighbor), &query, ()).is_ok();
+        (0..MAX_QUERIES).take_while(record).count()
+    }
+
+    #[test]
+    fn four_neighbours_can_fill_the_table_and_leave_each_of_the_rest_16_queries() {
+        let mut seen = Seen::new();
+        let taken = [1, 2, 3, 4, 5, 6].map(|neighbor| fill(&mut seen, 0, neighbor));
+        assert_eq!(taken, [2048, 2048, 2048, 2048, 16, 16]);
+    }
+
+    #[test]
+    fn a_neighbour_gets_back_one_place_for_each_query_that_expires() {
+        let mut seen = Seen::new();
+        (0..3).for_each(|q| seen.record(at(0), member(1), &query(q, &[2]), ()).unwrap());
+        fill(&mut seen, 1, 1);
+        seen.handle_timeout(at(4000));
+        assert_eq!(fill(&mut seen, 4000, 1), 3);
+        seen.handle_timeout(at(8000));
+        assert!(seen.shares.is_empty() && seen.copies.is_empty());
+    }
+}

@@ -232,28 +232,14 @@ impl Source {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::identity::{Authority, Credentials, Grants, Keyring, Roster, SecretKey};
-    use crate::metric::Metric;
-
-    /// A node on a wire, and another member that it knows.
-    fn acquainted() -> (Context, MemberId) {
-        let mut authority = Authority::example(1, Metric::Hops);
-        let [(secret, mine), (_, other)] =
-            [("source", 1), ("destination", 2)].map(|(name, seed)| {
-                let secret = SecretKey::from_seed([seed; 32]);
-                let (name, key) = (name.parse().unwrap(), secret.public());
-                (secret, authority.enroll(name, None, key, Grants::default()).unwrap())
-            });
-        let destination = other.claims().unwrap().id;
-        let credentials = Credentials::new(authority.network.clone(), mine, secret).unwrap();
-        let mut keyring = Keyring::new(credentials, Roster::default());
-        keyring.learn(other).unwrap();
-        (Context::new(keyring, Metric::Hops.rules(), [0; 32]), destination)
-    }
+    use crate::pacer::Carrier;
+    use crate::srp::example::{AIR, add_neighbor, context, member, ms};
+    use crate::wire::Reply;
 
     #[test]
     fn only_a_flood_that_was_broadcast_makes_the_next_one_thorough() {
-        let ((mut cx, destination), mut source) = (acquainted(), Source::default());
+        let (mut cx, destination) = (context(Carrier::Wire), member(1));
+        let mut source = Source::default();
         let thorough = [false, false, true, false, false].map(|is_broadcast| {
             let query = source.discover(&mut cx, destination, Scope::Flood).unwrap();
             assert!(!is_broadcast || source.note_broadcast(&cx, &query));
@@ -262,5 +248,81 @@ mod tests {
             query.is_thorough()
         });
         assert_eq!(thorough, [false, false, false, true, true]);
+    }
+
+    /// Has the source accept the destination's reply to a query that came to it directly.
+    fn answer(source: &mut Source, cx: &mut Context, query: &Query) {
+        let mut reply = Reply {
+            pair: query.pair,
+            id: query.id,
+            authenticator: Tag::default(),
+            route: Vec::new(),
+            metric_list: Vec::new(),
+            tickets: vec![cx.ticket()],
+        };
+        let key = cx.keyring.key_from(member(1), Purpose::Reply).unwrap();
+        reply.authenticator = reply_authenticator(&key, cx.rules, &reply, false);
+        let received = ReceivedReply::new(cx, member(1), reply).unwrap();
+        source.accept(cx, received).unwrap();
+    }
+
+    #[test]
+    fn a_reply_to_another_query_cancels_a_waiting_flood_unless_that_is_thorough() {
+        for (scope, is_broadcast) in [(Scope::Flood, false), (Scope::Thorough, true)] {
+            let (mut source, mut cx) = (Source::default(), context(Carrier::Wire));
+            let guided = source.discover(&mut cx, member(1), Scope::Along(Vec::new())).unwrap();
+            let flood = source.discover(&mut cx, member(1), scope).unwrap();
+            answer(&mut source, &mut cx, &guided);
+            assert_eq!(source.note_broadcast(&cx, &flood), is_broadcast);
+        }
+    }
+
+    #[test]
+    fn replies_are_accepted_for_the_last_16_queries_to_a_destination() {
+        let (mut source, mut cx) = (Source::default(), context(Carrier::Wire));
+        let ids = [(); 17].map(|()| source.open_query(&mut cx, member(1), Vec::new()).unwrap().id);
+        let open = ids.into_iter().filter(|id| source.sent(member(1), *id).is_some());
+        assert_eq!(Vec::from_iter(open), ids[1..]);
+    }
+
+    #[test]
+    fn only_first_replies_set_reply_wait_and_a_relay_can_stretch_it_only_to_800_ms() {
+        for (delay, timeout) in [(100, 300), (3000, 800)] {
+            let (mut source, mut cx) = (Source::default(), context(Carrier::Wire));
+            let query = source.open_query(&mut cx, member(1), Vec::new()).unwrap();
+            for delay in [delay, 900] {
+                cx.now = cx.now + ms(delay);
+                answer(&mut source, &mut cx, &query);
+                assert_eq!(source.reply_timeout(), ms(timeout));
+            }
+        }
+    }
+
+    #[test]
+    fn reply_wait_allows_eight_relay_windows_for_a_crowd() {
+        let (mut source, mut cx) = (Source::default(), context(AIR));
+        (1..=10).for_each(|neighbor| _ = add_neighbor(&mut cx, neighbor));
+        let query = source.discover(&mut cx, member(1), Scope::Flood).unwrap();
+        source.note_broadcast(&cx, &query);
+        assert_eq!(source.poll_timeout(), Some(cx.now + ms(200) + cx.relay_window() * 8));
+    }
+
+    #[test]
+    fn an_unanswered_flood_is_remembered_for_two_seconds() {
+        for has_timer_run in [false, true] {
+            let is_thorough = [1999, 2000].map(|pause| {
+                let (mut source, mut cx) = (Source::default(), context(Carrier::Wire));
+                let query = source.discover(&mut cx, member(1), Scope::Flood).unwrap();
+                source.note_broadcast(&cx, &query);
+                cx.now = cx.now + REPLY_WAIT_MIN;
+                source.handle_timeout(&cx, &mut Vec::new());
+                cx.now = cx.now + ms(pause);
+                if has_timer_run {
+                    source.handle_timeout(&cx, &mut Vec::new());
+                }
+                source.discover(&mut cx, member(1), Scope::Flood).unwrap().is_thorough()
+            });
+            assert_eq!(is_thorough, [true, false]);
+        }
     }
 }

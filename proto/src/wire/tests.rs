@@ -8,6 +8,7 @@ use super::*;
 use crate::codec::Codec;
 use crate::identity::{MemberId, NetworkId, SignedCertificate, Tag};
 use crate::refusal::Refusal;
+use crate::srp::example;
 
 fn member() -> impl Strategy<Value = MemberId> {
     any::<u32>().prop_map(MemberId)
@@ -243,4 +244,49 @@ fn a_note_names_its_relays_if_they_leave_room_and_is_flooded_if_not() {
     let guided = Query::NOTE | Query::GUIDED;
     assert_eq!([start(3, 24), start(3, 25)], [Some([guided, 24]), Some([Query::NOTE, 0])]);
     assert_eq!([start(99, 1), start(100, 0)], [Some([Query::NOTE, 0]), None]);
+}
+
+#[test]
+fn a_copy_of_a_query_differs_only_in_its_lists() {
+    let original = example::query(1, &[2, 3]);
+    assert!(example::query(1, &[2, 4, 5]).is_copy_of(&original));
+    for other in [
+        example::query(2, &[2, 3]),
+        example::query(1, &[4, 3]),
+        Query { authenticator: Tag([1; 16]), ..original.clone() },
+        Query { options: vec![Query::THOROUGH], ..original.clone() },
+    ] {
+        assert!(!other.is_copy_of(&original), "{other:?}");
+    }
+}
+
+#[test]
+fn a_query_came_by_its_source_and_its_relays_and_not_by_its_destination() {
+    let query = example::query(1, &[2, 3]);
+    assert_eq!([1, 2, 3].map(|node| query.came_by(example::member(node))), [false, true, true]);
+}
+
+#[test]
+fn a_broadcast_takes_as_many_tags_as_fit_in_a_frame() {
+    for length in [0, 41, 1000] {
+        let (message, capacity) = (&vec![0; length], Broadcast::capacity(length));
+        let fits = [capacity, capacity + 1].map(|count| {
+            let tags = vec![(MemberId(1), Tag::default()); count];
+            let body = Body::Broadcast(Broadcast { counter: 1, split: false, tags, message });
+            frame(body).encode().len() <= MAX_FRAME
+        });
+        assert_eq!(fits, [true, false], "{length}");
+    }
+}
+
+#[test]
+fn features_are_named_by_their_bits_and_unknown_bits_are_left_out() {
+    let names = [0, 1, 2, 7, 4].map(|bits| Features(bits).names().join(" "));
+    assert_eq!(names, ["", "pacing", "notes", "pacing notes", ""]);
+}
+
+#[test]
+fn a_mac_address_is_written_as_it_is_read() {
+    let mac: Mac = serde_json::from_str(r#""02:12:34:56:78:0A""#).unwrap();
+    assert_eq!(serde_json::json!(mac), "02:12:34:56:78:0a");
 }

@@ -72,6 +72,24 @@ fn replayed_frames_draw_only_so_many_acknowledgements() {
 }
 
 #[test]
+fn replays_of_an_old_frame_do_not_use_up_the_acknowledgements_for_the_newest() {
+    let mut world = line(basic(), 2);
+    let frames = world.listen();
+    let [old, newest] = [(); 2].map(|()| {
+        world.with_node(1, srp_proto::Node::handle_timeout);
+        world.say(1, Some(0), hello());
+        world.run(ms(1));
+        frames.borrow().iter().rfind(|it| it.from == 1).unwrap().frame.clone()
+    });
+    let acknowledgements = [old, newest].map(|frame| {
+        let before = world.airtime.frames;
+        (0..100).for_each(|_| world.receive(0, mac(1), &frame));
+        world.airtime.frames - before
+    });
+    assert_eq!(acknowledgements, [32, 32]);
+}
+
+#[test]
 fn a_neighbour_that_floods_a_destination_fills_only_its_own_share() {
     let mut world = world(basic(), &[&[0, 1], &[3, 1]]);
     for round in 1..=2 {

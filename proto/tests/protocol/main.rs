@@ -16,4 +16,5 @@ mod bounds;
 mod discovery;
 mod link;
 mod routes;
+mod status;
 mod vectors;

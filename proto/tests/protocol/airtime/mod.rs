@@ -1,4 +1,5 @@
 //! Invariant 10: control traffic keeps to its share of a channel.
 
 mod abuse;
+mod classes;
 mod shares;

@@ -214,3 +214,11 @@ fn a_link_that_turns_lossy_is_measured_within_seconds_of_being_used() {
         [0, 1].map(|node| world.stations[node].node.links().next().unwrap().1.metric);
     assert!(ours == theirs && (2300..3400).contains(&ours), "{ours} and {theirs} for a true 2778");
 }
+
+#[test]
+fn a_forged_frame_tells_the_host_of_no_change_in_its_neighbours() {
+    let mut cabled = Cabled::new();
+    let forged = forged_hello(cabled.nodes[0].keyring(), 9);
+    cabled.nodes[0].handle_frame(Time::ZERO, Hop { port: Port(0), mac: mac(9) }, &forged);
+    assert_eq!(cabled.settle(), []);
+}

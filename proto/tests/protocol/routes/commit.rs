@@ -387,3 +387,40 @@ fn invariant_8_a_neighbour_can_fill_only_its_share_of_a_relays_routes() {
     assert_eq!(world.refusals(1, Refusal::RouteTableFull), 5 * 410 - 2048);
     assert_eq!(world.lookup(3, 2), Ok(vec![3, 1, 2]));
 }
+
+#[test]
+fn a_relay_answers_no_tally_for_a_route_that_it_has_not_installed() {
+    let mut world = line(basic(), 3);
+    world.intercept((0, 2), 1, pick!(Commit));
+    let tally = Tally { pair: pair(0, 2), number: 1, watch: false };
+    world.expect_refusal(0, 1, Message::Tally(tally), Refusal::UnknownTally);
+}
+
+#[test]
+fn a_relay_that_cannot_pass_a_commit_on_tells_the_source_at_once() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[3]]);
+    let commit = world.intercept((0, 2), 0, pick!(Commit));
+    let commit = sign(&mut world, 0, Commit { path: ids(&[0, 1, 3]), ..commit });
+    let expected = error(&mut world, 1, 1, &commit, Fault::Stalled);
+    let frames = world.listen();
+    world.say(0, Some(1), Message::Commit(commit));
+    world.run(ms(2));
+    assert_eq!(said(&frames, 1, 0, pick!(RouteError)), [expected]);
+}
+
+#[test]
+fn a_source_that_cannot_queue_its_commit_takes_another_path_at_once() {
+    let mut world = world(basic(), &[&[0, 1, 2], &[0, 3, 4, 2]]);
+    let commit = world.intercept((0, 2), 0, pick!(Commit));
+    world.run(ms(10));
+    (0..128).for_each(|_| world.say(0, Some(1), hello()));
+    let frames = world.listen();
+    world.say(0, Some(1), Message::Commit(commit));
+    world.assert_refused(0, Refusal::SendQueueFull);
+    assert!(
+        matches!(&world.log.last().unwrap().what, Observed::Committed(path) if path[1] == id(3))
+    );
+    world.run(ms(10));
+    assert_eq!(said(&frames, 0, 3, pick!(Commit)).len(), 1);
+    assert_eq!(world.path(0, 2), Some(vec![0, 3, 4, 2]));
+}
