@@ -1,4 +1,4 @@
-#!/usr/bin/env python3
+#!/usr/bin/env -S python3 -B
 """Mutation testing of srp-proto: makes one small change at a time, and looks for a test that fails.
 
     fuzz/mutants.py [--seconds S] [--only REGEX] [--skip REGEX] [--security] [--report]

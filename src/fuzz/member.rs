@@ -17,11 +17,13 @@ use srp_sim::medium::Conditions;
 use srp_sim::verdict::Stage;
 use srp_sim::world::World;
 
-const NODES: usize = 6;
-const LINKS: [(usize, usize); 7] = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 2), (2, 4)];
-const HOSTILE: [usize; 2] = [1, 4];
-/// Each step asks for a route, breaks something or sends a message. The cap keeps a run near a
-/// millisecond, and `srpsim search` covers long histories.
+// The network is small because every run repeats its handshakes. It is a line with a hostile relay
+// on each side of a correct one, as in the counter-example to Lemma 2, and a way round the first.
+const NODES: usize = 5;
+const LINKS: [(usize, usize); 5] = [(0, 1), (1, 2), (2, 3), (3, 4), (0, 2)];
+const HOSTILE: [usize; 2] = [1, 3];
+/// Each step asks for a route, sends packets, breaks something or sends a message. The cap keeps
+/// runs short, and `srpsim search` covers long histories.
 const MAX_STEPS: usize = 8;
 
 static CAST: LazyLock<Cast> = LazyLock::new(|| Cast::with_pair_keys(NODES));
@@ -79,7 +81,9 @@ pub fn node(bytes: &[u8]) {
             0 => break,
             1..4 => world.restart(a),
             4..8 => world.cut(a, b),
-            8..128 => world.ask(a, b, true),
+            8..96 => world.ask(a, b, true),
+            // Data packets make the ends exchange tallies and receipts.
+            96..128 => (0..4).filter(|_| a != b).for_each(|_| _ = world.send_packet(a, b)),
             _ => {
                 let raw: Vec<u8> = (0..script.next()).map(|_| script.next()).collect();
                 let (from, to) = (HOSTILE[a % 2], (a != b).then(|| id(b)));
@@ -90,6 +94,7 @@ pub fn node(bytes: &[u8]) {
                 }
             }
         }
+        world.report_due_traffic();
         world.run_until(world.now + Duration::from_millis(1 << script.below(11)));
     }
 

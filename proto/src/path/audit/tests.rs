@@ -223,6 +223,18 @@ fn a_good_route_is_tallied_every_second_or_every_four_for_a_trickle() {
 }
 
 #[test]
+fn a_burst_that_is_over_is_tallied_as_a_trickle() {
+    let mut flow = Flow::started();
+    flow.deliver(1);
+    flow.send(ANSWERED_PACKETS, 0);
+    let tallied = [(); 2].map(|()| {
+        flow.wait(TRICKLE_INTERVAL / 2);
+        flow.tally(Urgency::Usual).is_some()
+    });
+    assert_eq!(tallied, [false, true]);
+}
+
+#[test]
 fn return_traffic_postpones_a_tally_by_64_packets_and_at_most_16_seconds() {
     let settled_wait = |gap| Flow::new(Carrier::Wire).waits::<4>(gap, 1)[3];
     assert_eq!([10, 100, 500].map(settled_wait), [1000, 6400, 16_000]);

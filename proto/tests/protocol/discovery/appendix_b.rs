@@ -166,3 +166,14 @@ fn a_route_in_use_moves_off_a_link_that_turns_lossy_and_stays_off() {
         }
     }
 }
+
+#[test]
+fn a_query_made_under_one_metric_is_not_authentic_under_another() {
+    let query = line(Metric::Etx.rules(), 2).query(0, 1, 1, &[]);
+    for (metric, refusals) in [(Metric::Etx, 0), (Metric::Cost, 1)] {
+        let mut world = line(metric.rules(), 2);
+        world.say(0, None, Message::Query(query.clone()));
+        world.run(ms(1));
+        assert_eq!(world.refusals(1, Refusal::BadQueryAuthenticator), refusals);
+    }
+}

@@ -1,6 +1,7 @@
 //! The life of a link: what an outsider can make it send, and what the host is told of it.
 
 use srp_proto::identity::Keyring;
+use srp_proto::internal::Outgoing;
 use srp_proto::{Action, Carrier, Hop, Node, Port, Time};
 use srp_sim::rig::*;
 
@@ -221,4 +222,19 @@ fn a_forged_frame_tells_the_host_of_no_change_in_its_neighbours() {
     let forged = forged_hello(cabled.nodes[0].keyring(), 9);
     cabled.nodes[0].handle_frame(Time::ZERO, Hop { port: Port(0), mac: mac(9) }, &forged);
     assert_eq!(cabled.settle(), []);
+}
+
+#[test]
+fn the_host_is_told_of_a_stall_once_when_an_acknowledgement_is_280_ms_late() {
+    let mut cabled = Cabled::new();
+    cabled.nodes[0].handle_port_down(Time::ZERO, Port(1));
+    cabled.settle();
+    let node = &mut cabled.nodes[0];
+    node.transmit(Outgoing { to: Some(id(1)), message: hello(), payer: id(0) });
+    let stalls = (0..1000).filter(|millis| {
+        node.handle_timeout(Time::ZERO + ms(*millis));
+        let actions = Vec::from_iter(std::iter::from_fn(|| node.poll_action()));
+        actions.contains(&Action::Stalled(id(1)))
+    });
+    assert_eq!(Vec::from_iter(stalls), [280]);
 }

@@ -393,7 +393,11 @@ fn a_relay_answers_no_tally_for_a_route_that_it_has_not_installed() {
     let mut world = line(basic(), 3);
     world.intercept((0, 2), 1, pick!(Commit));
     let tally = Tally { pair: pair(0, 2), number: 1, watch: false };
-    world.expect_refusal(0, 1, Message::Tally(tally), Refusal::UnknownTally);
+    world.with_node(1, |node, now| {
+        node.handle_message(now, id(0), Message::Tally(tally));
+        assert_eq!(node.poll_action(), None);
+    });
+    world.assert_refused(1, Refusal::UnknownTally);
 }
 
 #[test]
@@ -423,4 +427,19 @@ fn a_source_that_cannot_queue_its_commit_takes_another_path_at_once() {
     world.run(ms(10));
     assert_eq!(said(&frames, 0, 3, pick!(Commit)).len(), 1);
     assert_eq!(world.path(0, 2), Some(vec![0, 3, 4, 2]));
+}
+
+#[test]
+fn on_air_an_idle_route_ignores_a_stall_but_not_a_broken_link() {
+    let cast = Cast::acquainted(3, Metric::Hops);
+    let mut world = on_channel(&cast, 1, [(0, 1), (1, 2)].into_iter());
+    world.run(ms(30_000));
+    let frames = world.listen();
+    world.lookup(0, 2).unwrap();
+    let commit = said(&frames, 0, 1, pick!(Commit)).remove(0);
+    for (fault, is_kept) in [(Fault::Stalled, true), (Fault::LinkBroken, false)] {
+        let error = Message::RouteError(error(&mut world, 1, 1, &commit, fault));
+        world.with_node(0, |node, now| node.handle_message(now, id(1), error));
+        assert_eq!(world.path(0, 2).is_some(), is_kept, "{fault:?}");
+    }
 }
