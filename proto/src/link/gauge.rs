@@ -75,3 +75,29 @@ impl Gauge {
         ChannelUse { sent: self.sent.at(now), heard: self.heard.at(now), late, congested }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{at, ms};
+
+    #[test]
+    fn airtime_is_averaged_over_ten_seconds() {
+        let mut gauge = Gauge::default();
+        gauge.note_sent(at(0), ms(1000));
+        gauge.note_sent(at(0), ms(2000));
+        let sent = [0, 10_000].map(|millis| (gauge.read(at(millis), false).sent * 1000.0).round());
+        assert_eq!(sent, [300.0, 110.0]);
+    }
+
+    #[test]
+    fn rationing_or_two_late_acknowledgements_are_congestion_and_one_is_not() {
+        let mut gauge = Gauge::default();
+        assert!(gauge.read(at(0), true).congested);
+        let is_congested = [(); 2].map(|()| {
+            gauge.note_acknowledged(at(0), LATE);
+            gauge.read(at(0), false).congested
+        });
+        assert_eq!(is_congested, [false, true]);
+    }
+}

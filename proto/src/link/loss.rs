@@ -158,6 +158,7 @@ impl Loss {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::srp::example::at;
 
     fn heard(counters: impl Iterator<Item = u64>) -> Loss {
         let mut loss = Loss::new(Time::ZERO);
@@ -183,5 +184,35 @@ mod tests {
         let silences =
             [clean, heard((1..100).step_by(2))].map(|loss| loss.longest_silence().as_secs());
         assert_eq!(silences, [12, 32]);
+    }
+
+    #[test]
+    fn hellos_lost_within_three_intervals_of_congestion_are_not_counted() {
+        for (millis, sent) in [(11_999, 90), (12_000, 91)] {
+            let mut loss = heard(1..=100);
+            loss.excuse(at(0));
+            assert_eq!(loss.is_excused(at(millis)), sent == 90);
+            loss.record(at(millis), 102);
+            loss.record(at(millis), 103);
+            assert_eq!(loss.sample(), Sample { arrived: 90, sent });
+        }
+    }
+
+    #[test]
+    fn a_neighbour_is_reliable_once_85_percent_of_eight_hellos_or_more_have_arrived() {
+        let was_reliable =
+            |last, lost_in| heard((1..=last).filter(|n| n % lost_in != 0)).was_reliable();
+        assert!(was_reliable(11, 100) && was_reliable(201, 10));
+        assert!(!was_reliable(10, 100) && !was_reliable(201, 5));
+    }
+
+    #[test]
+    fn a_neighbour_is_missing_from_its_first_overdue_hello_to_its_sixteenth() {
+        let mut loss = heard(1..=100);
+        let is_missing = [5999, 6000, 69_999, 70_000].map(|millis| {
+            loss.handle_timeout(at(millis));
+            loss.is_missing()
+        });
+        assert_eq!(is_missing, [false, true, true, false]);
     }
 }

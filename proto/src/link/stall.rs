@@ -112,3 +112,48 @@ impl StallDetector {
         self.stalled |= self.stalls_at().is_some_and(|due| due <= now);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::srp::example::{at, ms};
+
+    /// What each of four failures of the radio leads to: a retransmission, and a stall.
+    fn failures(detector: &mut StallDetector, millis: u64) -> [(bool, bool); 4] {
+        [(); 4].map(|()| (detector.note_radio_failure(at(millis)), detector.is_stalled()))
+    }
+
+    #[test]
+    fn three_radio_failures_stall_a_link_that_awaits_an_acknowledgement_and_did_not_just_recover() {
+        let (stalls, ignored) =
+            ([(true, false), (true, false), (false, true), (false, true)], [(false, false); 4]);
+        let mut detector = StallDetector::new(at(0), true);
+        assert_eq!(failures(&mut detector, 0), ignored);
+        detector.note_sent(at(0), ms(20));
+        assert_eq!(failures(&mut detector, 0), stalls);
+        detector.note_acknowledged(at(0), true);
+        assert_eq!(failures(&mut detector, 29_999), ignored);
+        assert_eq!(failures(&mut detector, 30_000), stalls);
+    }
+
+    #[test]
+    fn a_link_stalls_after_two_retransmission_timeouts_and_at_least_280_ms() {
+        let stalls_at = [20, 200].map(|timeout| {
+            let mut detector = StallDetector::new(at(0), true);
+            detector.note_sent(at(0), ms(timeout));
+            detector.stalls_at()
+        });
+        assert_eq!(stalls_at, [Some(at(280)), Some(at(400))]);
+    }
+
+    #[test]
+    fn a_watched_link_is_probed_100_ms_after_the_last_sign_of_life_until_the_watch_ends() {
+        let mut detector = StallDetector::new(at(0), true);
+        detector.watch(at(0));
+        let due = [2399, 2400].map(|millis| {
+            detector.note_probed(at(millis));
+            detector.probe_due()
+        });
+        assert_eq!(due, [Some(at(2499)), None]);
+    }
+}

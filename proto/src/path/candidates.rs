@@ -154,3 +154,79 @@ impl Candidates {
         self.paths.retain(|candidate| now < candidate.learned + ROUTE_LIFETIME);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pacer::Carrier;
+    use crate::srp::example::{AIR, at, context, members, ms};
+
+    /// The first relay of each candidate, best first.
+    fn in_order(mut candidates: Candidates, cx: &Context) -> Vec<MemberId> {
+        std::iter::from_fn(|| Some(candidates.take_best(cx, None, true)?.path[1])).collect()
+    }
+
+    #[test]
+    fn paths_rank_by_loss_then_the_destinations_choice_then_failed_commits_then_age_then_cost() {
+        let (mut candidates, cx) = (Candidates::default(), context(Carrier::Wire));
+        let [lossy, failed, mut old, long, short] = [&[2][..], &[3], &[4], &[5, 15], &[6]]
+            .map(|relays| Candidate::example(&cx, relays, Provenance::Reply));
+        let chosen = Candidate::example(&cx, &[7, 17, 27], Provenance::Follow);
+        old.learned = cx.now.earlier_by(ms(2000));
+        candidates.losses.note_loss(cx.now, &lossy.path, 0);
+        [&failed, &chosen]
+            .iter()
+            .for_each(|one| candidates.failed_commits.blame(&one.path, cx.now));
+        [lossy, failed, old, long, short, chosen]
+            .into_iter()
+            .for_each(|one| candidates.add(cx.now, one));
+        assert_eq!(in_order(candidates, &cx), members(&[7, 6, 5, 4, 3, 2]));
+    }
+
+    #[test]
+    fn only_the_eight_best_candidates_are_kept() {
+        let (mut candidates, cx) = (Candidates::default(), context(Carrier::Wire));
+        for relay in (2..20).rev() {
+            let relays = vec![relay; relay.into()];
+            candidates.add(cx.now, Candidate::example(&cx, &relays, Provenance::Reply));
+        }
+        assert_eq!(in_order(candidates, &cx), members(&[2, 3, 4, 5, 6, 7, 8, 9]));
+    }
+
+    #[test]
+    fn the_destinations_new_choice_replaces_its_old_one_and_no_reply() {
+        let (mut candidates, cx) = (Candidates::default(), context(Carrier::Wire));
+        for (relay, provenance) in
+            [(2, Provenance::Reply), (3, Provenance::Follow), (4, Provenance::Follow)]
+        {
+            candidates.add(cx.now, Candidate::example(&cx, &[relay], provenance));
+        }
+        assert_eq!(candidates.poll_timeout(), Some(cx.now + ROUTE_LIFETIME));
+        assert_eq!(in_order(candidates, &cx), members(&[4, 2]));
+    }
+
+    #[test]
+    fn any_loss_calls_for_a_thorough_query_and_on_air_it_takes_two_breaks_or_failed_commits() {
+        let needed = |carrier, trouble: fn(&mut Candidates, &[MemberId])| {
+            let (mut candidates, cx) = (Candidates::default(), context(carrier));
+            (1..5).find(|count| {
+                trouble(&mut candidates, &members(&[0, 2, 10 + count, 1]));
+                candidates.call_for_thorough_query(&cx)
+            })
+        };
+        for (carrier, tolerant) in [(Carrier::Wire, Some(1)), (AIR, Some(2))] {
+            assert_eq!(
+                needed(carrier, |all, path| _ = all.losses.note_loss(at(0), path, 0)),
+                Some(1)
+            );
+            assert_eq!(
+                needed(carrier, |all, path| all.losses.note_early_break(at(0), path, path)),
+                tolerant
+            );
+            assert_eq!(
+                needed(carrier, |all, path| all.failed_commits.blame(path, at(0))),
+                tolerant
+            );
+        }
+    }
+}

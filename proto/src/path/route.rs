@@ -216,20 +216,41 @@ impl Route {
 }
 
 #[cfg(test)]
+impl Candidate {
+    /// A path from member 0 through `relays` to member 1, just learned, that costs its hops.
+    pub(super) fn example(cx: &Context, relays: &[u8], provenance: Provenance) -> Self {
+        let hops = relays.len() + 1;
+        Self {
+            path: crate::srp::example::members(&[&[0], relays, &[1]].concat()),
+            tickets: vec![Ticket::default(); hops],
+            cost: Some(cx.rules.cost(hops, &[])),
+            provenance,
+            learned: cx.now,
+            round_trip: Duration::ZERO,
+        }
+    }
+}
+
+#[cfg(test)]
+impl Attempt {
+    /// The route that a valid confirm would give at once.
+    pub(super) fn example_route(&self) -> Route {
+        let Candidate { path, tickets, round_trip, .. } = self.candidate.clone();
+        let metrics = vec![crate::metric::ONE; tickets.len()];
+        Route { path, metrics, committed: self.sent, round_trip, commit: self.commit, tickets }
+    }
+}
+
+#[cfg(test)]
 mod tests {
     use super::*;
     use crate::pacer::Carrier;
-    use crate::srp::example::{context, members, ms};
+    use crate::srp::example::{context, ms};
 
     fn attempt(cx: &mut Context, age: u64, round_trip: u64) -> Attempt {
-        let candidate = Candidate {
-            path: members(&[0, 1]),
-            tickets: vec![Ticket::default()],
-            cost: None,
-            provenance: Provenance::Reply,
-            learned: cx.now.earlier_by(ms(age)),
-            round_trip: ms(round_trip),
-        };
+        let mut candidate = Candidate::example(cx, &[], Provenance::Reply);
+        candidate.learned = cx.now.earlier_by(ms(age));
+        candidate.round_trip = ms(round_trip);
         candidate.commit(cx, 1, 1).unwrap()
     }
 

@@ -46,3 +46,61 @@ pub(super) fn is_needless(cx: &Context, query: &Query, heard: &[MemberId]) -> bo
         && heard.len() > OTHER_RELAYS
         && cx.neighbors.iter().all(is_reached)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::context::Audience;
+    use crate::srp::example::{AIR, add_neighbor, context, member, members, query};
+
+    /// A radio whose neighbours are members 1 to `count`. Member 1 reports strong links to them all.
+    fn crowd(count: u8) -> Context {
+        let mut cx = context(AIR);
+        (1..=count).for_each(|neighbor| _ = add_neighbor(&mut cx, neighbor));
+        let members = Vec::from_iter((2..=count).map(member));
+        cx.audiences.insert(member(1), Audience { strong: members.len(), members });
+        cx
+    }
+
+    #[test]
+    fn a_rebroadcast_is_needless_among_six_neighbours_once_two_have_sent_it_unless_it_is_thorough()
+    {
+        let (ordinary, heard) = (query(1, &[9, 0]), members(&[1, 2, 3]));
+        let thorough = Query { options: vec![Query::THOROUGH], ..ordinary.clone() };
+        assert_eq!(
+            [1, 2, 3].map(|count| is_needless(&crowd(6), &ordinary, &heard[..count])),
+            [false, true, true]
+        );
+        assert!(!is_needless(&crowd(5), &ordinary, &heard));
+        assert!(!is_needless(&crowd(6), &thorough, &heard));
+    }
+
+    #[test]
+    fn a_neighbour_that_others_reach_only_weakly_needs_a_rebroadcast_if_this_node_reaches_it_well()
+    {
+        for (our_delivery, is_listed, expected) in
+            [(1000, true, false), (500, true, true), (500, false, false)]
+        {
+            let mut cx = crowd(6);
+            add_neighbor(&mut cx, 7).delivery.0 = our_delivery;
+            cx.audiences
+                .get_mut(&member(1))
+                .unwrap()
+                .members
+                .extend(is_listed.then_some(member(7)));
+            assert_eq!(is_needless(&cx, &query(1, &[9, 0]), &members(&[1, 2])), expected);
+        }
+    }
+
+    #[test]
+    fn a_copy_that_came_by_a_lossy_link_is_delayed_longer() {
+        for (delivery, windows) in [(1000, 0.5..=1.5), (250, 2.0..=3.0)] {
+            let mut cx = crowd(6);
+            add_neighbor(&mut cx, 1).delivery.0 = delivery;
+            for _ in 0..20 {
+                let delay = relay_delay(&mut cx, member(1)).div_duration_f64(cx.relay_window());
+                assert!(windows.contains(&delay), "{delay}");
+            }
+        }
+    }
+}

@@ -46,10 +46,10 @@ pub(crate) fn query(q: u8, path: &[u8]) -> Query {
     }
 }
 
-/// Member 0, which has members 1 and 2 in its roster, and one interface that came up 100 s ago.
+/// Member 0, which has members 1 to 4 in its roster, and one interface that came up 100 s ago.
 pub(crate) fn context(carrier: Carrier) -> Context {
     let mut authority = Authority::example(1, Metric::Hops);
-    let [(secret, own), others @ ..] = [0, 1, 2].map(|number| {
+    let [(secret, own), others @ ..] = [0, 1, 2, 3, 4].map(|number| {
         let secret = SecretKey::from_seed([number; 32]);
         let (name, address) = (format!("n{number}").parse().unwrap(), member(number).0.into());
         let signed = authority.enroll(name, Some(address), secret.public(), Grants::default());

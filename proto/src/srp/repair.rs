@@ -78,3 +78,46 @@ impl Repairs {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::context::Audience;
+    use crate::pacer::Carrier;
+    use crate::srp::example::{add_neighbor, context, member, members, query};
+
+    /// The neighbours among members 1 to `count` that get a thorough query by unicast, if it came by
+    /// member 2 and those in `heard`, which all reach member 5, have relayed it.
+    fn repaired(count: u8, heard: &[u8]) -> Vec<MemberId> {
+        let (mut repairs, mut cx) = (Repairs::default(), context(Carrier::Wire));
+        (1..=count).for_each(|neighbor| _ = add_neighbor(&mut cx, neighbor));
+        repairs.schedule(
+            &cx,
+            &Query { options: vec![Query::THOROUGH], ..query(1, &[2, 0]) },
+            Vec::new(),
+        );
+        for sender in members(heard) {
+            repairs.hear(sender, |_| true);
+            repairs.hear(sender, |_| true);
+            cx.audiences.insert(sender, Audience { members: members(&[5]), strong: 1 });
+        }
+        cx.now = cx.now + TRANSMISSION_TIME + cx.relay_window() * 3;
+        assert_eq!(repairs.poll_timeout(), Some(cx.now));
+        repairs.handle_timeout(&mut cx);
+        cx.outbox.iter().filter_map(|outgoing| outgoing.to).collect()
+    }
+
+    #[test]
+    fn a_silent_neighbour_gets_a_repair_unless_two_other_senders_reach_it() {
+        assert_eq!(repaired(5, &[3, 4]), members(&[1]));
+        let mut once_covered = repaired(5, &[3]);
+        once_covered.sort();
+        assert_eq!(once_covered, members(&[1, 4, 5]));
+    }
+
+    #[test]
+    fn at_most_four_repairs_follow_a_broadcast_and_the_destinations_comes_first() {
+        let repaired = repaired(30, &[]);
+        assert_eq!((repaired.len(), repaired[0]), (4, member(1)));
+    }
+}

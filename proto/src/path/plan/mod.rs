@@ -14,6 +14,8 @@ mod commit;
 mod review;
 mod search;
 mod state;
+#[cfg(test)]
+mod tests;
 mod timers;
 mod upkeep;
 
