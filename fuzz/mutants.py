@@ -1,12 +1,13 @@
 #!/usr/bin/env -S python3 -B
 """Mutation testing of srp-proto: makes one small change at a time, and looks for a test that fails.
 
-    fuzz/mutants.py [--seconds S] [--only REGEX] [--skip REGEX] [--security] [--report]
+    fuzz/mutants.py [--seconds S] [--longest S] [--only REGEX] [--skip REGEX] [--security]
+                    [--setup] [--report]
 
 It needs Linux, Python 3.11 and `cargo install cargo-mutants`, which lists the changes (mutants).
 Each mutant is given the tests that call the changed function, until one fails or the next would
-take the total past S processor-seconds. REGEX is matched against a mutant's name, which starts
-with its file.
+take the total past --seconds of processor time. Tests that take over --longest are not used. REGEX
+is matched against a mutant's name, which starts with its file.
 
 Results are kept in target/mutants, so a second run tries only new mutants, and gives survivors only
 tests that they have not passed. Delete target/mutants/results.json after editing or removing a
@@ -33,8 +34,8 @@ from schemata import ROOT, TREE, WORK, Mutant, build, list_mutants
 # The code that authenticates, checks freshness, decodes, audits delivery, or enforces a limit.
 SECURITY = re.compile(
     r"proto/src/("
-    r"identity/(?!radio|tidy)|wire/|(budget|codec|gossip|node|pacer|ticket)\.rs"
-    r"|context\.rs.* Context::(check_epsilon|learn|metric_to|random|ticket)\b"
+    r"clones/|gossip/|identity/(?!radio|tidy)|wire/|(budget|codec|node|pacer|ticket)\.rs"
+    r"|context\.rs.* Context::(adopt|announce|check_epsilon|learn|metric_to|random|ticket)\b"
     r"|metric\.rs.* Rules::(agree|augmented|code|metric_count)\b"
     r"|link/(handshake|mod|outbox|payers|proof|prospects|receive|session|window)\.rs"
     r"|srp/(backlog|checks|destination|mod|note_filter|relay|seen|sent|source)\.rs"
@@ -42,7 +43,7 @@ SECURITY = re.compile(
 )
 TARGETS = ["--package=srp-proto", "--package=srp-sim", "--lib", "--test=protocol"]
 # The operator's commands test the authority and its files, but take long to build.
-SETUP_TARGETS = ["--package=srp", "--test=setup"]
+SETUP_TARGETS = ["--package=srp", "--test=setup", "--test=authority"]
 MEMORY_LIMIT = 2 << 30
 RESULTS = WORK / "results.json"
 
@@ -201,7 +202,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--only", default="", help="take only the mutants that match")
     parser.add_argument("--skip", default="^$", help="leave out the mutants that match")
     parser.add_argument("--security", action="store_true", help="take only security code")
-    parser.add_argument("--setup", action="store_true", help="use tests/setup.rs as well")
+    parser.add_argument("--setup", action="store_true", help="use the tests of srpctl as well")
     parser.add_argument("--report", action="store_true", help="run nothing, and print the results")
     return parser.parse_args()
 

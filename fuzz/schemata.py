@@ -138,7 +138,7 @@ def weave(text: str, mutants: list[Mutant]) -> tuple[str, dict[int, int]]:
         # The original comes first, so that a type error is reported in the mutant that causes it.
         ids = " | ".join(str(mutant.id) for mutant in functions[function])
         original = text[function.start : function.end]
-        woven += arm(f"chosen if !matches!(chosen, {ids})", function, original)
+        woven += arm(f"mutant_id if !matches!(mutant_id, {ids})", function, original)
         for mutant in functions[function]:
             code, line = arm(str(mutant.id), function, mutant.body), woven.count("\n") + 1
             owners |= dict.fromkeys(range(line, line + code.count("\n")), mutant.id)
@@ -151,6 +151,9 @@ def weave(text: str, mutants: list[Mutant]) -> tuple[str, dict[int, int]]:
 def write_tree(mutants: list[Mutant]) -> dict[str, dict[int, int]]:
     """Copies the checkout to TREE with the mutants in it. Returns `weave`'s map for each file."""
     command = ["git", "ls-files", "--cached", "--others", "--exclude-standard"]
+    for copy in TREE.rglob("*.rs"):
+        if not (ROOT / copy.relative_to(TREE)).exists():
+            copy.unlink()
     owners = {}
     for file in subprocess.check_output(command, cwd=ROOT, text=True).splitlines():
         if not (ROOT / file).is_file():
@@ -190,7 +193,7 @@ def build(mutants: list[Mutant], unviable: set[int], targets: list[str]) -> dict
     while True:
         owners = write_tree([mutant for mutant in mutants if mutant.id not in unviable])
         command = ["cargo", *steps[0], *options]
-        cargo = subprocess.run(command, cwd=TREE, stdout=subprocess.PIPE, check=False)
+        cargo = subprocess.run(command, cwd=TREE, capture_output=True, text=True, check=False)
         events = [json.loads(line) for line in cargo.stdout.splitlines()]
         if cargo.returncode == 0:
             steps.pop(0)
@@ -202,6 +205,6 @@ def build(mutants: list[Mutant], unviable: set[int], targets: list[str]) -> dict
         errors = [message for message in messages if message["level"] == "error"]
         blamed = {mutant for error in errors if (mutant := blame(error, owners))}
         if not blamed:
-            sys.exit("".join(error["rendered"] for error in errors) + "the build failed")
+            sys.exit("".join(error["rendered"] for error in errors) + cargo.stderr)
         print(f"{len(blamed)} mutants do not compile", flush=True)
         unviable |= blamed

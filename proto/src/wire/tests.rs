@@ -281,7 +281,7 @@ fn a_broadcast_takes_as_many_tags_as_fit_in_a_frame() {
 
 #[test]
 fn features_are_named_by_their_bits_and_unknown_bits_are_left_out() {
-    let names = [0, 1, 2, 7, 4].map(|bits| Features(bits).names().join(" "));
+    let names = [0, 1, 2, 3, 1 << 31].map(|bits| Features(bits).names().join(" "));
     assert_eq!(names, ["", "pacing", "notes", "pacing notes", ""]);
 }
 
