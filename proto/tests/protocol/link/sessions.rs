@@ -238,3 +238,15 @@ fn the_host_is_told_of_a_stall_once_when_an_acknowledgement_is_280_ms_late() {
     });
     assert_eq!(Vec::from_iter(stalls), [280]);
 }
+
+#[test]
+fn a_handshake_alone_puts_a_new_members_certificate_in_the_roster() {
+    let mut world = World::new(&Cast::strangers(2, Metric::Hops, 1).keyrings, basic(), 1);
+    world.connect(0, 1, Conditions::default());
+    world.filter = Some(Box::new(|delivery| {
+        let body = Frame::decode(&delivery.frame).unwrap().body;
+        matches!(body, Body::Handshake(_) | Body::Broadcast(_))
+    }));
+    world.run(ms(100));
+    assert!(world.stations[0].node.keyring().roster().member(id(1)).is_some());
+}
