@@ -92,3 +92,47 @@ fn members_that_keep_a_source_short_of_air_cannot_pass_drops_off_as_congestion_f
     }
     assert!(world.now - began > ms(40_000), "the source was not short of air");
 }
+
+#[test]
+fn one_neighbour_that_claims_a_large_crowd_does_not_slow_a_node_down_but_two_do() {
+    for (liars, is_slowed) in [(&[1][..], false), (&[1, 2], true)] {
+        let mut world = settled(&[&[1, 0, 2], &[0, 3]]);
+        let frames = world.listen();
+        let beacon = Beacon { number: 0, interval: 4, neighbors: u8::MAX, strong: 0 };
+        let extensions = Extensions::default().with(Extension::Beacon, &beacon);
+        let hello = Hello { digest: world.stations[0].keyring.roster().digest(), extensions };
+        for liar in liars.iter().cycle().take(100) {
+            world.say(*liar, None, Message::Hello(hello.clone()));
+            world.run(ms(100));
+        }
+        let hellos = said(&frames, 0, 3, pick!(Hello));
+        let beacons =
+            hellos.iter().filter_map(|it| it.extensions.read::<Beacon>(Extension::Beacon));
+        assert_eq!(beacons.map(|beacon| beacon.interval).max().unwrap() > 4, is_slowed);
+    }
+}
+
+#[test]
+fn members_that_wait_for_a_relays_airtime_are_served_in_turn() {
+    let mut world = settled(&[&[1, 0, 2], &[3, 0, 4]]);
+    let frames = world.listen();
+    for q in 0..1500 {
+        // Count only what is sent once the relay's savings are spent.
+        if q == 500 {
+            frames.borrow_mut().clear();
+        }
+        for (source, destination) in [(1, 2), (3, 4)] {
+            let mut query = world.query(source, destination, q, &[]);
+            query.options = (Query::GUIDED, ids(&[0])).to_bytes();
+            world.with_node(0, |node, now| {
+                node.handle_message(now, id(source), Message::Query(query))
+            });
+        }
+        world.run(ms(20));
+    }
+    let served = [[1, 2], [3, 4]]
+        .map(|ends| ends.iter().map(|to| said(&frames, 0, *to, pick!(Query)).len()).sum::<usize>());
+    // Retransmissions take turns too, and frames collide, so the counts are not exactly equal.
+    let total = served[0] + served[1];
+    assert!(total < 2000 && served.iter().all(|count| *count * 5 > total * 2), "{served:?}");
+}
