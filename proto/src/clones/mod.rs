@@ -11,6 +11,8 @@
 //! This file collects the signs that make a check worthwhile, and keeps the proofs.
 
 mod checks;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

@@ -13,6 +13,8 @@ mod comparison;
 mod inventory;
 mod key_sync;
 mod peer;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -9,6 +9,8 @@ mod authority;
 mod bundle;
 mod certificate;
 mod document;
+#[cfg(test)]
+pub(crate) mod example;
 mod files;
 mod grants;
 mod holding;
@@ -21,6 +23,8 @@ mod network;
 mod radio;
 mod recovery_key;
 mod roster;
+#[cfg(test)]
+mod tests;
 mod tidy;
 
 pub use authority::{Authority, CaughtUp, EnrollError};
