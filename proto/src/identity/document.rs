@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::tidy::tidy;
 use crate::suggest::hint;
 
-/// The most lines, keys and values in a TOML file, counted by their separators. The parser takes
+/// The most lines, keys and values in a `Document`, counted by their separators. The parser takes
 /// hundreds of bytes for each, so a limit on the file's size alone would not bound its memory.
 const MAX_ITEMS: usize = 250_000;
 
@@ -29,9 +29,6 @@ impl DocumentError {
     /// Parses TOML, after undoing common damage from copying and pasting. An error gives the line's
     /// number but does not quote the line, which may hold a secret.
     pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Self> {
-        if text.bytes().filter(|byte| b"\n,.=[{".contains(byte)).count() > MAX_ITEMS {
-            return Err(Self::new(format!("it is too large: it has over {MAX_ITEMS} items")));
-        }
         let text = &tidy(text);
         toml::from_str(text).map_err(|error| {
             let mut cause = error.message().replace(char::is_control, " ");
@@ -92,6 +89,11 @@ pub trait Document: Serialize + DeserializeOwned {
 
     /// Parses a file's text. Fails if the text is damaged, or has another format or version.
     fn from_text(text: &str) -> Result<Self, DocumentError> {
+        if text.bytes().filter(|byte| b"\n,.=[{".contains(byte)).count() > MAX_ITEMS {
+            return Err(DocumentError::new(format!(
+                "it is too large: it has over {MAX_ITEMS} items"
+            )));
+        }
         let table: toml::Table = DocumentError::parse(text)?;
         let expected = Header::of::<Self>();
         let found = Header::deserialize(table).map_err(|_| {

@@ -127,3 +127,28 @@ fn a_member_shows_its_first_certificate_until_a_rotation_voids_that() {
     assert_eq!(keyring.presented(), &later);
     assert_eq!(Keyring::new(credentials, keyring.roster().clone()).presented(), &later);
 }
+
+#[test]
+fn the_digests_are_those_of_the_wire_format_and_only_news_changes_a_roster() {
+    let mut authority = authority(2);
+    let stale = authority.roster_file().certificates.remove(0).0;
+    authority.issue(certificate(0)).unwrap();
+    authority.pin(&paper()).unwrap();
+    let mut roster = authority.roster_file().roster(&authority.network).unwrap();
+    let [a, b] = [0, 1].map(|number| roster.all_for(certificate(number).id).next().unwrap());
+    let shorts = a.fingerprint.short() ^ b.fingerprint.short();
+    assert_eq!(
+        [digest_of(roster.all()), roster.digest() ^ roster.key_log().head().short()],
+        [shorts; 2]
+    );
+    let serial = |it: &Entry| {
+        u64::from_be_bytes(sha256(&[&(it.certificate.id, it.certificate.serial).to_bytes()]))
+    };
+    assert_eq!(roster.serial_digest(), serial(a) ^ serial(b));
+
+    let (held, new) = (a.signed.clone(), authority.issue(certificate(5)).unwrap());
+    for (signed, is_news) in [(stale, false), (held, false), (new, true)] {
+        assert_eq!(roster.is_news(&Entry::claimed(signed.clone()).unwrap().into()), is_news);
+        assert_eq!(roster.admit(&authority.network, signed), Ok(is_news));
+    }
+}
