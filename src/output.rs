@@ -1,5 +1,6 @@
 //! Text and JSON on standard output.
 
+use std::fmt::Display;
 use std::io::{
     IsTerminal, Write, {self},
 };
@@ -54,8 +55,16 @@ pub(crate) fn say(line: &str) -> Result<(), Failure> {
 }
 
 /// Prints a warning on standard error.
-pub(crate) fn warn(text: &str) {
+pub(crate) fn warn(text: impl Display) {
     let _ = writeln!(io::stderr(), "srpctl: warning: {text}");
+}
+
+/// Asks a question to which the default answer is no. `None` if standard input is not a terminal.
+pub(crate) fn confirm(question: &str) -> Option<bool> {
+    io::stdin().is_terminal().then(|| {
+        let (_, mut answer) = (write!(io::stderr(), "{question} [y/N] "), String::new());
+        io::stdin().read_line(&mut answer).is_ok() && answer.trim().starts_with(['y', 'Y'])
+    })
 }
 
 /// Prints a line as `say` does, and returns false if the reader has closed the pipe.

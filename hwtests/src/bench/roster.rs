@@ -1,10 +1,9 @@
 //! Measures a network with the most members allowed, of which five are running.
 
-use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
 use super::{Figure, Round, pass};
@@ -64,9 +63,7 @@ pub(super) fn largest(round: &mut Round) -> Result<Vec<Figure>> {
     let mut enroll = lab.with_authority("authority", "enroll");
     enroll.args((LINE.len()..MEMBERS).map(name)).arg("--out-dir").arg(lab.path("bundles")).run()?;
     lab.stop(0)?;
-    let mut state = fs::read_dir(lab.file(0, "state"))?.flatten().map(|entry| entry.path());
-    let stored =
-        state.find(|path| path.to_string_lossy().contains("roster-")).context("no roster")?;
+    let stored = lab.stored_roster(0)?;
     lab.with_authority("authority", "roster").arg("--out").arg(stored).run()?;
     let [roster_seconds, roster_bytes] = spread(lab, MEMBERS, |lab| lab.start(&[0]))?;
 

@@ -105,6 +105,12 @@ impl Lab {
         self.path(&format!("n{node}")).join(name)
     }
 
+    /// The file in which the node's daemon has stored its roster.
+    pub(crate) fn stored_roster(&self, node: usize) -> Result<PathBuf> {
+        let mut files = fs::read_dir(self.file(node, "state"))?.flatten().map(|entry| entry.path());
+        files.find(|path| path.to_string_lossy().contains("roster-")).context("no roster is stored")
+    }
+
     pub(crate) fn address(&self, node: usize, family: Family) -> &str {
         &self.addresses[&node][family as usize]
     }

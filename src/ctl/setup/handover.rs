@@ -1,7 +1,7 @@
 //! Transfers radios from NetworkManager to the srpd service, and back.
 
 use std::fs;
-use std::io::{BufRead, ErrorKind, IsTerminal, Write, stderr, stdin};
+use std::io::ErrorKind;
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
@@ -16,6 +16,7 @@ use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceName};
 use crate::linux::files::{Access, FileError, Mode};
 use crate::linux::nl80211::Nl80211;
 use crate::linux::{Netlink, files, links, rfkill};
+use crate::output::{confirm, warn};
 
 pub(super) const NETWORK_MANAGER: &str = "NetworkManager.service";
 
@@ -53,15 +54,10 @@ pub(super) fn may_take(interfaces: &[InterfaceName], ask: bool) -> bool {
         } else {
             "srpd leaves that route alone, and also sends the mesh's frames there"
         };
-        let _ = writeln!(stderr(), "srpctl: warning: {name} carries the default route: {effect}");
+        warn(format_args!("{name} carries the default route: {effect}"));
         cuts |= radio;
     }
-    if cuts && ask && stdin().is_terminal() {
-        let (_, mut answer) = (write!(stderr(), "Take it? [y/N] "), String::new());
-        return stdin().lock().read_line(&mut answer).is_ok()
-            && answer.trim().starts_with(['y', 'Y']);
-    }
-    !cuts
+    !cuts || (ask && confirm("Take it?") == Some(true))
 }
 
 /// The radios that srp's udev rule has marked as managed by srp.
@@ -150,7 +146,7 @@ pub(crate) fn take(interfaces: &[InterfaceName]) {
 /// NetworkManager. Returns the names of the released radios.
 pub(crate) fn release_all_but(kept: &[String]) -> Vec<String> {
     if let Err(error) = reserve(kept) {
-        let _ = writeln!(stderr(), "srpctl: warning: {error}");
+        warn(error);
     }
     let mut names = held();
     names.retain(|name| !kept.contains(name));

@@ -6,11 +6,10 @@ mod fleet;
 mod restored;
 mod rotation;
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use self::clones::*;
 use self::fleet::*;
@@ -44,11 +43,6 @@ fn copy_authority(lab: &Lab, name: &str) -> Result<()> {
 /// Publishes a file on a node, and returns what `srpctl` says.
 fn publish(lab: &Lab, node: usize, file: &Path) -> Result<String> {
     lab.srpctl(node, "publish").arg(file).run()
-}
-
-fn stored_roster(lab: &Lab, node: usize) -> Result<PathBuf> {
-    let mut files = fs::read_dir(lab.file(node, "state"))?.flatten().map(|entry| entry.path());
-    files.find(|path| path.to_string_lossy().contains("roster-")).context("no roster is stored")
 }
 
 /// Waits until each of `nodes` has exactly these unrevoked members.

@@ -85,7 +85,7 @@ pub(super) fn old_members_fall_quiet_and_follow_a_reissue(lab: &mut Lab) -> Resu
     expect_members(lab, &[0, 2], &["n0", "n1", "n2", "n3"])?;
 
     let caught_up = lab.path("caught-up");
-    let stored = super::stored_roster(lab, 2)?;
+    let stored = lab.stored_roster(2)?;
     lab.with_authority("backup", "catch-up").arg(stored).arg("--out").arg(&caught_up).run()?;
     publish(lab, 0, &caught_up)?;
     expect_members(lab, &[0, 1, 2], &["n0", "n1", "n2"])

@@ -6,7 +6,6 @@
 mod certificate;
 mod preview;
 
-use std::io::{BufRead, IsTerminal, Write, stderr, stdin};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -20,7 +19,7 @@ use super::{client, fetch, held_roster};
 use crate::control::{NeighborEntry, Request};
 use crate::failure::{Failure, Kind};
 use crate::linux::files::{self, FileError};
-use crate::output::{Report, warn};
+use crate::output::{Report, confirm, warn};
 
 /// How long to go on asking members for their versions. A thief may be about to rotate too.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(5);
@@ -74,9 +73,10 @@ impl Publish {
         if preview.rotates && !self.yes {
             warnings.extend(released_members(socket)?);
         }
-        warnings.iter().for_each(|warning| warn(warning));
+        warnings.iter().for_each(warn);
         if !self.dry_run {
-            if !warnings.is_empty() && !self.yes && !is_agreed() {
+            // A script is not asked, since it may be racing a thief.
+            if !warnings.is_empty() && !self.yes && confirm("Publish it?") == Some(false) {
                 return Err(Failure::failed("nothing has been published"));
             }
             // A daemon that cannot store something still spreads it, so go on after a failure. The
@@ -133,13 +133,4 @@ fn released_members(socket: &Path) -> Result<Vec<String>, Failure> {
         format!("{names}: no answer yet. Such a member catches up later, unless it runs 0.1.0")
     });
     Ok(old.into_iter().chain(silent).collect())
-}
-
-/// Asks at the terminal. A script is not asked, since it may be racing a thief.
-fn is_agreed() -> bool {
-    if !stdin().is_terminal() {
-        return true;
-    }
-    let (_, mut answer) = (write!(stderr(), "Publish it? [y/N] "), String::new());
-    stdin().lock().read_line(&mut answer).is_ok() && answer.trim().starts_with(['y', 'Y'])
 }

@@ -55,7 +55,7 @@ impl Enroll {
         }
         locked.record(&authority, &bundles)?;
 
-        radar_warning(authority.channel).inspect(|warning| warn(warning));
+        radar_warning(authority.channel).into_iter().for_each(warn);
         let (mut text, mut members) = (String::new(), Vec::new());
         for name in &self.names {
             let member = authority.member(name)?;
@@ -70,7 +70,7 @@ impl Enroll {
             }));
             if name.reads_as_address() {
                 let long = format!("{name}.{}.internal", authority.network.name);
-                warn(&format!("programs take {name} for an address: give them {long}"));
+                warn(format!("programs take {name} for an address: give them {long}"));
             }
         }
         text += &self.next_step(&bundles[0].0);

@@ -102,7 +102,7 @@ impl Change {
             Ok(revocation)
         })?;
         if let Some(other) = namesake {
-            warn(&format!("{other} is called {name} too, and stays: to revoke it, run this again"));
+            warn(format!("{other} is called {name} too, and stays: to revoke it, run this again"));
         }
         let text = format!("Revoked {name} ({id}). {}", self.out.publish_next());
         Ok(Report { text, json: json!({"name": name, "address": id.address(), "revoked": true}) })

@@ -1,7 +1,6 @@
 //! `srpctl join`, which unpacks a bundle on the member's machine and starts the service.
 
 use std::fs;
-use std::io::{Write, stderr};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -20,7 +19,7 @@ use crate::daemon::config::{
 use crate::failure::{Failure, Kind};
 use crate::linux::files;
 use crate::linux::files::Access;
-use crate::output::{Report, printable};
+use crate::output::{Report, printable, warn};
 
 #[derive(Args, Clone, Default)]
 pub(crate) struct Join {
@@ -209,7 +208,7 @@ fn start(bundle: &Bundle, interfaces: &[InterfaceName]) -> Result<String, Failur
             handover::unblock(interfaces);
             text += &format!("The country is {code}, from the bundle, and is set at each boot.\n");
         }
-        Some(Err(failure)) => drop(writeln!(stderr(), "srpctl: warning: {failure}")),
+        Some(Err(failure)) => warn(failure),
         None => {}
     }
     service::start()?;

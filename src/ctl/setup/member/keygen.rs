@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{Write, stderr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 use serde_json::json;
@@ -32,7 +32,7 @@ pub(crate) struct Keygen {
 impl Keygen {
     /// Outputs the public half of the newest key, after generating one if need be.
     pub(crate) fn run(self) -> Result<Report, Failure> {
-        let out = self.out.as_deref().filter(|out| *out != Path::new("-"));
+        let out = self.out.as_deref().filter(|out| !files::is_standard_stream(out));
         if let Some(out) = out
             && fs::metadata(out).is_ok_and(|file| file.len() > 0)
             && files::load::<PublicKeyFile>(out).is_err()

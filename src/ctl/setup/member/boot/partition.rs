@@ -2,7 +2,7 @@
 //! computer, and it may be mounted read-only.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write, stderr};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use data_encoding::HEXLOWER;
@@ -108,7 +108,7 @@ pub(super) fn write_result(folders: &[PathBuf], text: &str) -> bool {
             .map_err(|error| FileError::Write(path, error))
     };
     let errors = Vec::from_iter(folders.iter().filter_map(|folder| write(folder).err()));
-    errors.iter().for_each(|error| drop(writeln!(stderr(), "srpctl: warning: {error}")));
+    errors.iter().for_each(crate::output::warn);
     errors.is_empty()
 }
 
