@@ -236,3 +236,17 @@ fn a_backup_from_before_a_conversion_learns_of_it_when_it_catches_up() {
     desk.ok("enroll b --authority backup --out b.srp");
     assert!(desk.read("b.srp").contains("\nversion = 3\n"));
 }
+
+#[test]
+fn a_recovery_from_a_backup_that_predates_a_conversion_enrols_encrypting_members() {
+    let desk = Desk::with_member();
+    let made = desk.ok("recovery-key --authority ca --out pin");
+    fs::write(desk.path("paper"), made["recovery_key"].as_str().unwrap()).unwrap();
+    copy(&desk, "ca", "backup");
+    desk.ok("encrypt --authority ca --out farm.encrypted");
+    desk.ok("rotate --authority ca --out mesh");
+    desk.ok("catch-up mesh --authority backup --keys-only");
+    desk.ok("rotate --authority backup --out back --recovery paper");
+    desk.ok("enroll b --authority backup --out b.srp");
+    assert!(desk.read("b.srp").contains("\nversion = 3\n"));
+}

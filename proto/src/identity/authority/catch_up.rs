@@ -70,6 +70,24 @@ impl Authority {
         Ok(report)
     }
 
+    /// Like `catch_up`, but learns no certificate, since a thief may have signed any. It does learn
+    /// that the network is encrypted, which no member will go back on, whoever ordered it.
+    pub fn catch_up_on_keys(
+        &mut self,
+        member: &RosterFile,
+        recovery: Option<&RecoveryKey>,
+    ) -> Result<CaughtUp, EnrollError> {
+        let keys = RosterFile { key_log: member.key_log.clone(), certificates: Vec::new() };
+        let report = self.catch_up(&keys, recovery)?;
+        let converts = |Listed(signed): &Listed| {
+            signed.requires_encryption() && self.key_log.verify(&self.network, signed).is_ok()
+        };
+        if member.certificates.iter().any(converts) {
+            self.roster.set_encrypted();
+        }
+        Ok(report)
+    }
+
     /// Adopts a member's key events, up to the first that conflicts with this authority's own.
     fn adopt_events(
         &mut self,

@@ -100,20 +100,23 @@ pub(crate) struct CatchUp {
 impl CatchUp {
     pub(crate) fn run(self, socket: &Path) -> Result<Report, Failure> {
         let locked = LockedAuthority::open(&self.authority)?;
-        let mut member: RosterFile = match &self.file {
+        let member: RosterFile = match &self.file {
             Some(path) => files::load(path)?,
             None => {
                 let advice = "or give a member's roster-*.toml from /var/lib/srp as FILE";
                 ask::held_roster(socket).map_err(|failure| failure.advise(advice))?.roster
             }
         };
-        if self.keys_only {
-            member.certificates.clear();
-        }
         let mut authority = locked.authority.clone();
         let recovery = self.recovery.as_deref().map(read_recovery_key).transpose()?;
-        let outcome = authority.catch_up(&member, recovery.as_ref())?;
+        let outcome = match self.keys_only {
+            true => authority.catch_up_on_keys(&member, recovery.as_ref())?,
+            false => authority.catch_up(&member, recovery.as_ref())?,
+        };
         let mut text = describe(&outcome);
+        if authority.roster().is_encrypted() && !locked.authority.roster().is_encrypted() {
+            text.insert_str(0, "Learned that the network is encrypted.\n");
+        }
         if self.dry_run {
             text += "This was a dry run: nothing has changed.";
         } else if let Some(out) = self.out.as_ref().filter(|_| !outcome.is_replaced) {
