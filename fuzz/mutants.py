@@ -35,8 +35,9 @@ from schemata import ROOT, TREE, WORK, Mutant, build, list_mutants
 SECURITY = re.compile(
     r"proto/src/("
     r"clones/|gossip/|identity/(?!radio|tidy)|wire/|node/"
+    r"|association\.rs|link/seal\.rs|multicast/(backlog|freshness|halves|mod|seen|share)\.rs"
     r"|slsp/(map|mod|own|repair)\.rs|(budget|codec|hash_chain|pacer|ticket)\.rs"
-    r"|context\.rs.* Context::(adopt|announce|check_epsilon|learn|metric_to|random|ticket)\b"
+    r"|context\.rs.* Context::(adopt|announce|check_epsilon|ephemeral|learn|metric_to|random|ticket)\b"
     r"|metric\.rs.* Rules::(agree|augmented|code|metric_count)\b"
     r"|link/(handshake|mod|outbox|payers|proof|prospects|receive|session|window)\.rs"
     r"|srp/(backlog|checks|destination|mod|note_filter|relay|seen|sent|source)\.rs"

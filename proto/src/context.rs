@@ -8,6 +8,7 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use crate::action::{Action, Hop, Port};
+use crate::codec::Codec;
 use crate::identity::{
     Ephemeral, KeyEvent, Keyring, Learned, MacKey, MemberId, RosterDigest, SignedCertificate,
 };
@@ -18,7 +19,9 @@ use crate::refusal::{Refusal, require};
 use crate::slsp::Map;
 use crate::ticket::TicketIssuer;
 use crate::time::Time;
-use crate::wire::{Attributes, Broadcast, Features, Message, Ticket, Uplinks};
+use crate::wire::{
+    Attributes, Broadcast, Extension, Extensions, Features, Message, Ticket, Uplinks,
+};
 
 /// The typical size of a query's frame a few hops from its source, without the link tags.
 pub(crate) const QUERY_BYTES: usize = 90;
@@ -143,8 +146,8 @@ pub(crate) struct Context {
     pub served: BTreeMap<MemberId, (RosterDigest, RosterDigest)>,
     /// Only `Slsp` changes the map.
     pub map: Map,
-    /// What this node's advertisements are to say besides its links.
-    pub attributes: Attributes,
+    /// What this node's advertisements are to say about its multicast.
+    pub profile: Extensions,
     /// The datagrams' airtime accounts, for all interfaces together.
     pub datagram_share: Share,
     /// One for each interface that is up.
@@ -175,7 +178,7 @@ impl Context {
             audiences: BTreeMap::new(),
             served: BTreeMap::new(),
             map: Map::default(),
-            attributes: Attributes::default(),
+            profile: Extensions::default(),
             datagram_share: Share::default(),
             pacers: BTreeMap::new(),
             uplinks: [false; 2],
@@ -353,6 +356,20 @@ impl Context {
 
     pub(crate) fn is_encrypted(&self) -> bool {
         self.keyring.roster().is_encrypted()
+    }
+
+    /// What this node's advertisements are to say besides its links.
+    pub(crate) fn attributes(&self) -> Attributes {
+        let mut all = self.profile.clone();
+        if self.is_encrypted() {
+            all = all.with(Extension::Encrypts, &[0u8; 0]);
+        }
+        Attributes(all.to_bytes())
+    }
+
+    /// What a member's advertisement says besides its links.
+    pub(crate) fn attributes_of(&self, member: MemberId) -> Option<Extensions> {
+        Extensions::from_bytes(&self.map.get(member)?.attributes.0).ok()
     }
 
     /// Draws a key for one exchange. The generator is then reseeded from itself, so that its state

@@ -136,12 +136,7 @@ impl Session {
         if cx.is_encrypted() {
             self.seal.start(cx, self.peer);
         }
-        self.outbox.push(
-            cx.now,
-            report(self.quality.reading(), &self.seal),
-            self.peer,
-            Class::Route,
-        );
+        self.queue_report(cx.now, Class::Route);
     }
 
     /// The link as the other layers see it. `None` until the neighbour has reported.
@@ -216,16 +211,15 @@ impl Session {
         Some(Message::decode(message)?).filter(Message::is_data).ok_or(Refusal::Malformed)
     }
 
-    /// Queues a report, unless one is already queued. The reading is filled in at the report's
-    /// first transmission.
+    /// The reading is filled in at the report's first transmission.
+    fn queue_report(&mut self, now: Time, class: Class) {
+        self.outbox.push(now, report(self.quality.reading(), &self.seal), self.peer, class);
+    }
+
+    /// Queues a report, unless one is already queued.
     fn report(&mut self, now: Time) {
         if !self.is_reporting() {
-            self.outbox.push(
-                now,
-                report(self.quality.reading(), &self.seal),
-                self.peer,
-                Class::Upkeep,
-            );
+            self.queue_report(now, Class::Upkeep);
         }
     }
 
@@ -244,12 +238,7 @@ impl Session {
     /// Called when an unauthenticated frame suggests that it does not.
     pub(crate) fn probe(&mut self, now: Time) {
         if !self.is_reporting() && self.probes.spend(now) {
-            self.outbox.push(
-                now,
-                report(self.quality.reading(), &self.seal),
-                self.peer,
-                Class::Handshake,
-            );
+            self.queue_report(now, Class::Handshake);
         }
     }
 

@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use crate::codec::Codec;
 use crate::context::Context;
 use crate::identity::MemberId;
-use crate::wire::{Attributes, Extension, Extensions, Group};
+use crate::wire::{Extension, Extensions, Group};
 
 /// The most groups that a node keeps apart. Given more, it listens to every group.
 pub const MAX_GROUPS: usize = 256;
@@ -47,12 +46,6 @@ impl Listening {
 pub(super) struct Profile {
     pub epoch: u64,
     pub listening: Listening,
-    pub encrypts: bool,
-}
-
-/// Whether a member encrypts, by its advertisement. `None` if it is not on the map.
-pub(crate) fn encrypts(cx: &Context, member: MemberId) -> Option<bool> {
-    cx.map.distance(member).map(|_| Profile::of(cx, member).is_some_and(|it| it.encrypts))
 }
 
 /// Adds one address family's groups, or its wildcard if there are more than `limit`.
@@ -71,17 +64,16 @@ fn with_groups<const N: usize>(
 impl Profile {
     /// `None` if the member advertises no epoch, and so carries no datagrams.
     pub(super) fn of(cx: &Context, member: MemberId) -> Option<Self> {
-        let extensions = Extensions::from_bytes(&cx.map.get(member)?.attributes.0).ok()?;
+        let extensions = cx.attributes_of(member)?;
         let v4: Vec<[u8; 4]> = extensions.read(Extension::Ipv4Groups).unwrap_or_default();
         let v6: Vec<[u8; 16]> = extensions.read(Extension::Ipv6Groups).unwrap_or_default();
         let groups = v4.into_iter().map(Group::from).chain(v6.into_iter().map(Group::from));
         let groups = groups.filter(|group| is_group(*group) || WILDCARDS.contains(group));
         let epoch = extensions.read(Extension::Epoch)?;
-        let encrypts = extensions.read::<[u8; 0]>(Extension::Encrypts).is_some();
-        Some(Self { epoch, listening: Listening(groups.collect()), encrypts })
+        Some(Self { epoch, listening: Listening(groups.collect()) })
     }
 
-    pub(super) fn to_attributes(&self) -> Attributes {
+    pub(super) fn to_extensions(&self) -> Extensions {
         let (mut v4, mut v6) = (Vec::new(), Vec::new());
         for group in &self.listening.0 {
             match group {
@@ -89,13 +81,9 @@ impl Profile {
                 Group::V6(address) => v6.push(address.octets()),
             }
         }
-        let mut extensions = Extensions::default().with(Extension::Epoch, &self.epoch);
-        if self.encrypts {
-            extensions = extensions.with(Extension::Encrypts, &[0u8; 0]);
-        }
+        let extensions = Extensions::default().with(Extension::Epoch, &self.epoch);
         let extensions = with_groups(extensions, (Extension::Ipv4Groups, MAX_ADVERTISED[0]), v4);
-        let extensions = with_groups(extensions, (Extension::Ipv6Groups, MAX_ADVERTISED[1]), v6);
-        Attributes(extensions.to_bytes())
+        with_groups(extensions, (Extension::Ipv6Groups, MAX_ADVERTISED[1]), v6)
     }
 }
 

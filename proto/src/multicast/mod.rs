@@ -27,7 +27,6 @@ use self::backlog::{Backlog, Waiting};
 use self::freshness::Freshness;
 use self::halves::Halves;
 pub use self::listening::MAX_GROUPS;
-pub(crate) use self::listening::encrypts;
 use self::listening::{Listening, Profile, is_group};
 use self::seen::Seen;
 pub(crate) use self::share::Share;
@@ -92,12 +91,8 @@ impl Multicast {
 
     pub(crate) fn listen(&mut self, cx: &mut Context, groups: BTreeSet<Group>) {
         self.listening = Listening::new(groups);
-        self.update_attributes(cx);
-    }
-
-    pub(crate) fn update_attributes(&self, cx: &mut Context) {
         let (epoch, listening) = (self.stamp.epoch, self.listening.clone());
-        cx.attributes = Profile { epoch, listening, encrypts: cx.is_encrypted() }.to_attributes();
+        cx.profile = Profile { epoch, listening }.to_extensions();
     }
 
     pub(crate) fn groups(&self, cx: &Context) -> BTreeMap<Group, Vec<MemberId>> {

@@ -3,13 +3,18 @@
 use super::Node;
 use crate::action::Action;
 use crate::identity::MemberId;
-use crate::multicast::encrypts;
 use crate::time::Time;
+use crate::wire::Extension;
 
 impl Node {
     /// Whether `member` encrypts, by its advertisement. `None` if it is not on the map.
     pub fn encrypts(&self, member: MemberId) -> Option<bool> {
-        if member == self.cx.me { Some(self.cx.is_encrypted()) } else { encrypts(&self.cx, member) }
+        if member == self.cx.me {
+            return Some(self.cx.is_encrypted());
+        }
+        self.cx.map.distance(member)?;
+        let attributes = self.cx.attributes_of(member).unwrap_or_default();
+        Some(attributes.read::<[u8; 0]>(Extension::Encrypts).is_some())
     }
 
     /// Reports that the host lacks associations that it was given: one member's, or with `None`
@@ -23,7 +28,6 @@ impl Node {
         if self.cx.is_encrypted() && !std::mem::replace(&mut self.has_converted, true) {
             self.cx.act(Action::Encrypt);
             self.link.start_sealing(&mut self.cx);
-            self.multicast.update_attributes(&mut self.cx);
             self.slsp.iter_mut().for_each(|slsp| slsp.note_attributes(self.cx.now));
         }
     }

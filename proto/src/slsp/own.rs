@@ -220,7 +220,7 @@ impl Own {
         let (now, advertised) = (cx.now, cx.map.get(cx.me));
         let (mut links, mut changes) = (Vec::new(), Vec::new());
         changes.extend(self.is_outbid.then_some((Cause::Outbid, now)));
-        let is_outdated = advertised.is_some_and(|own| own.attributes != cx.attributes);
+        let is_outdated = advertised.is_some_and(|own| own.attributes != cx.attributes());
         changes.extend(is_outdated.then_some((Cause::Attributes, now)));
         for neighbor in cx.neighbors.keys() {
             self.histories.entry(*neighbor).or_default();
@@ -288,7 +288,7 @@ impl Own {
             sequence: self.sequence,
             reach: if is_small { MAX_HOPS as u8 } else { SHORT_REACH },
             links,
-            attributes: cx.attributes.clone(),
+            attributes: cx.attributes(),
             signature: [0; 64],
             hops: 0,
             chain: cx.random(),
