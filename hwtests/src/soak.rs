@@ -17,10 +17,13 @@ const FLOWS: usize = 12;
 const GROUPS: &str = "239.2.3.1 ff05::77";
 /// Another node becomes the listener after this many steps.
 const LISTENING_STEPS: u32 = 120;
+/// A shorter run reports no progress.
+const LEAST_REPORTED_SECONDS: u32 = 60;
 /// One node in this many is never restarted, so that a memory leak has time to show.
 const STEADY: usize = 5;
 
 #[derive(Args, Clone, Copy)]
+#[command(args_override_self = true)]
 pub(crate) struct Soak {
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(9..=400))]
     pub nodes: u16,
@@ -31,6 +34,9 @@ pub(crate) struct Soak {
     /// Make an encrypted network
     #[arg(long)]
     pub encrypt: bool,
+    /// Space the events and the pings this many times further apart, for an emulated processor
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=100))]
+    pub slowdown: u32,
 }
 
 #[derive(Debug, Default)]
@@ -124,7 +130,7 @@ impl Soak {
     /// Cuts links, restarts daemons and starts flows at random. Returns the totals, and the
     /// daemons' mean private memory at each tenth of the run.
     fn apply_random_events(self, lab: &mut Lab) -> Result<(Tally, Vec<u64>)> {
-        let (nodes, steps) = (usize::from(self.nodes), self.seconds * 4);
+        let (nodes, steps) = (usize::from(self.nodes), self.seconds * 4 / self.slowdown);
         let (links, mut dice) = (grid(nodes), Dice::new(self.seed));
         let (mut cut, mut flows, mut memory) = (Vec::new(), Vec::new(), Vec::new());
         let (mut tally, began) = (Tally::default(), Instant::now());
@@ -152,7 +158,7 @@ impl Soak {
                 }
                 6..8 => {
                     let (gap, family) = (*dice.pick(&[0.02, 0.1, 1.0]), *dice.pick(&[V4, V6]));
-                    flows.push(lab.pings_every(gap, a, b, family)?);
+                    flows.push(lab.pings_every(gap * f64::from(self.slowdown), a, b, family)?);
                     if flows.len() > FLOWS {
                         tally.add(&flows.remove(0))?;
                     }
@@ -166,7 +172,7 @@ impl Soak {
                 }
                 _ => {}
             }
-            let is_over = step % LISTENING_STEPS == 0 || step == steps;
+            let is_over = step % (LISTENING_STEPS / self.slowdown) == 0 || step == steps;
             if let Some((listener, labels)) = listening.take_if(|_| is_over) {
                 tally.add_datagrams(&listener, &labels)?;
             } else if listening.is_none() {
@@ -177,8 +183,11 @@ impl Soak {
             }
             if step % (steps / 10).max(1) == 0 {
                 memory.push(private_kib(lab)?);
+                if self.seconds >= LEAST_REPORTED_SECONDS {
+                    eprintln!("step {step} of {steps}, after {:.0?}: {tally:?}", began.elapsed());
+                }
             }
-            std::thread::sleep((STEP * step).saturating_sub(began.elapsed()));
+            std::thread::sleep((STEP * step * self.slowdown).saturating_sub(began.elapsed()));
         }
         ensure!(!memory.is_empty(), "the run is too short");
         flows.iter().try_for_each(|flow| tally.add(flow))?;

@@ -206,6 +206,7 @@ impl Response {
 
 pub(crate) struct Netlink {
     socket: NlSocket,
+    port: u32,
     sequence: u32,
 }
 
@@ -227,11 +228,11 @@ impl Netlink {
         socket.add_mcast_membership(Groups::new_groups(groups))?;
         socket.nonblock()?;
         socket.enable_ext_ack(true)?;
-        Ok(Self { socket, sequence: 0 })
+        Ok(Self { port: socket.pid()?, socket, sequence: 0 })
     }
 
     pub(crate) fn port(&self) -> u32 {
-        self.socket.pid().unwrap_or(u32::MAX)
+        self.port
     }
 
     /// Sends one request and returns its answers, if it has any beyond the acknowledgement.
@@ -243,15 +244,15 @@ impl Netlink {
     /// Sends requests in one datagram, and returns their answers or the first error.
     pub(super) fn batch(&mut self, requests: Vec<Request>) -> Result<Vec<Response>, Error> {
         self.sequence = self.sequence.wrapping_add(1);
-        // IPsec's events name their cause by the port in the request's header.
-        let (port, mut out) = (self.port(), Cursor::new(Vec::new()));
+        let mut out = Cursor::new(Vec::new());
         for Request { kind, flags, header, attributes } in requests {
             let payload = Buffer::from([header, attributes.encode()?].concat());
             let message = NlmsghdrBuilder::default()
                 .nl_type(kind)
                 .nl_flags(flags | NlmF::REQUEST)
                 .nl_seq(self.sequence)
-                .nl_pid(port)
+                // IPsec's events name their cause by this.
+                .nl_pid(self.port)
                 .nl_payload(NlPayload::Payload(payload))
                 .build();
             message.map_err(Error::protocol)?.to_bytes(&mut out).map_err(Error::protocol)?;

@@ -3,13 +3,14 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use ipnet::IpNet;
 use neli::consts::nl::NlmF;
 use neli::consts::socket::NlFamily;
 use nix::errno::Errno;
 use srp_proto::identity::CipherKey;
 
 use super::netlink::{Attributes, Error, Netlink, Request};
-use super::nftables::marks::SEALED;
+use super::nftables::marks::{DIVERTED, SEALED};
 use super::routes::{Family, octets};
 use super::socket_options::attach_filter;
 
@@ -18,6 +19,10 @@ pub(super) const REQUEST_ID: u32 = SEALED;
 /// The priorities of srp's policies, for marked packets and for any. A VPN's are far higher numbers,
 /// and so lose to them.
 const PRIORITIES: [u32; 2] = [83, 84];
+/// The protocol, or zero for any, and the mark of the packets to which those policies do not apply.
+/// `nftables::Outbound` gives the reasons.
+const EXEMPTIONS: [(u8, u32); 2] = [(libc::IPPROTO_TCP as u8, 0), (0, DIVERTED)];
+const EXEMPTION_PRIORITY: u32 = 82;
 /// RFC 7634. A Raspberry Pi before the 5 has no instructions for AES.
 const ALGORITHM: &[u8] = b"rfc7539esp(chacha20,poly1305)";
 const TAG_BITS: u32 = 128;
@@ -50,6 +55,7 @@ const XFRM_STATE_NOPMTUDISC: u8 = 4;
 const XFRM_STATE_AF_UNSPEC: u8 = 32;
 
 const SELECTOR_LENGTH: usize = 56;
+const SELECTOR_PROTOCOL_OFFSET: usize = 44;
 const SA_INFO_LENGTH: usize = 224;
 const SA_ID_LENGTH: usize = 24;
 const SA_REQUEST_ID_OFFSET: usize = 208;
@@ -62,6 +68,11 @@ const INET: [u8; 2] = (libc::AF_INET as u16).to_ne_bytes();
 /// The longest packet that still fits `mtu` in ESP, with its outer header, padding and tag.
 pub(crate) fn inner_mtu(mtu: u32) -> u32 {
     (mtu - 52) / 4 * 4 - 2
+}
+
+/// Whether the associations that are added now would leave their segmentation to the kernel's offload.
+pub(crate) fn has_offload() -> bool {
+    std::path::Path::new("/sys/module/esp4_offload").exists()
 }
 
 /// Names an association: the outer source and destination, and the SPI.
@@ -133,25 +144,48 @@ fn is_our_association(info: &[u8]) -> bool {
 /// `attributes` are those that come with the policy's `info`.
 fn is_our_policy(info: &[u8], attributes: &Attributes) -> bool {
     const TEMPLATE_REQUEST_ID_OFFSET: usize = 44;
-    let template = attributes.get(XFRMA_TMPL).unwrap_or_default();
-    has_number(info, POLICY_PRIORITY_OFFSET, &PRIORITIES)
-        && has_number(template, TEMPLATE_REQUEST_ID_OFFSET, &[REQUEST_ID])
+    match attributes.get(XFRMA_TMPL) {
+        Some(template) => {
+            has_number(info, POLICY_PRIORITY_OFFSET, &PRIORITIES)
+                && has_number(template, TEMPLATE_REQUEST_ID_OFFSET, &[REQUEST_ID])
+        }
+        None => {
+            has_number(info, POLICY_PRIORITY_OFFSET, &[EXEMPTION_PRIORITY])
+                && EXEMPTIONS.iter().any(|(protocol, mark)| {
+                    info.get(SELECTOR_PROTOCOL_OFFSET) == Some(protocol)
+                        && attributes.get(XFRMA_MARK) == Some(&only_mark(*mark))
+                })
+        }
+    }
+}
+
+/// A `struct xfrm_selector`. A `protocol` of zero stands for any.
+fn selector([source, destination]: [IpNet; 2], protocol: u8) -> Vec<u8> {
+    let family = [libc::AF_INET, libc::AF_INET6][Family::of(source.addr()) as usize] as u16;
+    let (any_ports, rest) = ([0; 8], [destination.prefix_len(), source.prefix_len(), protocol]);
+    let addresses = [destination, source].map(|end| address(end.addr())).concat();
+    padded(&[&addresses[..], &any_ports, &family.to_ne_bytes(), &rest].concat(), SELECTOR_LENGTH)
+}
+
+/// A `struct xfrm_userpolicy_info`.
+fn policy_info(selector: &[u8], priority: u32, direction: Direction) -> Vec<u8> {
+    let info = [selector, &unlimited(), &priority.to_ne_bytes(), &[0; 4], &[direction as u8]];
+    padded(&info.concat(), POLICY_INFO_LENGTH)
+}
+
+/// A `struct xfrm_mark`.
+fn only_mark(mark: u32) -> Vec<u8> {
+    [mark, u32::MAX].map(u32::to_ne_bytes).concat()
 }
 
 impl Policy {
     fn selector(&self) -> Vec<u8> {
-        let ([source, destination], family) = (self.inner, Family::of(self.inner[0]));
-        let number = ([libc::AF_INET, libc::AF_INET6][family as usize] as u16).to_ne_bytes();
-        let (any_ports, lengths) = ([0; 8], [family.bits(); 2]);
-        let fields = [&address(destination)[..], &address(source), &any_ports, &number, &lengths];
-        padded(&fields.concat(), SELECTOR_LENGTH)
+        selector(self.inner.map(IpNet::from), 0)
     }
 
     fn mark(&self) -> Attributes {
-        let with_mask = |mark: u32| [mark, u32::MAX].map(u32::to_ne_bytes).concat();
-        self.mark
-            .iter()
-            .fold(Attributes::default(), |list, it| list.bytes(XFRMA_MARK, with_mask(*it)))
+        let add = |list: Attributes, mark: &u32| list.bytes(XFRMA_MARK, only_mark(*mark));
+        self.mark.iter().fold(Attributes::default(), add)
     }
 }
 
@@ -231,9 +265,7 @@ impl Xfrm {
 
     /// Adds or replaces a policy.
     pub(crate) fn set_policy(&mut self, policy: Policy) -> Result<(), Error> {
-        let priority = PRIORITIES[usize::from(policy.mark.is_none())].to_ne_bytes();
-        let info =
-            [&policy.selector()[..], &unlimited(), &priority, &[0; 4], &[policy.direction as u8]];
+        let priority = PRIORITIES[usize::from(policy.mark.is_none())];
         let ([source, destination], any_algorithm) = (policy.outer, [0xff; 12]);
         let template = [
             &esp_to(destination, 0)[..],
@@ -243,9 +275,19 @@ impl Xfrm {
             &[XFRM_MODE_TUNNEL, 0, 0, 0],
             &any_algorithm,
         ];
-        let header = padded(&info.concat(), POLICY_INFO_LENGTH);
+        let header = policy_info(&policy.selector(), priority, policy.direction);
         let attributes = policy.mark().bytes(XFRMA_TMPL, template.concat());
         self.0.change(request(XFRM_MSG_UPDPOLICY, header, attributes), &[])
+    }
+
+    /// Adds or replaces the policies for `EXEMPTIONS`, for packets from `own` to `prefix`.
+    pub(crate) fn set_exemptions(&mut self, own: IpAddr, prefix: IpNet) -> Result<(), Error> {
+        EXEMPTIONS.into_iter().try_for_each(|(protocol, mark)| {
+            let selector = selector([own.into(), prefix], protocol);
+            let header = policy_info(&selector, EXEMPTION_PRIORITY, Direction::Out);
+            let mark = Attributes::default().bytes(XFRMA_MARK, only_mark(mark));
+            self.0.change(request(XFRM_MSG_UPDPOLICY, header, mark), &[])
+        })
     }
 
     pub(crate) fn delete_policy(&mut self, policy: Policy) -> Result<(), Error> {

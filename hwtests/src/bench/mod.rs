@@ -231,6 +231,13 @@ const TRIALS: &[Trial] = &[
         run: cipher::costs,
     },
     Trial {
+        name: "encrypted_pairs",
+        nodes: cipher::PAIRS_NODES,
+        medium: Medium::Usual,
+        entries: &[(Hwsim, &[Srp, SrpEncrypted], 2)],
+        run: cipher::first_pings,
+    },
+    Trial {
         name: "small",
         nodes: 9,
         medium: Medium::Air(Radios::FADING),

@@ -3,11 +3,13 @@
 //! - `judge`: checks on traffic and on the nodes' kernel state.
 //! - `groups`: multicast senders and listeners.
 //! - `capture`: records the frames that a node hears.
+//! - `calendar`: gives a daemon a wall clock of its own.
 //! - `faults`: faults that a host can cause for its daemon.
 //! - `syscalls`: makes a daemon's system calls hang or fail.
 //! - `wireguard`: a WireGuard tunnel that is set up by hand.
 //! - `released`: runs the programs of the last release, for compatibility tests.
 
+mod calendar;
 pub(crate) mod capture;
 pub(crate) mod faults;
 pub(crate) mod groups;

@@ -21,6 +21,7 @@ use crate::exec::PATIENCE;
 const SRP: [u8; 2] = [0x88, 0xb5];
 const HANDSHAKE: u8 = 1;
 const UDP: u8 = 17;
+const IPV6_FRAGMENT: u8 = 44;
 const ESP: u8 = 50;
 const ECHO: [u8; 8] = [8, 0, 0xf7, 0xff, 0, 0, 0, 0];
 
@@ -120,17 +121,44 @@ pub(crate) fn tunnelled_echo(from: Ipv4Addr, to: Ipv4Addr) -> Vec<u8> {
     [&[0x0c, 0, 0, 1, 0, 0, 0, 0][..], &ipv4(from, to, &ECHO)].concat()
 }
 
-/// `pcap` is a capture of Ethernet frames, in this machine's byte order.
-fn replay(mut wire: Wire, victim: MacAddr, pcap: &[u8]) -> Result<()> {
-    let (mut rest, mut packets) = (pcap.get(24..).context("the capture is empty")?, Vec::new());
+/// The UDP payloads of two tunnel packets. Each holds the last fragment of a packet for the member
+/// `to`, from an outside address of one family.
+pub(crate) fn tunnelled_fragments(to: Ipv4Addr, to6: Ipv6Addr) -> [Vec<u8>; 2] {
+    let mut fragment = ipv4(Ipv4Addr::new(198, 51, 100, 9), to, &ECHO);
+    fragment[7] = 1;
+    let fragment = [&with_checksum(fragment[..20].to_vec(), 5)[..], &ECHO].concat();
+    let from6 = Ipv6Addr::new(0x2001, 0xdb8, 0xbad, 0, 0, 0, 0, 9);
+    let mut fragment6 = ipv6(from6, to6, &[[58, 0, 0, 8, 0, 0, 0, 1], ECHO].concat());
+    fragment6[6] = IPV6_FRAGMENT;
+    [(1, fragment), (2, fragment6)]
+        .map(|(kind, it)| [&[0x0c, 0, 0, kind, 0, 0, 0, 0][..], &it].concat())
+}
+
+/// The UDP payload of a tunnel packet that holds the last ESP for `victim` in a capture, with `from` as
+/// its outer source.
+pub(crate) fn tunnelled_esp(from: Ipv4Addr, victim: Ipv4Addr, pcap: &[u8]) -> Result<Vec<u8>> {
+    let is_for_victim = |frame: &&[u8]| frame[30..34] == victim.octets();
+    let frame = captured_esp(pcap).into_iter().rfind(is_for_victim).context("no ESP for it")?;
+    Ok([&[0x0c, 0, 0, 1, 0, 0, 0, 0][..], &ipv4_of(ESP, from, victim, &frame[34..])].concat())
+}
+
+/// The frames with ESP in a capture. `pcap` is a capture of Ethernet frames, in this machine's byte order.
+fn captured_esp(pcap: &[u8]) -> Vec<&[u8]> {
+    let (mut rest, mut frames) = (pcap.get(24..).unwrap_or_default(), Vec::new());
     while let Some((&[.., a, b, c, d, _, _, _, _], after)) = rest.split_first_chunk::<16>()
         && let Some((frame, after)) =
             after.split_at_checked(u32::from_ne_bytes([a, b, c, d]) as usize)
     {
         let is_esp = frame.len() > 60 && frame[12..14] == [8, 0] && frame[23] == ESP;
-        packets.extend((is_esp && frame[..6] == victim.octets()).then(|| frame[14..].to_vec()));
+        frames.extend(is_esp.then_some(frame));
         rest = after;
     }
+    frames
+}
+
+fn replay(mut wire: Wire, victim: MacAddr, pcap: &[u8]) -> Result<()> {
+    let frames = captured_esp(pcap).into_iter().filter(|frame| frame[..6] == victim.octets());
+    let packets = Vec::from_iter(frames.map(|frame| frame[14..].to_vec()));
     ensure!(!packets.is_empty(), "the capture has no ESP for {victim}");
     for mut packet in packets.into_iter().take(20) {
         for (place, bits) in [(0, 0), (25, 1), (40, 1)] {

@@ -58,6 +58,17 @@ pub(crate) enum Traffic {
         from: Ipv4Addr,
         to: Ipv4Addr,
     },
+    /// Send a fragment from the outside in each family, encapsulated for the tunnel port of `member`
+    TunnelFragments {
+        member: Ipv4Addr,
+        member6: Ipv6Addr,
+    },
+    /// Send the last ESP for `member` in a capture, from `from` and encapsulated for its tunnel port
+    TunnelEsp {
+        member: Ipv4Addr,
+        from: Ipv4Addr,
+        capture: PathBuf,
+    },
     /// Send bursts of 1250-byte UDP packets to a port with no listener
     Blast {
         to: IpAddr,
@@ -78,6 +89,10 @@ fn socket_for(to: IpAddr) -> std::io::Result<UdpSocket> {
     let any: IpAddr =
         if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     UdpSocket::bind((any, 0))
+}
+
+fn tunnel(member: Ipv4Addr, payload: &[u8]) -> std::io::Result<()> {
+    socket_for(member.into())?.send_to(payload, (member, 7707)).map(drop)
 }
 
 impl Traffic {
@@ -136,9 +151,13 @@ impl Traffic {
                 }
                 println!("{}", bytes as f64 / began.elapsed().as_secs_f64());
             }
-            Self::Tunnel { member, from, to } => {
-                let packet = forge::tunnelled_echo(from, to);
-                socket_for(member.into())?.send_to(&packet, (member, 7707))?;
+            Self::Tunnel { member, from, to } => tunnel(member, &forge::tunnelled_echo(from, to))?,
+            Self::TunnelFragments { member, member6 } => {
+                let fragments = forge::tunnelled_fragments(member, member6);
+                fragments.iter().try_for_each(|fragment| tunnel(member, fragment))?;
+            }
+            Self::TunnelEsp { member, from, capture } => {
+                tunnel(member, &forge::tunnelled_esp(from, member, &std::fs::read(capture)?)?)?;
             }
             Self::Probe { to, gap, count } => probe(to, gap, count)?,
             Self::Blast { to, burst, gap_millis, bursts } => {

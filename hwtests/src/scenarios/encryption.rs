@@ -6,6 +6,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
+use super::doctor::{cure, expect, problems};
 use super::grants::{at, form, put_behind, reaches, subnets};
 use crate::exec::{Run, Running, eventually};
 use crate::lab::Family::*;
@@ -16,6 +17,8 @@ use crate::lab::{FAMILIES, Lab, chain};
 super::scenarios! {
     converted_network_shows_no_payload_even_across_a_crash: HWSIM, 5;
     encryption_crosses_an_old_relay_bears_a_vpn_and_ends_with_a_revocation: HWSIM, 3;
+    cable_stays_sealed_and_doctor_finds_what_keeps_esp_out: HWSIM, 2;
+    offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival: HWSIM, 3;
     old_members_are_named_before_a_conversion_and_refuse_its_files: NAMESPACES, 4;
     kernel_without_ipsec_is_a_configuration_error: NAMESPACES, 1;
 }
@@ -60,9 +63,17 @@ fn expect_shown(captures: &[Capture], text: &str) -> Result<()> {
     })
 }
 
+fn expect_hidden(captures: &[Capture]) -> Result<()> {
+    captures.iter().try_for_each(|capture| {
+        ensure!(!capture.shows("HIDETEXT")?, "{:?} has a payload", capture.file);
+        Ok(())
+    })
+}
+
 /// The relay n1 and the outsider, node 4, record what they hear. They must see every kind of payload
 /// before the conversion, and none after it: not a first packet, not while n0's daemon is dead or
-/// starting, and not what a program sends straight on the radio.
+/// starting, and not what a program sends straight on the radio. n0's firewall is reloaded before that
+/// crash, and it starts again in 1970.
 fn converted_network_shows_no_payload_even_across_a_crash(lab: &mut Lab) -> Result<()> {
     put_behind(lab, 2, 3, 2)?;
     form(lab, &chain(&[0, 1, 2]), &["", "", &subnets(2)], &[])?;
@@ -81,6 +92,22 @@ fn converted_network_shows_no_payload_even_across_a_crash(lab: &mut Lab) -> Resu
     let printed = lab.srpctl(0, "route n2").run()? + &lab.srpctl(0, "status").run()?;
     ensure!(printed.matches(" encrypted\n").count() == 2, "{printed}");
 
+    // An outsider's DHCP server puts n2's radio on n2's own subnet, where broadcasts are repeated.
+    lab.script(2, "ip address add 192.168.2.200/25 dev $IF")?;
+    let (everyone, listener) =
+        ("255.255.255.255 --interface srp0", lab.listen(3, "239.2.3.1 --interface net2")?);
+    lab.ask(2, "reload")?;
+    lab.wait_for_way(0, everyone, &listener)?;
+    eventually("a broadcast reaches the true subnet", || {
+        lab.send_datagrams(0, "HIDETEXT-all", everyone)?;
+        ensure!(!listener.heard("HIDETEXT-all")?.is_empty(), "not yet");
+        Ok(())
+    })?;
+
+    expect_hidden(&captures)?;
+
+    lab.script(0, "nft flush ruleset")?;
+    eventually("the guard is back", || lab.on(0, "nft list table inet srp_guard").run())?;
     // A host with an address of its own could use a route that a crash leaves behind.
     lab.script(0, "ip address add fd00:bad::1 dev lo")?;
     let radio = lab.interface(0);
@@ -97,6 +124,7 @@ fn converted_network_shows_no_payload_even_across_a_crash(lab: &mut Lab) -> Resu
     let senders = ways.map(|way| ping_with(lab, 0, "HIDETEXT", &format!("-i 0.2 -c 450 {way}")));
     let _senders = senders.into_iter().collect::<Result<Vec<_>>>()?;
     lab.crash(0);
+    expect(lab, 0, "`inet srp_guard` still lets nothing")?;
     let refused = lab.kernel_counter(0, "Ip6OutRequests")?;
     eventually("programs have sent while the daemon was dead", || {
         ensure!(lab.kernel_counter(0, "Ip6OutRequests")? > refused + 4, "not yet");
@@ -105,7 +133,9 @@ fn converted_network_shows_no_payload_even_across_a_crash(lab: &mut Lab) -> Resu
     // Its own certificate predates the conversion, so only its record of that is left.
     fs::remove_file(lab.stored_roster(0)?)?;
     lab.cut((0, 1))?;
-    lab.start(&[0])?;
+    lab.set_date_to_1970()?;
+    lab.start_dated(0)?;
+    lab.daemon(0)?.wait_for_output("1970-01-0")?;
     ensure!(lab.ask(0, "status")?["encrypted"] == true, "it has gone back");
     lab.connect(&[(0, 1)])?;
     eventually("it is back", || reaches(lab, 0, &at(2, 2)[0]))?;
@@ -121,10 +151,7 @@ fn converted_network_shows_no_payload_even_across_a_crash(lab: &mut Lab) -> Resu
         ping_with(lab, 2, "LASTTEXT", &format!("-i 0.2 -c 450 -I {} ff02::1", lab.interface(2)))
     })?;
     expect_shown(&captures, "LASTTEXT")?;
-    for capture in captures {
-        ensure!(!capture.shows("HIDETEXT")?, "{:?} has a payload", capture.file);
-    }
-    Ok(())
+    expect_hidden(&captures)
 }
 
 /// n1 runs 0.1.0, and must relay the conversion, the exchange of keys and the ESP. A WireGuard
@@ -166,6 +193,86 @@ fn encryption_crosses_an_old_relay_bears_a_vpn_and_ends_with_a_revocation(
         ensure!(tables.contains("srp_guard") != has_crashed, "{tables}");
     }
     Ok(())
+}
+
+/// Enrols n0 and n1 in an encrypted network, and joins them by a cable alone.
+fn prepare_cable(lab: &mut Lab) -> Result<()> {
+    lab.encrypted = true;
+    lab.cable(0, 1, "cable", ["", ""])?;
+    lab.init("authority", "")?;
+    (0..2).try_for_each(|node| {
+        lab.enroll(node, "authority")?;
+        lab.edit_config(node, |text| text.replace(&lab.interface(node), "cable"))
+    })
+}
+
+/// With `esp4_offload`, n0 must pass what its container sends through its daemon, and say so. Its own
+/// TCP must stay in the kernel. Both hold although its firewall changes their marks. It decrypts in the cable's receive offload, and a socket that is bound to
+/// `srp0` must still get its answers.
+fn offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival(lab: &mut Lab) -> Result<()> {
+    prepare_cable(lab)?;
+    put_behind(lab, 0, 2, 2)?;
+    lab.script(
+        0,
+        "modprobe esp4_offload; ethtool -K cable gro on; sysctl -qw net.ipv4.ip_forward=1
+         nft 'table ip t { chain out { type nat hook postrouting priority 100; \
+             ip saddr 192.168.2.0/24 masquerade; }; \
+             chain late { type filter hook postrouting priority -150; meta l4proto tcp \
+             ip saddr 192.168.2.0/24 meta mark set 0; }; \
+             chain own { type filter hook output priority 0; tcp dport 5001 meta mark 0 meta mark set 1; }; }'",
+    )?;
+    lab.script(1, "ethtool -K cable tso off")?;
+    lab.start_all()?;
+    lab.start_ping(0, 1, V4, "-c 1 -W 30 -I srp0")?.finish()?;
+    let warnings = lab.ask(0, "status")?["warnings"].to_string();
+    ensure!(warnings.contains("modprobe -r esp4_offload"), "{warnings}");
+    for (sender, is_diverted) in [(0, false), (2, true)] {
+        let before = lab.packets_through_daemon(0)?;
+        lab.transfer_to(sender, 1, lab.address(1, V4), 200_000)?;
+        let passed = lab.packets_through_daemon(0)? - before;
+        ensure!((passed > 100) == is_diverted, "{passed} of node {sender}'s entered the daemon");
+    }
+    (0..2).try_for_each(|node| lab.stop(node))?;
+    eventually("the module is free", || lab.script(0, "rmmod esp4_offload"))
+}
+
+/// A router advertisement must not give n0 a network on
+/// it. Then n0's firewall drops ESP, in nftables' syntax and as ufw does, and doctor's cure must work.
+fn cable_stays_sealed_and_doctor_finds_what_keeps_esp_out(lab: &mut Lab) -> Result<()> {
+    prepare_cable(lab)?;
+    // Where forwarding has one switch for all interfaces, this keeps the cable in host mode.
+    lab.script(0, "sysctl -qw net.ipv6.conf.cable.accept_ra=2")?;
+    lab.start_all()?;
+    lab.ours(1, "hwtests", "forge advertise cable 2001:db8:bad::").run()?;
+    eventually("they talk", || lab.quick_ping(1, 0, V6))?;
+    let routes = lab.on(0, "ip -6 route").run()?;
+    ensure!(!routes.contains("2001:db8:bad") && !routes.contains("default"), "{routes}");
+
+    let like_ufw = "iptables -P INPUT DROP; iptables -N local; iptables -A INPUT -j local; \
+        iptables -A local -m addrtype --dst-type LOCAL -j RETURN; iptables -A local -j DROP; \
+        iptables -A INPUT -p icmp -j ACCEPT";
+    let plain = "nft 'table inet t { chain in { type filter hook input priority 0; policy drop; \
+        ip protocol icmp accept; }; }'";
+    let blames_esp = || Ok::<_, anyhow::Error>(problems(lab, 0)?.concat().concat().contains("ESP"));
+    for (firewall, chain) in [(like_ufw, "ip filter INPUT"), (plain, "inet t in")] {
+        lab.script(0, firewall)?;
+        ensure!(lab.quick_ping(1, 0, V4).is_err(), "{chain} lets it in");
+        cure(lab, 0, &format!("`{chain}` drops ESP"))?;
+        eventually("it is let in", || lab.quick_ping(1, 0, V4))?;
+        ensure!(!blames_esp()?, "doctor still blames {chain}");
+    }
+    // Once ufw's own rules are passed, a rule of the user's counts.
+    lab.script(0, "iptables -D INPUT 1; iptables -A INPUT -p 50 -j ACCEPT")?;
+    ensure!(!blames_esp()?, "doctor does not get past the test for a local address");
+
+    // With no daemon, the same advertisement is taken.
+    lab.stop(0)?;
+    lab.script(0, "nft flush ruleset")?;
+    lab.ours(1, "hwtests", "forge advertise cable 2001:db8:bad::").run()?;
+    eventually("it has the route", || {
+        ensure!(lab.on(0, "ip -6 route").run()?.contains("2001:db8:bad"), "not yet");
+        Ok(())
+    })
 }
 
 /// n1 runs 0.1.0. Nothing is published, so this needs no ESP.

@@ -2,14 +2,16 @@
 
 use anyhow::{Result, ensure};
 
-use super::grants::{at, form, put_behind, reaches, subnets};
+use super::grants::{at, far, form, form_two_gateways, put_behind, reaches, subnets};
+use super::uplinks::{fetch, finish_downloads, keep_pinging, kill_upstream, serve};
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::judge::SEALED;
-use crate::lab::{Lab, chain};
+use crate::lab::{FAMILIES, Lab, chain};
 
 super::scenarios! {
     forged_and_replayed_packets_reach_no_member_subnet_or_uplink: HWSIM, 6;
+    former_gateway_can_send_only_within_its_own_connections: HWSIM, 5;
 }
 
 const RELAY: usize = 1;
@@ -27,7 +29,7 @@ fn echoes(lab: &Lab) -> Result<Vec<u64>> {
 /// Counts the packets that a node takes from the air and from its associations, before any
 /// check. That shows that the forgeries have arrived.
 fn arrivals(lab: &Lab, node: usize) -> Result<u64> {
-    let listing = lab.on(node, "nft -j list counter ip watch seen").json()?;
+    let listing = lab.on(node, "nft -j list counter inet watch seen").json()?;
     Ok(listing["nftables"][1]["counter"]["packets"].as_u64().unwrap_or(0))
 }
 
@@ -59,7 +61,7 @@ fn forged_and_replayed_packets_reach_no_member_subnet_or_uplink(lab: &mut Lab) -
     let capture = lab.capture(RELAY)?;
     destinations.iter().try_for_each(|to| eventually("it answers", || reaches(lab, 0, to)))?;
     let watch = format!(
-        "table ip watch {{ counter seen {{ }}; chain in {{ type filter hook prerouting \
+        "table inet watch {{ counter seen {{ }}; chain in {{ type filter hook prerouting \
          priority -500; ip saddr {{ {source}, {relay} }} counter name seen; }}; }}"
     );
     lab.on(TARGET, "nft").arg(watch).run()?;
@@ -79,6 +81,17 @@ fn forged_and_replayed_packets_reach_no_member_subnet_or_uplink(lab: &mut Lab) -
     repel(lab, 2, || lab.start_ping(0, TARGET, V4, "-c 2 -i 0.1 -W 0.1")?.wait().map(drop))?;
     lab.script(RELAY, "nft delete table netdev shout")?;
 
+    // It keeps a true packet back, and passes that on through its own tunnel.
+    lab.let_programs_use_the_tunnel(RELAY)?;
+    lab.ping(0, TARGET, V4)?;
+    lab.discard_forwarded(RELAY, &format!("ip saddr {source}"))?;
+    repel(lab, 12, || {
+        lab.start_ping(0, TARGET, V4, "-c 1 -W 0.1")?.wait()?;
+        let mut wrap = lab.ours(RELAY, "hwtests", &format!("traffic tunnel-esp {target} {relay}"));
+        wrap.arg(&capture.file).run().map(drop)
+    })?;
+    lab.script(RELAY, "nft delete table inet srp_test")?;
+
     // The relay uses its own association: first under n0's address, and then for tunnel packets
     // from n0, from n0's subnet and from the outside.
     let _route = lab.start_ping(RELAY, TARGET, V6, "-i 2 -c 90")?;
@@ -92,7 +105,6 @@ fn forged_and_replayed_packets_reach_no_member_subnet_or_uplink(lab: &mut Lab) -
         ),
     )?;
     repel(lab, 4, || lab.start_ping(RELAY, TARGET, V4, "-c 2 -i 0.1 -W 0.1")?.wait().map(drop))?;
-    lab.let_programs_use_the_tunnel(RELAY)?;
     let [target_on_lan, _] = at(2, 1);
     let wrap = |from: &str| {
         let send = |to| lab.ours(RELAY, "hwtests", &format!("traffic tunnel {target} {from} {to}"));
@@ -107,7 +119,7 @@ fn forged_and_replayed_packets_reach_no_member_subnet_or_uplink(lab: &mut Lab) -
     lab.script(
         0,
         &format!(
-            "nft 'table ip watch {{ counter seen {{ }}; chain in {{ type filter \
+            "nft 'table inet watch {{ counter seen {{ }}; chain in {{ type filter \
         hook prerouting priority 0; ip saddr {relay} {port} counter name seen; }}; }}'"
         ),
     )?;
@@ -127,4 +139,41 @@ fn forged_and_replayed_packets_reach_no_member_subnet_or_uplink(lab: &mut Lab) -
         ensure!(now.iter().zip(&before).all(|(now, then)| now > then), "{before:?} became {now:?}");
         Ok(())
     })
+}
+
+/// n0 leaves n1, whose uplink leads nowhere, for n3. That takes an answer to a probe through n3. A
+/// download from n1's router must go on through n1, but nothing else from n1 may arrive.
+fn former_gateway_can_send_only_within_its_own_connections(lab: &mut Lab) -> Result<()> {
+    let (former, chosen, outside) = (1, 3, 4);
+    lab.encrypted = true;
+    form_two_gateways(lab)?;
+    let _server = serve(lab, outside)?;
+    let download = fetch(lab, 0, &at(1, 2)[0], "--slowly")?;
+    download.wait_for_output("receiving")?;
+    let [far, far6] = far();
+    kill_upstream(lab, outside, 1)?;
+    let pings = [keep_pinging(lab, &far)?, keep_pinging(lab, &far6)?];
+    pings.iter().try_for_each(|pings| pings.wait_for_output("bytes from"))?;
+    let status = lab.ask(0, "status")?;
+    ensure!(status["gateway"] == "n3" && status["gateway6"] == "n3", "{status}");
+
+    let [member, member6] = FAMILIES.map(|family| lab.address(0, family));
+    // This comes after srp's check of fragments, and before the kernel joins them.
+    let watch = "table inet watch { counter seen { }; chain in { type filter hook prerouting priority \
+        -420; ip frag-off & 0x3fff != 0 counter name seen; exthdr frag exists counter name seen; }; }";
+    lab.on(0, "nft").arg(watch).run()?;
+    let taken = || anyhow::Ok([lab.kernel_counter(0, "IcmpInEchos")?, arrivals(lab, 0)?]);
+    let mut counts = vec![taken()?];
+    for gateway in [former, chosen] {
+        lab.let_programs_use_the_tunnel(gateway)?;
+        lab.ping(gateway, 0, V6)?;
+        let send = |what: String| lab.ours(gateway, "hwtests", &format!("traffic {what}")).run();
+        send(format!("tunnel {member} {far} {member}"))?;
+        send(format!("tunnel-fragments {member} {member6}"))?;
+        // A packet that follows them shows that n0 has dealt with them.
+        lab.ping(gateway, 0, V6)?;
+        counts.push(taken()?);
+    }
+    ensure!(counts == [[0, 0], [0, 0], [1, 2]], "n0 has taken {counts:?} echoes and fragments");
+    finish_downloads(lab, vec![download])
 }

@@ -1,7 +1,5 @@
 //! Checks that the daemon recovers from faults on its host without an operator's help.
 
-use std::fs;
-
 use anyhow::{Context, Result, ensure};
 
 use super::doctor::findings;
@@ -65,26 +63,15 @@ fn source_recovers_from_every_fault(lab: &mut Lab) -> Result<()> {
 }
 
 /// The wall clock jumps forward and then back by years on a route's source and relay, and no ping
-/// may be lost. libfaketime changes the date for those two daemons only, and leaves their monotonic
-/// clocks alone.
+/// may be lost.
 fn clock_may_jump_by_years(lab: &mut Lab) -> Result<()> {
     lab.prepare("", &chain(&[0, 1, 2]))?;
-    let libraries =
-        fs::read_dir("/usr/lib")?.map(|entry| Ok(entry?.path().join("faketime/libfaketime.so.1")));
-    let library = libraries.collect::<Result<Vec<_>>>()?.into_iter().find(|path| path.exists());
-    let (library, date) = (library.context("libfaketime is missing")?, lab.path("date"));
-    fs::write(&date, "+0")?;
-    for node in [0, 1] {
-        let mut srpd = lab.srpd(node);
-        srpd.env("LD_PRELOAD", &library).env("FAKETIME_TIMESTAMP_FILE", &date);
-        srpd.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-        lab.daemons.insert(node, srpd.start()?);
-    }
+    lab.set_date("+0")?;
+    [0, 1].into_iter().try_for_each(|node| lab.start_dated(node))?;
     lab.start(&[2])?;
     let pings = lab.pings(0, 2, V4)?;
     for year in ["2036", "1971"] {
-        fs::write(lab.path("new date"), format!("@{year}-06-01 00:00:00"))?;
-        fs::rename(lab.path("new date"), &date)?;
+        lab.set_date(&format!("@{year}-06-01 00:00:00"))?;
         lab.ask(0, "route n2 --fresh")?;
         lab.daemon(0)?.wait_for_output(&format!("{year}-06-01T"))?;
         pings.wait_for_run(25)?;

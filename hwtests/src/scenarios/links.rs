@@ -42,7 +42,7 @@ pub(super) fn form_ring(lab: &mut Lab) -> Result<()> {
 
 /// Runs the soak test, with its random link cuts, restarts and traffic, for 15 s.
 fn nine_daemons_survive_a_short_soak(lab: &mut Lab) -> Result<()> {
-    Soak { nodes: 9, seconds: 15, seed: 1, encrypt: false }.run(lab).map(drop)
+    Soak { nodes: 9, seconds: 15, seed: 1, encrypt: false, slowdown: 1 }.run(lab).map(drop)
 }
 
 /// A link in use fails without a loss of carrier. The relay before it must report it as stalled,

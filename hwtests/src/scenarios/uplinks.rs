@@ -77,13 +77,13 @@ fn expect_no_strays(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-fn serve(lab: &Lab, node: usize) -> Result<Running> {
+pub(super) fn serve(lab: &Lab, node: usize) -> Result<Running> {
     let mut server = lab.ours(node, "hwtests", "download serve --slow-until");
     let server = server.arg(lab.path("hurry")).start()?;
     server.wait_for_output("listening").map(|()| server)
 }
 
-fn fetch(lab: &Lab, node: usize, address: &str, options: &str) -> Result<Running> {
+pub(super) fn fetch(lab: &Lab, node: usize, address: &str, options: &str) -> Result<Running> {
     lab.ours(node, "hwtests", &format!("download fetch {address} {options}")).start()
 }
 
@@ -99,12 +99,12 @@ fn begin_downloads(lab: &Lab) -> Result<Vec<Running>> {
     Ok(downloads)
 }
 
-fn finish_downloads(lab: &Lab, downloads: Vec<Running>) -> Result<()> {
+pub(super) fn finish_downloads(lab: &Lab, downloads: Vec<Running>) -> Result<()> {
     fs::write(lab.path("hurry"), "")?;
     downloads.into_iter().try_for_each(|mut download| download.finish().map(drop))
 }
 
-fn keep_pinging(lab: &Lab, address: &str) -> Result<Running> {
+pub(super) fn keep_pinging(lab: &Lab, address: &str) -> Result<Running> {
     lab.on(0, &format!("ping -n -i 0.1 -c 3000 {address}")).start()
 }
 

@@ -5,14 +5,14 @@ use std::path::Path;
 
 use srp_proto::identity::{MemberFile, Network, overlap};
 
-use super::{Findings, Level};
+use super::{Findings, Level, Mesh};
 use crate::daemon::config::{KEY_FILE, MEMBER_FILE, Settings};
 use crate::daemon::kernel::numbers::{DEVICE_TABLE, OWN_TABLE, Priority, TUNNEL_NAME};
 use crate::failure::Kind;
 use crate::linux::{Netlink, files};
 
-/// Checks the configuration and the key file. Returns the network, if `member.toml` can be read.
-pub(super) fn check_files(findings: &mut Findings, config: &Path) -> Option<Network> {
+/// Checks the configuration and the key file. Returns the mesh, if `member.toml` can be read.
+pub(super) fn check_files(findings: &mut Findings, config: &Path) -> Option<Mesh> {
     let key = config.with_file_name(KEY_FILE);
     match key.metadata() {
         Ok(file) if file.mode() & 0o077 != 0 => findings.problem(
@@ -38,7 +38,8 @@ pub(super) fn check_files(findings: &mut Findings, config: &Path) -> Option<Netw
         }
         Err(failure) => findings.problem("files", failure, ""),
     }
-    files::load::<MemberFile>(&config.with_file_name(MEMBER_FILE)).ok().map(|file| file.network)
+    let file = files::load::<MemberFile>(&config.with_file_name(MEMBER_FILE)).ok()?;
+    Some(Mesh { is_encrypted: file.certificate.requires_encryption(), network: file.network })
 }
 
 pub(super) fn check_prefixes(findings: &mut Findings, netlink: &mut Netlink, network: &Network) {

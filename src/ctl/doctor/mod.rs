@@ -3,7 +3,7 @@
 //!
 //! - `daemon`: examines the daemon's status.
 //! - `host`: checks the files, prefixes and policy rules.
-//! - `firewall`: checks that the firewall lets a relay work.
+//! - `firewall`: checks that the firewall lets a relay work, and lets ESP in.
 //! - `radio`: checks a radio's driver, channel and cell.
 //! - `holders`: finds other programs that manage a radio.
 
@@ -22,8 +22,9 @@ use srp_proto::identity::Network;
 use srp_proto::internal::hint;
 
 use super::ask::fetch;
-use crate::control::Request;
+use crate::control::{Request, Status};
 use crate::daemon::config::{CONFIG_FILE, Config, DEFAULT_FOLDER, InterfaceConfig, InterfaceName};
+use crate::daemon::kernel::numbers::TUN_NAME;
 use crate::failure::{Failure, Kind};
 use crate::linux::nl80211::Nl80211;
 use crate::linux::{Netlink, links, rfkill};
@@ -54,6 +55,12 @@ struct Finding {
     level: Level,
     message: String,
     cure: Option<String>,
+}
+
+/// The network that this machine has joined.
+struct Mesh {
+    network: Network,
+    is_encrypted: bool,
 }
 
 #[derive(Default)]
@@ -110,7 +117,12 @@ impl Doctor {
         let mut netlink =
             Netlink::route().map_err(|error| Failure::system("open rtnetlink", error))?;
         let path = self.config_dir.join(CONFIG_FILE);
-        let network = host::check_files(&mut findings, &path);
+        let mut mesh = host::check_files(&mut findings, &path);
+        let status = fetch::<Status>(socket, Request::Status).ok();
+        // Only the daemon knows of a conversion that is newer than the member's bundle.
+        if let (Some(mesh), Some(status)) = (&mut mesh, &status) {
+            mesh.is_encrypted |= status.encrypted;
+        }
         let config = Config::load(&path).ok();
         for [cause, cure] in config.iter().flat_map(Config::warnings) {
             findings.add(Level::Note, "files", cause, cure);
@@ -122,22 +134,30 @@ impl Doctor {
             }
         }
         for config in &interfaces {
-            check_interface(&mut findings, &mut netlink, config, network.as_ref());
+            check_interface(&mut findings, &mut netlink, config, mesh.as_ref());
         }
-        if let Some(network) = &network {
-            host::check_prefixes(&mut findings, &mut netlink, network);
+        if let Some(mesh) = &mesh {
+            host::check_prefixes(&mut findings, &mut netlink, &mesh.network);
         }
-        match fetch(socket, Request::Status) {
-            Ok(status) => {
-                network
-                    .iter()
-                    .for_each(|network| host::check_rules(&mut findings, &mut netlink, network));
+        let device = netlink.link(TUN_NAME).ok().flatten();
+        match status {
+            Some(status) => {
+                if let Some(Mesh { network, is_encrypted }) = &mesh {
+                    host::check_rules(&mut findings, &mut netlink, network);
+                    if let Some(device) = device.filter(|_| *is_encrypted) {
+                        let me = status.address.into();
+                        firewall::check_esp(&mut findings, device.index, network, me);
+                    }
+                }
                 daemon::check(&mut findings, status);
             }
-            Err(_) => {
+            None => {
                 let cure = "start it with `sudo systemctl start srpd`, or `sudo srpd`; \
                         `journalctl -u srpd` says why it stopped";
                 findings.problem("daemon", format!("srpd does not answer at {socket:?}"), cure);
+                if device.is_none() {
+                    firewall::check_guard(&mut findings);
+                }
             }
         }
 
@@ -161,7 +181,7 @@ fn check_interface(
     findings: &mut Findings,
     netlink: &mut Netlink,
     config: &InterfaceConfig,
-    network: Option<&Network>,
+    mesh: Option<&Mesh>,
 ) {
     let name = config.name.as_str();
     let Some(link) = findings.ok_or_note("interface", netlink.link(name)) else { return };
@@ -188,5 +208,5 @@ fn check_interface(
         }
         None => findings.ok("interface", format!("{name} is not a radio, and is used as it is")),
     }
-    firewall::check(findings, name, link.index, network);
+    firewall::check(findings, name, link.index, mesh);
 }

@@ -31,7 +31,7 @@ use tracing::debug;
 use self::dns::{Dns, Role};
 use self::keeper::Keeper;
 use self::layout::{Layout, LayoutInputs, exits, has_uplinks, lans, own_grants};
-use self::steering::Steering;
+use self::steering::{FAMILIES, Steering};
 use self::tunnel::Tunnel;
 use self::uplink_check::UplinkCheck;
 use super::config::Config;
@@ -39,7 +39,7 @@ use super::kernel::numbers::{Priority, TUN_NAME, TUNNEL_NAME, TUNNEL_PORT, rule}
 use super::kernel::{Host, failed, forwarding};
 use crate::failure::Failure;
 use crate::linux::main_table::HostRoute;
-use crate::linux::nftables::TunnelPolicy;
+use crate::linux::nftables::{Senders, TunnelPolicy};
 use crate::linux::routes::{Family, Verdict};
 
 /// The wait after a failure to set the tunnel up. It doubles with each further failure, because the
@@ -64,7 +64,7 @@ pub(crate) struct Overlay {
     uplink_check: UplinkCheck,
     steering: Steering,
     dns: Dns,
-    /// The host's own routes, as read by the last `refresh` that needed the tunnel.
+    /// The host's own routes, as given to the last `refresh` that needed the tunnel.
     pub host_routes: Vec<HostRoute>,
 }
 
@@ -100,19 +100,15 @@ impl Overlay {
         self.steering.unanswered(gateway)
     }
 
-    /// For each address family that has a chosen gateway, every gateway that this node's connections
-    /// or probes may go through.
-    pub(super) fn gateways_in_use(&self, node: &Node) -> Vec<(Family, MemberId)> {
-        let of_family = |(family, chosen): (Family, Option<MemberId>)| {
-            let others = self.steering.in_use(family).filter(move |it| Some(*it) != chosen);
-            chosen.map(|chosen| others.chain([chosen]).map(move |gateway| (family, gateway)))
-        };
-        [Family::V4, Family::V6]
-            .into_iter()
-            .zip(node.gateways())
-            .filter_map(of_family)
-            .flatten()
-            .collect()
+    /// Who may send through the tunnel from an address that is no member's own.
+    pub(super) fn senders(&self, node: &Node) -> Senders {
+        let subnets = node.keyring().roster().subnets().into_iter();
+        let chosen = FAMILIES.into_iter().zip(node.gateways());
+        Senders {
+            subnets: subnets.map(|(subnet, holder)| (subnet, holder.address())).collect(),
+            chosen_gateways: chosen.filter_map(|(it, id)| Some((it, id?.address()))).collect(),
+            gateways: self.steering.slots().iter().map(|(id, it)| (id.address(), *it)).collect(),
+        }
     }
 
     /// When `poll` must next be called.
@@ -141,6 +137,7 @@ impl Overlay {
         host: &mut Host,
         node: &mut Node,
         config: &Config,
+        host_routes: &[HostRoute],
     ) -> Result<(), Failure> {
         let own = own_grants(node.keyring());
         let others = || node.keyring().roster().members().map(|member| &member.grants);
@@ -155,14 +152,14 @@ impl Overlay {
         if self.retry_due().is_some_and(|retry| now < retry) {
             return Ok(());
         }
-        self.host_routes = host.netlink.host_routes().map_err(failed("read the host's routes"))?;
+        self.host_routes = host_routes.to_vec();
         let mesh_interfaces = config.interface_names();
         let uplinks = has_uplinks(&self.host_routes, &mesh_interfaces).map(|up| up && own.gateway);
         let offered = self.uplink_check.refresh(now, &config.uplink_checks, uplinks);
         // A gateway never prefers another gateway to its own uplink, since it would then both
         // receive the mesh's outbound traffic and send outbound traffic into the mesh.
         let prefers_mesh = config.prefer_gateway && !own.gateway;
-        let own_uplinks = has_uplinks(&self.host_routes, &host.sealed_off(&mesh_interfaces));
+        let own_uplinks = has_uplinks(&self.host_routes, &[]);
         let needed = own_uplinks.map(|up| config.use_gateway && (prefers_mesh || !up));
         let (nat, lans) = (own.gateway && config.nat, lans(&self.host_routes, &own.subnets));
         // Other members' packets arrive on `srp0`, unless the kernel cannot switch them there.

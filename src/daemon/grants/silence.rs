@@ -166,11 +166,6 @@ impl Silence {
         witnesses.map(|witness| witness.address).collect()
     }
 
-    /// Whether the next `poll` may probe through this gateway, or awaits an answer through it.
-    pub(super) fn may_probe(&self, gateway: MemberId) -> bool {
-        self.trial.is_some() || self.doubts.contains_key(&gateway)
-    }
-
     /// Returns the gateways to choose among, if the choice should be made again.
     pub(super) fn poll(
         &mut self,

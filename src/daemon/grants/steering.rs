@@ -22,7 +22,7 @@ use crate::linux::nftables::marks::Slot;
 use crate::linux::nftables::steering::{Pin, Record, SteeringPolicy};
 use crate::linux::routes::Family;
 
-const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+pub(super) const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 /// How long TCP connections wait for an unreachable gateway, which may only be restarting. Other
 /// traffic moves at once, since much of it survives a change of address.
 const TCP_PATIENCE: Duration = Duration::from_secs(30);
@@ -43,12 +43,6 @@ pub(super) struct Steering {
 impl Steering {
     pub(super) fn slots(&self) -> &BTreeMap<MemberId, Slot> {
         &self.slots
-    }
-
-    /// The gateways that connections or probes may go through.
-    pub(super) fn in_use(&self, family: Family) -> impl Iterator<Item = MemberId> {
-        let (pinned, silence) = (&self.in_use[family as usize], &self.silence[family as usize]);
-        self.slots.keys().copied().filter(|it| pinned.contains_key(it) || silence.may_probe(*it))
     }
 
     pub(super) fn due(&self) -> Option<Time> {
@@ -182,6 +176,7 @@ impl Steering {
             device: TUNNEL_NAME,
             prefixes: node.keyring().network().prefixes(),
             chosen: chosen.map(|gateway| self.slots.get(&gateway?).copied()),
+            slots: self.slots.values().copied().collect(),
             pins,
         };
         // After a failure, only `refresh` tries again.

@@ -62,10 +62,7 @@ fn find_fault(config: &InterfaceConfig) -> Result<(), Failure> {
     let link = Netlink::route().and_then(|mut netlink| netlink.link(config.name.as_str()));
     let Some(link) = link.map_err(failed("look at it"))? else { return Ok(()) };
     check_mtu(link)?;
-    if link.physical
-        && let Some(mut wifi) = Nl80211::open().map_err(failed("open nl80211"))?
-        && wifi.is_radio(link.index)
-    {
+    if let Some(mut wifi) = Nl80211::open_for(link).map_err(failed("open nl80211"))? {
         let radio = wifi.capabilities(link.index).map_err(explain("read its abilities"))?;
         return Cell::plan(config, &radio).map(drop);
     }

@@ -15,19 +15,21 @@ use tracing::warn;
 
 use super::failed;
 use super::forwarding::families;
-use super::numbers::{TUN_NAME, TUNNEL_PORT};
+use super::numbers::{TUN_NAME, TUNNEL_NAME, TUNNEL_PORT};
 use crate::daemon::event_loop::became_readable;
 use crate::daemon::router::packet::{IPV4_HEADER, Packet};
 use crate::failure::{Failure, Kind};
 use crate::linux::frames::Unsent;
 use crate::linux::ip_sockets::Injector;
 use crate::linux::nftables::marks::RELEASED;
-use crate::linux::nftables::{Guard, Senders, Sources};
+use crate::linux::nftables::{Guard, IPV4_PROTOCOL_OFFSET, Outbound, Senders, Sources};
 use crate::linux::routes::Family;
-use crate::linux::xfrm::{AssociationId, Direction, Policy, Xfrm};
+use crate::linux::xfrm::{AssociationId, Direction, Policy, Xfrm, has_offload};
 use crate::linux::{Error, Netlink, watch};
 
-const IPV4_PROTOCOL_OFFSET: usize = 9;
+const OFFLOAD_WARNING: &str = "what containers and virtual machines send passes through srpd, since \
+    the kernel module esp4_offload would encrypt it unsafely: stop srpd, run `modprobe -r \
+    esp4_offload`, and start srpd again";
 
 /// A kernel that cannot encrypt is a configuration error, so the service is not restarted.
 pub(super) fn explain_esp(error: Error) -> Failure {
@@ -65,6 +67,7 @@ pub(crate) struct Cipher {
     xfrm: Xfrm,
     events: AsyncFd<Netlink>,
     sources: Sources,
+    outbound: Outbound,
     /// One for each address family that the kernel has.
     injectors: BTreeMap<Family, Injector>,
     network: Network,
@@ -83,15 +86,24 @@ impl Cipher {
         xfrm.add_association(trial, &CipherKey([0; 36]), true)?;
         xfrm.delete_association(trial)?;
         let injector = |family| Ok((family, Injector::open(family, RELEASED)?));
-        Ok(Self {
+        let mut cipher = Self {
             events: watch(xfrm.foreign_events()?)?,
             xfrm,
-            sources: Sources::create(network.prefixes(), TUNNEL_PORT)?,
+            sources: Sources::create(network.prefixes(), TUNNEL_NAME, TUNNEL_PORT)?,
+            outbound: Outbound::create(network.prefixes(), network.addresses(me))?,
             injectors: families().into_iter().map(injector).collect::<Result<_, Error>>()?,
             network,
             me,
             peers: BTreeMap::new(),
-        })
+        };
+        cipher.set_exemptions().map(|()| cipher)
+    }
+
+    /// Adds the policies that `Outbound` relies on.
+    pub(crate) fn set_exemptions(&mut self) -> Result<(), Error> {
+        let (own, prefixes) = (self.network.addresses(self.me), self.network.prefixes());
+        let mut families = self.injectors.keys().map(|family| *family as usize);
+        families.try_for_each(|family| self.xfrm.set_exemptions(own[family], prefixes[family]))
     }
 
     /// The policies for the packets between two members, in each address family.
@@ -160,6 +172,10 @@ impl Cipher {
         &mut self,
         Association { peer, spi, key }: &Association,
     ) -> Result<(), Error> {
+        if !self.outbound.is_diverting() && has_offload() {
+            warn!("{OFFLOAD_WARNING}");
+            self.outbound.divert_forwarded(TUN_NAME)?;
+        }
         self.xfrm.add_association(Self::id([self.me, *peer], *spi), key, true)?;
         match self.peers.entry(*peer).or_default().outgoing.replace(*spi) {
             Some(old) => self.xfrm.delete_association(Self::id([self.me, *peer], old)),
@@ -175,6 +191,10 @@ impl Cipher {
         };
         let deleted = self.delete_all(self.outgoing_policies(peer, Some(RELEASED)));
         closed.and(deleted).and(self.xfrm.delete_association(Self::id([self.me, peer], spi)))
+    }
+
+    pub(super) fn warning(&self) -> Option<String> {
+        self.outbound.is_diverting().then(|| OFFLOAD_WARNING.to_owned())
     }
 
     pub(crate) fn can_send(&self, peer: MemberId) -> bool {
@@ -200,7 +220,7 @@ impl Cipher {
         let spi = packet.bytes.get(IPV4_HEADER..).and_then(<[u8]>::first_chunk);
         let spi = spi.map(|bytes| u32::from_be_bytes(*bytes));
         packet.source.is_ipv4()
-            && packet.bytes[IPV4_PROTOCOL_OFFSET] == libc::IPPROTO_ESP as u8
+            && packet.bytes[IPV4_PROTOCOL_OFFSET as usize] == libc::IPPROTO_ESP as u8
             && spi.is_some()
             && self.peers.get(&peer).is_some_and(|peer| peer.outgoing == spi)
     }

@@ -2,8 +2,10 @@
 //! their rules.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
+use srp_proto::Time;
 use srp_proto::identity::MemberId;
 
 use super::cipher::explain_esp;
@@ -11,45 +13,57 @@ use super::device::link_local;
 use super::numbers::{TUN_NAME, TUNNEL_NAME, TUNNEL_PORT, TUNNEL_SOURCE_PORTS};
 use super::{Host, explain_nftables, failed};
 use crate::failure::Failure;
+use crate::linux::Error;
 use crate::linux::main_table::HostRoute;
 use crate::linux::nftables::{FencePolicy, MeshInterface};
 use crate::linux::nl80211::Nl80211;
 
+/// How often to check that the guard's own table is still there.
+const GUARD_CHECK_INTERVAL: Duration = Duration::from_secs(2);
+
 impl Host {
-    /// The mesh interfaces on which no route of the host's counts: an encrypted network's radios.
-    /// Anyone in range could otherwise give one a default route by DHCP, and get the host's traffic.
-    pub(crate) fn sealed_off(&mut self, mesh: &[String]) -> Vec<String> {
-        let is_encrypted = self.kernel.is_encrypted;
-        mesh.iter().filter(|name| is_encrypted && self.is_radio(name)).cloned().collect()
+    /// The host's own routes, except those on an encrypted network's radios. Anyone in range can
+    /// give a radio a route by DHCP, and would otherwise get the traffic for it in the clear. `mesh`
+    /// names the configured mesh interfaces, whether or not they exist.
+    pub(crate) fn host_routes(&mut self, mesh: &[String]) -> Result<Vec<HostRoute>, Failure> {
+        let mut routes = self.netlink.host_routes().map_err(failed("read the host's routes"))?;
+        for name in mesh {
+            if self.kernel.is_encrypted && self.is_radio(name) {
+                routes.retain(|route| route.interface != *name);
+            }
+        }
+        Ok(routes)
     }
 
     fn is_radio(&mut self, name: &str) -> bool {
         if let Some((_, is_radio)) = self.mesh_interfaces.get(name) {
             return *is_radio;
         }
-        let link = self.netlink.link(name).ok().flatten().filter(|link| link.physical);
-        link.is_some_and(|link| {
-            Nl80211::open().ok().flatten().is_some_and(|mut wifi| wifi.is_radio(link.index))
-        })
+        let link = self.netlink.link(name).ok().flatten();
+        link.is_some_and(|link| Nl80211::open_for(link).is_ok_and(|wifi| wifi.is_some()))
     }
 
-    /// `mesh` names the configured mesh interfaces, whether or not they exist.
+    /// Puts the guard's own table back if it has gone, as it does when a firewall is reloaded.
+    pub(crate) fn keep_guard(&mut self, now: Time) -> Result<(), Error> {
+        self.guard_check = Some(now + GUARD_CHECK_INTERVAL);
+        self.guard.keep()
+    }
+
+    /// `routes` are those of `host_routes`.
     pub(crate) fn update_fence(
         &mut self,
         mesh: &[String],
+        routes: &[HostRoute],
         has_tunnel: bool,
     ) -> Result<(), Failure> {
-        let mut routes = self.netlink.host_routes().map_err(failed("read the host's routes"))?;
         // A DHCP client gives itself a link-local address on a radio where no server answers.
-        routes.retain(|route| match route.to.addr() {
+        let routes = routes.iter().filter(|route| match route.to.addr() {
             IpAddr::V4(to) => !to.is_link_local(),
             IpAddr::V6(to) => !to.is_unicast_link_local(),
         });
-        let sealed_off = self.sealed_off(mesh);
-        routes.retain(|route| !sealed_off.contains(&route.interface));
         let describe = |name: &String| MeshInterface {
             name: name.clone(),
-            is_dedicated: !routes.iter().any(|route: &HostRoute| route.interface == *name),
+            is_dedicated: routes.clone().all(|route| route.interface != *name),
         };
         let network = &self.kernel.network;
         let first = link_local(network, MemberId(0));

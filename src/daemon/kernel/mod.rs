@@ -34,8 +34,8 @@ use std::fs::File;
 use std::path::Path;
 
 use nix::errno::Errno;
-use srp_proto::MAX_FRAME;
 use srp_proto::identity::Credentials;
+use srp_proto::{MAX_FRAME, Time};
 use tokio::io::unix::AsyncFd;
 
 use self::cipher::{Cipher, explain_esp};
@@ -68,6 +68,8 @@ pub(crate) struct Host {
     /// `None` unless the network is encrypted.
     pub cipher: Option<Cipher>,
     guard: Guard,
+    /// When `keep_guard` must next be called.
+    pub guard_check: Option<Time>,
     /// `srp0`: see `device`.
     pub tun: AsyncFd<File>,
     fence: OwnedTable<FencePolicy>,
@@ -124,6 +126,7 @@ impl Host {
             fence: OwnedTable::open().map_err(explain_nftables)?,
             cipher: None,
             guard: Guard::open().map_err(explain_nftables)?,
+            guard_check: None,
             tun,
             tun_link,
             netlink,
@@ -141,7 +144,8 @@ impl Host {
         } else {
             // The host may have crashed in another network.
             cipher::remove_leftovers(&mut self.guard).map_err(explain_nftables)?;
-            self.update_fence(mesh, false)?;
+            let routes = self.host_routes(mesh)?;
+            self.update_fence(mesh, &routes, false)?;
         }
         self.allow_relaying()?;
         if let Some(loopback) = self.netlink.link("lo").map_err(failed("find lo"))? {
@@ -155,7 +159,9 @@ impl Host {
     /// that is already prepared, `route_mesh` must follow.
     pub(crate) fn encrypt(&mut self, mesh: &[String], has_tunnel: bool) -> Result<(), Failure> {
         self.kernel.is_encrypted = true;
-        self.update_fence(mesh, has_tunnel)?;
+        self.guard_check = Some(Time::ZERO);
+        let routes = self.host_routes(mesh)?;
+        self.update_fence(mesh, &routes, has_tunnel)?;
         let cipher = Cipher::open(self.kernel.network.clone(), self.kernel.me);
         self.cipher = Some(cipher.map_err(explain_esp)?);
         self.traffic.count_only_authentic().map_err(explain_esp)

@@ -36,8 +36,20 @@ impl Switching {
     }
 }
 
+/// How the making of a table went, compared with the last time.
+#[derive(PartialEq)]
+enum Outcome {
+    NoWorse,
+    Broke,
+}
+
 /// Stores the warning for a failure, and logs it if it is new.
-fn note(warning: &mut Option<String>, outcome: Result<(), Error>, harm: &str, modules: &str) {
+fn note(
+    warning: &mut Option<String>,
+    outcome: Result<(), Error>,
+    harm: &str,
+    modules: &str,
+) -> Outcome {
     let new = outcome.err().map(|error| {
         format!(
             "{harm} ({error}): the kernel needs {modules}; load what it lacks, and restart srpd"
@@ -46,7 +58,10 @@ fn note(warning: &mut Option<String>, outcome: Result<(), Error>, harm: &str, mo
     if let Some(new) = new.as_ref().filter(|_| new != *warning) {
         warn!("{new}");
     }
-    *warning = new;
+    match (std::mem::replace(warning, new), warning) {
+        (None, Some(_)) => Outcome::Broke,
+        _ => Outcome::NoWorse,
+    }
 }
 
 impl Host {
@@ -55,12 +70,12 @@ impl Host {
     pub(crate) fn attach(&mut self, name: &str, link: LinkInfo) -> Result<(), Failure> {
         self.switching.attached.insert(name.to_owned(), link.index);
         self.kernel.set_own_mac(link);
-        self.switch_arrivals()
+        self.switch_arrivals().map(drop)
     }
 
     pub(super) fn detach(&mut self, name: &str) -> Result<(), Failure> {
         self.switching.attached.remove(name);
-        self.switch_arrivals()
+        self.switch_arrivals().map(drop)
     }
 
     /// Makes the tables if `srp0` is new, and otherwise puts back its filter, which is the only part
@@ -79,18 +94,18 @@ impl Host {
     /// clear.
     pub(super) fn reset_switching(&mut self) -> Result<(), Failure> {
         let has_tables = self.switching.device == self.tun_link.index;
-        let lacking = self.warnings().count();
         let outcome = self.kernel.reset_departures();
-        note(&mut self.switching.warnings[1], outcome, NO_DEPARTURES, LOAD_DEPARTURES);
-        self.switch_arrivals()?;
+        let departures =
+            note(&mut self.switching.warnings[1], outcome, NO_DEPARTURES, LOAD_DEPARTURES);
+        let arrivals = self.switch_arrivals()?;
         self.switching.device = self.tun_link.index;
-        if has_tables && self.warnings().count() > lacking {
+        if has_tables && [departures, arrivals].contains(&Outcome::Broke) {
             return Err(Failure::failed("cannot replace the nftables tables for srp0"));
         }
         Ok(())
     }
 
-    fn switch_arrivals(&mut self) -> Result<(), Failure> {
+    fn switch_arrivals(&mut self) -> Result<Outcome, Failure> {
         let Switching { arrivals, attached, warnings, .. } = &mut self.switching;
         let (network, me) = (&self.kernel.network, self.kernel.me);
         let mut present = Vec::new();
@@ -103,12 +118,12 @@ impl Host {
         let outcome = (self.netlink.add_hairpin(device.0)).and_then(|()| {
             arrivals.apply(network.addresses(me), device, &present, self.kernel.is_encrypted)
         });
-        note(&mut warnings[0], outcome, NO_ARRIVALS, LOAD_ARRIVALS);
-        Ok(())
+        Ok(note(&mut warnings[0], outcome, NO_ARRIVALS, LOAD_ARRIVALS))
     }
 
     /// What this kernel cannot do, for the status.
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
-        self.switching.warnings.iter().flatten().cloned()
+        let of_cipher = self.cipher.as_ref().and_then(|cipher| cipher.warning());
+        self.switching.warnings.iter().flatten().cloned().chain(of_cipher)
     }
 }

@@ -12,7 +12,6 @@ use crate::daemon::kernel::failed;
 use crate::failure::Failure;
 use crate::linux::Error;
 use crate::linux::changes::Change;
-use crate::linux::nftables::Senders;
 
 impl Router {
     /// Carries out an action that is about encryption, and gives back any other.
@@ -91,12 +90,7 @@ impl Router {
     /// Tells the kernel which member may send from each subnet, and which from the outside.
     pub(super) fn check_senders(&mut self) -> Result<(), Failure> {
         let Some(cipher) = &mut self.host.cipher else { return Ok(()) };
-        let subnets = self.node.keyring().roster().subnets().into_iter();
-        let gateways = self.overlay.gateways_in_use(&self.node);
-        let senders = Senders {
-            subnets: subnets.map(|(subnet, holder)| (subnet, holder.address())).collect(),
-            gateways: gateways.into_iter().map(|(family, it)| (family, it.address())).collect(),
-        };
+        let senders = self.overlay.senders(&self.node);
         cipher.set_senders(senders).map_err(failed("check the tunnel's source addresses"))
     }
 
@@ -109,6 +103,8 @@ impl Router {
                 "another program has deleted IPsec state: agreeing on new keys"
             ));
             self.node.handle_associations_lost(self.now(), None);
+            let exempted = self.host.cipher.as_mut().map_or(Ok(()), Cipher::set_exemptions);
+            self.ok_or_warn("put an IPsec policy back", exempted);
         }
         loss.is_some()
     }

@@ -142,6 +142,7 @@ impl Router {
         let others = [
             self.node.poll_timeout(),
             self.host.traffic.due(),
+            self.host.guard_check,
             self.store.due(),
             self.overlay.due(),
             self.restore_due(),
@@ -188,11 +189,12 @@ impl Router {
             }
             self.reporter.report_interfaces(&self.interfaces);
         }
-        if is_due(self.overlay.due()) {
-            let is_stale = self.overlay.poll(now, &mut self.host, &mut self.node);
-            if self.check_senders().is_err() || is_stale {
-                self.handle_change(Change::HostRoutes);
-            }
+        if is_due(self.overlay.due()) && self.overlay.poll(now, &mut self.host, &mut self.node) {
+            self.handle_change(Change::HostRoutes);
+        }
+        if is_due(self.host.guard_check) {
+            let kept = self.host.keep_guard(now);
+            self.ok_or_warn("put the nftables table `inet srp_guard` back", kept);
         }
         if is_due(self.restore_due()) && self.fatal.is_none() {
             self.run_actions();
@@ -251,11 +253,8 @@ impl Router {
         // The order matters: tunnel routes need our address as their source, and the routes and
         // rules to put back need the tunnel device.
         let addressed = if check_ours { self.host.restore_settings() } else { Ok(()) };
-        let granted =
-            self.overlay.refresh(now, &mut self.host, &mut self.node, &self.settings.config);
-        let granted = granted.and(self.check_senders());
+        let granted = self.follow_host_routes(now);
         let config = &self.settings.config;
-        let fenced = self.host.update_fence(&config.interface_names(), self.overlay.is_active());
         let grouped =
             (self.host.route_groups(config.prefer_mesh_multicast, &config.interface_names()))
                 .map_err(failed("route multicast"));
@@ -266,7 +265,6 @@ impl Router {
         }
         let outcome = addressed
             .and(granted)
-            .and(fenced)
             .and(grouped)
             .and(put_back.map_err(failed("put our routes back")));
         if outcome.is_err() {
@@ -280,6 +278,16 @@ impl Router {
             self.warn(format_args!("{message}"));
         }
         self.restore_failure = failure;
+    }
+
+    /// Updates the overlay, the checks on its senders, and the fence. A step that fails does not
+    /// keep the others from running.
+    fn follow_host_routes(&mut self, now: Time) -> Result<(), Failure> {
+        let (config, mesh) = (&self.settings.config, self.settings.config.interface_names());
+        let routes = self.host.host_routes(&mesh)?;
+        let granted = self.overlay.refresh(now, &mut self.host, &mut self.node, config, &routes);
+        let checked = self.check_senders();
+        granted.and(checked).and(self.host.update_fence(&mesh, &routes, self.overlay.is_active()))
     }
 
     fn check_interfaces(&mut self) {

@@ -59,7 +59,8 @@ impl Router {
     /// comes before anything is removed.
     fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
         let both = [config.interface_names(), self.settings.config.interface_names()].concat();
-        self.host.update_fence(&both, self.overlay.is_active())?;
+        let routes = self.host.host_routes(&both)?;
+        self.host.update_fence(&both, &routes, self.overlay.is_active())?;
         for new in &config.interfaces {
             if self.interfaces.values().all(|interface| interface.config.name != new.name) {
                 self.add_interface(new.clone())?;

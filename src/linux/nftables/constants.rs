@@ -71,6 +71,7 @@ pub(super) const NFTA_DYNSET_SET_NAME: u16 = 1;
 pub(super) const NFTA_DYNSET_OP: u16 = 3;
 pub(super) const NFTA_DYNSET_SREG_KEY: u16 = 4;
 
+pub(super) const NFTA_EXTHDR_DREG: u16 = 1;
 pub(super) const NFTA_EXTHDR_TYPE: u16 = 2;
 pub(super) const NFTA_EXTHDR_OFFSET: u16 = 3;
 pub(super) const NFTA_EXTHDR_LEN: u16 = 4;

@@ -9,7 +9,7 @@
 //!         iifname MESH ip daddr { GROUPS, PREFIX_BROADCAST } ip saddr PREFIX drop
 //!         iifname DEDICATED ip daddr { GROUPS, PREFIX_BROADCAST } drop
 //!     }
-//!     chain prerouting {
+//!     chain prerouting {                             # likewise
 //!         iifname { MESH, DEVICE, TUNNEL, lo } accept
 //!         ip saddr PREFIX drop                       # nothing else may pass as a member
 //!     }
@@ -109,7 +109,7 @@ impl Policy for FencePolicy {
     fn content(&self) -> Content {
         let mut requests = self.air();
         requests.extend([
-            TABLE.chain("prerouting", "filter", libc::NF_INET_PRE_ROUTING, INBOUND_PRIORITY),
+            TABLE.chain("prerouting", "filter", libc::NF_INET_PRE_ROUTING, EARLIEST_PRIORITY),
             TABLE.chain("input", "filter", libc::NF_INET_LOCAL_IN, INBOUND_PRIORITY),
             TABLE.chain("forward", "filter", libc::NF_INET_FORWARD, INBOUND_PRIORITY),
             TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, OUTBOUND_PRIORITY),

@@ -14,7 +14,10 @@
 //!         ip saddr PREFIX drop; ip daddr PREFIX drop
 //!         icmpv6 type { NEIGHBOR_DISCOVERY, MEMBERSHIP } accept
 //!     }
-//!     chain keep_all_off { jump keep_mesh_off; drop }  # KIND, otherwise
+//!     chain keep_all_off {                             # KIND, otherwise
+//!         icmpv6 type nd-router-advert drop            # it would give the host a network there
+//!         jump keep_mesh_off; drop
+//!     }
 //! }
 //! ```
 
@@ -32,13 +35,12 @@ use super::syntax::*;
 use crate::linux::netlink::{Error, Netlink, Request};
 
 const TABLE: Table = Table("srp_guard");
+const ROUTER_ADVERTISEMENT: u8 = 134;
 /// The ICMPv6 types that run a link: MLD, router and neighbour discovery, and MLDv2 reports.
 const LINK_TYPES: [[u8; 2]; 2] = [[130, 136], [143, 143]];
 
 /// The guard's chains, for `table`.
 pub(super) fn chains(table: Table, prefixes: [IpNet; 2], mesh: &[MeshInterface]) -> Vec<Request> {
-    let route = nest().be32(NFTA_RT_DREG, REGISTER).be32(NFTA_RT_KEY, NFT_RT_XFRM);
-    let stays_clear = vec![expression("rt", route), compare(libc::NFT_CMP_EQ, [0])];
     let came_clear = meta(NFT_META_SECPATH, libc::NFT_CMP_EQ, [0]);
     let is_released = Bearer::Packet.has(Marks::only(RELEASED));
     let is_sealed = [address_in(End::Destination, prefixes[0]), is_esp()];
@@ -47,7 +49,7 @@ pub(super) fn chains(table: Table, prefixes: [IpNet; 2], mesh: &[MeshInterface])
         table.chain("leaving", "filter", libc::NF_INET_POST_ROUTING, SENT_PRIORITY - 5),
         table.subchain("keep_mesh_off"),
         table.subchain("keep_all_off"),
-        table.decide("leaving", &[is_released, stays_clear.clone()], NF_DROP),
+        table.decide("leaving", &[is_released, stays_clear()], NF_DROP),
         table.decide("keep_mesh_off", &is_sealed, NF_ACCEPT),
     ];
     for (end, prefix) in
@@ -61,22 +63,28 @@ pub(super) fn chains(table: Table, prefixes: [IpNet; 2], mesh: &[MeshInterface])
         let is_of_link = [of_protocol(libc::IPPROTO_ICMPV6), vec![kind], bounds.into()];
         requests.push(table.decide("keep_mesh_off", &is_of_link, NF_ACCEPT));
     }
+    let is_advertisement = transport(libc::IPPROTO_ICMPV6, 0, &[ROUTER_ADVERTISEMENT]);
+    requests.push(table.decide("keep_all_off", &[is_advertisement], NF_DROP));
     requests.push(table.rule("keep_all_off", &[jump("keep_mesh_off")]));
     requests.push(table.decide("keep_all_off", &[], NF_DROP));
     for MeshInterface { name, is_dedicated } in mesh {
         let kind = jump(if *is_dedicated { "keep_all_off" } else { "keep_mesh_off" });
         requests.push(table.rule("arriving", &[from(name), came_clear.clone(), kind.clone()]));
-        requests.push(table.rule("leaving", &[to(name), stays_clear.clone(), kind]));
+        requests.push(table.rule("leaving", &[to(name), stays_clear(), kind]));
     }
     requests
 }
 
 /// The table with no owner.
-pub(crate) struct Guard(Netlink);
+pub(crate) struct Guard {
+    socket: Netlink,
+    /// The arguments of the last `raise`.
+    raised: Option<([IpNet; 2], Vec<MeshInterface>)>,
+}
 
 impl Guard {
     pub(crate) fn open() -> Result<Self, Error> {
-        Netlink::open(NlFamily::Netfilter, &[]).map(Self)
+        Ok(Self { socket: Netlink::open(NlFamily::Netfilter, &[])?, raised: None })
     }
 
     /// Creates the table, or replaces it atomically.
@@ -85,19 +93,35 @@ impl Guard {
         prefixes: [IpNet; 2],
         mesh: &[MeshInterface],
     ) -> Result<(), Error> {
+        self.raised = Some((prefixes, mesh.to_vec()));
         let create = || TABLE.message(libc::NFT_MSG_NEWTABLE, NlmF::CREATE, nest());
         let mut requests = vec![create(), deletion(), create()];
         requests.extend(chains(TABLE, prefixes, mesh));
-        transact_quietly(&mut self.0, requests)
+        transact_quietly(&mut self.socket, requests)
+    }
+
+    pub(crate) fn exists(&mut self) -> Result<bool, Error> {
+        match self.socket.request(TABLE.message(libc::NFT_MSG_GETTABLE, NlmF::empty(), nest())) {
+            Ok(_) => Ok(true),
+            Err(error) => error.unless(&[Errno::ENOENT]).map(|()| false),
+        }
+    }
+
+    /// Raises the table again if another program has deleted it.
+    pub(crate) fn keep(&mut self) -> Result<(), Error> {
+        match self.raised.clone() {
+            Some((prefixes, mesh)) if !self.exists()? => self.raise(prefixes, &mesh),
+            _ => Ok(()),
+        }
     }
 
     /// Deletes the table. Returns whether there was one.
     pub(crate) fn lower(&mut self) -> Result<bool, Error> {
         // A transaction that fails takes the kernel tens of milliseconds to undo.
-        match self.0.request(TABLE.message(libc::NFT_MSG_GETTABLE, NlmF::empty(), nest())) {
-            Ok(_) => transact(&mut self.0, vec![deletion()]).map(|()| true),
-            Err(error) => error.unless(&[Errno::ENOENT]).map(|()| false),
+        if !self.exists()? {
+            return Ok(false);
         }
+        transact(&mut self.socket, vec![deletion()]).map(|()| true)
     }
 }
 

@@ -19,6 +19,10 @@ pub(super) const MASQUERADED: u32 = BASE | 0x400;
 pub(crate) const SEALED: u32 = BASE | 0x800;
 /// The held packets that the daemon hands back to the kernel to be encrypted.
 pub(crate) const RELEASED: u32 = SEALED | 1;
+/// TCP that is encrypted only once it has left its socket: see `outbound`.
+pub(super) const DEFERRED: u32 = SEALED | 2;
+/// Forwarded packets that are to be encrypted by way of the daemon: see `outbound`.
+pub(crate) const DIVERTED: u32 = SEALED | 3;
 
 /// The marks whose bits under `mask` equal `value`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,6 +76,9 @@ impl Slot {
 pub(super) enum Bearer {
     Packet,
     Connection,
+    /// The packet's queueing priority. It survives the tunnel as a mark does, but the firewall rules
+    /// of VPNs do not overwrite it.
+    Priority,
 }
 
 impl Bearer {
@@ -84,13 +91,17 @@ impl Bearer {
         self.access([NFTA_META_SREG, NFTA_CT_SREG], REGISTER)
     }
 
-    fn access(self, attributes: [u16; 2], register: u32) -> Attributes {
-        let data = nest().be32(attributes[self as usize], register);
+    fn access(self, [of_meta, of_ct]: [u16; 2], register: u32) -> Attributes {
+        let meta = |key: i32| {
+            expression("meta", nest().be32(of_meta, register).be32(NFTA_META_KEY, key as u32))
+        };
         match self {
-            Self::Packet => {
-                expression("meta", data.be32(NFTA_META_KEY, libc::NFT_META_MARK as u32))
+            Self::Packet => meta(libc::NFT_META_MARK),
+            Self::Priority => meta(libc::NFT_META_PRIORITY),
+            Self::Connection => {
+                let data = nest().be32(of_ct, register);
+                expression("ct", data.be32(NFTA_CT_KEY, libc::NFT_CT_MARK as u32))
             }
-            Self::Connection => expression("ct", data.be32(NFTA_CT_KEY, libc::NFT_CT_MARK as u32)),
         }
     }
 

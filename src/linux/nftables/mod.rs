@@ -1,11 +1,12 @@
-//! nftables through netlink. Our tables but `srp_guard` have the owner flag, so they survive a firewall reload and
-//! the kernel deletes them when the socket that created them closes.
+//! nftables through netlink. All our tables but `srp_guard` have the owner flag, so they survive a
+//! firewall reload and the kernel deletes them when the socket that created them closes.
 //!
 //! - `counters`: the table `inet srp`, which counts packets to and from each member.
 //! - `switch`: the tables `netdev srp_in` and `srp_out`, between srp0 and the mesh interfaces.
 //! - `fence`: the table `inet srp_fence`, which keeps the mesh's addresses off other interfaces.
 //! - `guard`: the table `inet srp_guard`, which lets only ESP cross an encrypted network's links.
 //! - `sources`: the table `inet srp_sources`, which ties source addresses to associations.
+//! - `outbound`: the tables `inet srp_outbound` and `srp_release`, for packets about to be encrypted.
 //! - `tunnel`: the table `inet srp_tunnel`, which filters the tunnel and does a gateway's NAT.
 //! - `keeper`: the table `inet srp_restart`, which keeps that NAT going while srpd restarts.
 //! - `steering`: the table `inet srp_steering`, which keeps each connection on its gateway.
@@ -13,7 +14,7 @@
 //! - `owned`: creates and replaces a table.
 //! - `marks`: srpd's packet marks and connection marks.
 //! - `firewall`: reads the host's own firewall.
-//! - `trace`: works out what that firewall would do with a relayed packet.
+//! - `trace`: works out what that firewall would do with a packet from the mesh.
 //! - `syntax`: builds the messages and expressions that the others use.
 //! - `constants`: the kernel's attribute numbers.
 
@@ -25,6 +26,7 @@ mod firewall;
 mod guard;
 mod keeper;
 pub(crate) mod marks;
+mod outbound;
 mod owned;
 mod sources;
 pub(crate) mod steering;
@@ -39,9 +41,10 @@ pub(crate) use fence::{FencePolicy, MeshInterface};
 pub(crate) use firewall::Firewall;
 pub(crate) use guard::Guard;
 pub(crate) use keeper::KeeperPolicy;
+pub(crate) use outbound::Outbound;
 pub(crate) use owned::OwnedTable;
 pub(crate) use sources::{Senders, Sources};
 pub(crate) use switch::{Arrivals, Departure, Departures};
-pub(crate) use syntax::DNS_PORT;
-pub(crate) use trace::{Cause, Obstacle, Relayed};
+pub(crate) use syntax::{DNS_PORT, IPV4_PROTOCOL_OFFSET};
+pub(crate) use trace::{Arriving, Cause, Obstacle};
 pub(crate) use tunnel::TunnelPolicy;

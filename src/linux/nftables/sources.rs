@@ -6,7 +6,9 @@
 //! table inet srp_sources {
 //!     set owners4 { type ipv4_addr . ipv4_addr; }     # each peer, with an address of its own
 //!     chain decrypted {                               # before fragments are joined
-//!         ip protocol esp ip daddr PREFIX meta pkttype != host drop
+//!         meta priority SLOTS FRAGMENT drop
+//!         ipsec in reqid OURS meta pkttype != host drop
+//!         ipsec in reqid OURS iifname TUNNEL drop
 //!         ipsec in reqid OURS ipsec in ip saddr . ip saddr != @owners4 drop
 //!     }
 //!     chain wrapped { udp dport TUNNEL_PORT jump unwrap }
@@ -14,18 +16,20 @@
 //!         INNER PREFIX ip saddr . INNER @owners4 accept; INNER PREFIX drop
 //!         INNER ::ffff:0:0/96 drop                    # a socket would take it for IPv4
 //!         INNER SUBNET ip saddr HOLDER accept; INNER SUBNET drop    # the longest subnet first
-//!         ip saddr GATEWAY accept
+//!         ip saddr CHOSEN_GATEWAY accept
+//!         ip saddr OTHER_GATEWAY meta priority set SLOT accept
 //!         drop
 //!     }
+//!     chain tracked { meta priority SLOTS drop }      # after connection tracking
 //! }
-//! table inet srp_release { chain output { meta mark RELEASED notrack } }
 //! ```
 //!
-//! ESP that a relay has sent to the broadcast MAC address would be decrypted and counted as delivered,
-//! and TCP would then discard it.
+//! A relay could send true ESP to the broadcast MAC address, or through its own tunnel. It would be
+//! counted as delivered, and TCP or a socket that is bound to `srp0` would then discard it.
 //!
-//! Connection tracking has seen a held packet already. If that packet was masqueraded, tracking it
-//! again would translate its port a second time.
+//! A gateway other than the chosen one may send only within the connections and probes that go through
+//! it. Its packets are labelled with its slot, and `steering` removes the label from those that belong
+//! to one. A fragment belongs to no connection until it is joined to others, whose labels may differ.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -35,14 +39,13 @@ use neli::consts::nl::NlmF;
 
 use super::constants::*;
 use super::fence::EARLIEST_PRIORITY;
-use super::marks::{Bearer, Marks, RELEASED};
+use super::marks::{Bearer, Marks, Slot};
 use super::owned::TableOwner;
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error, Request};
 use crate::linux::routes::{Family, octets};
 
 const TABLE: Table = Table("srp_sources");
-const RELEASE_TABLE: Table = Table("srp_release");
 /// Holds the second address of a set's key, right after an IPv4 address in `REGISTER`.
 const SECOND_REGISTER: u32 = libc::NFT_REG32_01 as u32;
 /// From the start of the UDP header: VXLAN-GPE's field for the kind of packet, and that packet.
@@ -50,6 +53,8 @@ const NEXT_PROTOCOL_OFFSET: u32 = 11;
 const INNER_OFFSET: u32 = 16;
 /// Ahead of the chains of the table `srp`, so that a packet dropped here is not counted there.
 const INPUT_PRIORITY: i32 = libc::NF_IP_PRI_RAW - 5;
+/// Where a packet's connection is known. `steering` comes just before.
+pub(super) const TRACKED_PRIORITY: i32 = libc::NF_IP_PRI_CONNTRACK + 10;
 /// The most rules in one transaction, which must fit the socket's buffer.
 const BATCH: usize = 128;
 
@@ -58,8 +63,10 @@ const BATCH: usize = 128;
 pub(crate) struct Senders {
     /// Each granted subnet, and its holder.
     pub subnets: Vec<(IpNet, Ipv4Addr)>,
-    /// The gateways that may send from any other address.
-    pub gateways: Vec<(Family, Ipv4Addr)>,
+    /// The gateways that may send from any other address of a family.
+    pub chosen_gateways: Vec<(Family, Ipv4Addr)>,
+    /// The gateways that may do so only within their own connections.
+    pub gateways: Vec<(Ipv4Addr, Slot)>,
 }
 
 fn set_name(family: Family) -> &'static str {
@@ -103,25 +110,30 @@ fn is_from(member: Ipv4Addr) -> Vec<Attributes> {
     address_in(End::Source, IpAddr::from(member).into())
 }
 
-/// The two tables.
 pub(crate) struct Sources {
     table: TableOwner,
-    _release_table: TableOwner,
     senders: Senders,
 }
 
 impl Sources {
-    pub(crate) fn create(prefixes: [IpNet; 2], tunnel_port: u16) -> Result<Self, Error> {
+    pub(crate) fn create(
+        prefixes: [IpNet; 2],
+        tunnel: &str,
+        tunnel_port: u16,
+    ) -> Result<Self, Error> {
         let is_for_all = meta(libc::NFT_META_PKTTYPE, libc::NFT_CMP_NEQ, [libc::PACKET_HOST]);
-        let is_misaddressed = [address_in(End::Destination, prefixes[0]), is_esp(), is_for_all];
+        let is_labelled = || Bearer::Priority.has(Marks::SLOTS);
         let mapped = IpNet::new_assert(Ipv4Addr::UNSPECIFIED.to_ipv6_mapped().into(), 96);
         let mut requests = vec![
             TABLE.chain("decrypted", "filter", libc::NF_INET_PRE_ROUTING, EARLIEST_PRIORITY - 5),
             TABLE.chain("wrapped", "filter", libc::NF_INET_LOCAL_IN, INPUT_PRIORITY),
+            TABLE.chain("tracked", "filter", libc::NF_INET_PRE_ROUTING, TRACKED_PRIORITY),
             TABLE.subchain("unwrap"),
             TABLE.subchain("granted"),
             TABLE.rule("wrapped", &[to_port(libc::IPPROTO_UDP, tunnel_port), jump("unwrap")]),
-            TABLE.decide("decrypted", &is_misaddressed, NF_DROP),
+            TABLE.decide("tracked", &[is_labelled()], NF_DROP),
+            TABLE.decide("decrypted", &[is_for_all, is_authentic()], NF_DROP),
+            TABLE.decide("decrypted", &[from(tunnel), is_authentic()], NF_DROP),
             TABLE.decide("unwrap", &[comes_from(mapped)], NF_DROP),
         ];
         for (prefix, family) in prefixes.map(|prefix| (prefix, Family::of(prefix.addr()))) {
@@ -129,6 +141,11 @@ impl Sources {
             let source = address_field_into(SECOND_REGISTER, family, End::Source);
             let own = vec![association_field(NFT_XFRM_KEY_SADDR_IP4), source, is_owner.clone()];
             requests.push(define_set(family));
+            requests.push(TABLE.decide(
+                "decrypted",
+                &[is_labelled(), is_fragment(family)],
+                NF_DROP,
+            ));
             requests.push(TABLE.decide("decrypted", &[of_family(family), own], NF_ACCEPT));
             let inner = vec![inner_source(SECOND_REGISTER, family), is_owner];
             let own = [load_address(Family::V4, End::Source), inner].concat();
@@ -139,16 +156,9 @@ impl Sources {
             TABLE.rule("unwrap", &[jump("granted")]),
             TABLE.decide("unwrap", &[], NF_DROP),
         ]);
-        let (mut table, mut release) = (TableOwner::open(TABLE)?, TableOwner::open(RELEASE_TABLE)?);
+        let mut table = TableOwner::open(TABLE)?;
         table.replace(requests)?;
-        let untrack =
-            [Bearer::Packet.has(Marks::only(RELEASED)), vec![expression("notrack", nest())]];
-        // A kernel that refuses this has no connection tracking, and so no need of it.
-        let _ = release.replace(vec![
-            RELEASE_TABLE.chain("output", "filter", libc::NF_INET_LOCAL_OUT, EARLIEST_PRIORITY),
-            RELEASE_TABLE.rule("output", &untrack),
-        ]);
-        Ok(Self { table, _release_table: release, senders: Senders::default() })
+        Ok(Self { table, senders: Senders::default() })
     }
 
     /// Lets a peer send from its own two addresses. That holds for as long as the daemon runs, since
@@ -174,11 +184,15 @@ impl Sources {
         subnets.sort_by_key(|(subnet, _)| std::cmp::Reverse(subnet.prefix_len()));
         let subnets =
             subnets.into_iter().flat_map(|(it, holder)| reserve("granted", it, is_from(holder)));
-        let gateways = senders.gateways.iter().map(|(family, gateway)| {
+        let chosen = senders.chosen_gateways.iter().map(|(family, gateway)| {
             TABLE.decide("granted", &[holds(*family), is_from(*gateway)], NF_ACCEPT)
         });
-        let mut requests =
-            [TABLE.flush("granted")].into_iter().chain(subnets).chain(gateways).peekable();
+        let others = senders.gateways.iter().map(|(gateway, slot)| {
+            let label = Bearer::Priority.set(slot.mark());
+            TABLE.decide("granted", &[is_from(*gateway), label], NF_ACCEPT)
+        });
+        let rules = subnets.chain(chosen).chain(others);
+        let mut requests = [TABLE.flush("granted")].into_iter().chain(rules).peekable();
         while requests.peek().is_some() {
             self.table.change(requests.by_ref().take(BATCH).collect())?;
         }

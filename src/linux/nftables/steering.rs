@@ -11,6 +11,9 @@
 //!         meta mark 0 ct mark SLOT meta mark set SLOT                    # perhaps for TCP only
 //!     }
 //!     chain output { jump pins }
+//!     chain tracked {                                                    # see `sources`
+//!         meta priority SLOT ct mark { SLOT, SLOT_PROBE } meta priority set 0
+//!     }
 //!     chain prerouting {
 //!         iifname TUNNEL update @heard4 { ct mark . ip saddr }
 //!         iifname TUNNEL accept
@@ -36,9 +39,10 @@ use libc::NF_ACCEPT;
 use neli::consts::nl::NlmF;
 
 use super::constants::*;
-use super::marks::Bearer::{Connection, Packet};
+use super::marks::Bearer::{Connection, Packet, Priority};
 use super::marks::{Marks, Slot};
 use super::owned::{Content, OwnedTable, Policy};
+use super::sources::TRACKED_PRIORITY;
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error, Request, Response};
 use crate::linux::routes::Family;
@@ -70,6 +74,8 @@ pub(crate) struct SteeringPolicy {
     pub prefixes: [IpNet; 2],
     /// The gateway that new connections use, in each address family.
     pub chosen: [Option<Slot>; 2],
+    /// Every gateway's slot.
+    pub slots: BTreeSet<Slot>,
     pub pins: BTreeMap<(Family, Slot), Pin>,
 }
 
@@ -195,8 +201,13 @@ impl Policy for SteeringPolicy {
             TABLE.chain("output", "route", libc::NF_INET_LOCAL_OUT, priority),
             TABLE.chain("prerouting", "filter", libc::NF_INET_PRE_ROUTING, priority),
             TABLE.chain("postrouting", "filter", libc::NF_INET_POST_ROUTING, priority),
+            TABLE.chain("tracked", "filter", libc::NF_INET_PRE_ROUTING, TRACKED_PRIORITY - 1),
             TABLE.subchain("pins"),
         ];
+        requests.extend(self.slots.iter().map(|slot| {
+            let is_labelled = Priority.has(Marks::only(slot.mark()));
+            TABLE.rule("tracked", &[is_labelled, Connection.has(slot.marks()), Priority.set(0)])
+        }));
         for family in families {
             let records = [Record::Sent, Record::Dialled, Record::Heard];
             requests.extend(records.map(|record| record.define(family)));

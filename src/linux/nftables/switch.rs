@@ -18,7 +18,8 @@
 //! }
 //! ```
 //!
-//! In an encrypted network both pass only ESP, and `srp_out` only what this host has encrypted.
+//! In an encrypted network `srp_in` passes only ESP and what has come in it, and `srp_out` only the ESP
+//! that this host has made.
 //! `linux::hairpin` makes the frames that `srp_in` marks arrive on the device.
 
 use std::collections::BTreeMap;
@@ -55,6 +56,11 @@ fn address_is(end: End, address: IpAddr) -> Vec<Attributes> {
     let protocol = meta(libc::NFT_META_PROTOCOL, libc::NFT_CMP_EQ, ethertype(family));
     [protocol, vec![address_field(family, end), compare(libc::NFT_CMP_EQ, octets(address))]]
         .concat()
+}
+
+/// With the module `esp4_offload`, the kernel may decrypt a packet as it takes it from the driver.
+fn is_decrypted() -> Vec<Attributes> {
+    meta(NFT_META_SECPATH, libc::NFT_CMP_NEQ, [0])
 }
 
 /// Writes the MAC address in the register to the Ethernet header.
@@ -100,11 +106,13 @@ impl Arrivals {
         interfaces: &[String],
         is_encrypted: bool,
     ) -> Result<(), Error> {
+        let is_fit = if is_encrypted { is_decrypted() } else { Vec::new() };
+        let esp = is_encrypted.then(|| (own[0], is_esp()));
+        let fit = Vec::from_iter(esp.into_iter().chain(own.map(|own| (own, is_fit.clone()))));
         let mut requests = Vec::new();
         for name in interfaces {
             requests.push(IN.device_chain(name, name, libc::NF_NETDEV_INGRESS, PRIORITY));
-            for address in own.into_iter().filter(|own| own.is_ipv4() || !is_encrypted) {
-                let is_fit = if is_encrypted { is_esp() } else { Vec::new() };
+            for (address, is_fit) in fit.clone() {
                 let pass_on = vec![
                     constant(REGISTER, mac.0),
                     store_mac(ETHER_DESTINATION_OFFSET),

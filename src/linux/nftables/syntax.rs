@@ -16,7 +16,8 @@ pub(super) const OBJECT_TABLE: u16 = NFTA_TABLE_NAME;
 /// The size of `struct nfgenmsg`, the fixed header of every netfilter message.
 pub(super) const NFGENMSG_LENGTH: usize = 4;
 pub(super) const REGISTER: u32 = libc::NFT_REG_1 as u32;
-const IPV4_PROTOCOL_OFFSET: u32 = 9;
+const IPV4_FRAGMENT_OFFSET: u32 = 6;
+pub(crate) const IPV4_PROTOCOL_OFFSET: u32 = 9;
 // In both IP headers, the destination address directly follows the source address.
 pub(super) const IPV4_SOURCE_OFFSET: u32 = 12;
 pub(super) const IPV6_SOURCE_OFFSET: u32 = 8;
@@ -169,6 +170,33 @@ pub(super) fn is_in_set(name: &str) -> Attributes {
 pub(super) fn is_esp() -> Vec<Attributes> {
     let protocol = load(libc::NFT_PAYLOAD_NETWORK_HEADER, IPV4_PROTOCOL_OFFSET, 1);
     vec![protocol, compare(libc::NFT_CMP_EQ, [libc::IPPROTO_ESP as u8])]
+}
+
+/// Matches the packets whose route does not lead to IPsec.
+pub(super) fn stays_clear() -> Vec<Attributes> {
+    let route = nest().be32(NFTA_RT_DREG, REGISTER).be32(NFTA_RT_KEY, NFT_RT_XFRM);
+    vec![expression("rt", route), compare(libc::NFT_CMP_EQ, [0])]
+}
+
+/// Matches every fragment of a packet of `family`.
+pub(super) fn is_fragment(family: Family) -> Vec<Attributes> {
+    const MORE_FRAGMENTS_AND_OFFSET: [u8; 2] = [0x3f, 0xff];
+    let test = match family {
+        Family::V4 => vec![
+            load(libc::NFT_PAYLOAD_NETWORK_HEADER, IPV4_FRAGMENT_OFFSET, 2),
+            mask(&MORE_FRAGMENTS_AND_OFFSET),
+            compare(libc::NFT_CMP_NEQ, [0; 2]),
+        ],
+        // Loading from a header that the packet lacks ends the rule.
+        Family::V6 => {
+            let header = (nest().be32(NFTA_EXTHDR_DREG, REGISTER))
+                .bytes(NFTA_EXTHDR_TYPE, [libc::IPPROTO_FRAGMENT as u8])
+                .be32(NFTA_EXTHDR_OFFSET, 0)
+                .be32(NFTA_EXTHDR_LEN, 1);
+            vec![expression("exthdr", header)]
+        }
+    };
+    [of_family(family), test].concat()
 }
 
 /// Loads a property of the IPsec association under which the packet came, or ends the rule.

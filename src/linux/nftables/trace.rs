@@ -1,14 +1,15 @@
-//! Works out what the host's firewall would do with the first packet of a flow that this host
-//! relays, by running the packet through the rules as the kernel would.
+//! Works out what the host's firewall would do with the first packet of a flow between two members,
+//! by running the packet through the rules as the kernel would.
 //!
-//! Only the packet's interfaces, addresses and connection state are known. A rule that tests
-//! anything else, such as a port, does not apply to all relayed traffic, and is taken not to match.
+//! Only the packet's interfaces, addresses and connection state are known, and in an encrypted
+//! network its protocol. A rule that tests anything else, such as a port, does not apply to all such
+//! traffic, and is taken not to match.
 
 use std::net::IpAddr;
 
 use super::constants::*;
 use super::firewall::{Expression, Firewall, HostTable};
-use super::syntax::{IPV4_SOURCE_OFFSET, IPV6_SOURCE_OFFSET};
+use super::syntax::{IPV4_PROTOCOL_OFFSET, IPV4_SOURCE_OFFSET, IPV6_SOURCE_OFFSET};
 use crate::linux::netlink::Attributes;
 use crate::linux::routes::octets;
 
@@ -17,9 +18,12 @@ const MAX_DEPTH: usize = 16;
 /// The size of the kernel's registers, including the 16 bytes for the verdict.
 const REGISTER_BYTES: usize = 80;
 
-/// A packet between two members that comes in by a mesh interface, and leaves by it again.
+/// A packet between two members that comes in by `interface`.
 #[derive(Clone, Copy)]
-pub(crate) struct Relayed<'a> {
+pub(crate) struct Arriving<'a> {
+    /// It leaves by that interface again. Otherwise it is for this host.
+    pub is_relayed: bool,
+    pub is_esp: bool,
     pub interface: &'a str,
     pub index: u32,
     pub source: IpAddr,
@@ -32,6 +36,8 @@ pub(crate) enum Cause {
     Forward,
     /// A rule or a policy, in a chain that the prerouting hook calls.
     Prerouting,
+    /// A rule or a policy, in a chain that the input hook calls.
+    Input,
     /// A rule that wants the route back to the source to leave by the packet's own interface. A
     /// relay has no such route, and a destination has none until it has answered.
     ReversePath,
@@ -51,7 +57,7 @@ pub(crate) struct Obstacle {
 }
 
 impl Firewall {
-    pub(crate) fn obstacles(&self, packet: Relayed<'_>) -> Vec<Obstacle> {
+    pub(crate) fn obstacles(&self, packet: Arriving<'_>) -> Vec<Obstacle> {
         let mut obstacles = Vec::new();
         for table in &self.0 {
             let family = match table.family {
@@ -62,7 +68,8 @@ impl Firewall {
             };
             for (name, chain) in &table.chains {
                 let (cause, forwarding) = match chain.hook {
-                    Some(libc::NF_INET_FORWARD) => (Cause::Forward, true),
+                    Some(libc::NF_INET_FORWARD) if packet.is_relayed => (Cause::Forward, true),
+                    Some(libc::NF_INET_LOCAL_IN) if !packet.is_relayed => (Cause::Input, false),
                     Some(libc::NF_INET_PRE_ROUTING) => (Cause::Prerouting, false),
                     _ => continue,
                 };
@@ -133,7 +140,7 @@ fn constant(data: &Attributes, kind: u16) -> Option<Vec<u8>> {
 /// One packet's passage through one table.
 struct Trace<'a> {
     table: &'a HostTable,
-    packet: Relayed<'a>,
+    packet: Arriving<'a>,
     /// The packet has been routed, and so has an outgoing interface.
     forwarding: bool,
     /// Whether to suppose that the route back to the source leaves by the packet's interface.
@@ -219,7 +226,7 @@ impl Trace<'_> {
     }
 
     fn meta(&self, data: &Attributes) -> Option<Vec<u8>> {
-        let Relayed { interface, index, source, .. } = self.packet;
+        let Arriving { interface, index, source, .. } = self.packet;
         let name = || interface.bytes().chain(std::iter::repeat(0)).take(libc::IFNAMSIZ).collect();
         let protocol = if source.is_ipv4() { libc::NFPROTO_IPV4 } else { libc::NFPROTO_IPV6 };
         Some(match data.get_be32(NFTA_META_KEY)? as i32 {
@@ -228,20 +235,28 @@ impl Trace<'_> {
             libc::NFT_META_IIF => index.to_ne_bytes().into(),
             libc::NFT_META_OIF if self.forwarding => index.to_ne_bytes().into(),
             libc::NFT_META_NFPROTO => vec![protocol as u8],
+            libc::NFT_META_L4PROTO if self.packet.is_esp => vec![libc::IPPROTO_ESP as u8],
             libc::NFT_META_MARK => vec![0; 4],
             _ => return None,
         })
     }
 
-    /// The bytes that a `payload` expression loads, if they lie within the packet's two addresses.
+    /// The bytes that a `payload` expression loads, if they are ESP's protocol number or lie within
+    /// the packet's two addresses.
     fn payload(&self, data: &Attributes) -> Option<Vec<u8>> {
-        let Relayed { source, destination, .. } = self.packet;
-        let first = if source.is_ipv4() { IPV4_SOURCE_OFFSET } else { IPV6_SOURCE_OFFSET };
+        let Arriving { source, destination, is_esp, .. } = self.packet;
         let base = data.get_be32(NFTA_PAYLOAD_BASE)? as i32;
-        let start = data.get_be32(NFTA_PAYLOAD_OFFSET)?.checked_sub(first)? as usize;
+        let (offset, length) =
+            (data.get_be32(NFTA_PAYLOAD_OFFSET)?, data.get_be32(NFTA_PAYLOAD_LEN)?);
+        if base != libc::NFT_PAYLOAD_NETWORK_HEADER {
+            return None;
+        }
+        if is_esp && (offset, length) == (IPV4_PROTOCOL_OFFSET, 1) {
+            return Some(vec![libc::IPPROTO_ESP as u8]);
+        }
+        let first = if source.is_ipv4() { IPV4_SOURCE_OFFSET } else { IPV6_SOURCE_OFFSET };
         let addresses = [octets(source), octets(destination)].concat();
-        let bytes = addresses.get(start..)?.get(..data.get_be32(NFTA_PAYLOAD_LEN)? as usize)?;
-        (base == libc::NFT_PAYLOAD_NETWORK_HEADER).then(|| bytes.to_vec())
+        Some(addresses.get(offset.checked_sub(first)? as usize..)?.get(..length as usize)?.to_vec())
     }
 
     /// The result of `fib saddr oif`. Some route always leads back to a member, if only to the TUN
@@ -283,6 +298,12 @@ impl Trace<'_> {
     fn iptables_match(&self, data: &Attributes) -> Option<Step> {
         match data.get_text(NFTA_MATCH_NAME)?.as_str() {
             "comment" => Some(Step::Next),
+            // ufw drops whatever does not match `--dst-type LOCAL`.
+            "addrtype" => {
+                let to_local = [0, 1 << libc::RTN_LOCAL, 0, 0].map(u16::to_ne_bytes).concat();
+                let is_known = data.get(NFTA_MATCH_INFO)?.starts_with(&to_local);
+                is_known.then(|| Step::passes_if(!self.packet.is_relayed))
+            }
             "rpfilter" => {
                 let flags = data.get(NFTA_MATCH_INFO)?.first()?;
                 let found = self.has_return_route || flags & XT_RPFILTER_LOOSE != 0;

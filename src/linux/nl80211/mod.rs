@@ -30,6 +30,7 @@ use nix::errno::Errno;
 pub(crate) use stations::Station;
 
 use self::constants::*;
+use super::links::LinkInfo;
 use super::netlink::{Attributes, Error, Netlink, Request, Response};
 
 /// The parameters of a 20 MHz ad hoc cell or mesh to join. Rates are in kbit/s, and must be among
@@ -174,10 +175,11 @@ impl Nl80211 {
         }
     }
 
-    /// Unlike `interface`, this never waits for the radio's firmware, because the kernel answers
-    /// the question about power saving by itself.
-    pub(crate) fn is_radio(&mut self, index: u32) -> bool {
-        !self.power_save(index).is_err_and(|error| error.errno == Errno::ENODEV)
+    /// `None` unless `link` is a radio. Unlike `interface`, this never waits for the radio's firmware,
+    /// because the kernel answers the question about power saving by itself.
+    pub(crate) fn open_for(link: LinkInfo) -> Result<Option<Self>, Error> {
+        let mut wifi = if link.physical { Self::open()? } else { None };
+        Ok(wifi.take_if(|it| !it.power_save(link.index).is_err_and(|it| it.errno == Errno::ENODEV)))
     }
 
     /// `None` for an interface that is not wireless.
