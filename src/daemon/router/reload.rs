@@ -59,8 +59,7 @@ impl Router {
     /// comes before anything is removed.
     fn set_interfaces(&mut self, config: &Config) -> Result<(), Failure> {
         let both = [config.interface_names(), self.settings.config.interface_names()].concat();
-        let routes = self.host.host_routes(&both)?;
-        self.host.update_fence(&both, &routes, self.overlay.is_active())?;
+        self.fence_in(&both)?;
         for new in &config.interfaces {
             if self.interfaces.values().all(|interface| interface.config.name != new.name) {
                 self.add_interface(new.clone())?;
@@ -76,7 +75,12 @@ impl Router {
         }
         dropped.into_iter().try_for_each(|port| self.remove_interface(port))?;
         self.reporter.report_interfaces(&self.interfaces);
-        Ok(())
+        self.fence_in(&config.interface_names())
+    }
+
+    fn fence_in(&mut self, mesh: &[String]) -> Result<(), Failure> {
+        let routes = self.host.host_routes(mesh)?;
+        self.host.update_fence(mesh, &routes, self.overlay.is_active())
     }
 
     fn add_interface(&mut self, config: InterfaceConfig) -> Result<(), Failure> {
