@@ -311,3 +311,15 @@ fn no_rotation_makes_a_node_go_back_to_the_clear() {
         Keyring::new(enrolled.credentials().clone(), Roster::default()).roster().is_encrypted()
     );
 }
+
+#[test]
+fn sealed_datagrams_flow_again_after_a_sender_a_relay_or_a_listener_restarts() {
+    let (mut world, _) = encrypted(LINE);
+    for restarted in [0, 1, 3] {
+        world.restart(restarted);
+        world.run(ms(20_000));
+        let mut heard = broadcast(&mut world, 0, &[restarted as u8]);
+        heard.sort_unstable();
+        assert_eq!(heard, [1, 2, 3]);
+    }
+}
