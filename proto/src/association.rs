@@ -295,3 +295,14 @@ impl Associations {
         self.0.values().filter_map(Peer::poll_timeout).min()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The expected value was computed from `docs/wire-format.md` by a separate implementation.
+    #[test]
+    fn an_spi_is_as_documented() {
+        assert_eq!(spi_of(Ephemeral::from_seed([7; 32]).public), 0xa332_aa21);
+    }
+}

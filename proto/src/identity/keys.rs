@@ -253,6 +253,21 @@ mod tests {
         assert_eq!(format!("{send:?}"), "CipherKey(hidden)");
     }
 
+    /// The expected keys were computed from `docs/wire-format.md` by a separate implementation.
+    #[test]
+    fn exchanged_keys_are_as_documented() {
+        let [ours, theirs] = [7, 8].map(|seed| Ephemeral::from_seed([seed; 32]));
+        let sending = [Purpose::Association, Purpose::Seal].map(|purpose| {
+            let [send, _] = pair(1, 2, 0).exchange(purpose, &ours, theirs.public).unwrap();
+            data_encoding::HEXLOWER.encode(&send.0)
+        });
+        let expected = [
+            "180c7edbdebf0258d301f773a10ca06ad1cb8f374af9c0c3aa9f280cd19c9cefe635bf7e",
+            "29ac291d6cd4099b1e19314d5aa182435b45db6625268d09438652585fe2696fdea267b6",
+        ];
+        assert_eq!(sending, expected);
+    }
+
     #[test]
     fn a_low_order_public_key_yields_no_key() {
         let secret = SecretKey::from_seed([1; 32]);

@@ -62,3 +62,21 @@ impl Seal {
         Ok(text)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The expected bytes were computed from `docs/wire-format.md` by a separate implementation.
+    #[test]
+    fn a_sealed_message_is_as_documented() {
+        let key = CipherKey(std::array::from_fn(|index| index as u8));
+        let seal = Seal { keys: Some([key, CipherKey([0; 36])]), ..Seal::default() };
+        let mut message = *b"message";
+        let tag = seal.close(9, &mut message).unwrap();
+        assert_eq!(
+            [&message[..], &tag.0].map(|bytes| data_encoding::HEXLOWER.encode(bytes)),
+            ["b614253767ba23", "0ce244df935a57b5255ee10836efd8f2"]
+        );
+    }
+}
