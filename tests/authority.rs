@@ -7,6 +7,7 @@ use std::process::Command;
 
 use desk::Desk;
 use serde_json::json;
+use srp_proto::identity::{Document, RosterFile};
 
 fn copy(desk: &Desk, from: &str, to: &str) {
     assert!(
@@ -238,7 +239,7 @@ fn a_backup_from_before_a_conversion_learns_of_it_when_it_catches_up() {
 }
 
 #[test]
-fn a_recovery_from_a_backup_that_predates_a_conversion_enrols_encrypting_members() {
+fn a_recovery_from_a_backup_that_predates_a_conversion_keeps_the_network_encrypted() {
     let desk = Desk::with_member();
     let made = desk.ok("recovery-key --authority ca --out pin");
     fs::write(desk.path("paper"), made["recovery_key"].as_str().unwrap()).unwrap();
@@ -249,4 +250,7 @@ fn a_recovery_from_a_backup_that_predates_a_conversion_enrols_encrypting_members
     desk.ok("rotate --authority backup --out back --recovery paper");
     desk.ok("enroll b --authority backup --out b.srp");
     assert!(desk.read("b.srp").contains("\nversion = 3\n"));
+    // Only a certificate can convert a member that was switched off meanwhile.
+    let published = RosterFile::from_text(&desk.read("back")).unwrap();
+    assert!(published.certificates.iter().any(|listed| listed.0.requires_encryption()));
 }

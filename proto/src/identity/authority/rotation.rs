@@ -40,7 +40,10 @@ impl Authority {
         let key = public_key(&key_pair(&seed));
         self.log(&KeyEvent::sign(&self.network, &signer, place, key, self.kept()))?;
         self.secret_key = seed;
-        Ok(())
+        // After `catch_up_on_keys`, none of the kept certificates may say that the network is
+        // encrypted. Only a certificate can convert a node that has not heard.
+        let can_convert = self.roster.iter().any(|entry| entry.signed.requires_encryption());
+        if self.roster.is_encrypted() && !can_convert { self.encrypt() } else { Ok(()) }
     }
 
     fn log(&mut self, event: &KeyEvent) -> Result<(), EnrollError> {
