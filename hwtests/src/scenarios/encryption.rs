@@ -17,6 +17,7 @@ use crate::lab::{FAMILIES, Lab, chain};
 super::scenarios! {
     converted_network_shows_no_payload_even_across_a_crash: HWSIM, 5;
     encryption_crosses_an_old_relay_bears_a_vpn_and_ends_with_a_revocation: HWSIM, 3;
+    radio_that_was_a_lan_is_none_from_the_moment_of_a_conversion: HWSIM, 2;
     cable_stays_sealed_and_doctor_finds_what_keeps_esp_out: HWSIM, 2;
     offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival: HWSIM, 3;
     old_members_are_named_before_a_conversion_and_refuse_its_files: NAMESPACES, 4;
@@ -154,6 +155,30 @@ fn converted_network_shows_no_payload_even_across_a_crash(lab: &mut Lab) -> Resu
     expect_hidden(&captures)
 }
 
+/// n0's radio has an address in n0's subnet, so n0 repeats broadcasts there in the clear. That must
+/// end with the conversion, although n0's tunnel cannot be made and is not yet due for another try.
+fn radio_that_was_a_lan_is_none_from_the_moment_of_a_conversion(lab: &mut Lab) -> Result<()> {
+    lab.script(0, "ip link add rival type vxlan external gpe dstport 7707")?;
+    form(lab, &[(0, 1)], &[&subnets(2), ""], &[])?;
+    lab.script(0, "ip address add 192.168.2.200/25 dev $IF")?;
+    lab.ask(0, "reload")?;
+    let captures = [lab.capture(1)?];
+    let everyone = "255.255.255.255 --interface srp0";
+    eventually("a broadcast is repeated on the radio as an IP packet", || {
+        lab.send_datagrams(0, "OPENTEXT", everyone)?;
+        let mut read = lab.on(1, "tcpdump -Z root -n -A -r");
+        ensure!(read.arg(&captures[0].file).arg("udp").run()?.contains("OPENTEXT"), "not yet");
+        Ok(())
+    })?;
+    let file = lab.update("authority", "encrypt")?;
+    lab.daemon(0)?.wait_for_output("wait=8s")?;
+    lab.srpctl(0, "publish --yes").arg(file).run()?;
+    lab.send_datagrams(0, "HIDETEXT", everyone)?;
+    // A packet that follows it shows that the capture has caught up.
+    lab.ping(0, 1, V4)?;
+    expect_hidden(&captures)
+}
+
 /// n1 runs 0.1.0, and must relay the conversion, the exchange of keys and the ESP. A WireGuard
 /// tunnel between n0 and n2 must work inside it. So must the pair, after another program has flushed
 /// the kernel's IPsec state. A revocation must then leave n0 no key.
@@ -207,8 +232,8 @@ fn prepare_cable(lab: &mut Lab) -> Result<()> {
 }
 
 /// With `esp4_offload`, n0 must pass what its container sends through its daemon, and say so. Its own
-/// TCP must stay in the kernel. Both hold although its firewall changes their marks. It decrypts in the cable's receive offload, and a socket that is bound to
-/// `srp0` must still get its answers.
+/// TCP must stay in the kernel. Both hold although its firewall changes their marks. It decrypts in
+/// the cable's receive offload, and a socket that is bound to `srp0` must still get its answers.
 fn offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival(lab: &mut Lab) -> Result<()> {
     prepare_cable(lab)?;
     put_behind(lab, 0, 2, 2)?;
@@ -236,8 +261,8 @@ fn offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival(lab: &mut Lab
     eventually("the module is free", || lab.script(0, "rmmod esp4_offload"))
 }
 
-/// A router advertisement must not give n0 a network on
-/// it. Then n0's firewall drops ESP, in nftables' syntax and as ufw does, and doctor's cure must work.
+/// A router advertisement must not give n0 a network on the cable. Then n0's firewall drops ESP, in
+/// nftables' syntax and as ufw does, and doctor's cure must work.
 fn cable_stays_sealed_and_doctor_finds_what_keeps_esp_out(lab: &mut Lab) -> Result<()> {
     prepare_cable(lab)?;
     // Where forwarding has one switch for all interfaces, this keeps the cable in host mode.

@@ -12,6 +12,7 @@ use crate::lab::{FAMILIES, Lab, chain};
 super::scenarios! {
     forged_and_replayed_packets_reach_no_member_subnet_or_uplink: HWSIM, 6;
     former_gateway_can_send_only_within_its_own_connections: HWSIM, 5;
+    packet_under_two_vlan_tags_still_arrives_on_srp0: HWSIM, 3;
 }
 
 const RELAY: usize = 1;
@@ -176,4 +177,31 @@ fn former_gateway_can_send_only_within_its_own_connections(lab: &mut Lab) -> Res
     }
     ensure!(counts == [[0, 0], [0, 0], [1, 2]], "n0 has taken {counts:?} echoes and fragments");
     finish_downloads(lab, vec![download])
+}
+
+/// The relay puts two VLAN tags with the identifier 0 on n0's ESP, so that the target's kernel does
+/// not take it for IP until after srp's switch. The delivery check counts such a packet, so a socket
+/// that is bound to `srp0` must get it.
+fn packet_under_two_vlan_tags_still_arrives_on_srp0(lab: &mut Lab) -> Result<()> {
+    lab.encrypted = true;
+    form(lab, &chain(&[0, RELAY, TARGET]), &["", "", ""], &[])?;
+    lab.ping(TARGET, 0, V4)?;
+    let (source, capture) = (lab.address(0, V4), lab.capture(TARGET)?);
+    lab.script(
+        RELAY,
+        &format!(
+            "tc qdisc add dev $IF clsact
+             tc filter add dev $IF egress protocol ip u32 match ip src {source} \
+                 action vlan push id 0 pipe action vlan push id 0"
+        ),
+    )?;
+    for family in FAMILIES {
+        lab.start_ping(TARGET, 0, family, "-c 1 -w 30 -I srp0")?.finish()?;
+    }
+    eventually("the answers had both tags", || {
+        let mut read = lab.on(TARGET, "tcpdump -Z root -n -r");
+        let tagged = read.arg(&capture.file).arg("vlan 0 and vlan 0 and esp").run()?;
+        ensure!(tagged.lines().count() >= FAMILIES.len(), "{tagged}");
+        Ok(())
+    })
 }

@@ -149,10 +149,10 @@ impl Overlay {
             self.keeper.set(false);
             return self.close(now, host, node);
         }
+        self.host_routes = host_routes.to_vec();
         if self.retry_due().is_some_and(|retry| now < retry) {
             return Ok(());
         }
-        self.host_routes = host_routes.to_vec();
         let mesh_interfaces = config.interface_names();
         let uplinks = has_uplinks(&self.host_routes, &mesh_interfaces).map(|up| up && own.gateway);
         let offered = self.uplink_check.refresh(now, &config.uplink_checks, uplinks);

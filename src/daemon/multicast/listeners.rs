@@ -26,6 +26,13 @@ impl Multicast {
         self.next_survey = self.last_survey + SURVEY_SPACING;
     }
 
+    /// Closes any LAN on these interfaces, until `Router::refresh_lans` finds that it still is one.
+    /// A LAN's packet socket bypasses the guard, so it must not outlast a change that seals its
+    /// interface.
+    pub(crate) fn close_lans_on(&mut self, interfaces: &[String]) {
+        self.lans.retain(|name, _| !interfaces.contains(name));
+    }
+
     /// When `Router::survey_listeners` must next be called.
     pub(crate) fn due(&self) -> Time {
         self.lans.values().map(|lan| lan.querier.due()).fold(self.next_survey, Time::min)

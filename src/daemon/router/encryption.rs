@@ -49,7 +49,9 @@ impl Router {
             return Ok(());
         }
         info!("the network is encrypted from now on");
-        self.host.encrypt(&self.settings.config.interface_names(), self.overlay.is_active())?;
+        let mesh = self.settings.config.interface_names();
+        self.multicast.close_lans_on(&mesh);
+        self.host.encrypt(&mesh, self.overlay.is_active())?;
         self.host.route_mesh()?;
         self.check_senders()?;
         let destinations = Vec::from_iter(self.node.routes().map(|route| route.destination()));

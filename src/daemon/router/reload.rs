@@ -87,6 +87,8 @@ impl Router {
         let port =
             (0..).map(Port).find(|port| !self.interfaces.contains_key(port)).unwrap_or(Port(0));
         let (now, name) = (self.now(), config.name.to_string());
+        self.multicast.close_lans_on(std::slice::from_ref(&name));
+        self.handle_change(Change::HostRoutes);
         let interface = self.interfaces.entry(port).or_insert(Interface::new(config, port));
         self.host.kernel.add_interface(name).map_err(failed("add a routing rule"))?;
         interface.check(now, &mut self.host, &mut self.node)

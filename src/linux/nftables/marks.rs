@@ -1,5 +1,6 @@
 //! The packet marks and connection marks that srpd uses, and the expressions that test and set
-//! them. srpd never overwrites a mark that another program has set.
+//! them. srpd overwrites another program's mark only on ESP, and on a packet that is about to become
+//! ESP.
 
 use super::constants::*;
 use super::syntax::*;
