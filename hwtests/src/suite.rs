@@ -26,6 +26,9 @@ pub(crate) struct Suite {
     /// Run only every second scenario, beginning with the first or the second
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=2))]
     half: Option<u8>,
+    /// Share the scenarios with other runs that name this folder, which must be empty at first
+    #[arg(long, value_name = "FOLDER")]
+    claims: Option<PathBuf>,
 }
 
 /// One run of a scenario.
@@ -49,6 +52,17 @@ struct Outcome {
     name: String,
     took: Duration,
     failure: Option<String>,
+}
+
+impl Outcome {
+    fn printed(trial: &Trial, took: Duration, failure: Option<String>) -> Self {
+        let name = trial.name();
+        match &failure {
+            None => println!("ok     {name} ({took:.1?})"),
+            Some(report) => println!("FAILED {name} ({took:.1?})\n{report}"),
+        }
+        Self { name, took, failure }
+    }
 }
 
 impl Suite {
@@ -75,7 +89,11 @@ impl Suite {
             let queue = Mutex::new(trials.into_iter());
             let work = || {
                 while let Some(trial) = queue.lock().ok().and_then(|mut queue| queue.next()) {
-                    let outcome = attempt(backend, inventory.as_ref(), &trial);
+                    let outcome = match self.claim(&trial) {
+                        Ok(true) => attempt(backend, inventory.as_ref(), &trial),
+                        Ok(false) => continue,
+                        Err(error) => Outcome::printed(&trial, Duration::ZERO, Some(error)),
+                    };
                     outcomes.lock().expect("no worker panics").push(outcome);
                 }
             };
@@ -90,6 +108,17 @@ impl Suite {
         ensure!(failed == 0, "some scenarios failed");
         Ok(())
     }
+
+    /// Whether `trial` is this run's to do. Of the runs that share a folder of claims, only one
+    /// can make the trial's subfolder.
+    fn claim(&self, trial: &Trial) -> Result<bool, String> {
+        let Some(folder) = &self.claims else { return Ok(true) };
+        match std::fs::create_dir(folder.join(trial.name().replace('/', "-"))) {
+            Ok(()) => Ok(true),
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Ok(false),
+            Err(error) => Err(format!("cannot claim it in {}: {error}", folder.display())),
+        }
+    }
 }
 
 fn attempt(backend: Backend, inventory: Option<&Inventory>, trial: &Trial) -> Outcome {
@@ -103,12 +132,7 @@ fn attempt(backend: Backend, inventory: Option<&Inventory>, trial: &Trial) -> Ou
         let result = (scenario.run)(&mut lab).and_then(|()| lab.finish());
         result.map_err(|error| format!("{error:#}\n{}", lab.logs()))
     });
-    let (name, took) = (trial.name(), began.elapsed());
-    match &result {
-        Ok(()) => println!("ok     {name} ({took:.1?})"),
-        Err(report) => println!("FAILED {name} ({took:.1?})\n{report}"),
-    }
-    Outcome { name, took, failure: result.err() }
+    Outcome::printed(trial, began.elapsed(), result.err())
 }
 
 fn junit(suite: &str, outcomes: &[Outcome]) -> String {
