@@ -131,6 +131,10 @@ pub(super) fn throughput(round: &mut Round) -> Result<Vec<Figure>> {
     // Attach 200 more members to node 2, and have the others ping the last of them through it. The
     // measured pair's routes expire first, and the flows start from the highest address, so that
     // the measured pair's rules come late in the relay's rule lists, which is the worst case.
+    //
+    // A real relay has a processor to itself. Here its routing task would get no more time than
+    // each of its 202 neighbours, whose queries could then swamp it, so it is given priority.
+    lab.on(2, &format!("renice -n -20 -p {}", lab.daemons[&2].pid())).run()?;
     let others: Vec<_> = (5..205).collect();
     lab.connect(&others.iter().map(|node| (2, *node)).collect::<Vec<_>>())?;
     lab.start(&others)?;
