@@ -65,6 +65,13 @@ impl Running {
         contents(&self.stdout)
     }
 
+    /// The lines of standard output so far, without one that is still being written.
+    pub(crate) fn lines(&self) -> Result<Vec<String>> {
+        let printed = self.stdout()?;
+        let whole = printed.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+        Ok(whole.map(str::to_owned).collect())
+    }
+
     pub(crate) fn stderr(&self) -> Result<String> {
         contents(&self.stderr)
     }

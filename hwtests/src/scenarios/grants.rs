@@ -160,8 +160,11 @@ fn claimed_prefix_gets_no_traffic_until_it_is_granted(lab: &mut Lab) -> Result<(
         .arg(lab.update("authority", &format!("grant n1 {}", subnets(2)))?)
         .run()?;
     talk(lab, 0, 4, &at(2, 2))?;
-    ensure!(lab.ask(2, "members")?[1]["subnets"][0] == "192.168.2.0/24", "n2 has not heard");
-    Ok(())
+    eventually("n2 has heard", || {
+        let members = lab.ask(2, "members")?;
+        ensure!(members[1]["subnets"][0] == "192.168.2.0/24", "{members}");
+        Ok(())
+    })
 }
 
 /// Checks route precedence. Among overlapping grants the longest prefix wins, and a LAN that is

@@ -4,7 +4,8 @@
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
-use crate::exec::{Run, eventually};
+use super::map::wait_for_maps;
+use crate::exec::{Run, Running, eventually};
 use crate::lab::Family::*;
 use crate::lab::{Lab, chain};
 use crate::soak::Soak;
@@ -38,6 +39,17 @@ pub(super) fn form_ring(lab: &mut Lab) -> Result<()> {
         ensure!(route["hops"] == 2 && route["spare"].is_array(), "{route}");
         Ok(())
     })
+}
+
+/// Starts fifty packets a second from node 0 to node 2. The destination's firewall drops them, so
+/// that not even ICMP errors come back.
+pub(super) fn start_one_way_flow(lab: &Lab) -> Result<Running> {
+    lab.script(
+        2,
+        "nft add table ip mute; nft add chain ip mute in '{ type filter hook input priority 0; }'; \
+         nft add rule ip mute in udp dport 5002 drop",
+    )?;
+    lab.ours(0, "hwtests", &format!("traffic blast {} 1 20 4000", lab.address(2, V4))).start()
 }
 
 /// Runs the soak test, with its random link cuts, restarts and traffic, for 15 s.
@@ -118,15 +130,9 @@ fn false_alarm_loses_nothing(lab: &mut Lab) -> Result<()> {
 /// unicast control frames, a relay on the idle path must send fewer than 10.
 fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
-    // Return traffic would show that the links work and make probes unnecessary. Drop the flow at
-    // the destination's firewall, so that not even ICMP errors come back.
-    let far = lab.address(2, V4);
-    lab.script(
-        2,
-        "nft add table ip mute; nft add chain ip mute in '{ type filter hook input priority 0; }'; \
-                   nft add rule ip mute in udp dport 5002 drop",
-    )?;
-    let _flow = lab.ours(0, "hwtests", &format!("traffic blast {far} 1 20 4000")).start()?;
+    wait_for_maps(lab, 5)?;
+    // Return traffic would show that the links work and make probes unnecessary.
+    let _flow = start_one_way_flow(lab)?;
     let counters =
         [1, 3].map(|node| lab.count_control_frames(node, "ether daddr != ff:ff:ff:ff:ff:ff"));
     let [used, unused] = counters.map(|counter| move || counter.as_ref().ok()?.read().ok());

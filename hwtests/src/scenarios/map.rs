@@ -61,6 +61,18 @@ pub(super) fn advertised_links(lab: &Lab, node: usize) -> Result<Vec<String>> {
     Ok(ends.map(|ends| ends.replace("10.77.0.", "").replace('"', "")).collect())
 }
 
+/// Waits until every node's map has `count` links. Until then a lookup may take the only path that a
+/// partial map shows, and advertisements are still being sent.
+pub(super) fn wait_for_maps(lab: &Lab, count: usize) -> Result<()> {
+    lab.daemons.keys().try_for_each(|node| {
+        eventually(&format!("n{node}'s map is whole"), || {
+            let links = advertised_links(lab, *node)?;
+            ensure!(links.len() == count, "it has {links:?}");
+            Ok(())
+        })
+    })
+}
+
 /// A ring of five, in which n4 is a gateway, and n5 on release 0.1.0 beside n0.
 fn map_page_follows_a_mesh_of_two_releases(lab: &mut Lab) -> Result<()> {
     lab.init("authority", "")?;

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
+use super::map::wait_for_maps;
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{Lab, chain};
@@ -59,6 +60,7 @@ fn steered(lab: &mut Lab, metric: &str, [bad, good]: [f64; 2]) -> Result<serde_j
     lab.edit_config(2, |text| format!("{text}{metric} = {good}\n"))?;
     lab.start_all()?;
     lab.wait_for_mesh()?;
+    wait_for_maps(lab, 5)?;
     let mut route = lab.expect_path(&LONG)?;
     lab.ping(0, 4, V6)?;
     Ok(route["metric"].take())

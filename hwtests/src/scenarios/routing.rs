@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::map::advertised_links;
+use super::map::wait_for_maps;
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{FAMILIES, Lab, chain};
@@ -122,13 +122,7 @@ fn relay_talks_to_the_same_destination(lab: &mut Lab) -> Result<()> {
     // n0 takes a better path as soon as its map shows one. A new link stays off the map for 5 s if
     // both its ends are on it already. Radios advertise nothing for their first 20 s.
     if lab.backend != Backend::Hwsim {
-        eventually("the chain is on every map", || {
-            (0..4).try_for_each(|node| {
-                let links = advertised_links(lab, node)?;
-                ensure!(links == ["1-2", "2-3", "3-4"], "n{node} has {links:?}");
-                Ok(())
-            })
-        })?;
+        wait_for_maps(lab, 3)?;
     }
     let mut transit = lab.start_ping(0, 3, V6, "-c 400 -i 0.2")?;
     transit.wait_for_output("bytes from")?;
@@ -150,7 +144,11 @@ fn relay_talks_to_the_same_destination(lab: &mut Lab) -> Result<()> {
 fn cut_link_leads_to_a_new_route(lab: &mut Lab) -> Result<()> {
     lab.form("", &[chain(&[0, 1, 2, 3]), chain(&[1, 4, 5, 3])].concat())?;
     lab.ping(0, 3, V4)?;
-    lab.expect_path(&[0, 1, 2, 3])?;
+    // The first reply may have come by the longer path.
+    eventually("the shorter path is chosen", || {
+        lab.ask(0, "route n3 --fresh")?;
+        lab.expect_path(&[0, 1, 2, 3])
+    })?;
     lab.cut((2, 3))?;
     eventually("traffic is back", || lab.quick_ping(0, 3, V4))?;
     lab.ping(0, 3, V6)?;

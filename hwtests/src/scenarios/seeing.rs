@@ -6,7 +6,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use super::links::{DOWN_LOGGED, form_ring};
+use super::links::{DOWN_LOGGED, SHORT, form_ring, start_one_way_flow};
 use crate::exec::{Run, eventually};
 use crate::lab::Family::*;
 use crate::lab::{Lab, chain};
@@ -29,16 +29,20 @@ fn monitor_tells_of_a_break_and_its_repair(lab: &mut Lab) -> Result<()> {
     let mut monitors =
         [lab.srpctl(0, "--json monitor").start()?, lab.srpctl(0, "monitor").start()?];
     monitors.iter().try_for_each(|monitor| monitor.wait_for_output("listening"))?;
-    let _pings = lab.pings(0, 2, V4)?;
+    // If n2 were sending too, it could notice first and move the route before n0's link stalls.
+    let _flow = start_one_way_flow(lab)?;
+    eventually("the flow takes the short path", || {
+        ensure!(lab.ask(0, "route n2")?["delivery"].is_f64(), "it has not been measured");
+        lab.expect_kernel_path(&SHORT)
+    })?;
+    let before_cut = monitors[0].lines()?.len();
     lab.cut((0, 1))?;
     monitors[1].wait_for_output("neighbour down  n1\n")?;
     lab.daemons[&0].wait_for_output(DOWN_LOGGED)?;
     monitors[0].wait_for_output("neighbor_down")?;
-    let events = monitors[0]
-        .stdout()?
-        .lines()
-        .map(serde_json::from_str)
-        .collect::<Result<Vec<Value>, _>>()?;
+    let events = monitors[0].lines()?.split_off(before_cut);
+    let events: Vec<Value> =
+        events.iter().map(|line| serde_json::from_str(line)).collect::<Result<_, _>>()?;
     let position = |event: &str| {
         events.iter().position(|entry| entry["event"] == event && entry["time"].is_f64())
     };

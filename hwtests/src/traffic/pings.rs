@@ -50,7 +50,7 @@ impl Lab {
 
 impl Pings {
     pub(crate) fn answers(&self) -> Result<Vec<Answer>> {
-        Ok(self.0.stdout()?.lines().filter_map(parse).collect())
+        Ok(self.0.lines()?.iter().filter_map(|line| parse(line)).collect())
     }
 
     /// Finds `length` consecutive requests that were sent after `since` and all answered, and
