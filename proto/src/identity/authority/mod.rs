@@ -198,9 +198,13 @@ impl Authority {
     /// is issued again, so that revoking or regranting some of them cannot hide it from a node.
     pub fn encrypt(&mut self) -> Result<(), EnrollError> {
         self.roster.set_encrypted();
+        self.unflagged().into_iter().try_for_each(|it| self.issue(it).map(drop))
+    }
+
+    /// The members' certificates that do not say that the network is encrypted.
+    fn unflagged(&self) -> Vec<Certificate> {
         let is_outdated = |it: &&Entry| !it.certificate.revoked && !it.signed.requires_encryption();
-        let outdated = self.roster.iter().filter(is_outdated).map(|it| it.certificate.clone());
-        Vec::from_iter(outdated).into_iter().try_for_each(|it| self.issue(it).map(drop))
+        self.roster.iter().filter(is_outdated).map(|it| it.certificate.clone()).collect()
     }
 
     /// Refuses invalid grants, and a subnet that another member already has. A subnet may lie
@@ -352,6 +356,19 @@ mod tests {
         authority.revoke(&a).unwrap();
         assert!(matches!(enroll(authority, "a", None, 3), Err(EnrollError::SerialsExhausted(_))));
         assert_eq!(enroll(authority, "a", Some("10.77.0.9"), 3).unwrap(), "10.77.0.9");
+    }
+
+    #[test]
+    fn the_highest_serial_does_not_stop_a_rotation_from_passing_encryption_on() {
+        let (authority, a) = (&mut Authority::example(1, Metric::Etx), "a".parse().unwrap());
+        enroll(authority, "a", None, 1).unwrap();
+        enroll(authority, "b", None, 2).unwrap();
+        let held = authority.member(&a).unwrap().clone();
+        authority.sign(&Certificate { serial: u32::MAX, ..held }).unwrap();
+        authority.roster.set_encrypted();
+        authority.rotate([9; 32], None).unwrap();
+        let flags = authority.roster.iter().map(|entry| entry.signed.requires_encryption());
+        assert_eq!(Vec::from_iter(flags), [false, true]);
     }
 
     #[test]
