@@ -34,6 +34,14 @@ impl HostRoute {
     pub(crate) fn is_default(&self) -> bool {
         self.to.prefix_len() == 0
     }
+
+    /// Such a route is no sign of another network. A DHCP client makes one where no server answers.
+    pub(crate) fn is_link_local(&self) -> bool {
+        match self.to.addr() {
+            IpAddr::V4(to) => to.is_link_local(),
+            IpAddr::V6(to) => to.is_unicast_link_local(),
+        }
+    }
 }
 
 /// Parses a route of the main table into one `HostRoute` for each of its next hops.

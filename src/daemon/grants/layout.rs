@@ -83,6 +83,7 @@ pub(crate) fn lans(routes: &[HostRoute], subnets: &[IpNet]) -> BTreeSet<(IpNet, 
             overlap(route.to, *subnet)
                 && route.to.prefix_len() >= narrowest
                 && route.interface != "lo"
+                && !route.is_link_local()
         });
         lans.extend(ways.map(|way| (*subnet, way.interface.clone())));
     }
@@ -225,5 +226,23 @@ impl LayoutInputs<'_> {
             ]);
             forwarders.insert((exit.interface.clone(), family));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_local_route_makes_no_interface_a_lan() {
+        let route = |to: &str, interface: &str| HostRoute {
+            to: to.parse().unwrap(),
+            interface: interface.to_owned(),
+            attached: true,
+            has_carrier: true,
+        };
+        let routes = [route("169.254.0.0/16", "cable"), route("169.1.0.0/24", "lan")];
+        let subnet = "169.0.0.0/8".parse().unwrap();
+        assert_eq!(lans(&routes, &[subnet]), BTreeSet::from([(subnet, "lan".to_owned())]));
     }
 }

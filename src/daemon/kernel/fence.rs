@@ -1,7 +1,6 @@
 //! Keeps the fence and the guard in step with the host's interfaces and routes. `linux::nftables` has
 //! their rules.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -56,11 +55,7 @@ impl Host {
         routes: &[HostRoute],
         has_tunnel: bool,
     ) -> Result<(), Failure> {
-        // A DHCP client gives itself a link-local address on a radio where no server answers.
-        let routes = routes.iter().filter(|route| match route.to.addr() {
-            IpAddr::V4(to) => !to.is_link_local(),
-            IpAddr::V6(to) => !to.is_unicast_link_local(),
-        });
+        let routes = routes.iter().filter(|route| !route.is_link_local());
         let describe = |name: &String| MeshInterface {
             name: name.clone(),
             is_dedicated: routes.clone().all(|route| route.interface != *name),

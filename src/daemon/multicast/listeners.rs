@@ -13,6 +13,7 @@ use crate::daemon::kernel::device::link_local;
 use crate::daemon::kernel::failed;
 use crate::daemon::router::Router;
 use crate::failure::Failure;
+use crate::linux::main_table::HostRoute;
 use crate::linux::memberships;
 
 /// How often the host's memberships are read if no report shows a change. A firewall can drop the
@@ -42,13 +43,13 @@ impl Multicast {
 impl Router {
     /// Follows a change to the roster's grants or to the host's interfaces and routes. A LAN that
     /// cannot be opened does not keep the others from working.
-    pub(crate) fn refresh_lans(&mut self, now: Time) -> Result<(), Failure> {
+    pub(crate) fn refresh_lans(&mut self, now: Time, routes: &[HostRoute]) -> Result<(), Failure> {
         let (keyring, multicast) = (self.node.keyring(), &mut self.multicast);
         multicast.subnets = keyring.roster().subnets();
         let own = multicast.subnets.iter().filter(|(_, holder)| **holder == keyring.me());
         let own: Vec<_> = own.map(|(subnet, _)| *subnet).collect();
         let mut wanted = BTreeMap::<_, Vec<_>>::new();
-        for (subnet, name) in lans(&self.overlay.host_routes, &own) {
+        for (subnet, name) in lans(routes, &own) {
             wanted.entry(name).or_default().push(subnet);
         }
         multicast.survey_soon();

@@ -258,7 +258,6 @@ impl Router {
         let grouped =
             (self.host.route_groups(config.prefer_mesh_multicast, &config.interface_names()))
                 .map_err(failed("route multicast"));
-        let grouped = grouped.and(self.refresh_lans(now));
         let put_back = if check_ours { self.host.kernel.tables.restore() } else { Ok(0) };
         if let Ok(entries @ 1..) = put_back {
             self.warn(format_args!("put back {entries} routes, rules or neighbours"));
@@ -280,14 +279,15 @@ impl Router {
         self.restore_failure = failure;
     }
 
-    /// Updates the overlay, the checks on its senders, and the fence. A step that fails does not
-    /// keep the others from running.
+    /// Updates the overlay, the checks on its senders, the fence and the LANs, all from one reading
+    /// of the host's routes. A step that fails does not keep the others from running.
     fn follow_host_routes(&mut self, now: Time) -> Result<(), Failure> {
         let (config, mesh) = (&self.settings.config, self.settings.config.interface_names());
         let routes = self.host.host_routes(&mesh)?;
         let granted = self.overlay.refresh(now, &mut self.host, &mut self.node, config, &routes);
         let checked = self.check_senders();
-        granted.and(checked).and(self.host.update_fence(&mesh, &routes, self.overlay.is_active()))
+        let fenced = self.host.update_fence(&mesh, &routes, self.overlay.is_active());
+        granted.and(checked).and(fenced).and(self.refresh_lans(now, &routes))
     }
 
     fn check_interfaces(&mut self) {
