@@ -2,12 +2,14 @@
 //! becomes one. `forgeries` checks what it accepts.
 
 use std::fs;
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::doctor::{cure, expect, problems};
 use super::grants::{at, form, put_behind, reaches, subnets};
+use super::membership::copy_authority;
 use crate::exec::{Run, Running, eventually};
 use crate::lab::Family::*;
 use crate::lab::capture::Capture;
@@ -18,6 +20,7 @@ super::scenarios! {
     converted_network_shows_no_payload_even_across_a_crash: HWSIM, 5;
     encryption_crosses_an_old_relay_bears_a_vpn_and_ends_with_a_revocation: HWSIM, 3;
     radio_that_was_a_lan_is_none_from_the_moment_of_a_conversion: HWSIM, 2;
+    rotation_by_a_backup_that_predates_the_conversion_is_warned_of: HWSIM, 1;
     cable_stays_sealed_and_doctor_finds_what_keeps_esp_out: HWSIM, 2;
     offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival: HWSIM, 3;
     old_members_are_named_before_a_conversion_and_refuse_its_files: NAMESPACES, 4;
@@ -177,6 +180,27 @@ fn radio_that_was_a_lan_is_none_from_the_moment_of_a_conversion(lab: &mut Lab) -
     // A packet that follows it shows that the capture has caught up.
     lab.ping(0, 1, V4)?;
     expect_hidden(&captures)
+}
+
+/// Such a backup would enrol members that send in the clear. `publish` must say so, whether the
+/// rotation comes alone or inside a grant, until the backup has been converted too.
+fn rotation_by_a_backup_that_predates_the_conversion_is_warned_of(lab: &mut Lab) -> Result<()> {
+    lab.prepare("", &[])?;
+    lab.start(&[0])?;
+    copy_authority(lab, "backup")?;
+    let is_warned = |options: &str, file: PathBuf| {
+        let said = lab.srpctl(0, &format!("publish --yes {options}")).arg(file).start()?.wait()?;
+        ensure!(said.status.success(), "{said:?}");
+        Ok(said.stderr.contains("does not know that the network is encrypted"))
+    };
+    let rotation = lab.update("backup", "rotate")?;
+    ensure!(!is_warned("--dry-run", rotation.clone())?, "an open network is warned");
+    lab.srpctl(0, "publish --yes").arg(lab.update("authority", "encrypt")?).run()?;
+    ensure!(is_warned("--dry-run", rotation)?, "no warning of the rotation");
+    ensure!(is_warned("--dry-run", lab.update("backup", "grant n0 --gateway")?)?, "nor the grant");
+    lab.update("backup", "encrypt")?;
+    ensure!(!is_warned("", lab.update("backup", "grant n0")?)?, "it is not cured");
+    Ok(())
 }
 
 /// n1 runs 0.1.0, and must relay the conversion, the exchange of keys and the ESP. A WireGuard

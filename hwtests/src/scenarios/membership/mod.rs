@@ -36,7 +36,7 @@ super::scenarios! {
 }
 
 /// Copies the lab's authority to another folder, as a backup or a thief would.
-fn copy_authority(lab: &Lab, name: &str) -> Result<()> {
+pub(super) fn copy_authority(lab: &Lab, name: &str) -> Result<()> {
     Command::new("cp").arg("-r").args([lab.path("authority"), lab.path(name)]).run().map(drop)
 }
 

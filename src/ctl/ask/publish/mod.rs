@@ -26,6 +26,10 @@ const SURVEY_PATIENCE: Duration = Duration::from_secs(5);
 /// A conversion is in no such hurry.
 const CONVERSION_SURVEY_PATIENCE: Duration = Duration::from_secs(60);
 
+const UNAWARE_OF_ENCRYPTION: &str = "this authority does not know that the network is encrypted, \
+    so a member that it enrols, or that missed the conversion, would send in the clear. Run `srpctl \
+    encrypt` with it, and publish that file too";
+
 #[derive(Args)]
 pub(crate) struct Publish {
     /// The file that `srpctl revoke`, `grant`, `rotate`, `recovery-key`, `encrypt` or `catch-up` wrote
@@ -43,20 +47,23 @@ impl Publish {
         let text = files::read_text(&self.file, RosterFile::MAX_BYTES)?;
         let invalid = |error| FileError::Content(self.file.clone(), error);
         if RosterFile::is_format_of(&text) {
-            return self.publish_roster(socket, &RosterFile::from_text(&text).map_err(invalid)?);
+            let file = RosterFile::from_text(&text).map_err(invalid)?;
+            let is_flagged = file.certificates.iter().any(|it| it.0.requires_encryption());
+            return self.publish_roster(socket, &file, is_flagged);
         }
         let Update { certificate, key_log, .. } = Update::from_text(&text).map_err(invalid)?;
         // Any certificate of an encrypted network converts a node that has yet to hear of that.
-        let converts = certificate.requires_encryption()
-            && !fetch::<Status>(socket, Request::Status)?.encrypted;
+        let is_flagged = certificate.requires_encryption();
+        let converts = is_flagged && !is_encrypted(socket)?;
         if self.dry_run || converts {
             let certificates = vec![Listed(certificate)];
-            return self.publish_roster(socket, &RosterFile { key_log, certificates });
+            return self.publish_roster(socket, &RosterFile { key_log, certificates }, is_flagged);
         }
         // A daemon that has missed a rotation needs it to verify the certificate.
         let carried = RosterFile { key_log, certificates: Vec::new() };
-        let earlier =
-            rotates(&carried).then(|| self.publish_roster(socket, &carried)).transpose()?;
+        let earlier = rotates(&carried)
+            .then(|| self.publish_roster(socket, &carried, is_flagged))
+            .transpose()?;
         let mut report = certificate::publish(socket, certificate)?;
         if let Some(Report { text, json }) = earlier.filter(|it| it.json["news"] == true) {
             report.text = format!("{text}\n{}", report.text);
@@ -65,7 +72,14 @@ impl Publish {
         Ok(report)
     }
 
-    fn publish_roster(&self, socket: &Path, file: &RosterFile) -> Result<Report, Failure> {
+    /// `is_flagged` says whether the authority that wrote `file` marks its certificates as those of
+    /// an encrypted network.
+    fn publish_roster(
+        &self,
+        socket: &Path,
+        file: &RosterFile,
+        is_flagged: bool,
+    ) -> Result<Report, Failure> {
         let suits_released = !self.dry_run && !rotates(file) && !file.certificates.is_empty();
         let held = match held_roster(socket) {
             Err(failure) if failure.kind == Kind::Failed && suits_released => {
@@ -75,6 +89,9 @@ impl Publish {
         };
         let preview = Preview::of(&held, file)?;
         let mut warnings = preview.warnings();
+        if preview.rotates && !is_flagged && is_encrypted(socket)? {
+            warnings.push(UNAWARE_OF_ENCRYPTION.to_owned());
+        }
         if preview.rotates && !self.yes {
             warnings.extend(unable_to_rotate(socket)?);
         }
@@ -108,6 +125,10 @@ impl Publish {
         json["neighbors"] = json!(neighbors);
         Ok(Report { text: format!("{}{ending}", preview.text()), json })
     }
+}
+
+fn is_encrypted(socket: &Path) -> Result<bool, Failure> {
+    Ok(fetch::<Status>(socket, Request::Status)?.encrypted)
 }
 
 fn rotates(file: &RosterFile) -> bool {
