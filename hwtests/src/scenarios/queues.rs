@@ -97,10 +97,11 @@ fn held_packets_give_way_to_a_sender_that_outruns_the_link(lab: &mut Lab) -> Res
 }
 
 /// The relay is stopped while held packets are still draining over a slow link. The end of the
-/// burst must be delivered by the other path.
+/// burst must be delivered by the other path. By then the destination has sent the tallies of a new
+/// route and has nothing more to ask, so the source must notice the break itself.
 fn held_packets_follow_their_route_when_it_moves(lab: &mut Lab) -> Result<()> {
     lab.form("--metric hops", &[chain(&SHORT), chain(&LONG)].concat())?;
-    lab.script(0, "tc qdisc add dev $IF root tbf rate 1mbit burst 3000 limit 6000")?;
+    lab.script(0, "tc qdisc add dev $IF root tbf rate 640kbit burst 3000 limit 6000")?;
     let options = format!("-D -s 1400 -l {HELD} -i 0.1 -c 900");
     let pings = Pings(while_held(lab, |lab| lab.start_ping(0, 2, V4, &options))?);
     let has_answer = |least: u32, most: u32| {
@@ -108,7 +109,7 @@ fn held_packets_follow_their_route_when_it_moves(lab: &mut Lab) -> Result<()> {
         ensure!(answers.iter().any(|answer| (least..=most).contains(&answer.sequence)), "not yet");
         Ok(())
     };
-    eventually("the burst has begun to leave", || has_answer(10, HELD))?;
+    eventually("a fifth of the burst has left", || has_answer(HELD / 5, HELD))?;
     lab.stop(1)?;
     eventually("the end of the burst is answered", || has_answer(HELD - 10, HELD))?;
     eventually("the kernel has the other route", || lab.expect_kernel_path(&LONG))

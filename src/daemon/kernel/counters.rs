@@ -74,6 +74,23 @@ impl TrafficCounters {
         Ok(())
     }
 
+    /// Like `route_added`, for a route that carries held packets and is not yet in the kernel. The
+    /// kernel's count is then of packets that join the queue, and is discarded.
+    pub(crate) fn note_released(
+        &mut self,
+        now: Time,
+        member: MemberId,
+        released: Volume,
+    ) -> Result<(), Error> {
+        let watched = self.watch(now, member)?;
+        watched.counted_held = true;
+        watched.released = watched.released + released;
+        if !std::mem::replace(&mut watched.routed, true) {
+            self.due = Some(now);
+        }
+        Ok(())
+    }
+
     pub(crate) fn route_removed(&mut self, now: Time, member: MemberId) {
         if let Some(watched) = self.watched.get_mut(&member) {
             watched.routed = false;

@@ -21,6 +21,8 @@ use crate::linux::frames::Unsent;
 /// The longest that a handover waits for the held packets to be sent. A full queue of full-sized
 /// packets takes about 3 s at 1 Mbit/s.
 const HANDOVER_WAIT: Duration = Duration::from_secs(4);
+/// A release that lasts this long has its packets counted as they leave, and not at its handover.
+const SLOW_RELEASE: Duration = Duration::from_millis(100);
 /// Packets that are still held this long after their release began are dropped.
 const RELEASE_WAIT: Duration = Duration::from_secs(8);
 /// The most times in one pass that `srp0` is read again, for packets that arrived while the
@@ -33,7 +35,8 @@ struct Release {
     /// The deadline for installing the route even if packets are still held. `None` once the route
     /// is in the kernel.
     handover: Option<Time>,
-    /// The packets that the interface has accepted, which the kernel's counters do not see.
+    /// The packets that the interface has accepted and that have not yet been counted. The kernel's
+    /// counters do not see them.
     sent: Volume,
     /// The value of `Releases::turns` when this release last sent a packet.
     last_turn: u64,
@@ -117,6 +120,7 @@ impl Router {
             }
         }
         let (now, mut ready) = (self.now(), Vec::new());
+        self.report_slow_releases(now);
         for (destination, release) in &mut self.releases.under_way {
             let is_drained = self.held.first(*destination).is_none();
             if release.handover.take_if(|latest| is_drained || *latest <= now).is_some() {
@@ -138,6 +142,18 @@ impl Router {
         });
         self.node.count(Refusal::InterfaceBusy, abandoned);
         self.releases.due = (!self.releases.under_way.is_empty()).then(|| now + RETRY_INTERVAL);
+    }
+
+    /// Counts what a slow release has sent so far. The node watches a route only while it hears of
+    /// its traffic, and would otherwise not notice a break before the handover.
+    fn report_slow_releases(&mut self, now: Time) {
+        let is_slow = |it: &Release| it.handover.is_some() && now - it.began >= SLOW_RELEASE;
+        let slow = self.releases.under_way.iter_mut().filter(|(_, release)| is_slow(release));
+        let sent = Vec::from_iter(slow.map(|(to, it)| (*to, std::mem::take(&mut it.sent))));
+        for (destination, volume) in sent {
+            let noted = self.host.traffic.note_released(now, destination, volume);
+            self.ok_or_warn("count a route's packets", noted);
+        }
     }
 
     /// Sends held packets directly to their next hops, until none is left or the interfaces are
