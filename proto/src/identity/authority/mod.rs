@@ -196,15 +196,27 @@ impl Authority {
 
     /// Makes the network encrypted for good. Every certificate from now on says so, and each member's
     /// is issued again, so that revoking or regranting some of them cannot hide it from a node.
+    ///
+    /// A member whose serials a thief has used up keeps its certificate, and converts when it sees
+    /// another's. That is an error only if there is no other.
     pub fn encrypt(&mut self) -> Result<(), EnrollError> {
         self.roster.set_encrypted();
-        self.unflagged().into_iter().try_for_each(|it| self.issue(it).map(drop))
+        let is_outdated = |it: &&Entry| !it.certificate.revoked && !it.signed.requires_encryption();
+        let outdated = self.roster.iter().filter(is_outdated).map(|it| it.certificate.clone());
+        let mut exhausted = None;
+        for certificate in Vec::from_iter(outdated) {
+            match self.issue(certificate) {
+                Err(error @ EnrollError::SerialsExhausted(_)) => exhausted = Some(error),
+                outcome => drop(outcome?),
+            }
+        }
+        exhausted.filter(|_| !self.can_convert()).map_or(Ok(()), Err)
     }
 
-    /// The members' certificates that do not say that the network is encrypted.
-    fn unflagged(&self) -> Vec<Certificate> {
-        let is_outdated = |it: &&Entry| !it.certificate.revoked && !it.signed.requires_encryption();
-        self.roster.iter().filter(is_outdated).map(|it| it.certificate.clone()).collect()
+    /// Whether a certificate in force says that the network is encrypted. Nothing else can convert a
+    /// node that has not heard.
+    fn can_convert(&self) -> bool {
+        self.roster.iter().any(|entry| entry.signed.requires_encryption())
     }
 
     /// Refuses invalid grants, and a subnet that another member already has. A subnet may lie
@@ -359,16 +371,26 @@ mod tests {
     }
 
     #[test]
-    fn the_highest_serial_does_not_stop_a_rotation_from_passing_encryption_on() {
-        let (authority, a) = (&mut Authority::example(1, Metric::Etx), "a".parse().unwrap());
-        enroll(authority, "a", None, 1).unwrap();
-        enroll(authority, "b", None, 2).unwrap();
-        let held = authority.member(&a).unwrap().clone();
-        authority.sign(&Certificate { serial: u32::MAX, ..held }).unwrap();
-        authority.roster.set_encrypted();
-        authority.rotate([9; 32], None).unwrap();
-        let flags = authority.roster.iter().map(|entry| entry.signed.requires_encryption());
-        assert_eq!(Vec::from_iter(flags), [false, true]);
+    fn the_highest_serial_stops_no_rotation_and_no_conversion_that_another_member_can_spread() {
+        let spoiled = |names: &[&str]| {
+            let mut authority = Authority::example(1, Metric::Etx);
+            for (name, key) in names.iter().zip(1..) {
+                enroll(&mut authority, name, None, key).unwrap();
+            }
+            let held = authority.member(&"a".parse().unwrap()).unwrap().clone();
+            authority.sign(&Certificate { serial: u32::MAX, ..held }).unwrap();
+            authority.roster.set_encrypted();
+            authority
+        };
+        let (mut converted, mut rotated) = (spoiled(&["a", "b"]), spoiled(&["a", "b"]));
+        converted.encrypt().unwrap();
+        rotated.rotate([9; 32], None).unwrap();
+        for authority in [converted, rotated] {
+            let flags = authority.roster.iter().map(|entry| entry.signed.requires_encryption());
+            assert_eq!(Vec::from_iter(flags), [false, true]);
+        }
+        assert!(matches!(spoiled(&["a"]).encrypt(), Err(EnrollError::SerialsExhausted(_))));
+        spoiled(&["a"]).rotate([9; 32], None).unwrap();
     }
 
     #[test]

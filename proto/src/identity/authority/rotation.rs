@@ -41,18 +41,15 @@ impl Authority {
         self.log(&KeyEvent::sign(&self.network, &signer, place, key, self.kept()))?;
         self.secret_key = seed;
         // After `catch_up_on_keys`, none of the kept certificates may say that the network is
-        // encrypted. Only a certificate can convert a node that has not heard.
-        let can_convert = self.roster.iter().any(|entry| entry.signed.requires_encryption());
-        if self.roster.is_encrypted() && !can_convert {
-            for certificate in self.unflagged() {
-                match self.issue(certificate) {
-                    // A thief must not be able to stop a recovery by using up a member's serials.
-                    Ok(_) | Err(EnrollError::SerialsExhausted(_)) => {}
-                    Err(error) => return Err(error),
-                }
-            }
+        // encrypted.
+        if !self.roster.is_encrypted() || self.can_convert() {
+            return Ok(());
         }
-        Ok(())
+        match self.encrypt() {
+            // A thief must not be able to stop a recovery by using up the members' serials.
+            Err(EnrollError::SerialsExhausted(_)) => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn log(&mut self, event: &KeyEvent) -> Result<(), EnrollError> {
