@@ -64,12 +64,15 @@ fn restart(round: &mut Round) -> Result<Figure> {
     round.lab.set_date_to_1970()?;
     round.lab.start_dated(4)?;
     let started = crate::clock::now();
-    let first = eventually("a ping is answered", || {
+    let installed = format!("route installed source={} ", round.lab.address(4, V4));
+    let seconds = eventually("a ping is answered along the new route", || {
         pass(0.5);
-        pings.answers()?.into_iter().find(|answer| answer.at > started).context("not yet")
+        let routed = logged_at(&round.lab.daemons[&4], &installed)?;
+        let answers = pings.answers()?.into_iter().filter(|answer| answer.at > started);
+        let mut delays = answers.map(|it| (it.at - routed + DAY / 2.0).rem_euclid(DAY) - DAY / 2.0);
+        // An earlier answer took a route that the crash left in the kernel.
+        delays.find(|delay| *delay >= 0.0).context("not yet")
     })?;
-    let routed = logged_at(&round.lab.daemons[&4], "route confirmed")?;
-    let seconds = (first.at - routed + DAY / 2.0).rem_euclid(DAY) - DAY / 2.0;
     Ok(Figure::new("From a restarted member's first route to its first answer, s", seconds))
 }
 
