@@ -19,9 +19,7 @@ pub(super) const REQUEST_ID: u32 = SEALED;
 /// The priorities of srp's policies, for marked packets and for any. A VPN's are far higher numbers,
 /// and so lose to them.
 const PRIORITIES: [u32; 2] = [83, 84];
-/// The protocol, or zero for any, and the mark of the packets to which those policies do not apply.
-/// `nftables::Outbound` gives the reasons.
-const EXEMPTIONS: [(u8, u32); 2] = [(libc::IPPROTO_TCP as u8, 0), (0, DIVERTED)];
+/// Of the policies that exempt `DIVERTED` packets from those. `nftables::Outbound` gives the reason.
 const EXEMPTION_PRIORITY: u32 = 82;
 /// RFC 7634. A Raspberry Pi before the 5 has no instructions for AES.
 const ALGORITHM: &[u8] = b"rfc7539esp(chacha20,poly1305)";
@@ -55,7 +53,6 @@ const XFRM_STATE_NOPMTUDISC: u8 = 4;
 const XFRM_STATE_AF_UNSPEC: u8 = 32;
 
 const SELECTOR_LENGTH: usize = 56;
-const SELECTOR_PROTOCOL_OFFSET: usize = 44;
 const SA_INFO_LENGTH: usize = 224;
 const SA_ID_LENGTH: usize = 24;
 const SA_REQUEST_ID_OFFSET: usize = 208;
@@ -151,18 +148,15 @@ fn is_our_policy(info: &[u8], attributes: &Attributes) -> bool {
         }
         None => {
             has_number(info, POLICY_PRIORITY_OFFSET, &[EXEMPTION_PRIORITY])
-                && EXEMPTIONS.iter().any(|(protocol, mark)| {
-                    info.get(SELECTOR_PROTOCOL_OFFSET) == Some(protocol)
-                        && attributes.get(XFRMA_MARK) == Some(&only_mark(*mark))
-                })
+                && attributes.get(XFRMA_MARK) == Some(&only_mark(DIVERTED))
         }
     }
 }
 
-/// A `struct xfrm_selector`. A `protocol` of zero stands for any.
-fn selector([source, destination]: [IpNet; 2], protocol: u8) -> Vec<u8> {
+/// A `struct xfrm_selector`, for any protocol.
+fn selector([source, destination]: [IpNet; 2]) -> Vec<u8> {
     let family = [libc::AF_INET, libc::AF_INET6][Family::of(source.addr()) as usize] as u16;
-    let (any_ports, rest) = ([0; 8], [destination.prefix_len(), source.prefix_len(), protocol]);
+    let (any_ports, rest) = ([0; 8], [destination.prefix_len(), source.prefix_len()]);
     let addresses = [destination, source].map(|end| address(end.addr())).concat();
     padded(&[&addresses[..], &any_ports, &family.to_ne_bytes(), &rest].concat(), SELECTOR_LENGTH)
 }
@@ -180,7 +174,7 @@ fn only_mark(mark: u32) -> Vec<u8> {
 
 impl Policy {
     fn selector(&self) -> Vec<u8> {
-        selector(self.inner.map(IpNet::from), 0)
+        selector(self.inner.map(IpNet::from))
     }
 
     fn mark(&self) -> Attributes {
@@ -280,14 +274,12 @@ impl Xfrm {
         self.0.change(request(XFRM_MSG_UPDPOLICY, header, attributes), &[])
     }
 
-    /// Adds or replaces the policies for `EXEMPTIONS`, for packets from `own` to `prefix`.
-    pub(crate) fn set_exemptions(&mut self, own: IpAddr, prefix: IpNet) -> Result<(), Error> {
-        EXEMPTIONS.into_iter().try_for_each(|(protocol, mark)| {
-            let selector = selector([own.into(), prefix], protocol);
-            let header = policy_info(&selector, EXEMPTION_PRIORITY, Direction::Out);
-            let mark = Attributes::default().bytes(XFRMA_MARK, only_mark(mark));
-            self.0.change(request(XFRM_MSG_UPDPOLICY, header, mark), &[])
-        })
+    /// Adds or replaces the policy that exempts `DIVERTED` packets from `own` to `prefix`.
+    pub(crate) fn set_exemption(&mut self, own: IpAddr, prefix: IpNet) -> Result<(), Error> {
+        let header =
+            policy_info(&selector([own.into(), prefix]), EXEMPTION_PRIORITY, Direction::Out);
+        let mark = Attributes::default().bytes(XFRMA_MARK, only_mark(DIVERTED));
+        self.0.change(request(XFRM_MSG_UPDPOLICY, header, mark), &[])
     }
 
     pub(crate) fn delete_policy(&mut self, policy: Policy) -> Result<(), Error> {

@@ -22,6 +22,7 @@ super::scenarios! {
     radio_that_was_a_lan_is_none_from_the_moment_of_a_conversion: HWSIM, 2;
     rotation_by_a_backup_that_predates_the_conversion_is_warned_of: HWSIM, 1;
     cable_stays_sealed_and_doctor_finds_what_keeps_esp_out: HWSIM, 2;
+    encrypted_tcp_outlasts_a_full_transmit_queue: HWSIM, 2;
     offload_module_encrypts_no_forwarded_burst_and_hides_no_arrival: HWSIM, 3;
     old_members_are_named_before_a_conversion_and_refuse_its_files: NAMESPACES, 4;
     kernel_without_ipsec_is_a_configuration_error: NAMESPACES, 1;
@@ -253,6 +254,29 @@ fn prepare_cable(lab: &mut Lab) -> Result<()> {
         lab.enroll(node, "authority")?;
         lab.edit_config(node, |text| text.replace(&lab.interface(node), "cable"))
     })
+}
+
+/// If TCP handed ESP a burst of segments and the queue took only some, TCP would count the whole
+/// burst as unsent. It could then ignore the acknowledgements of those that arrived, for ever. That
+/// takes unlucky timing, so the scenario also checks that there are no bursts.
+fn encrypted_tcp_outlasts_a_full_transmit_queue(lab: &mut Lab) -> Result<()> {
+    prepare_cable(lab)?;
+    lab.script(
+        0,
+        "tc qdisc add dev cable root tbf rate 4mbit burst 3000 limit 4000
+         nft 'table inet t { chain out { type filter hook output priority 0; \
+             tcp dport 5001 meta length > 1500 counter; }; }'",
+    )?;
+    lab.start_all()?;
+    for family in FAMILIES {
+        lab.ping(0, 1, family)?;
+        lab.transfer(0, 1, family, 300_000)?;
+    }
+    let bursts = lab.on(0, "nft list table inet t").run()?;
+    ensure!(bursts.contains("counter packets 0 "), "{bursts}");
+    let dropped = lab.ask(0, "status")?["interfaces"][0]["queue_dropped"].take();
+    ensure!(dropped.as_u64() > Some(0), "the queue was never full");
+    Ok(())
 }
 
 /// With `esp4_offload`, n0 must pass what its container sends through its daemon, and say so. Its own

@@ -90,7 +90,7 @@ impl Cipher {
             events: watch(xfrm.foreign_events()?)?,
             xfrm,
             sources: Sources::create(network.prefixes(), TUNNEL_NAME, TUNNEL_PORT)?,
-            outbound: Outbound::create(network.prefixes(), network.addresses(me))?,
+            outbound: Outbound::create(network.addresses(me))?,
             injectors: families().into_iter().map(injector).collect::<Result<_, Error>>()?,
             network,
             me,
@@ -103,7 +103,7 @@ impl Cipher {
     pub(crate) fn set_exemptions(&mut self) -> Result<(), Error> {
         let (own, prefixes) = (self.network.addresses(self.me), self.network.prefixes());
         let mut families = self.injectors.keys().map(|family| *family as usize);
-        families.try_for_each(|family| self.xfrm.set_exemptions(own[family], prefixes[family]))
+        families.try_for_each(|family| self.xfrm.set_exemption(own[family], prefixes[family]))
     }
 
     /// The policies for the packets between two members, in each address family.

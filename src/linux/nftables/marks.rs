@@ -20,8 +20,6 @@ pub(super) const MASQUERADED: u32 = BASE | 0x400;
 pub(crate) const SEALED: u32 = BASE | 0x800;
 /// The held packets that the daemon hands back to the kernel to be encrypted.
 pub(crate) const RELEASED: u32 = SEALED | 1;
-/// TCP that is encrypted only once it has left its socket: see `outbound`.
-pub(super) const DEFERRED: u32 = SEALED | 2;
 /// Forwarded packets that are to be encrypted by way of the daemon: see `outbound`.
 pub(crate) const DIVERTED: u32 = SEALED | 3;
 

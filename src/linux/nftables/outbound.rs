@@ -3,40 +3,28 @@
 //!
 //! ```text
 //! table inet srp_outbound {
-//!     chain output {                       # of type route, so a marked packet is routed again
-//!         TCP_TO_MEMBER rt ipsec missing meta mark != RELEASED meta mark set DEFERRED
-//!     }
-//!     chain postrouting {                  # for a packet that is about to be masqueraded
-//!         TCP_TO_MEMBER meta mark 0 meta mark set DEFERRED
-//!     }
-//!     chain divert {                       # likewise, and only with `esp4_offload`
+//!     chain divert {                       # only with `esp4_offload`
 //!         oifname DEVICE ip saddr != OURS meta mark set DIVERTED
 //!     }
 //! }
 //! table inet srp_release { chain output { meta mark RELEASED notrack } }
 //! ```
 //!
-//! A TCP socket whose own route leads to ESP loses segmentation offload, and takes each segment
-//! through the stack by itself. So an IPsec policy exempts unmarked TCP, which leaves the socket a plain
-//! route to `srp0`, and the mark then brings each burst of segments under its peer's policy. A packet
-//! that escapes the mark only reaches the daemon, which has it encrypted like a held one.
-//!
 //! With the module `esp4_offload`, the kernel reserves a burst's sequence numbers by the count of
 //! segments that the burst states. One from a virtual machine states none, so its numbers, and with them
 //! the cipher's nonces, are used again. Forwarded packets are then diverted to the daemon, by a mark that
-//! another policy exempts, and the daemon reads them as single segments.
+//! an IPsec policy exempts, and the daemon reads them as single segments.
 //!
 //! Connection tracking has seen a held packet already. If that packet was masqueraded, tracking it
 //! again would translate its port a second time.
 
 use std::net::IpAddr;
 
-use ipnet::IpNet;
 use libc::{NF_INET_LOCAL_OUT, NF_INET_POST_ROUTING, NF_IP_PRI_NAT_SRC};
 
 use super::fence::EARLIEST_PRIORITY;
 use super::marks::Bearer::Packet;
-use super::marks::{DEFERRED, DIVERTED, Marks, RELEASED};
+use super::marks::{DIVERTED, Marks, RELEASED};
 use super::owned::TableOwner;
 use super::syntax::*;
 use crate::linux::netlink::{Attributes, Error};
@@ -62,31 +50,9 @@ fn is_not(end: End, address: IpAddr) -> Vec<Attributes> {
 }
 
 impl Outbound {
-    pub(crate) fn create(prefixes: [IpNet; 2], own: [IpAddr; 2]) -> Result<Self, Error> {
-        let mut requests = vec![
-            TABLE.chain("output", "route", NF_INET_LOCAL_OUT, PRIORITY),
-            TABLE.chain("postrouting", "filter", NF_INET_POST_ROUTING, PRIORITY),
-        ];
-        // A filter chain of the host's may have marked an exempt packet without routing it again.
-        let is_new = meta(libc::NFT_META_MARK, libc::NFT_CMP_NEQ, RELEASED.to_ne_bytes());
-        let exempt = [
-            ("output", [stays_clear(), is_new].concat()),
-            ("postrouting", Packet.has(Marks::NONE)),
-        ];
-        for (chain, is_exempt) in exempt {
-            requests.extend(prefixes.into_iter().zip(own).map(|(prefix, own)| {
-                let parts = [
-                    of_protocol(libc::IPPROTO_TCP),
-                    address_in(End::Destination, prefix),
-                    is_not(End::Destination, own),
-                    is_exempt.clone(),
-                    Packet.set(DEFERRED),
-                ];
-                TABLE.rule(chain, &parts)
-            }));
-        }
+    pub(crate) fn create(own: [IpAddr; 2]) -> Result<Self, Error> {
         let (mut table, mut release) = (TableOwner::open(TABLE)?, TableOwner::open(RELEASE)?);
-        table.replace(requests)?;
+        table.replace(Vec::new())?;
         let untrack = [Packet.has(Marks::only(RELEASED)), vec![expression("notrack", nest())]];
         // A kernel that refuses this has no connection tracking, and so no need of it.
         let _ = release.replace(vec![
