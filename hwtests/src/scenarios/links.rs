@@ -130,7 +130,7 @@ fn false_alarm_loses_nothing(lab: &mut Lab) -> Result<()> {
 /// unicast control frames, a relay on the idle path must send fewer than 10.
 fn only_links_in_use_are_probed(lab: &mut Lab) -> Result<()> {
     form_ring(lab)?;
-    wait_for_maps(lab, 5)?;
+    wait_for_maps(lab, &["1-2", "1-4", "2-3", "3-5", "4-5"])?;
     // Return traffic would show that the links work and make probes unnecessary.
     let _flow = start_one_way_flow(lab)?;
     let counters =

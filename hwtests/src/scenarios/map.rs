@@ -61,13 +61,13 @@ pub(super) fn advertised_links(lab: &Lab, node: usize) -> Result<Vec<String>> {
     Ok(ends.map(|ends| ends.replace("10.77.0.", "").replace('"', "")).collect())
 }
 
-/// Waits until every node's map has `count` links. Until then a lookup may take the only path that a
-/// partial map shows, and advertisements are still being sent.
-pub(super) fn wait_for_maps(lab: &Lab, count: usize) -> Result<()> {
+/// Waits until `advertised_links` gives `all` on every node. Until then a lookup may take the only
+/// path that a partial map shows, and advertisements are still being sent.
+pub(super) fn wait_for_maps(lab: &Lab, all: &[&str]) -> Result<()> {
     lab.daemons.keys().try_for_each(|node| {
         eventually(&format!("n{node}'s map is whole"), || {
             let links = advertised_links(lab, *node)?;
-            ensure!(links.len() == count, "it has {links:?}");
+            ensure!(links == all, "it has {links:?}");
             Ok(())
         })
     })

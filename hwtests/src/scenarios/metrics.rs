@@ -60,7 +60,7 @@ fn steered(lab: &mut Lab, metric: &str, [bad, good]: [f64; 2]) -> Result<serde_j
     lab.edit_config(2, |text| format!("{text}{metric} = {good}\n"))?;
     lab.start_all()?;
     lab.wait_for_mesh()?;
-    wait_for_maps(lab, 5)?;
+    wait_for_maps(lab, &["1-2", "1-3", "2-5", "3-4", "4-5"])?;
     let mut route = lab.expect_path(&LONG)?;
     lab.ping(0, 4, V6)?;
     Ok(route["metric"].take())

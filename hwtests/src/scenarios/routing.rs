@@ -122,7 +122,7 @@ fn relay_talks_to_the_same_destination(lab: &mut Lab) -> Result<()> {
     // n0 takes a better path as soon as its map shows one. A new link stays off the map for 5 s if
     // both its ends are on it already. Radios advertise nothing for their first 20 s.
     if lab.backend != Backend::Hwsim {
-        wait_for_maps(lab, 3)?;
+        wait_for_maps(lab, &["1-2", "2-3", "3-4"])?;
     }
     let mut transit = lab.start_ping(0, 3, V6, "-c 400 -i 0.2")?;
     transit.wait_for_output("bytes from")?;
